@@ -1,0 +1,113 @@
+"""Checks of single arguments. Each error names the argument and what is wrong with it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .backend import Array, Device, device_of, from_dlpack, is_device_array, is_sparse, read
+
+KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates", "m": "time spans"}
+
+
+def number(value: Any, name: str, *, positive: bool = False) -> float:
+    """A finite real number that is at least zero, or above it if `positive`."""
+    is_scalar_array = getattr(value, "shape", None) == () and "complex" not in str(value.dtype)
+    if not (isinstance(value, numbers.Real) or is_scalar_array):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    result = float(value)
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {'NaN' if math.isnan(result) else result}")
+    if result < 0 or (positive and result == 0):
+        raise ValueError(f"{name} must be {'positive' if positive else 'non-negative'}, not {result:g}")
+    return result
+
+
+def count(value: Any, name: str, *, least: int = 0) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def require_real(dtype: Any, name: str) -> None:
+    if dtype.kind not in "fiub":
+        raise TypeError(
+            f"{name} holds {KINDS.get(dtype.kind, f'{dtype} values')}, but must hold real numbers"
+        )
+
+
+def is_dask(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+def unwrap(value: Any, name: str) -> Array:
+    """A NumPy or CuPy array of any dtype, sharing memory with `value` wherever that is possible."""
+    if type(value) is np.ndarray or is_device_array(value):
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array: fill or drop the masked entries and pass a plain array")
+    if is_dask(value):
+        return unwrap(value.compute(), name)
+    if is_sparse(value):
+        raise TypeError(f"{name} must be dense, not a sparse matrix")
+    try:
+        if hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray):
+            return from_dlpack(value)
+        return np.asarray(value)
+    except (ValueError, TypeError, BufferError) as error:
+        raise ValueError(f"{name} cannot be read as a rectangular array: {error}") from error
+
+
+def real_array(value: Any, name: str) -> Array:
+    array = unwrap(value, name)
+    if array.dtype == object:
+        if any(isinstance(entry, str | bytes) for entry in array.flat):
+            raise TypeError(f"{name} holds text, but must hold real numbers")
+        try:
+            array = array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name} must hold real numbers, with no missing value or NaN: {error}"
+            ) from error
+    require_real(array.dtype, name)
+    return array
+
+
+def vector(value: Any, name: str, length: int | None, counted: str, device: Device) -> Array:
+    """A float64 copy on `device`. `counted` completes the error for a wrong length: "A has 5 rows"."""
+    array = real_array(value, name)
+    if not (array.ndim == 1 or (array.ndim == 2 and array.shape[1] == 1)):
+        raise ValueError(f"{name} must be a vector or a single column, but has shape {array.shape}")
+    if length is not None and len(array) != length:
+        raise ValueError(f"{name} has {len(array)} entries but {counted}")
+    return device.put(array, np.float64).reshape(-1).copy()
+
+
+def require_finite(array: Array, name: str) -> Array:
+    finite = device_of(array).xp.isfinite(array)
+    if not read(finite.all())[0]:
+        raise ValueError(f"{name} holds NaN or infinity, first at entry {int(read(finite.argmin())[0])}")
+    return array
+
+
+def returned_vector(value: Any, source: str, length: int, device: Device) -> Array:
+    """What a user's function gave back, as a float64 vector of our own."""
+    return vector(value, f"the result of {source}", length, f"should have {length}", device)
+
+
+def returned_scalar(value: Any, source: str) -> float:
+    array = real_array(value, f"the result of {source}")
+    if array.size != 1:
+        raise ValueError(f"{source} must return one number, but returned shape {array.shape}")
+    return read(array.reshape(()))[0]

@@ -1,0 +1,171 @@
+"""What the solver asks of a matrix.
+
+The whole of A is asked for little: `sweep`, and some columns through `gather` or `restrict`. The
+other methods run on those columns. Vectors going in and out are float64, whatever A stores.
+
+Costs are rough and only steer the choice between CG and factorisation. Their unit is the time
+that one dense entry adds to a Hessian product, about 0.3 ns on the benchmark machine.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..backend import EPS, Array, Device, namespace, scatter
+
+# A matrix-matrix product runs this many multiplications in the time of one cost unit.
+GEMM_SPEED = 14.0
+# Cost per entry of copying, centring and weighting a tile.
+TILE_COST = 6.0
+# A dense copy of columns that is this small is always allowed.
+SMALL_BYTES = 2**23
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The matrix (A[:, index] - center) * scale. None stands for all columns, no shift, no scaling."""
+
+    index: Array = None
+    center: Array = None
+    scale: Array = None
+
+    def transform(self, tile: Array) -> Array:
+        if self.center is not None:
+            tile = tile - self.center
+        return tile if self.scale is None else tile * self.scale
+
+
+class Matrix(ABC):
+    shape: tuple[int, int]
+    device: Device
+    #: Products with the whole matrix so far.
+    passes = 0
+    #: Whether columns can be had much more cheaply than a product, so that working sets pay.
+    has_columns = True
+    #: Relative rounding error of a product.
+    eps = EPS
+
+    @abstractmethod
+    def matvec(self, x: Array) -> Array:
+        """A @ x."""
+
+    @abstractmethod
+    def rmatvec(self, r: Array) -> Array:
+        """A.T @ r."""
+
+    def sweep(self, r: Array, allowed_error: float) -> tuple[Array, float]:
+        """A.T @ r and a bound on the error of its entries, which may reach `allowed_error` to save time."""
+        return self.rmatvec(r), 0.0
+
+    def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
+        """A.T @ w and sum(w), for w = weights * (A @ v - offset). None drops the weights or the offset."""
+        w = self.matvec(v)
+        if offset is not None:
+            w = w - offset
+        if weights is not None:
+            w = w * weights
+        return self.rmatvec(w), 0.0 if offset is None else w.sum()
+
+    def fits_dense(self, index: Array) -> int:
+        """How many columns a dense copy may hold, if these should be copied that way; otherwise 0."""
+        return 0
+
+    def gather(self, index: Array, out: Array) -> None:
+        """Copy columns into the rows of `out`. Called only when `fits_dense` allows."""
+        for rows, tile in self.tiles(index):
+            out[:, rows] = tile.T
+
+    def restrict(self, index: Array) -> Matrix:
+        """Some columns as a matrix, with no dense copy."""
+        return ColumnView(self, index)
+
+    def narrow(self, index: Array) -> Matrix:
+        """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
+        return ColumnView(self, index)
+
+    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield (rows, A[rows, index]) as dense float64 arrays, not to be written to."""
+        raise NotImplementedError
+
+    def squares(self, columns: Columns, weights: Array) -> Array:
+        """Weighted sum of squares of each column."""
+        total = 0.0
+        for rows, tile in self.tiles(columns.index):
+            tile = columns.transform(tile)
+            if weights is None:
+                total = total + namespace(tile).einsum("ij,ij->j", tile, tile)
+            else:
+                total = total + weights[rows] @ (tile * tile)
+        return total
+
+    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+        """Rows `start:` of C.T @ diag(weights) @ C, where C is the given columns."""
+        total = None
+        for rows, tile in self.tiles(columns.index):
+            tile = columns.transform(tile)
+            if start:
+                new = tile[:, start:]
+                part = (new if weights is None else new * weights[rows, None]).T @ tile
+            else:
+                # With the same array on both sides, NumPy computes one triangle only.
+                tile = tile if weights is None else tile * weights[rows, None] ** 0.5
+                part = tile.T @ tile
+            if total is None:
+                total = part
+            else:
+                total += part
+        return total
+
+    def product_cost(self) -> float:
+        """Cost of `normal`."""
+        return float(self.shape[0]) * self.shape[1]
+
+    def gram_cost(self, count: int, start: int) -> float:
+        """Cost of `gram` on `count` columns."""
+        return self.shape[0] * ((count**2 - start**2) / GEMM_SPEED + TILE_COST * (count - start))
+
+
+def dense_capacity(matrix: Matrix, count: int, budget: float) -> int:
+    """`Matrix.fits_dense` for a matrix that allows `budget` bytes of copied columns."""
+    capacity = int(max(budget, SMALL_BYTES) // (8 * matrix.shape[0]))
+    return min(capacity, matrix.shape[1]) if count <= capacity else 0
+
+
+class ColumnView(Matrix):
+    """Columns that stay in their matrix. Each product is a product with all of it."""
+
+    def __init__(self, parent: Matrix, index: Array) -> None:
+        self.parent, self.index = parent, index
+        self.shape = (parent.shape[0], len(index))
+        self.device = parent.device
+
+    def matvec(self, x: Array) -> Array:
+        return self.parent.matvec(scatter(x, self.index, self.parent.shape[1]))
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.parent.rmatvec(r)[self.index]
+
+    def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
+        product, total = self.parent.normal(scatter(v, self.index, self.parent.shape[1]), weights, offset)
+        return product[self.index], total
+
+    def narrow(self, index: Array) -> Matrix:
+        return self.parent.narrow(self.index[index])
+
+    def squares(self, columns: Columns, weights: Array) -> Array:
+        return self.parent.squares(self._in_parent(columns), weights)
+
+    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+        return self.parent.gram(self._in_parent(columns), weights, start)
+
+    def product_cost(self) -> float:
+        return self.parent.product_cost()
+
+    def gram_cost(self, count: int, start: int) -> float:
+        return self.parent.gram_cost(count, start)
+
+    def _in_parent(self, columns: Columns) -> Columns:
+        index = self.index if columns.index is None else self.index[columns.index]
+        return Columns(index, columns.center, columns.scale)

@@ -1,0 +1,180 @@
+"""The working set's columns of A, centred and scaled to unit length.
+
+The solver's variable for column j is x_j / scale_j. Columns are copied into one dense buffer when
+the matrix allows it, and otherwise stay in the form that its `restrict` gives. The buffer is
+centred in place, which keeps full accuracy under large means; other forms are centred in each
+product.
+"""
+
+from __future__ import annotations
+
+import copy
+
+from ..backend import EPS, Array, dot, largest, read, slices
+from .base import Columns, Matrix
+from .dense import DenseMatrix
+from .norms import column_norms, estimated_norms
+
+# Spare room in the buffer, so that most growth needs no new allocation.
+HEADROOM = 1.5
+# Beyond this, products of unscaled columns could overflow or vanish.
+EXTREME_SCALE = 1e100
+
+
+class Block:
+    def __init__(self, matrix: Matrix, weights: Array, *, center: bool, rescale: bool) -> None:
+        """`weights` weigh the rows in means and norms; they average 1, or are None."""
+        self.matrix, self.weights, self.center, self.rescale = matrix, weights, center, rescale
+        self.device = matrix.device
+        xp = self.device.xp
+        self.index = xp.zeros(0, dtype="int64")
+        #: Per column. `scale` and `inverse` are both 0 for a column that the fit cannot feel.
+        self.mean = self.norm = self.scale = self.inverse = xp.zeros(0)
+        self._buffer: Array = None
+        self._store: Matrix = matrix
+        self._extreme = False
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def resize(self, keep: Array, new: Array, ridge: float) -> None:
+        """Keep the positions `keep` (None for all), in that order, and append the columns `new` of A.
+
+        `keep` moves columns only from beyond its own length. `ridge` is the norm of a column whose
+        curvature equals that of the l2 term.
+        """
+        xp = self.device.xp
+        if keep is not None:
+            self._compact(keep)
+        kept = len(self)
+        self.index = xp.concatenate([self.index, new])
+        if not len(self):
+            return
+        capacity = self.matrix.fits_dense(self.index) if self.matrix.has_columns else 0
+        if capacity:
+            fresh: Matrix | None = self._fill_buffer(kept, capacity)
+        else:
+            self._buffer = None
+            whole = len(self) == self.matrix.shape[1] and not kept
+            self._store = self.matrix if whole else self.matrix.restrict(self.index)
+            fresh = None
+        if len(new):
+            self._measure(fresh, kept, ridge)
+
+    def matvec(self, u: Array) -> Array:
+        if not len(self):
+            return self.device.xp.zeros(self.matrix.shape[0])
+        x = u * self.scale
+        z = self._store.matvec(x)
+        return z - dot(self.mean, x) if self._lazy_center else z
+
+    def rmatvec(self, r: Array) -> Array:
+        if not len(self):
+            return self.device.xp.zeros(0)
+        product = self._store.rmatvec(r)
+        return (product - self.mean * r.sum() if self._lazy_center else product) * self.scale
+
+    def normal(self, v: Array, weights: Array, offset: Array) -> Array:
+        """B.T @ (weights * (B @ v - offset))."""
+        x = v * self.scale
+        if not self._lazy_center:
+            return self._store.normal(x, weights, offset)[0] * self.scale
+        shift = dot(self.mean, x)
+        product, total = self._store.normal(x, weights, shift if offset is None else shift + offset)
+        return (product - self.mean * total) * self.scale
+
+    def narrow(self, positions: Array) -> Block:
+        """Some of the columns, for products only."""
+        part = copy.copy(self)
+        part._store = self._store.narrow(positions)
+        part.index, part.scale, part.mean = self.index[positions], self.scale[positions], self.mean[positions]
+        return part
+
+    def squares(self, positions: Array, weights: Array) -> Array:
+        """Weighted sums of squares of some columns, near enough for a preconditioner."""
+        if self._extreme or not self.matrix.has_columns:
+            return (self.norm * self.scale)[positions] ** 2 * weights.mean()
+        columns = Columns(center=self.mean if self._lazy_center else None)
+        return (self._store.squares(columns, weights) * self.scale**2)[positions]
+
+    def gram(self, positions: Array, weights: Array, start: int = 0) -> Array:
+        """Rows `start:` of the weighted Gram matrix of some columns, or of all if `positions` is None."""
+        chosen = slice(None) if positions is None else positions
+        scale, center = self.scale[chosen], self.mean[chosen] if self._lazy_center else None
+        if self._extreme:
+            return self._store.gram(Columns(positions, center, scale), weights, start)
+        gram = self._store.gram(Columns(positions, center), weights, start)
+        gram *= scale
+        gram *= scale[start:, None]
+        return gram
+
+    def product_cost(self) -> float:
+        return self._store.product_cost()
+
+    def gram_cost(self, count: int, start: int = 0) -> float:
+        return self._store.gram_cost(count, start)
+
+    def stored_norm(self) -> Array:
+        """Scaled length of each column as products see it, which sets their rounding error."""
+        if not self._lazy_center:
+            return self.norm * self.scale
+        return self.device.xp.hypot(self.norm, self.mean * self.matrix.shape[0] ** 0.5) * self.scale
+
+    @property
+    def _lazy_center(self) -> bool:
+        return self.center and self._buffer is None
+
+    def _compact(self, keep: Array) -> None:
+        if self._buffer is not None:
+            xp = self.device.xp
+            holes = xp.flatnonzero(keep != xp.arange(len(keep)))
+            for part in slices(len(holes), self.device.tile_entries // self.matrix.shape[0]):
+                self._buffer[holes[part]] = self._buffer[keep[holes[part]]]
+        self.index, self.mean, self.norm = self.index[keep], self.mean[keep], self.norm[keep]
+        self.scale, self.inverse = self.scale[keep], self.inverse[keep]
+
+    def _fill_buffer(self, kept: int, capacity: int) -> Matrix:
+        """Copy in the columns that the buffer lacks, and return the new ones as a matrix."""
+        count, old = len(self), self._buffer
+        if old is None or len(old) < count:
+            shape = (min(capacity, int(HEADROOM * count)), self.matrix.shape[0])
+            self._buffer = self.device.xp.empty(shape)
+            if old is not None:
+                self._buffer[:kept] = old[:kept]
+            elif kept:
+                self.matrix.gather(self.index[:kept], self._buffer[:kept])
+                self._buffer[:kept] -= self.mean[:, None]
+            del old
+        if count > kept:
+            self.matrix.gather(self.index[kept:], self._buffer[kept:count])
+        self._store = DenseMatrix(self._buffer[:count].T)
+        return DenseMatrix(self._buffer[kept:count].T)
+
+    def _measure(self, fresh: Matrix | None, kept: int, ridge: float) -> None:
+        """Append the means, norms and scales of the columns from position `kept` on."""
+        xp, m = self.device.xp, self.matrix.shape[0]
+        source = fresh or self._store
+        positions = None if fresh or not kept else xp.arange(kept, len(self))
+        tail = slice(0 if fresh else kept, None)
+        mean, center = xp.zeros(len(self) - kept), None
+        if self.center:
+            mean = center = source.rmatvec(xp.full(m, 1 / m) if self.weights is None else self.weights / m)[
+                tail
+            ]
+            if fresh:
+                self._buffer[kept : len(self)] -= mean[:, None]
+                center = None
+        if self.matrix.has_columns:
+            norm = column_norms(source, Columns(positions, center), self.weights)
+        else:
+            norm = estimated_norms(source, self.weights, center=self.center)[tail]
+        # Centring leaves only rounding error of a constant column.
+        alive = norm > 16 * max(EPS, self.matrix.eps) * m**0.5 * abs(mean)
+        inverse = xp.where(alive, xp.hypot(norm, ridge) if self.rescale else 1.0, 0.0)
+        scale = xp.where(alive, 1 / inverse, 0.0)
+        self._extreme |= read(largest(scale + inverse))[0] > EXTREME_SCALE
+        self.mean, self.norm = xp.concatenate([self.mean, mean]), xp.concatenate([self.norm, norm])
+        self.scale, self.inverse = (
+            xp.concatenate([self.scale, scale]),
+            xp.concatenate([self.inverse, inverse]),
+        )

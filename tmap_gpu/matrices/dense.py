@@ -1,0 +1,130 @@
+"""Dense arrays on either device: any order, any real dtype, in memory or memory-mapped.
+
+The array is never converted whole. What BLAS cannot read as it lies is converted a tile at a time.
+"""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..backend import Array, device_of, dot, largest, power_of_two, read, slices
+from .base import Columns, Matrix, dense_capacity
+
+# A file is read in blocks of this many entries, so that each is one sequential request.
+FILE_BLOCK = 2**23
+# Fewer rows than this leave a Gram product bound by memory instead of arithmetic.
+GRAM_ROWS = 1024
+# A float32 inner product errs by about eps * |a| * |r| at most in practice; this is the margin on top.
+FLOAT32_ERROR = 16 * float(np.finfo(np.float32).eps)
+
+
+def is_mapped(array: Array) -> bool:
+    """Whether the array's memory is a mapped file."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
+class DenseMatrix(Matrix):
+    def __init__(self, array: Array) -> None:
+        self.device = device_of(array)
+        self.shape = array.shape
+        flags = array.flags
+        self.contiguous = flags.c_contiguous or flags.f_contiguous
+        if self.device.is_gpu and not self.contiguous:
+            # CuPy would make this copy in every product.
+            array, self.contiguous = self.device.xp.ascontiguousarray(array), True
+        self.by_column = abs(array.strides[0]) < abs(array.strides[1])
+        #: The array or its transpose, whichever has its rows together in memory.
+        self.lines = array.T if self.by_column else array
+        self.mapped = is_mapped(array)
+
+    def matvec(self, x: Array) -> Array:
+        return self._product(x, along_lines=not self.by_column)
+
+    def rmatvec(self, r: Array) -> Array:
+        return self._product(r, along_lines=self.by_column)
+
+    def sweep(self, r: Array, allowed_error: float) -> tuple[Array, float]:
+        if self.lines.dtype == np.float32 and allowed_error > 0 and not self.mapped:
+            size = power_of_two(*read(largest(abs(r))))
+            unit = r / size
+            error = FLOAT32_ERROR * self._column_norm_bound * size * read(dot(unit, unit))[0] ** 0.5
+            if error <= allowed_error:
+                product = self._product(unit.astype(np.float32), along_lines=self.by_column)
+                return product.astype(np.float64) * size, error
+        return self.rmatvec(r), 0.0
+
+    def fits_dense(self, index: Array) -> int:
+        share = self.lines.nbytes / (8 if self.mapped else 2)
+        return dense_capacity(self, len(index), min(share, self._memory / 4))
+
+    def gather(self, index: Array, out: Array) -> None:
+        if self.by_column:
+            for part in slices(len(index), self.device.tile_entries // self.shape[0]):
+                out[part] = self.lines[index[part]]
+        else:
+            for rows in slices(self.shape[0], max(32, self.device.tile_entries // len(index))):
+                out[:, rows] = self._pick(rows, index).T
+
+    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+        width = self.shape[1] if index is None else len(index)
+        entries = 8 * self.device.tile_entries
+        height = max(entries // width, min(GRAM_ROWS, 16 * entries // width))
+        for rows in slices(self.shape[0], height):
+            yield rows, self._pick(rows, index).astype(np.float64, copy=False)
+
+    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+        plain = columns.index is None and columns.center is None and columns.scale is None
+        if not (plain and self.lines.dtype == np.float64 and self.contiguous and (start or weights is None)):
+            return super().gram(columns, weights, start)
+        array = self.lines.T if self.by_column else self.lines
+        if not start:
+            return array.T @ array
+        new = array[:, start:]
+        weighted = new if weights is None else new * weights[:, None]
+        return self.device.xp.concatenate([weighted.T @ array[:, :start], weighted.T @ new], axis=1)
+
+    def _pick(self, rows: slice, index: Array) -> Array:
+        """A[rows, index], read in memory order."""
+        if self.by_column:
+            return self.lines[slice(None) if index is None else index, rows].T
+        if index is None:
+            return self.lines[rows]
+        # `take` is the faster, but would first copy a source that is not contiguous.
+        return self.lines[rows].take(index, axis=1) if self.contiguous else self.lines[rows, index]
+
+    def _product(self, vector: Array, *, along_lines: bool) -> Array:
+        """lines @ vector or vector @ lines, in the vector's dtype."""
+        self.passes += 1
+        lines = self.lines
+        direct = lines.dtype == vector.dtype and (self.contiguous or lines.strides[1] == lines.itemsize)
+        if direct and not self.mapped:
+            return lines @ vector if along_lines else vector @ lines
+        entries = FILE_BLOCK if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
+        out = self.device.xp.zeros(lines.shape[0 if along_lines else 1], dtype=vector.dtype)
+        for part in slices(len(lines), entries // lines.shape[1]):
+            tile = lines[part] if direct else lines[part].astype(vector.dtype)
+            if along_lines:
+                out[part] = tile @ vector
+            else:
+                out += vector[part] @ tile
+        return out
+
+    @cached_property
+    def _memory(self) -> int:
+        return self.device.memory()
+
+    @cached_property
+    def _column_norm_bound(self) -> float:
+        """The Frobenius norm of a float32 array, or infinity where float32 cannot compute it."""
+        if not self.contiguous:
+            return np.inf
+        flat = self.lines.reshape(-1)
+        # Pieces keep each float32 sum short enough to be accurate.
+        total = sum(read(*(flat[part].dot(flat[part]) for part in slices(flat.size, 2**22))))
+        return total**0.5 if total > 1e-20 else np.inf

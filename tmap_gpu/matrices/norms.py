@@ -1,0 +1,54 @@
+"""Column norms: exact where entries can be read, estimated where there are only products."""
+
+from __future__ import annotations
+
+from ..backend import Array, largest, read
+from .base import Columns, Matrix
+
+# Columns whose squares leave this range are measured again after scaling by RESCUE or its inverse.
+SAFE_SQUARES = (1e-250, 1e250)
+RESCUE = 2.0**600
+# This many random products give each norm to about 15%.
+PROBES = 24
+# With fewer columns than this, one probe cannot show that their norms are alike.
+MANY_COLUMNS = 1000
+
+
+def column_norms(matrix: Matrix, columns: Columns, weights: Array) -> Array:
+    xp = matrix.device.xp
+    squares = matrix.squares(columns, weights)
+    tiny, huge = squares < SAFE_SQUARES[0], ~(squares < SAFE_SQUARES[1])
+    if not read((tiny | huge).any())[0]:
+        return xp.sqrt(squares)
+    scale = xp.where(tiny, RESCUE, xp.where(huge, 1 / RESCUE, 1.0))
+    return xp.sqrt(matrix.squares(Columns(columns.index, columns.center, scale), weights)) / scale
+
+
+def estimated_norms(matrix: Matrix, weights: Array, *, center: bool) -> Array:
+    """Estimate norms from products with Gaussian vectors, since E[(a . r)^2] = |a|^2.
+
+    If one product looks like draws from a single normal law, all columns get the same norm, which
+    is both cheaper and better than separate noisy estimates.
+    """
+    xp, (m, n) = matrix.device.xp, matrix.shape
+    generator = xp.random.default_rng(0)
+
+    def probe() -> Array:
+        r = generator.standard_normal(m)
+        if weights is not None:
+            r = r * xp.sqrt(weights)
+        if center:
+            r = r - r.mean() * (1.0 if weights is None else weights)
+        return abs(matrix.rmatvec(r))
+
+    total = probe()
+    if n >= MANY_COLUMNS:
+        unit = total / largest(total)
+        rms = xp.sqrt((unit * unit).mean())
+        # Normal draws have mean |x| = 0.80 rms, and no draw beyond 7 rms.
+        shape, peak = read(unit.mean() / rms, 1 / rms)
+        if shape > 0.75 and peak < 7:
+            return xp.ones(n) * (rms * largest(total))
+    for _ in range(PROBES - 1):
+        total = xp.hypot(total, probe())
+    return total / PROBES**0.5

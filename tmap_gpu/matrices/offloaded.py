@@ -1,0 +1,72 @@
+"""A matrix that stays on the host, or on a cluster, while the working set lives on a GPU."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend import UPLOAD_BYTES, Array, Device, slices, to_host
+from . import sparse
+from .base import Columns, ColumnView, Matrix
+from .stack import ThreadedStack
+
+
+class OffloadedMatrix(Matrix):
+    """Runs each product where `host` is, and moves only vectors and chosen columns."""
+
+    def __init__(self, host: Matrix, device: Device) -> None:
+        self.host, self.device = host, device
+        self.shape, self.has_columns, self.eps = host.shape, host.has_columns, host.eps
+        # A growing block is briefly held twice, beside its Gram matrix and the vectors.
+        self.budget = device.memory() // 4
+
+    @property
+    def passes(self) -> int:  # type: ignore[override]
+        return self.host.passes
+
+    def matvec(self, x: Array) -> Array:
+        return self.device.put(self.host.matvec(to_host(x)))
+
+    def rmatvec(self, r: Array) -> Array:
+        return self.device.put(self.host.rmatvec(to_host(r)))
+
+    def sweep(self, r: Array, allowed_error: float) -> tuple[Array, float]:
+        product, error = self.host.sweep(to_host(r), allowed_error)
+        return self.device.put(product), error
+
+    def fits_dense(self, index: Array) -> int:
+        capacity = min(self.host.fits_dense(to_host(index)), self.budget // (8 * self.shape[0]))
+        return capacity if len(index) <= capacity else 0
+
+    def gather(self, index: Array, out: Array) -> None:
+        index = to_host(index)
+        for part in slices(len(index), 4 * UPLOAD_BYTES // (8 * self.shape[0])):
+            staged = np.empty(out[part].shape)
+            self.host.gather(index[part], staged)
+            out[part].set(staged)
+
+    def restrict(self, index: Array) -> Matrix:
+        columns = self.host.restrict(to_host(index))
+        if isinstance(columns, ColumnView):
+            return ColumnView(self, index)
+        strips = columns.strips if isinstance(columns, ThreadedStack) else [columns]
+        parts = [strip.compressed for strip in strips if isinstance(strip, sparse.SparseMatrix)]
+        # Twelve bytes an entry, and as much again for the squares and the free columns.
+        if parts and 24 * sum(part.nnz for part in parts) <= self.budget:
+            return sparse.upload(self.host.device.sparse.vstack(parts), self.device)
+        return OffloadedMatrix(columns, self.device)
+
+    def squares(self, columns: Columns, weights: Array) -> Array:
+        return self.device.put(self.host.squares(_on_host(columns), to_host(weights)))
+
+    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+        return self.device.put(self.host.gram(_on_host(columns), to_host(weights), start))
+
+    def product_cost(self) -> float:
+        return self.host.product_cost()
+
+    def gram_cost(self, count: int, start: int) -> float:
+        return self.host.gram_cost(count, start)
+
+
+def _on_host(columns: Columns) -> Columns:
+    return Columns(to_host(columns.index), to_host(columns.center), to_host(columns.scale))

@@ -1,0 +1,73 @@
+"""Matrix-free operators: anything with `shape`, `matvec` and `rmatvec`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Device, read, to_host
+from ..checks import returned_vector
+from .base import Matrix
+
+# When CG struggles, columns are formed from products and factored, up to this many entries.
+MAX_FORMED_ENTRIES = 2**24
+NO_RMATVEC = "A is an operator without rmatvec: the solver needs products with the transpose too"
+
+
+class OperatorMatrix(Matrix):
+    has_columns = False
+
+    def __init__(self, operator: Any, device: Device, dtype: Any) -> None:
+        self.operator, self.device, self.dtype = operator, device, dtype
+        self.shape = (int(operator.shape[0]), int(operator.shape[1]))
+        self.eps = float(np.finfo(dtype).eps)
+        self._formed: dict[int, Array] = {}
+
+    def matvec(self, x: Array) -> Array:
+        return self._call("matvec", x, self.shape[0])
+
+    def rmatvec(self, r: Array) -> Array:
+        try:
+            return self._call("rmatvec", r, self.shape[1])
+        except NotImplementedError as error:
+            raise TypeError(NO_RMATVEC) from error
+
+    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+        xp = self.device.xp
+        wanted = range(self.shape[1]) if index is None else to_host(index).tolist()
+        if len(self._formed) * self.shape[0] > MAX_FORMED_ENTRIES:
+            self._formed = {j: self._formed[j] for j in wanted if j in self._formed}
+        for j in wanted:
+            if j not in self._formed:
+                unit = xp.zeros(self.shape[1])
+                unit[j] = 1.0
+                self._formed[j] = self.matvec(unit)
+        yield slice(None), xp.stack([self._formed[j] for j in wanted]).T
+
+    def product_cost(self) -> float:
+        # Unknown. This is about a fast transform, and keeps factorisation for small systems.
+        return self.device.step_overhead + 100.0 * sum(self.shape)
+
+    def gram_cost(self, count: int, start: int) -> float:
+        if count * self.shape[0] > MAX_FORMED_ENTRIES:
+            return np.inf
+        missing = max(count - len(self._formed), 0)
+        return missing * self.product_cost() / 2 + super().gram_cost(count, start)
+
+    def _call(self, method: str, vector: Array, length: int) -> Array:
+        self.passes += 1
+        # Copies both ways, in case the operator writes to its argument or reuses its result.
+        result = getattr(self.operator, method)(vector.astype(self.dtype))
+        return returned_vector(result, f"A.{method}", length, self.device)
+
+
+def require_finite_products(matrix: Matrix, product: Array) -> None:
+    """Refuse A if a product with its transpose, which touches every entry, is not finite."""
+    finite = matrix.device.xp.isfinite(product)
+    if not read(finite.all())[0]:
+        column = int(read(finite.argmin())[0])
+        if not matrix.has_columns:
+            raise ValueError(f"A returned NaN or infinity from matvec or rmatvec (at entry {column})")
+        raise ValueError(f"A holds NaN or infinity in column {column}, or values whose products overflow")

@@ -1,0 +1,83 @@
+"""Recognise the user's A, and put it, or as much of it as fits, where the work will run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..backend import CPU, Device, device_of, is_sparse, to_host
+from .base import Matrix
+from .dense import DenseMatrix
+from .distributed import DaskMatrix, check_dask
+from .offloaded import OffloadedMatrix
+from .operator import NO_RMATVEC, OperatorMatrix
+from .sparse import sparse_matrix, upload
+
+# A is uploaded if it takes at most this share of free device memory. The rest is for the working set.
+UPLOAD_SHARE = 0.6
+
+
+@dataclass(frozen=True)
+class Source:
+    """A checked A that has not been moved or converted."""
+
+    data: Any
+    kind: str
+    shape: tuple[int, int]
+    dtype: Any
+    home: Device
+
+    @property
+    def nbytes(self) -> int:
+        """The size of A on a GPU."""
+        if self.kind == "sparse":
+            return 12 * self.data.nnz + 4 * self.shape[1]
+        return self.shape[0] * self.shape[1] * min(8, self.dtype.itemsize)
+
+    def __str__(self) -> str:
+        size = "" if self.kind == "operator" else f", {self.nbytes / 1e6:,.1f} MB"
+        return f"A ({self.shape[0]} x {self.shape[1]}, {self.kind}, {self.dtype}{size})"
+
+
+def recognise(A: Any, vector_home: Device) -> Source:
+    """Check A without reading its entries. An operator is taken to live where the vectors do."""
+    if is_sparse(A):
+        kind, home = "sparse", device_of(A)
+    elif checks.is_dask(A):
+        kind, home, A = "dask", CPU, check_dask(A)
+    elif hasattr(A, "matvec"):
+        if not callable(getattr(A, "rmatvec", None)):
+            raise TypeError(NO_RMATVEC)
+        if not hasattr(A, "shape"):
+            raise TypeError("A is an operator without a shape")
+        kind, home = "operator", vector_home
+    else:
+        A = checks.real_array(A, "A")
+        kind, home = "dense", device_of(A)
+    dtype = np.dtype(getattr(A, "dtype", None))
+    checks.require_real(dtype, "A")
+    if len(A.shape) != 2:
+        raise ValueError(f"A must have two dimensions, but has shape {tuple(A.shape)}")
+    if 0 in A.shape:
+        raise ValueError(f"A is empty: it has shape {tuple(A.shape)}")
+    return Source(A, kind, (int(A.shape[0]), int(A.shape[1])), dtype, home)
+
+
+def place(source: Source, device: Device, answer_dtype: Any) -> Matrix:
+    """The matrix that the solver sees on `device`."""
+    data, home = source.data, source.home
+    if source.kind in ("dense", "sparse") and home != device:
+        if device.is_gpu and source.nbytes <= UPLOAD_SHARE * device.memory():
+            if source.kind == "sparse":
+                return upload(data, device)
+            return DenseMatrix(device.put(data, np.float64 if source.dtype.itemsize > 8 else None))
+        data, home = to_host(data), CPU
+    if source.kind == "operator":
+        matrix: Matrix = OperatorMatrix(data, home, answer_dtype)
+    else:
+        kinds: dict[str, Any] = {"dense": DenseMatrix, "sparse": sparse_matrix, "dask": DaskMatrix}
+        matrix = kinds[source.kind](data)
+    return matrix if home == device else OffloadedMatrix(matrix, device)

@@ -1,0 +1,196 @@
+"""Sparse matrices on either device, held by columns so that a working set is cheap to cut out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..backend import Array, Device, device_of, read, slices, to_host
+from ..threads import run_all, thread_limit
+from .base import Columns, ColumnView, Matrix
+from .stack import ThreadedStack
+
+# Costs, in the unit of `base`, of a stored entry in a product and of a pair of them in a Gram matrix.
+ENTRY_COST = 7.0
+PAIR_COST = 20.0
+# Below this many entries a strip's product is too short to repay handing it to a thread.
+STRIP_ENTRIES = 150_000
+# SciPy upcasts float32 values in each product. This many strips keep that temporary small.
+FLOAT32_STRIPS = 8
+# Columns at least this full take about as much memory dense as sparse, and are far faster so.
+DENSE_FILL = 0.4
+
+
+class SparseMatrix(Matrix):
+    """One compressed matrix. All but the products need it to be CSC without duplicates."""
+
+    def __init__(self, compressed: Any) -> None:
+        self.compressed, self.transposed = compressed, compressed.T
+        self.shape = compressed.shape
+        self.device = device_of(compressed.data)
+
+    def matvec(self, x: Array) -> Array:
+        self.passes += 1
+        return self.compressed @ x
+
+    def rmatvec(self, r: Array) -> Array:
+        self.passes += 1
+        return self.transposed @ r
+
+    def fits_dense(self, index: Array) -> int:
+        (stored,) = read(self._counts[index].sum())
+        full = stored >= DENSE_FILL * self.shape[0] * len(index)
+        return min(self.shape[1], 2 * len(index)) if full else 0
+
+    def restrict(self, index: Array) -> SparseMatrix:
+        return SparseMatrix(self.compressed[:, index].astype(np.float64, copy=False))
+
+    def narrow(self, index: Array) -> Matrix:
+        (stored,) = read(self._counts[index].sum())
+        return self.restrict(index) if stored < 0.8 * self.compressed.nnz else ColumnView(self, index)
+
+    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+        chosen = self._chosen(index).compressed
+        height = 16 * self.device.tile_entries // chosen.shape[1]
+        if height >= self.shape[0]:
+            yield slice(None), chosen.toarray()
+            return
+        by_rows = chosen.tocsr()
+        for rows in slices(self.shape[0], height):
+            yield rows, by_rows[rows].toarray()
+
+    def squares(self, columns: Columns, weights: Array) -> Array:
+        chosen = self._chosen(columns.index)
+        if weights is None:
+            weights = self.device.xp.ones(self.shape[0])
+        if columns.center is None and columns.scale is None:
+            return chosen._squared @ weights
+        stored = chosen._transform(columns)
+        total = chosen._transposed_with(stored * stored) @ weights
+        if columns.center is None:
+            return total
+        xp = self.device.xp
+        absent = weights.sum() - chosen._transposed_with(xp.ones(stored.size)) @ weights
+        # What rounding leaves of `absent` in a full column would swamp a small spread.
+        absent = xp.where(absent > 1e-12 * weights.sum(), absent, 0.0)
+        return total + absent * columns.transform(xp.zeros(chosen.shape[1])) ** 2
+
+    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+        chosen = self._chosen(columns.index)
+        count = chosen.shape[1]
+        if chosen._pair_cost(count, start) >= super().gram_cost(count, start) or chosen._offset(columns):
+            return Matrix.gram(chosen, Columns(None, columns.center, columns.scale), weights, start)
+        xp = self.device.xp
+        weights = xp.ones(self.shape[0]) if weights is None else weights
+        values = chosen._transform(Columns(scale=columns.scale))
+        plain = chosen._transposed_with(values)
+        weighted = chosen._transposed_with(values * weights[chosen.compressed.indices])
+        gram = ((weighted[start:] if start else weighted) @ plain.T).toarray()
+        if columns.center is not None:
+            center, sums = -columns.transform(xp.zeros(count)), plain @ weights
+            gram -= center[start:, None] * (sums - weights.sum() * center) + sums[start:, None] * center
+        return gram
+
+    def product_cost(self) -> float:
+        return ENTRY_COST * (self.compressed.nnz + self.shape[0])
+
+    def gram_cost(self, count: int, start: int) -> float:
+        return min(self._pair_cost(count, start), super().gram_cost(count, start))
+
+    def _pair_cost(self, count: int, start: int) -> float:
+        """Cost of a Gram matrix by a sparse product, were the entries spread evenly."""
+        per_column = self.compressed.nnz / self.shape[1]
+        pairs = per_column**2 * count * (count - start) / self.shape[0]
+        return PAIR_COST * (pairs + 4 * per_column * count + count * (count - start))
+
+    def _offset(self, columns: Columns) -> bool:
+        """Whether some column is so full that centring after the product could cancel all accuracy."""
+        return columns.center is not None and read(self._counts.max())[0] > self.shape[0] / 2
+
+    def _chosen(self, index: Array) -> SparseMatrix:
+        if index is None and self.compressed.dtype == np.float64:
+            return self
+        return self.restrict(self.device.xp.arange(self.shape[1]) if index is None else index)
+
+    def _transform(self, columns: Columns) -> Array:
+        """The stored values, centred and scaled."""
+        values = self.compressed.data
+        if columns.center is not None:
+            values = values - columns.center[self._column_of_entry]
+        return values if columns.scale is None else values * columns.scale[self._column_of_entry]
+
+    def _transposed_with(self, values: Array) -> Any:
+        layout = (values, self.compressed.indices, self.compressed.indptr)
+        return self.device.sparse.csr_matrix(layout, shape=self.shape[::-1])
+
+    @cached_property
+    def _counts(self) -> Array:
+        return self.compressed.indptr[1:] - self.compressed.indptr[:-1]
+
+    @cached_property
+    def _column_of_entry(self) -> Array:
+        return self.compressed.tocoo().col
+
+    @cached_property
+    def _squared(self) -> Any:
+        return self._transposed_with(self.compressed.data**2)
+
+
+def canonical(matrix: Any, *, keep_float32: bool) -> Any:
+    """A CSC copy with sorted indices, no duplicates and floating-point values."""
+    dtype = np.float32 if keep_float32 and matrix.dtype == np.float32 else np.float64
+    if device_of(matrix).is_gpu:
+        # CuPy's conversions sum duplicates in place, in the caller's buffers unless we copy first.
+        matrix = matrix.copy().astype(dtype, copy=False).tocsc()
+    else:
+        matrix = matrix.tocsc(copy=True).astype(dtype, copy=False)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def upload(matrix: Any, device: Device) -> SparseMatrix:
+    """Copy a sparse matrix from elsewhere to a GPU."""
+    host = canonical(to_host(matrix), keep_float32=False)
+    index_type = np.int32 if max(host.nnz, *host.shape) < 2**31 else np.int64
+    layout = device.put(host.data), device.put(host.indices, index_type), device.put(host.indptr, index_type)
+    return SparseMatrix(device.sparse.csc_matrix(layout, shape=host.shape))
+
+
+def sparse_matrix(matrix: Any) -> Matrix:
+    """Convert a sparse matrix once, where it lives. On the host, a large one is cut up for threads."""
+    if device_of(matrix).is_gpu:
+        return SparseMatrix(canonical(matrix, keep_float32=False))
+    m, n = matrix.shape
+    # Each strip has an index and a result as long as a row, so wide matrices get fewer.
+    most = min(m, matrix.nnz // max(STRIP_ENTRIES, n))
+    threads = min(thread_limit(), most) if most > 1 else 1
+    count = min(most, max(threads, FLOAT32_STRIPS if matrix.dtype == np.float32 else 1))
+    if count <= 1:
+        return SparseMatrix(canonical(matrix, keep_float32=True))
+    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsc()
+    if matrix.format == "csr":
+        cuts = np.searchsorted(matrix.indptr, np.arange(1, count) * (matrix.nnz // count))
+    else:
+        cuts = np.arange(1, count) * m // count
+    rows = [slice(low, high) for low, high in pairwise(sorted({0, *cuts.tolist(), m}))]
+    return ThreadedStack(run_all([partial(_strip, matrix, part) for part in rows], threads), rows, threads)
+
+
+def _strip(matrix: Any, rows: slice) -> SparseMatrix:
+    if matrix.format == "csc":
+        return SparseMatrix(canonical(matrix[rows], keep_float32=True))
+    # Slicing would copy the rows before the conversion copies them again.
+    pointers = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    view = scipy.sparse.csr_matrix((rows.stop - rows.start, matrix.shape[1]), dtype=matrix.dtype)
+    view.data, view.indices, view.indptr = (
+        matrix.data[entries],
+        matrix.indices[entries],
+        pointers - pointers[0],
+    )
+    return SparseMatrix(canonical(view, keep_float32=True))

@@ -1,0 +1,27 @@
+"""Minimise f(x) + gamma * ||x||_1 on CPUs and CUDA GPUs, by TMAP (Wu and Xie, arXiv:2504.12260)."""
+
+from . import datasets
+from .api import gamma_max, minimize, solve
+from .backend import DeviceError
+from .options import Options
+from .path import solve_path
+from .problem.losses import Huber
+from .result import ConvergenceWarning, Iteration, PathResult, Result, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DeviceError",
+    "Huber",
+    "Iteration",
+    "Options",
+    "PathResult",
+    "Result",
+    "Status",
+    "datasets",
+    "gamma_max",
+    "minimize",
+    "solve",
+    "solve_path",
+]

@@ -1,0 +1,286 @@
+"""`solve`, `minimize` and `gamma_max`: check the arguments, run the solver, report."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from . import checks, inputs
+from .algorithm.driver import Outcome, Solver
+from .algorithm.monitor import Monitor
+from .algorithm.stopping import Tolerance
+from .backend import Array, Device, choose_device, device_of, scatter, working_on
+from .options import Options
+from .problem.function import FunctionProblem
+from .result import ConvergenceWarning, Iteration, Result, Status
+
+MAX_ITER = 1000
+
+
+def solve(
+    A: Any,
+    b: Any,
+    gamma: float,
+    *,
+    loss: Any = "squared",
+    l2: float = 0.0,
+    penalty_weights: Any = None,
+    sample_weight: Any = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    x0: Any = None,
+    tol: float | None = None,
+    gap_tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    device: str | None = None,
+    options: Options | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Minimise ``f(A @ x + c) + gamma * sum(w * abs(x)) + l2 / 2 * sum(x**2)``.
+
+    Parameters
+    ----------
+    A : (m, n) matrix
+        Dense (NumPy, memory-mapped, CuPy, or DLPack), sparse (SciPy or CuPy), a Dask array, or an
+        operator with ``shape``, ``matvec`` and ``rmatvec``. It is never changed.
+    b : (m,) array
+        Targets. For the logistic loss, -1 and 1 or 0 and 1.
+    gamma : float
+        Strength of the l1 penalty. See `gamma_max` for its useful range.
+    loss : {"squared", "logistic", "poisson", "huber"} or object
+        f(z) is ``sum((z - b)**2) / 2``, ``mean(log(1 + exp(-b * z)))``, ``mean(exp(z) - b * z)``, or
+        the sum of the Huber function of ``z - b``. Pass `Huber` to set its threshold, or your own loss.
+    l2 : float
+        Strength of the ridge penalty.
+    penalty_weights : (n,) array, optional
+        w. Zero leaves a coordinate unpenalised, and infinity keeps it at zero.
+    sample_weight : (m,) array, optional
+        Row weights. An integer weight acts as that many copies of the row.
+    fit_intercept : bool
+        Fit an unpenalised c, instead of holding it at zero.
+    positive : bool
+        Require ``x >= 0``.
+    x0 : (n,) array, optional
+        Where to start. By default a start that is worse than zero is passed over.
+    tol : float, optional
+        Stop when ``norm(x - prox(x - grad f(x))) <= tol``. This depends on the units of the data.
+    gap_tol : float, optional
+        Stop when the duality gap is at most `gap_tol` times the objective. With neither tolerance
+        given it is 1e-8, or 1e-4 if A and b are float32. With both given, both must hold.
+    max_iter : int
+        The most Newton iterations.
+    device : {None, "cpu", "cuda", "cuda:N", "auto"}
+        Where to work. None means where A lives; "auto" takes a GPU if one is usable.
+    options : Options, optional
+        The method's constants.
+    callback : callable, optional
+        Called with an `Iteration` after each one. A true return value stops the solve.
+    verbose : bool
+        Print a table of the iterations.
+
+    Returns
+    -------
+    Result
+        If it has not converged it holds the best point found, and a `ConvergenceWarning` is issued.
+
+    Examples
+    --------
+    >>> import tmap_gpu
+    >>> result = tmap_gpu.solve([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5], 1.0)
+    >>> result.converged, result.x.round(6)
+    (True, array([2., 0.]))
+    """
+    gamma, options = checks.number(gamma, "gamma"), inputs.checked_options(options)
+    monitor = _monitor(max_iter, callback, verbose)
+    with inputs.regression(
+        A,
+        b,
+        loss=loss,
+        l2=checks.number(l2, "l2"),
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        device=device,
+        options=options,
+    ) as (problem, home):
+        solver = Solver(problem, inputs.tolerance(tol, gap_tol, problem.dtype), options)
+        if x0 is not None:
+            x0 = checks.vector(x0, "x0", problem.size, f"A has {problem.size} columns", problem.model.device)
+            checks.require_finite(x0, "x0")
+        if not problem.start(x0, gamma, keep_worse=not options.adaptive):
+            solver.fit_unpenalised(monitor)
+        return _report(solver, solver.run(gamma, monitor), monitor, problem.size, home)
+
+
+def minimize(
+    fun: Callable[[Array], Any],
+    grad: Callable[[Array], Array],
+    hessp: Callable[[Array, Array], Array],
+    x0: Any,
+    gamma: float,
+    *,
+    penalty_weights: Any = None,
+    positive: bool = False,
+    tol: float | None = None,
+    gap_tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    device: str | None = None,
+    options: Options | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Minimise ``fun(x) + gamma * sum(w * abs(x))`` for any smooth function.
+
+    If the function is not convex, the result is a stationary point.
+
+    Parameters
+    ----------
+    fun, grad, hessp : callable
+        ``fun(x)``, its gradient ``grad(x)``, and its Hessian times a vector, ``hessp(x, v)``. They get
+        arrays on the working device, float32 if `x0` is and float64 otherwise. Outside its domain
+        `fun` may return infinity.
+    x0 : (n,) array
+        Where to start. The work runs where it lives unless `device` is given, and `x` returns there.
+    gamma : float
+        Strength of the l1 penalty.
+    gap_tol : float, optional
+        There is no duality gap here, so this bounds each coordinate's violation of optimality
+        relative to its ``gamma * w``. The default is as in `solve`.
+    penalty_weights, positive, tol, max_iter, device, options, callback, verbose
+        As in `solve`.
+
+    Examples
+    --------
+    >>> import numpy as np, tmap_gpu
+    >>> fun = lambda x: np.sum(np.exp(x) - 3 * x)
+    >>> result = tmap_gpu.minimize(fun, lambda x: np.exp(x) - 3, lambda x, v: np.exp(x) * v, [0.0], 1.0)
+    >>> np.exp(result.x).round(6)
+    array([2.])
+    """
+    for name, function in (("fun", fun), ("grad", grad), ("hessp", hessp)):
+        if not callable(function):
+            raise TypeError(f"{name} must be callable, not {type(function).__name__}")
+    gamma, options = checks.number(gamma, "gamma"), inputs.checked_options(options)
+    monitor = _monitor(max_iter, callback, verbose)
+    x0 = checks.real_array(x0, "x0")
+    if not x0.size:
+        raise ValueError("x0 is empty")
+    home, dtype = device_of(x0), np.float32 if inputs.is_float32(x0.dtype) else np.float64
+    target = choose_device(device, home)
+    with working_on(target, f"x0 ({x0.size} entries)"):
+        x0 = checks.require_finite(checks.vector(x0, "x0", None, "", target), "x0")
+        problem = FunctionProblem(
+            fun,
+            grad,
+            hessp,
+            x0,
+            penalty_weights=inputs.checked_penalty_weights(
+                penalty_weights, len(x0), f"x0 has {len(x0)}", target
+            ),
+            positive=checks.flag(positive, "positive"),
+            dtype=dtype,
+            device=target,
+        )
+        solver = Solver(problem, inputs.tolerance(tol, gap_tol, dtype), options)
+        return _report(solver, solver.run(gamma, monitor), monitor, len(x0), home)
+
+
+def gamma_max(
+    A: Any,
+    b: Any,
+    *,
+    loss: Any = "squared",
+    l2: float = 0.0,
+    penalty_weights: Any = None,
+    sample_weight: Any = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    device: str | None = None,
+) -> float:
+    """The smallest gamma at which every penalised coordinate of the solution is zero.
+
+    The arguments are those of `solve`. The intercept and any unpenalised coordinates are fitted
+    first; `l2` matters only through those coordinates.
+
+    Examples
+    --------
+    >>> import tmap_gpu
+    >>> tmap_gpu.gamma_max([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])
+    3.0
+    """
+    with inputs.regression(
+        A,
+        b,
+        loss=loss,
+        l2=checks.number(l2, "l2"),
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        device=device,
+        options=inputs.DEFAULT_OPTIONS,
+    ) as (problem, _):
+        problem.start(None, math.inf, keep_worse=False)
+        solver = Solver(problem, inputs.tolerance(None, None, problem.dtype), inputs.DEFAULT_OPTIONS)
+        solver.fit_unpenalised(Monitor(MAX_ITER))
+        return problem.gamma_max()
+
+
+def describe(outcome: Outcome, tolerance: Tolerance, n_iter: int) -> str:
+    """What happened, and what to try."""
+    certificate = outcome.certificate
+    figures = []
+    if tolerance.residual is not None:
+        figures.append(f"residual {certificate.residual:.1e} (tol {tolerance.residual:g})")
+    if tolerance.gap is not None:
+        measure = "relative violation of optimality" if certificate.gap is None else "relative duality gap"
+        figures.append(f"{measure} {certificate.error:.1e} (gap_tol {tolerance.gap:g})")
+    start, advice = {
+        Status.CONVERGED: ("Converged", ""),
+        Status.STOPPED: ("Stopped by the callback", " Pass x0=result.x to go on."),
+        Status.MAX_ITER: (
+            "Reached max_iter",
+            " Raise max_iter, or pass x0=result.x to go on. With no penalty there may be no minimum.",
+        ),
+        Status.STALLED: (
+            "Stalled",
+            " Rounding error, or a wrong derivative or rmatvec if you supplied one, prevents further progress."
+            " Loosen the tolerance, raise gamma, or use float64.",
+        ),
+    }[outcome.status]
+    return f"{start} after {n_iter} iterations: {' and '.join(figures)}.{advice}"
+
+
+def _monitor(max_iter: int, callback: Callable[[Iteration], object] | None, verbose: bool) -> Monitor:
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+    return Monitor(checks.count(max_iter, "max_iter"), callback, verbose=bool(verbose))
+
+
+def _report(solver: Solver, outcome: Outcome, monitor: Monitor, size: int, home: Device) -> Result:
+    certificate = outcome.certificate
+    result = Result(
+        x=home.put(scatter(certificate.values, certificate.index, size)),
+        intercept=certificate.intercept,
+        status=outcome.status,
+        message=describe(outcome, solver.tolerance, len(monitor.history)),
+        objective=certificate.objective,
+        residual=certificate.residual,
+        duality_gap=certificate.gap,
+        n_iter=len(monitor.history),
+        n_cg=sum(entry.n_cg for entry in monitor.history),
+        n_passes=solver.problem.passes,
+        device=str(solver.problem.model.device),
+        history=tuple(monitor.history),
+    )
+    if monitor.verbose:
+        print(result.message)
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    return result

@@ -48,7 +48,7 @@ class Options:
     sigma: float = 0.1
     beta: float = 0.2
     tau: float = 0.1
-    c: float = 0.01
+    c: float = 0.3
     delta: float = 0.7
     continuation: float = 0.2
     working_set: bool = True

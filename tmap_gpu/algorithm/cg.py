@@ -22,15 +22,14 @@ def conjugate_gradients(
     *,
     mask: Array,
     inverse_diagonal: Array,
-    tolerance: float,
-    slope: float,
+    allowed: Callable[[Array], Array],
     max_steps: int,
 ) -> CGResult:
     """Solve apply(p) = rhs on the coordinates in `mask` (None for all), starting from zero.
 
-    Stops once ``|r| <= min(tolerance, slope * |p|)``, the form of eq. 33; `slope` may be infinite.
-    Curvature that is not positive ends the solve at the last iterate, which is a descent direction
-    or zero. That guard is arithmetic, so a GPU is waited for only every few steps.
+    Stops once the squared residual is at most ``allowed(p)``. Curvature that is not positive ends
+    the solve at the last iterate, which is a descent direction or zero. That guard is arithmetic,
+    so a GPU is waited for only every few steps.
     """
     device = device_of(rhs)
     xp, interval = device.xp, device.steps_per_wait
@@ -48,10 +47,7 @@ def conjugate_gradients(
         previous, energy = energy, dot(residual, scaled)
         if steps % interval == 0:
             squares = energy if inverse_diagonal is None else dot(residual, residual)
-            moved, error, reach = read(
-                length, squares, dot(solution, solution) if slope < float("inf") else 1.0
-            )
-            if not (moved > 0 and error**0.5 > min(tolerance, slope * reach**0.5)):
+            if not read((length > 0) & (squares > allowed(solution)))[0]:
                 return CGResult(solution, steps, True)
         direction = xp.where(length > 0, scaled + energy / previous * direction, 0.0)
     return CGResult(solution, max_steps, False)

@@ -10,15 +10,14 @@ from ..options import Options
 from ..problem.protocol import Certificate, Problem
 from ..problem.regression import Regression
 from ..result import Status
-from .iteration import Iterator
+from .control import Control
+from .iteration import iterate
 from .monitor import Monitor
 from .stopping import Goal, Tolerance, survey
 from .working_set import Plan, Planner
 
 # The iteration aims this far inside the tolerance, so that the certificate seldom fails.
-MARGIN = 0.3
-# The relative violation that ends a round which cannot be the last.
-LOOSE = 0.1
+MARGIN = 0.5
 # Iterations, and rounds, that may pass with no progress before the solve counts as stalled.
 IDLE_ITERATIONS = 5
 IDLE_ROUNDS = 2
@@ -35,7 +34,7 @@ class Solver:
 
     def __init__(self, problem: Problem, tolerance: Tolerance, options: Options) -> None:
         self.problem, self.tolerance, self.options = problem, tolerance, options
-        self.iterator = Iterator(problem.model, options)
+        self.control = Control(options)
 
     def run(self, gamma: float, monitor: Monitor) -> Outcome:
         problem, tolerance = self.problem, self.tolerance
@@ -47,8 +46,8 @@ class Solver:
             if monitor.halt or idle >= IDLE_ROUNDS:
                 return Outcome(monitor.halt or Status.STALLED, best)
             plan = planner.next(may_drop=improved) if planner else Plan(gamma)
-            final = plan.gamma == gamma and plan.promising
-            goal = self.goal(gamma, margin) if final else Goal(None, LOOSE, 1.0, True)
+            final = plan.gamma == gamma and not plan.accuracy
+            goal = self.goal(gamma, margin) if final else Goal(None, plan.accuracy, 1.0, True, True)
             self.descend(plan.gamma, goal, monitor, at_least_once=final and not plan.grown)
             if plan.gamma > gamma and regression and regression.complete and not monitor.halt:
                 continue
@@ -81,10 +80,11 @@ class Solver:
             return
         state = survey(model, penalty, goal, self.options)
         least, idle = state.step_norm, 0
+        self.control.restart()
         while (state.shortfall > 1 or at_least_once) and idle < IDLE_ITERATIONS and not monitor.halt:
             if not 0 < state.step_norm * state.curvature * state.height < math.inf:
                 return
-            step = self.iterator.step(penalty, state)
+            step = iterate(model, penalty, state, self.control)
             if not step.length:
                 idle += 2
                 continue

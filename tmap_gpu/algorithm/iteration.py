@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..backend import Array, dot, read
-from ..options import Options
 from ..problem.penalty import Penalty
 from ..problem.protocol import Model
+from .control import Control
 from .linesearch import Path, backtrack, decrease
-from .newton import Effort, NewtonSystem, correct_face, damping
+from .newton import FreeSet, NewtonSystem, damping
 from .partition import limit_entry, orthant_gradient, partition
 
-# The damping constant falls after a full step and rises after a shortened one.
-RELAX, TIGHTEN = 0.3, 10.0
-MOST_DAMPING = 1e4
-# Relative damping never falls below the rounding error of a Gram matrix.
-LEAST_MU = 1e-14
-# At least this many coordinates may enter in one iteration.
-FEWEST_ENTERING = 10
-# The loosest relative accuracy asked of CG.
-LOOSEST_FORCING = 0.2
-# A projected step that gains this share of what the unprojected one promised needs no correction.
-GOOD_ENOUGH = 0.5
+# With a factorisation at hand, a projected step is corrected unless it gains this share of rhs . p.
+# With CG, where each correction is another solve, it is corrected only if it fails.
+GOOD_ENOUGH = 0.25
 
 
 @dataclass(frozen=True)
@@ -50,109 +42,76 @@ class Step:
     cg_steps: int
 
 
-class Iterator:
-    """Takes steps, and carries what they teach about the problem from each to the next."""
+def iterate(model: Model, penalty: Penalty, state: Survey, control: Control) -> Step:
+    """Partition, find the Newton direction, and move the model along the projected path."""
+    options, xp = control.options, penalty.xp
+    x, gradient, curvature = model.x, model.gradient, state.curvature
+    control.observe(state.step_norm)
+    # The unit of the gradient; that of x is unit / curvature. The paper takes both as 1.
+    unit = curvature**0.5 * state.height**0.5 if options.rescale else 1.0
+    split = partition(x, gradient, penalty, min(options.epsilon * unit, state.step_norm) / curvature)
+    slope = orthant_gradient(gradient, split, penalty)
+    omega = slope - gradient
+    mu, free_count, omega_squares = read(
+        damping(state.step_residual, slope, split.free, control.c, options.delta),
+        xp.count_nonzero(split.free),
+        dot(omega, omega),
+    )
+    if options.rescale:
+        # Measured against the thresholds, every stage of continuation starts at about the same residual.
+        unit = max(state.step_norm, min(unit, omega_squares**0.5 or unit))
+    direction = gradient / curvature
+    limit = control.entry_limit(state.nonzeros, model.rank)
+    if options.adaptive and free_count > state.nonzeros + limit:
+        everyone, split = split, limit_entry(x, slope, split, limit)
+        direction = direction * (split.free == everyone.free)
+    path = Path(x, direction, split, penalty, curvature)
+    index = xp.flatnonzero(split.free)
+    if not len(index):
+        return Step(*backtrack(model, path, 0.0, options), 0)
 
-    def __init__(self, model: Model, options: Options) -> None:
-        self.model, self.options = model, options
-        self.c = options.c
-        self.effort = Effort()
-        #: Whether the last step showed that coordinates can enter many at a time.
-        self.easy = True
+    free = FreeSet(index, x[index], split.sign[index], slope[index])
+    system = NewtonSystem(
+        model.hessian(index),
+        free,
+        mu=curvature * mu / unit**options.delta,
+        curvature=curvature,
+        forcing=control.forcing(state.shortfall),
+        control=control,
+    )
+    p = system.solve()
+    promise, squares, overshoot = read(dot(free.rhs, p), dot(p, p), free.overshoot(p).min())
+    if not promise > 0:
+        # CG met negative curvature at once, so follow the gradient.
+        p = free.rhs / (curvature + system.mu)
+        promise, squares, overshoot = *read(dot(free.rhs, p), dot(p, p)), 0.0
+    direction[index] = p
+    # The first is the smaller for convex f. For other f, the minimum keeps the search finite.
+    newton_term = min(system.mu * squares, promise)
 
-    def step(self, penalty: Penalty, state: Survey) -> Step:
-        model, options, xp = self.model, self.options, penalty.xp
-        x, gradient, curvature = model.x, model.gradient, state.curvature
-        # The units of the gradient and of x. The paper takes both as 1.
-        unit = curvature**0.5 * state.height**0.5 if options.rescale else 1.0
-        relative = state.step_norm / unit
-        split = partition(x, gradient, penalty, min(options.epsilon, relative) * unit / curvature)
-        slope = orthant_gradient(gradient, split, penalty)
-        mu, free_count = read(
-            damping(state.step_residual, slope, split.free, unit, self.c, options.delta, xp), split.free.sum()
-        )
-        direction = gradient / curvature
-        if options.adaptive:
-            mu = max(mu, LEAST_MU)
-            limit = self._entry_limit(state.nonzeros)
-            if free_count > state.nonzeros + limit:
-                full, split = split, limit_entry(x, slope, split, limit, xp)
-                direction = direction * (split.free == full.free)
-        mu *= curvature
+    length, gain, corrected = 0.0, 0.0, False
+    if overshoot < 0 and options.face_corrections:
+        required = options.sigma * (1 - options.tau) * newton_term
+        (gain,) = read(decrease(model, penalty, path.at(1.0)))
+        corrected = not gain >= max(required, GOOD_ENOUGH * promise * system.direct)
+        if corrected:
+            gain, required = _try_face(model, path, system, p, state)
+        if gain >= required:
+            model.accept()
+            length = 1.0
+    if not length:
+        length, gain = backtrack(model, path, newton_term, options)
+    control.note_step(length, gain / (promise or 1.0), direct=system.direct, corrected=corrected, clipped=overshoot < 0)
+    return Step(length, gain, system.steps)
 
-        index = xp.flatnonzero(split.free)
-        if not len(index):
-            return Step(*backtrack(model, Path(x, direction, split, penalty, curvature), 0.0, options), 0)
-        rhs = slope[index]
-        system = NewtonSystem(
-            model.hessian(index),
-            rhs,
-            mu,
-            forcing=self._forcing(relative, state.shortfall),
-            effort=self.effort,
-            options=options,
-            device=model.device,
-        )
-        newton = system.solve()
-        promise, squares, crossing = read(
-            dot(rhs, newton), dot(newton, newton), (split.sign[index] * (x[index] - newton) < 0).sum()
-        )
-        if not promise > 0:
-            # CG met negative curvature at once, so follow the gradient.
-            newton = rhs / (curvature + mu)
-            promise, squares = read(dot(rhs, newton), dot(newton, newton))
-        direction[index] = newton
-        path = Path(x, direction, split, penalty, curvature)
-        # The two are in this order for convex f. The minimum keeps the search finite for the rest.
-        newton_term = min(mu * squares, promise)
 
-        length = gain = 0.0
-        self.easy = True
-        if crossing and options.face_corrections:
-            length, gain = self._step_on_face(path, system, index, newton_term, promise, state)
-        if not length:
-            length, gain = backtrack(model, path, newton_term, options)
-        if options.adaptive:
-            self.c = self.c * RELAX if length == 1 else min(self.c * TIGHTEN, MOST_DAMPING)
-            self.c = max(self.c, LEAST_MU)
-        return Step(length, gain, system.steps)
-
-    def _step_on_face(
-        self,
-        path: Path,
-        system: NewtonSystem,
-        index: Array,
-        newton_term: float,
-        promise: float,
-        state: Survey,
-    ) -> tuple[float, float]:
-        """Try a full step for a Newton direction that leaves the orthant. Returns as `backtrack` does."""
-        model, options = self.model, self.options
-        (gain,) = read(decrease(model, path.penalty, path.at(1.0)))
-        if gain < GOOD_ENOUGH * promise / 2 or gain != gain:
-            self.easy = False
-            direction = path.direction.copy()
-            direction[index] = correct_face(
-                system, path.x[index], path.split.sign[index], direction[index], options.face_corrections
-            )
-            point = Path(path.x, direction, path.split, path.penalty, path.curvature).at(1.0)
-            moved = point - path.x
-            gain, squares = read(decrease(model, path.penalty, point), dot(moved, moved))
-            # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
-            floor = state.step_norm / (state.curvature + system.mu)
-            newton_term = min(newton_term, system.mu * max(squares, floor * floor))
-        if not gain >= options.sigma * (1 - options.tau) * newton_term:
-            return 0.0, 0.0
-        model.accept()
-        return 1.0, gain
-
-    def _entry_limit(self, nonzeros: int) -> int:
-        """Near and beyond the rank of the Hessian, the Newton step says little of most that enter."""
-        room = (self.model.rank - nonzeros) // 4 if self.easy else 0
-        return max(FEWEST_ENTERING, nonzeros // 2, room)
-
-    def _forcing(self, relative: float, shortfall: float) -> float:
-        """The relative accuracy of CG: tighter near the solution, but no tighter than the goal needs."""
-        if not self.options.adaptive:
-            return self.options.tau
-        return min(LOOSEST_FORCING, max(relative**0.5, 0.5 / max(shortfall, 1.0), 1e-10))
+def _try_face(model: Model, path: Path, system: NewtonSystem, p: Array, state: Survey) -> tuple[float, float]:
+    """Try the full step that face correction makes of p. Returns its decrease, and the decrease it needs."""
+    direction = path.direction.copy()
+    direction[system.free.index] = system.correct_face(p)
+    point = replace(path, direction=direction).at(1.0)
+    moved = point - path.x
+    gain, squares = read(decrease(model, path.penalty, point), dot(moved, moved))
+    # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
+    floor = state.step_norm / (state.curvature + system.mu)
+    return gain, system.options.sigma * (1 - system.options.tau) * system.mu * max(squares, floor * floor)

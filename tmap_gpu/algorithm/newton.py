@@ -8,62 +8,68 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
-from ..backend import Array, Device, add_to_diagonal, cholesky, dot, read
-from ..options import Options
+from ..backend import Array, add_to_diagonal, cholesky, device_of, dot, namespace, read
 from ..problem.protocol import Hessian
 from .cg import conjugate_gradients
+from .control import DAMPING_RANGE, FEWEST_STEPS, Control
 
-# Even an easy system takes about this many CG steps.
-FEWEST_STEPS = 8
-# With no factorisation to fall back on, an iteration gives up on CG after this many steps.
+# CG gives up on one system after this many steps.
 MOST_STEPS = 1000
 # A Cholesky factorisation of order k costs k^3 / CHOLESKY_SPEED, in the unit of `matrices.base`.
 CHOLESKY_SPEED = 25.0
+# Damping is partly there to shorten CG. A factorisation needs only this share of it.
+DIRECT_DAMPING = 0.01
 
 
-def damping(
-    residual: Array, slope: Array, free: Array, unit: float, c: float, delta: float, xp: Array
-) -> Array:
-    """mu of eq. 31, for residuals measured in `unit`."""
-    stacked = xp.where(free, slope, residual) / unit
+def damping(residual: Array, slope: Array, free: Array, c: float, delta: float) -> Array:
+    """mu of eq. 31. `residual` is x - prox(x - gradient), and `slope` is gradient + omega."""
+    stacked = namespace(slope).where(free, slope, residual)
     return c * dot(stacked, stacked) ** (delta / 2)
 
 
-@dataclass
-class Effort:
-    """What earlier systems say of the next one."""
+def allowed_error(p: Array, rhs_squares: Array, mu: float, tau: float) -> Array:
+    """The square of the right side of eq. 33."""
+    return tau**2 * namespace(p).minimum(mu * mu * dot(p, p), rhs_squares)
 
-    expected_steps: float = FEWEST_STEPS
+
+@dataclass(frozen=True)
+class FreeSet:
+    """The free coordinates: where they are, their values and orthants, and gradient + omega on them."""
+
+    index: Array
+    x: Array
+    sign: Array
+    rhs: Array
+
+    def overshoot(self, p: Array) -> Array:
+        """How far x - p lies beyond zero, as non-positive numbers."""
+        return namespace(p).minimum(self.sign * (self.x - p), 0.0)
 
 
 class NewtonSystem:
     """(H + mu I) p = rhs, in vectors that hold the free coordinates only."""
 
     def __init__(
-        self,
-        hessian: Hessian,
-        rhs: Array,
-        mu: float,
-        *,
-        forcing: float,
-        effort: Effort,
-        options: Options,
-        device: Device,
+        self, hessian: Hessian, free: FreeSet, *, mu: float, curvature: float, forcing: float, control: Control
     ) -> None:
-        self.hessian, self.rhs, self.mu, self.effort, self.options = hessian, rhs, mu, effort, options
-        self.xp = device.xp
-        self.forcing, self.steps = forcing, 0
+        self.hessian, self.free, self.curvature, self.forcing = hessian, free, curvature, forcing
+        self.control, self.options = control, control.options
+        self.steps = 0
         self._matrix: Array = None
-        self._inverse_diagonal: Array = None
-        self._tolerance: float | None = None
-        size = len(rhs)
+        size = len(free.rhs)
         product, forming = hessian.costs()
-        factoring = (
-            forming + size**3 / CHOLESKY_SPEED + 20 * size**2 if size <= options.max_direct else math.inf
-        )
-        self._break_even = factoring / (product + device.step_overhead)
-        if self._break_even <= effort.expected_steps:
+        factoring = forming + size**3 / CHOLESKY_SPEED + 20 * size**2
+        #: The number of CG steps that a factorisation costs.
+        self._break_even = factoring / (product + device_of(free.rhs).step_overhead)
+        if size > self.options.max_direct:
+            self._break_even = math.inf
+        direct = self._break_even <= control.expected_steps
+        if self.options.adaptive:
+            mu = max(mu * DIRECT_DAMPING if direct else mu, DAMPING_RANGE[0] * curvature)
+        self.mu = mu
+        if direct:
             self._form()
 
     @property
@@ -72,16 +78,29 @@ class NewtonSystem:
 
     def solve(self, mask: Array = None, guess: Array = None) -> Array:
         """Solve on the coordinates in `mask` (None for all), holding the others as `guess` has them."""
-        if not self.direct:
-            solution = self._iterate(mask, guess)
-            if solution is not None:
-                return solution
-        solution = self._factor(mask, guess)
+        solution = None if self.direct else self._iterate(mask, guess)
+        if solution is None:
+            solution = self._factor(mask, guess)
         if solution is None:
             # Not positive definite: CG knows what to do with negative curvature.
             self._matrix, self._break_even = None, math.inf
             solution = self._iterate(mask, guess)
         return solution
+
+    def correct_face(self, p: Array) -> Array:
+        """Stop at zero the coordinates that x - p carries across it, and solve again for the rest.
+
+        Projection alone would stop them too, but leaves the others where they would have gone,
+        which among correlated columns is far uphill.
+        """
+        moving = None
+        for _ in range(self.options.face_corrections):
+            crossing = self.free.overshoot(p) < 0
+            if moving is not None and not read(crossing.any())[0]:
+                break
+            moving = ~crossing if moving is None else moving & ~crossing
+            p = self.solve(moving, namespace(p).where(moving, p, self.free.x))
+        return p
 
     def _apply(self, v: Array) -> Array:
         return self.hessian.apply(v) + self.mu * v
@@ -89,57 +108,53 @@ class NewtonSystem:
     def _form(self) -> None:
         self._matrix = add_to_diagonal(self.hessian.matrix(), self.mu)
 
+    @cached_property
+    def _inverse_diagonal(self) -> Array:
+        diagonal = self.hessian.diagonal() if self.options.rescale else None
+        return None if diagonal is None else 1 / (diagonal + self.mu)
+
     def _iterate(self, mask: Array, guess: Array) -> Array:
         """CG's solution, or None if it is time to factor."""
-        options = self.options
-        if self._tolerance is None:
-            self._tolerance = self.forcing * read(dot(self.rhs, self.rhs))[0] ** 0.5
-            diagonal = self.hessian.diagonal() if options.rescale else None
-            self._inverse_diagonal = None if diagonal is None else 1 / (diagonal + self.mu)
-        can_factor = self._break_even < MOST_STEPS
+        rhs = self.free.rhs
+        squares = dot(rhs, rhs)
+
+        def allowed(p: Array) -> Array:
+            if not self.options.adaptive:
+                return allowed_error(p, squares, self.mu, self.forcing)
+            if mask is not None:
+                return self.forcing**2 * squares
+            # Projection will disturb the gradient by this much, so solving further is wasted.
+            lost = self.curvature * self.free.overshoot(p)
+            return self.forcing**2 * squares + dot(lost, lost)
+
         result = conjugate_gradients(
             self._apply,
-            self.rhs if guess is None else self.rhs - self._apply(guess),
+            rhs if guess is None else rhs - self._apply(guess),
             mask=mask,
             inverse_diagonal=self._inverse_diagonal,
-            tolerance=self._tolerance,
-            slope=math.inf if options.adaptive else options.tau * self.mu,
-            max_steps=max(FEWEST_STEPS, int(self._break_even) - self.steps) if can_factor else MOST_STEPS,
+            allowed=allowed,
+            max_steps=int(max(FEWEST_STEPS, min(MOST_STEPS, self._break_even - self.steps))),
         )
         self.steps += result.steps
-        self.effort.expected_steps = max(FEWEST_STEPS, self.steps)
-        if not result.finished and self._break_even < math.inf:
-            self.effort.expected_steps = 4 * max(self.steps, self._break_even)
+        gave_up = not result.finished and self._break_even < math.inf
+        self.control.note_cg(result.steps, gave_up=gave_up)
+        if gave_up:
             self._form()
             return None
         return result.solution if guess is None else guess + result.solution
 
     def _factor(self, mask: Array, guess: Array) -> Array:
+        """The solution by Cholesky, or None if the matrix is not positive definite."""
+        rhs = self.free.rhs
         if mask is None:
             solver = cholesky(self._matrix)
-            return solver and solver(self.rhs)
+            return None if solver is None else solver(rhs)
         solution = guess * ~mask
-        rest = self.xp.flatnonzero(mask)
+        rest = namespace(rhs).flatnonzero(mask)
         if len(rest):
             rows = self._matrix[rest]
             solver = cholesky(rows.take(rest, axis=1))
             if solver is None:
                 return None
-            solution[rest] = solver(self.rhs[rest] - rows @ solution)
+            solution[rest] = solver(rhs[rest] - rows @ solution)
         return solution
-
-
-def correct_face(system: NewtonSystem, x: Array, sign: Array, direction: Array, rounds: int) -> Array:
-    """Stop at zero the coordinates that x - direction carries across it, and solve again for the rest.
-
-    Projection alone would stop them too, but leaves the others where they would have gone, which
-    among correlated columns is far uphill. Returns `direction` itself if nothing crosses.
-    """
-    moving = None
-    for _ in range(rounds):
-        crossing = sign * (x - direction) < 0
-        if not read(crossing.any())[0]:
-            break
-        moving = ~crossing if moving is None else moving & ~crossing
-        direction = system.solve(moving, system.xp.where(moving, direction, x))
-    return direction

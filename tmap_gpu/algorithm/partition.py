@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..backend import Array
+from ..backend import Array, namespace
 from ..problem.penalty import Penalty
 
 
@@ -31,9 +31,10 @@ def orthant_gradient(gradient: Array, split: Partition, penalty: Penalty) -> Arr
     return gradient + split.sign * penalty.threshold
 
 
-def limit_entry(x: Array, slope: Array, split: Partition, limit: int, xp: Array) -> Partition:
+def limit_entry(x: Array, slope: Array, split: Partition, limit: int) -> Partition:
     """Let only the `limit` steepest of the free coordinates now at zero stay free."""
     entering = (x == 0) & (split.sign != 0)
+    xp = namespace(x)
     order = xp.argsort(xp.where(entering, -abs(slope), 1.0))
     entering[order[:limit]] = False
     return Partition(split.free & ~entering, split.sign * ~entering)

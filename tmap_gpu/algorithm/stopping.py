@@ -38,6 +38,7 @@ class Goal:
     #: The share of a gradient's rounding error that is forgiven.
     noise: float
     has_dual: bool
+    rough: bool = False
 
 
 def survey(model: Model, penalty: Penalty, goal: Goal, options: Options) -> Survey:
@@ -49,7 +50,10 @@ def survey(model: Model, penalty: Penalty, goal: Goal, options: Options) -> Surv
     step_residual = penalty.residual(curvature * x, gradient)
     user_residual = model.user_residual(penalty)
     missed: Array = 0.0
-    if goal.violation is not None:
+    if goal.rough:
+        violation, support = penalty.violation(x, gradient), penalty.threshold * (x != 0)
+        missed = (dot(violation, violation) / (dot(support, support) + 1e-300)) ** 0.5 / goal.violation
+    elif goal.violation is not None:
         reference = penalty.threshold if goal.has_dual else duality.references(penalty, scales)
         if model.ridge is not None:
             reference = reference + (model.ridge * (scales.height / len(x))) ** 0.5

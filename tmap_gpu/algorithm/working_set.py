@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..backend import Array, largest, read
+from ..backend import Array, dot, largest, read
 from ..options import Options
 from ..problem.regression import Regression
 
@@ -14,14 +14,18 @@ SKIP_STAGE = 0.5
 # Below this share of the first stage, a further one would be lost in rounding.
 DEEPEST_STAGE = 1e-14
 # Columns whose pull is this share of gamma join as well: they are the likeliest to be missed.
-NEAR = 0.8
+NEAR = (0.04,0.2)
+SIGMAS=3
 # Zero coordinates whose pull is below this share of gamma leave.
-FAR = 0.6
+FAR = 1.1
 # The first working set takes the columns whose pull is this share of the strongest.
-STRONG = 0.4
+STRONG = 0.33
 FEWEST_COLUMNS = 32
+LOOSE=0.1
+ROUGH=0.05
+SHARE=16
 # A matrix with no more entries than this is iterated on whole: choosing columns would cost more.
-SMALL_MATRIX = 2**13
+SMALL_MATRIX = 2**16
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,8 @@ class Plan:
     gamma: float
     #: Whether new columns joined.
     grown: bool = False
-    #: Whether the working set may well hold the support, so that full accuracy on it is worth its cost.
-    promising: bool = True
+    #: The relative violation at which the round ends; 0 if it may be the last and goes for the tolerance.
+    accuracy: float = 0.0
 
 
 class Planner:
@@ -46,14 +50,16 @@ class Planner:
         outside = problem.xp.zeros(0) if problem.complete else problem.outside
         strongest_inside, strongest = read(largest(inside), largest(outside))
         self._descend(max(strongest, strongest_inside), held_back=strongest > self.stage)
+        accuracy = LOOSE if self.stage > self.target else 0.0
         if problem.complete:
-            return Plan(self.stage)
+            return Plan(self.stage, accuracy=accuracy)
         if not problem.selective or self.stage == 0 or problem.size * problem.model.rank <= SMALL_MATRIX:
             problem.admit_all()
-            return Plan(self.stage, grown=True)
+            return Plan(self.stage, grown=True, accuracy=accuracy)
         if strongest <= self.stage:
-            return Plan(self.stage)
-        return self._grow(inside, outside, strongest, may_drop)
+            return Plan(self.stage, accuracy=accuracy)
+        promising = self._grow(inside, outside, strongest, may_drop)
+        return Plan(self.stage, grown=True, accuracy=accuracy or (0.0 if promising else ROUGH))
 
     def _descend(self, level: float, *, held_back: bool) -> None:
         """Move to the next stage. `level` is the gamma at which the current point looks optimal."""
@@ -68,23 +74,28 @@ class Planner:
         done = near or not self.target or not stage > max(self.target, DEEPEST_STAGE * self.first_stage)
         self.stage = self.target if done else stage
 
-    def _grow(self, inside: Array, outside: Array, strongest: float, may_drop: bool) -> Plan:
+    def _grow(self, inside: Array, outside: Array, strongest: float, may_drop: bool) -> bool:
+        """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost."""
         problem, xp, stage = self.problem, self.problem.xp, self.stage
         x, rank = problem.model.x, problem.model.rank
-        candidates = xp.flatnonzero(outside > NEAR * stage)
+        excess = outside[outside > stage] / stage - 1
+        violators = len(excess)
+        # Were the columns random, removing this excess would move every other pull by about excess / sqrt(m).
+        reach = xp.minimum(NEAR[0] + SIGMAS * (dot(excess, excess) / rank) ** 0.5, NEAR[1])
+        candidates = xp.flatnonzero(outside > (1 - reach) * stage)
         pulls = outside[candidates]
-        staying = (x != 0) | (inside < 0) | (inside >= FAR * stage)
-        nonzeros, violators, strong, kept = read(
-            xp.count_nonzero(x), (pulls > stage).sum(), (pulls > STRONG * strongest).sum(), staying.sum()
-        )
-        room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, rank / 4, problem.size / 16)))
+        staying = (x != 0) | (inside < 0) | (inside >= (1 - FAR * reach) * stage)
+        nonzeros, strong, kept = read(xp.count_nonzero(x), (pulls > STRONG * strongest).sum(), staying.sum())
+        room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, rank / 10, problem.size / SHARE)))
         if len(candidates) > room:
             candidates = xp.sort(candidates[xp.argpartition(pulls, len(pulls) - room)[-room:]])
         keep = _fill_holes(staying, int(kept), xp) if may_drop and kept < 0.9 * len(x) else None
         problem.resize(keep, candidates)
-        # Where the block is a sliver of A, accuracy on it costs less than the pass it might save.
-        cheap = 64 * len(problem.model.x) <= problem.size
-        return Plan(stage, grown=True, promising=cheap or violators <= max(room / 4, 1))
+        # Accuracy is wasted if columns are still missing, and saves one more round if none are.
+        overhead = problem.model.device.step_overhead
+        waste, saving = 30 * problem.block.product_cost(), problem.matrix.product_cost() / 2 + 30 * overhead
+        odds = 3.0 if violators <= room / 4 else 0.3 if violators <= room else 0.0
+        return waste <= (1 + 3 * odds) * saving / 2
 
 
 def _fill_holes(staying: Array, count: int, xp: Array) -> Array:

@@ -21,6 +21,10 @@ GEMM_SPEED = 14.0
 TILE_COST = 6.0
 # A dense copy of columns that is this small is always allowed.
 SMALL_BYTES = 2**23
+# Spare room in a buffer of columns, so that most growth needs no new allocation.
+HEADROOM = 1.5
+# A first working set usually doubles. Room that is never written costs no physical memory.
+FIRST_HEADROOM = 2.2
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,15 @@ from __future__ import annotations
 import copy
 
 from ..backend import EPS, Array, dot, largest, read, slices
-from .base import Columns, Matrix
+from .base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
 from .dense import DenseMatrix
 from .norms import column_norms, estimated_norms
+from .shadow import Shadow
 
-# Spare room in the buffer, so that most growth needs no new allocation.
-HEADROOM = 1.5
-# Beyond this, products of unscaled columns could overflow or vanish.
-EXTREME_SCALE = 1e100
+# Beyond this, products of unscaled columns could overflow or vanish in float32.
+EXTREME_SCALE = 1e20
+# Smaller blocks stay in cache as they are, and gain nothing from a float32 copy.
+SHADOW_ENTRIES = 2**18
 
 
 class Block:
@@ -32,6 +33,7 @@ class Block:
         self.mean = self.norm = self.scale = self.inverse = xp.zeros(0)
         self._buffer: Array = None
         self._store: Matrix = matrix
+        self._shadow = Shadow(self.device, matrix.shape)
         self._extreme = False
 
     def __len__(self) -> int:
@@ -86,16 +88,19 @@ class Block:
     def narrow(self, positions: Array) -> Block:
         """Some of the columns, for products only."""
         part = copy.copy(self)
-        part._store = self._store.narrow(positions)
-        part.index, part.scale, part.mean = self.index[positions], self.scale[positions], self.mean[positions]
+        part.scale, part.mean = self.scale[positions], self.mean[positions]
+        if self._shadows(len(positions)):
+            part._store = self._shadow.cover(self._buffer, self.index, positions)
+        else:
+            part._store = self._store.narrow(positions)
         return part
 
-    def squares(self, positions: Array, weights: Array) -> Array:
-        """Weighted sums of squares of some columns, near enough for a preconditioner."""
+    def squares(self, weights: Array) -> Array:
+        """Weighted sums of squares of the columns, near enough for a preconditioner."""
         if self._extreme or not self.matrix.has_columns:
-            return (self.norm * self.scale)[positions] ** 2 * weights.mean()
+            return (self.norm * self.scale) ** 2 * weights.mean()
         columns = Columns(center=self.mean if self._lazy_center else None)
-        return (self._store.squares(columns, weights) * self.scale**2)[positions]
+        return self._store.squares(columns, weights) * self.scale**2
 
     def gram(self, positions: Array, weights: Array, start: int = 0) -> Array:
         """Rows `start:` of the weighted Gram matrix of some columns, or of all if `positions` is None."""
@@ -111,6 +116,10 @@ class Block:
     def product_cost(self) -> float:
         return self._store.product_cost()
 
+    def narrow_cost(self, count: int) -> float:
+        """Cost of `normal` on what `narrow` returns for `count` columns."""
+        return count * self.matrix.shape[0] / 2 if self._shadows(count) else self.product_cost()
+
     def gram_cost(self, count: int, start: int = 0) -> float:
         return self._store.gram_cost(count, start)
 
@@ -123,6 +132,10 @@ class Block:
     @property
     def _lazy_center(self) -> bool:
         return self.center and self._buffer is None
+
+    def _shadows(self, count: int) -> bool:
+        large = count * self.matrix.shape[0] >= SHADOW_ENTRIES
+        return large and self._buffer is not None and self.rescale and not self._extreme
 
     def _compact(self, keep: Array) -> None:
         if self._buffer is not None:
@@ -137,7 +150,7 @@ class Block:
         """Copy in the columns that the buffer lacks, and return the new ones as a matrix."""
         count, old = len(self), self._buffer
         if old is None or len(old) < count:
-            shape = (min(capacity, int(HEADROOM * count)), self.matrix.shape[0])
+            shape = (min(capacity, int((FIRST_HEADROOM if old is None else HEADROOM) * count)), self.matrix.shape[0])
             self._buffer = self.device.xp.empty(shape)
             if old is not None:
                 self._buffer[:kept] = old[:kept]

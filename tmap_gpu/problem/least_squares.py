@@ -10,7 +10,8 @@ from __future__ import annotations
 import math
 
 from ..backend import Array, add_to_diagonal, dot, scatter
-from ..matrices.block import HEADROOM, Block
+from ..matrices.base import HEADROOM
+from ..matrices.block import Block
 from .datafit import DataFit
 from .linear import BlockHessian, LinearModel
 from .protocol import Hessian
@@ -120,7 +121,7 @@ class RentedHessian(BlockHessian):
     model: LeastSquaresModel
 
     def apply(self, v: Array) -> Array:
-        self.model.spent += self.model.block.product_cost()
+        self.model.spent += self.model.block.narrow_cost(len(self.index))
         return super().apply(v)
 
     def matrix(self) -> Array:

@@ -10,6 +10,9 @@ from .datafit import DataFit
 from .penalty import Penalty
 from .protocol import NOISE_MARGIN, Hessian, Scales
 
+# The preconditioner is recomputed when the rows' curvatures have changed by this share.
+STALE = 0.25
+
 
 class LinearModel:
     """Keeps the predictions z, and works out all else from them."""
@@ -88,8 +91,9 @@ class LinearModel:
         if self.fit.has_intercept and not self.fit.quadratic:
             shift = -dot(self.rows.curvature, dz) * self.inverse_total_curvature
             dz = dz + shift
-        self._trial = (x, dz, shift)
-        return self.fit.change(self.rows.z, dz) + self._ridge_change(step)
+        change = self.fit.change(self.rows.z, dz) + self._ridge_change(step)
+        self._trial: tuple[Array, ...] = (x, dz, shift)
+        return change
 
     def accept(self) -> None:
         self.x, dz, shift = self._trial
@@ -100,6 +104,13 @@ class LinearModel:
         scale = self.block.scale
         return penalty.residual(self.x * scale * scale, self.gradient) * self.block.inverse
 
+    def weighted_squares(self) -> Array:
+        """The data term's Hessian diagonal, as of a recent point: it only preconditions."""
+        weights = self.rows.curvature
+        if self._squares is None or read(abs(weights - self._squares[0]).sum() > STALE * weights.sum())[0]:
+            self._squares = (weights, self.block.squares(weights))
+        return self._squares[1]
+
     @property
     def inverse_total_curvature(self) -> Array:
         total = self._mean_curvature * self.rank
@@ -109,6 +120,7 @@ class LinearModel:
         self.ridge = (self.l2**0.5 * self.block.scale) ** 2 if self.l2 else None
         self._unit_norm = self.block.norm * self.block.scale
         self._stored_norm = self.block.stored_norm()
+        self._squares: tuple[Array, Array] | None = None
 
     def _evaluate(self) -> None:
         rows = self.rows
@@ -147,7 +159,7 @@ class BlockHessian:
             if self.ridge is None:
                 return None
             return model.fit.factor * (model.block.norm * model.block.scale)[self.index] ** 2 + self.ridge
-        squares = model.block.squares(self.index, self.weights)
+        squares = model.weighted_squares()[self.index]
         return squares if self.ridge is None else squares + self.ridge
 
     def matrix(self) -> Array:
@@ -157,7 +169,7 @@ class BlockHessian:
         return gram if self.ridge is None else add_to_diagonal(gram, self.ridge)
 
     def costs(self) -> tuple[float, float]:
-        return self.model.block.product_cost(), self.model.block.gram_cost(len(self.index))
+        return self.model.block.narrow_cost(len(self.index)), self.model.block.gram_cost(len(self.index))
 
     @cached_property
     def _columns(self) -> Block:

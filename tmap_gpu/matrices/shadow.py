@@ -1,0 +1,48 @@
+"""A float32 copy of the columns that have been free, for the Hessian products inside CG.
+
+Those products are bound by memory traffic. The free columns are often half of the working set, so
+the copy is a quarter of its size. CG only proposes a direction: gradients, decreases and
+certificates never come from here.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend import Array, Device, largest, slices
+from .base import FIRST_HEADROOM, ColumnView, Matrix
+
+
+class Shadow(Matrix):
+    def __init__(self, device: Device, shape: tuple[int, int]) -> None:
+        """`shape` is that of A."""
+        self.device, self.shape, self._width = device, (shape[0], 0), shape[1]
+        self._buffer: Array = ()
+        #: For each column of A, its row in the buffer, or -1.
+        self._slots: Array = None
+
+    def cover(self, source: Array, index: Array, positions: Array) -> Matrix:
+        """Columns `index[positions]` of A as a matrix, copying from `source[positions]` those not yet held."""
+        xp, (m, held), wanted = self.device.xp, self.shape, index[positions]
+        missing = None if self._slots is None else xp.flatnonzero(self._slots[wanted] < 0)
+        if missing is None or held + len(missing) > min(len(self._buffer), 2 * len(wanted)):
+            held, missing, self._buffer = 0, xp.arange(len(wanted)), ()
+            self._slots = xp.full(self._width, -1, dtype=np.int32)
+            self._buffer = xp.empty((min(int(FIRST_HEADROOM * len(wanted)), self._width), m), dtype=np.float32)
+        fresh = self._buffer[held : held + len(missing)]
+        for part in slices(len(missing), self.device.tile_entries // m):
+            fresh[part] = source[positions[missing[part]]]
+        self._slots[wanted[missing]] = xp.arange(held, held + len(missing), dtype=np.int32)
+        self.shape = (m, held + len(missing))
+        return ColumnView(self, self._slots[wanted])
+
+    def matvec(self, x: Array) -> Array:
+        return _product(self._buffer[: self.shape[1]].T, x)
+
+    def rmatvec(self, r: Array) -> Array:
+        return _product(self._buffer[: self.shape[1]], r)
+
+
+def _product(matrix: Array, vector: Array) -> Array:
+    peak = largest(abs(vector)) + 1e-300
+    return (matrix @ (vector / peak).astype(np.float32)).astype(np.float64) * peak

@@ -54,7 +54,7 @@ class Options:
     working_set: bool = True
     rescale: bool = True
     adaptive: bool = True
-    face_corrections: int = 8
+    face_corrections: int = 30
     max_direct: int = 6000
 
     def __post_init__(self) -> None:

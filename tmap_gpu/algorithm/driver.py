@@ -47,7 +47,7 @@ class Solver:
                 return Outcome(monitor.halt or Status.STALLED, best)
             plan = planner.next(may_drop=improved) if planner else Plan(gamma)
             final = plan.gamma == gamma and not plan.accuracy
-            goal = self.goal(gamma, margin) if final else Goal(None, plan.accuracy, 1.0, True, True)
+            goal = self.goal(gamma, margin) if final else Goal(None, plan.accuracy, rough=True)
             self.descend(plan.gamma, goal, monitor, at_least_once=final and not plan.grown)
             if plan.gamma > gamma and regression and regression.complete and not monitor.halt:
                 continue
@@ -65,7 +65,7 @@ class Solver:
 
     def fit_unpenalised(self, monitor: Monitor) -> None:
         """Fit a first working set that holds only unpenalised coordinates, to rounding error."""
-        self.descend(0.0, Goal(None, 0.0, MARGIN, True), monitor)
+        self.descend(0.0, Goal(None, 0.0, MARGIN), monitor)
 
     def goal(self, gamma: float, margin: float) -> Goal:
         residual, aim = self.tolerance.residual, self.tolerance.aim

@@ -8,13 +8,14 @@ from ..backend import Array, dot, read
 from ..problem.penalty import Penalty
 from ..problem.protocol import Model
 from .control import Control
+from .face import correct_face
 from .linesearch import Path, backtrack, decrease
 from .newton import FreeSet, NewtonSystem, damping
 from .partition import limit_entry, orthant_gradient, partition
 
 # With a factorisation at hand, a projected step is corrected unless it gains this share of rhs . p.
-# With CG, where each correction is another solve, it is corrected only if it fails.
-GOOD_ENOUGH = 0.25
+# With CG, where each round of correction is another solve, it is corrected only if it fails.
+GOOD_ENOUGH = 0.4
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ def iterate(model: Model, penalty: Penalty, state: Survey, control: Control) -> 
     newton_term = min(system.mu * squares, promise)
 
     length, gain, corrected = 0.0, 0.0, False
-    if overshoot < 0 and options.face_corrections:
+    # Near the rank of the Hessian CG needs very many steps on a face, and backtracking is cheaper.
+    affordable = system.direct or control.struggling or 2 * len(index) < model.rank
+    if overshoot < 0 and options.face_corrections and affordable:
         required = options.sigma * (1 - options.tau) * newton_term
         (gain,) = read(decrease(model, penalty, path.at(1.0)))
         corrected = not gain >= max(required, GOOD_ENOUGH * promise * system.direct)
@@ -101,14 +104,16 @@ def iterate(model: Model, penalty: Penalty, state: Survey, control: Control) -> 
             length = 1.0
     if not length:
         length, gain = backtrack(model, path, newton_term, options)
-    control.note_step(length, gain / (promise or 1.0), direct=system.direct, corrected=corrected, clipped=overshoot < 0)
+    control.note_step(
+        length, gain / (promise or 1.0), direct=system.direct, corrected=corrected, clipped=overshoot < 0
+    )
     return Step(length, gain, system.steps)
 
 
 def _try_face(model: Model, path: Path, system: NewtonSystem, p: Array, state: Survey) -> tuple[float, float]:
     """Try the full step that face correction makes of p. Returns its decrease, and the decrease it needs."""
     direction = path.direction.copy()
-    direction[system.free.index] = system.correct_face(p)
+    direction[system.free.index] = correct_face(system, p, system.options.face_corrections)
     point = replace(path, direction=direction).at(1.0)
     moved = point - path.x
     gain, squares = read(decrease(model, path.penalty, point), dot(moved, moved))

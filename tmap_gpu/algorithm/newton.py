@@ -52,7 +52,14 @@ class NewtonSystem:
     """(H + mu I) p = rhs, in vectors that hold the free coordinates only."""
 
     def __init__(
-        self, hessian: Hessian, free: FreeSet, *, mu: float, curvature: float, forcing: float, control: Control
+        self,
+        hessian: Hessian,
+        free: FreeSet,
+        *,
+        mu: float,
+        curvature: float,
+        forcing: float,
+        control: Control,
     ) -> None:
         self.hessian, self.free, self.curvature, self.forcing = hessian, free, curvature, forcing
         self.control, self.options = control, control.options
@@ -87,23 +94,8 @@ class NewtonSystem:
             solution = self._iterate(mask, guess)
         return solution
 
-    def correct_face(self, p: Array) -> Array:
-        """Stop at zero the coordinates that x - p carries across it, and solve again for the rest.
-
-        Projection alone would stop them too, but leaves the others where they would have gone,
-        which among correlated columns is far uphill.
-        """
-        moving = None
-        for _ in range(self.options.face_corrections):
-            crossing = self.free.overshoot(p) < 0
-            if moving is not None and not read(crossing.any())[0]:
-                break
-            moving = ~crossing if moving is None else moving & ~crossing
-            p = self.solve(moving, namespace(p).where(moving, p, self.free.x))
-        return p
-
-    def _apply(self, v: Array) -> Array:
-        return self.hessian.apply(v) + self.mu * v
+    def apply(self, v: Array) -> Array:
+        return self._matrix @ v if self.direct else self.hessian.apply(v) + self.mu * v
 
     def _form(self) -> None:
         self._matrix = add_to_diagonal(self.hessian.matrix(), self.mu)
@@ -121,15 +113,15 @@ class NewtonSystem:
         def allowed(p: Array) -> Array:
             if not self.options.adaptive:
                 return allowed_error(p, squares, self.mu, self.forcing)
-            if mask is not None:
+            if self.control.struggling:
                 return self.forcing**2 * squares
             # Projection will disturb the gradient by this much, so solving further is wasted.
-            lost = self.curvature * self.free.overshoot(p)
+            lost = self.curvature * self.free.overshoot(p if guess is None else guess + p)
             return self.forcing**2 * squares + dot(lost, lost)
 
         result = conjugate_gradients(
-            self._apply,
-            rhs if guess is None else rhs - self._apply(guess),
+            self.apply,
+            rhs if guess is None else rhs - self.apply(guess),
             mask=mask,
             inverse_diagonal=self._inverse_diagonal,
             allowed=allowed,

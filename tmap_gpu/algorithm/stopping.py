@@ -36,8 +36,9 @@ class Goal:
     #: Violations of optimality over their thresholds, which bound the relative gap to a factor of 2.
     violation: float | None
     #: The share of a gradient's rounding error that is forgiven.
-    noise: float
-    has_dual: bool
+    noise: float = 0.0
+    has_dual: bool = True
+    #: Compare the norms of violations and thresholds, not each coordinate: enough before the last round.
     rough: bool = False
 
 
@@ -51,7 +52,8 @@ def survey(model: Model, penalty: Penalty, goal: Goal, options: Options) -> Surv
     user_residual = model.user_residual(penalty)
     missed: Array = 0.0
     if goal.rough:
-        violation, support = penalty.violation(x, gradient), penalty.threshold * (x != 0)
+        violation = penalty.xp.maximum(penalty.violation(x, gradient) - scales.noise, 0.0)
+        support = penalty.threshold * (x != 0)
         missed = (dot(violation, violation) / (dot(support, support) + 1e-300)) ** 0.5 / goal.violation
     elif goal.violation is not None:
         reference = penalty.threshold if goal.has_dual else duality.references(penalty, scales)

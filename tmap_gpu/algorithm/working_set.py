@@ -13,17 +13,18 @@ from ..problem.regression import Regression
 SKIP_STAGE = 0.5
 # Below this share of the first stage, a further one would be lost in rounding.
 DEEPEST_STAGE = 1e-14
-# Columns whose pull is this share of gamma join as well: they are the likeliest to be missed.
-NEAR = (0.04,0.2)
-SIGMAS=3
-# Zero coordinates whose pull is below this share of gamma leave.
-FAR = 1.1
-# The first working set takes the columns whose pull is this share of the strongest.
-STRONG = 0.33
+# Columns join, and stay, if their pull is short of gamma by less than a share in this range. Within
+# it, the share is SIGMAS times the expected movement of a pull.
+REACH = (0.04, 0.2)
+SIGMAS = 3
+# A round may always add as many columns as there are nonzeros. It may add all those whose pull is
+# this share of the strongest, up to these shares of the rows and of the columns.
+STRONG, ROW_SHARE, COLUMN_SHARE = 1 / 3, 1 / 10, 1 / 16
 FEWEST_COLUMNS = 32
-LOOSE=0.1
-ROUGH=0.05
-SHARE=16
+# The relative violation that ends a stage of continuation, and a round that is unlikely to be the last.
+LOOSE, ROUGH = 0.1, 0.05
+# About the products with the block that full accuracy takes, and the fixed cost of a round in CG steps.
+FINISHING_PRODUCTS = ROUND_STEPS = 30
 # A matrix with no more entries than this is iterated on whole: choosing columns would cost more.
 SMALL_MATRIX = 2**16
 
@@ -81,21 +82,21 @@ class Planner:
         excess = outside[outside > stage] / stage - 1
         violators = len(excess)
         # Were the columns random, removing this excess would move every other pull by about excess / sqrt(m).
-        reach = xp.minimum(NEAR[0] + SIGMAS * (dot(excess, excess) / rank) ** 0.5, NEAR[1])
+        reach = xp.minimum(REACH[0] + SIGMAS * (dot(excess, excess) / rank) ** 0.5, REACH[1])
         candidates = xp.flatnonzero(outside > (1 - reach) * stage)
         pulls = outside[candidates]
-        staying = (x != 0) | (inside < 0) | (inside >= (1 - FAR * reach) * stage)
+        staying = (x != 0) | (inside < 0) | (inside >= (1 - reach) * stage)
         nonzeros, strong, kept = read(xp.count_nonzero(x), (pulls > STRONG * strongest).sum(), staying.sum())
-        room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, rank / 10, problem.size / SHARE)))
+        room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, ROW_SHARE * rank, COLUMN_SHARE * problem.size)))
         if len(candidates) > room:
             candidates = xp.sort(candidates[xp.argpartition(pulls, len(pulls) - room)[-room:]])
         keep = _fill_holes(staying, int(kept), xp) if may_drop and kept < 0.9 * len(x) else None
         problem.resize(keep, candidates)
         # Accuracy is wasted if columns are still missing, and saves one more round if none are.
-        overhead = problem.model.device.step_overhead
-        waste, saving = 30 * problem.block.product_cost(), problem.matrix.product_cost() / 2 + 30 * overhead
-        odds = 3.0 if violators <= room / 4 else 0.3 if violators <= room else 0.0
-        return waste <= (1 + 3 * odds) * saving / 2
+        waste = FINISHING_PRODUCTS * problem.block.product_cost()
+        saving = problem.matrix.product_cost() / 2 + ROUND_STEPS * problem.model.device.step_overhead
+        odds_of_complete = 5.0 if violators <= room / 4 else 1.0 if violators <= room else 0.5
+        return waste <= odds_of_complete * saving
 
 
 def _fill_holes(staying: Array, count: int, xp: Array) -> Array:

@@ -150,7 +150,10 @@ class Block:
         """Copy in the columns that the buffer lacks, and return the new ones as a matrix."""
         count, old = len(self), self._buffer
         if old is None or len(old) < count:
-            shape = (min(capacity, int((FIRST_HEADROOM if old is None else HEADROOM) * count)), self.matrix.shape[0])
+            shape = (
+                min(capacity, int((FIRST_HEADROOM if old is None else HEADROOM) * count)),
+                self.matrix.shape[0],
+            )
             self._buffer = self.device.xp.empty(shape)
             if old is not None:
                 self._buffer[:kept] = old[:kept]

@@ -28,7 +28,9 @@ class Shadow(Matrix):
         if missing is None or held + len(missing) > min(len(self._buffer), 2 * len(wanted)):
             held, missing, self._buffer = 0, xp.arange(len(wanted)), ()
             self._slots = xp.full(self._width, -1, dtype=np.int32)
-            self._buffer = xp.empty((min(int(FIRST_HEADROOM * len(wanted)), self._width), m), dtype=np.float32)
+            self._buffer = xp.empty(
+                (min(int(FIRST_HEADROOM * len(wanted)), self._width), m), dtype=np.float32
+            )
         fresh = self._buffer[held : held + len(missing)]
         for part in slices(len(missing), self.device.tile_entries // m):
             fresh[part] = source[positions[missing[part]]]

@@ -21,7 +21,9 @@ def column_norms(matrix: Matrix, columns: Columns, weights: Array) -> Array:
     if not read((tiny | huge).any())[0]:
         return xp.sqrt(squares)
     scale = xp.where(tiny, RESCUE, xp.where(huge, 1 / RESCUE, 1.0))
-    return xp.sqrt(matrix.squares(Columns(columns.index, columns.center, scale), weights)) / scale
+    rescued = matrix.squares(Columns(columns.index, columns.center, scale), weights)
+    # Ordinary entries in rows without weight overflow when scaled up, and then 0 * inf is NaN.
+    return xp.where(tiny & xp.isnan(rescued), xp.sqrt(squares), xp.sqrt(rescued) / scale)
 
 
 def estimated_norms(matrix: Matrix, weights: Array, *, center: bool) -> Array:

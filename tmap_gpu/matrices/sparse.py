@@ -48,7 +48,7 @@ class SparseMatrix(Matrix):
         return min(self.shape[1], 2 * len(index)) if full else 0
 
     def restrict(self, index: Array) -> SparseMatrix:
-        return SparseMatrix(self.compressed[:, index].astype(np.float64, copy=False))
+        return SparseMatrix(_as_type(self.compressed[:, index], np.float64))
 
     def narrow(self, index: Array) -> Matrix:
         (stored,) = read(self._counts[index].sum())
@@ -142,15 +142,20 @@ class SparseMatrix(Matrix):
 
 
 def canonical(matrix: Any, *, keep_float32: bool) -> Any:
-    """A CSC copy with sorted indices, no duplicates and floating-point values."""
+    """The matrix as CSC with sorted indices, no duplicates and floating-point values."""
     dtype = np.float32 if keep_float32 and matrix.dtype == np.float32 else np.float64
     if device_of(matrix).is_gpu:
         # CuPy's conversions sum duplicates in place, in the caller's buffers unless we copy first.
-        matrix = matrix.copy().astype(dtype, copy=False).tocsc()
+        tidy = matrix.format in ("csr", "csc") and matrix.has_canonical_format
+        matrix = _as_type(matrix if tidy else matrix.copy(), dtype).tocsc()
     else:
-        matrix = matrix.tocsc(copy=True).astype(dtype, copy=False)
+        matrix = _as_type(matrix.tocsc(copy=True), dtype)
     matrix.sum_duplicates()
     return matrix
+
+
+def _as_type(matrix: Any, dtype: Any) -> Any:
+    return matrix if matrix.dtype == dtype else matrix.astype(dtype)
 
 
 def upload(matrix: Any, device: Device) -> SparseMatrix:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
-from ..backend import EPS, Array, add_to_diagonal, dot, largest, read
+from ..backend import Array, add_to_diagonal, dot, largest, read
 from ..matrices.block import Block
 from .datafit import DataFit
 from .penalty import Penalty
@@ -27,7 +28,8 @@ class LinearModel:
         #: The least value of the data term, for losses that know it.
         self._floor = 0.0
         if fit.loss.has_dual and not fit.quadratic:
-            (self._floor,) = read(fit.value(self.rows.z) - fit.fenchel_gap(self.rows.z, 0.0))
+            value, height = read(fit.value(self.rows.z), fit.fenchel_gap(self.rows.z, 0.0))
+            self._floor = 0.0 if math.isclose(value, height, rel_tol=1e-13) else value - height
         self._describe_columns()
         self._evaluate()
 
@@ -62,25 +64,22 @@ class LinearModel:
         self._evaluate()
 
     def scales(self, penalty_value: Array) -> Scales:
-        xp, slope = self.xp, self._slope_norm
+        slope, curvature = self._slope_norm, self._mean_curvature
+        error = NOISE_MARGIN * self.block.matrix.eps
         spread = self.x * self._stored_norm
-        extent = (dot(spread, spread) + self.rank * self.rows.intercept**2) ** 0.5
-        height = (
-            abs(self.value - self._floor) + penalty_value + EPS * self._mean_curvature * dot(self.x, self.x)
-        )
-        curvature = self._mean_curvature
-        noise = slope * self._stored_norm + curvature * extent * self._unit_norm
+        # The size of what is summed to give z. Averaged losses take exp(z), which rounds as z = 1 does.
+        extent_squared = dot(spread, spread) + self.rank * (self.rows.intercept**2 + self.fit.loss.mean)
+        noise = slope * self._stored_norm + curvature * extent_squared**0.5 * self._unit_norm
+        resolution = error**2 * curvature * extent_squared
+        height = abs(self.value - self._floor) + penalty_value + resolution
         if not self.fit.quadratic:
-            height = height + EPS * abs(self._floor)
-            # Where the loss is straight, its secant gives the scale that its curvature does not.
-            curvature = xp.maximum(curvature, slope * slope / (2 * height + 1e-300))
-            noise = noise + self._mean_curvature * self.rank**0.5 * self._unit_norm * self.fit.loss.mean
+            # Where the loss is straight or flat, secants give the scale that its curvature does not.
+            steepness = slope * slope + penalty_value * (penalty_value / (dot(self.x, self.x) + 1e-300))
+            curvature = self.xp.maximum(curvature, steepness / (2 * height + 1e-300))
         if self.ridge is not None:
             curvature = curvature + largest(self.ridge)
             noise = noise + self.ridge * abs(self.x)
-        return Scales(
-            curvature, height, slope * self._unit_norm, NOISE_MARGIN * self.block.matrix.eps * noise
-        )
+        return Scales(curvature, height, slope * self._unit_norm, error * noise, resolution)
 
     def hessian(self, index: Array) -> Hessian:
         return BlockHessian(self, index)

@@ -28,6 +28,8 @@ class Scales:
     slope: Array
     #: Rounding error of each entry of the gradient.
     noise: Array
+    #: The height that rounding the predictions alone would give.
+    resolution: Array = 0.0
 
 
 @dataclass(frozen=True)

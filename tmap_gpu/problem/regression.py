@@ -142,15 +142,17 @@ class Regression:
         penalty_value = penalty.value(model.x)
         scales = model.scales(penalty_value)
         excess = self._outside_excess(gamma)
-        objective, inside, outside, pull, height, rounding = read(
+        objective, inside, outside, pull, height, noise, floor, rounding = read(
             model.value + penalty_value,
             safe_norm(model.user_residual(penalty)),
             safe_norm(excess),
             largest(self.outside),
             scales.height,
+            largest(scales.noise),
+            scales.resolution,
             self._intercept_rounding(values),
         )
-        if not math.isfinite(objective + inside):
+        if not math.isfinite(objective + inside + outside + noise):
             raise ValueError("The objective or its gradient is not finite: rescale A and b, or change x0")
         ratio = pull / gamma if gamma else math.inf if pull else 0.0
         gap = None
@@ -170,6 +172,9 @@ class Regression:
             error = max(
                 read(duality.relative_violation(model.x, model.gradient, penalty, scales))[0], ratio - 1
             )
+        if height <= 2 * floor:
+            # An exact fit: nothing is left of the objective but rounding error.
+            error = 0.0
         intercept = model.rows.intercept - read(dot(block.mean, values))[0] if block.center else 0.0
         residual = math.hypot(inside, outside, rounding)
         return Certificate(block.index, values.astype(self.dtype), intercept, objective, residual, gap, error)

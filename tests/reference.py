@@ -1,0 +1,93 @@
+"""Test problems and optimality measures that share no code with the package."""
+
+import numpy as np
+from scipy.special import expit, huber, xlogy
+
+KINDS = ("C", "F", "csr", "csc", "coo", "operator")
+LOSSES = ("squared", "logistic", "poisson", "huber")
+
+
+def design(m, n, *, correlation=0.0, density=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n))
+    for j in range(1, n if correlation else 0):
+        A[:, j] = correlation * A[:, j - 1] + (1 - correlation**2) ** 0.5 * A[:, j]
+    return A * (rng.random((m, n)) < density)
+
+
+def targets(A, loss="squared", seed=0):
+    rng = np.random.default_rng([seed, 1])
+    m, n = A.shape
+    z = A[:, rng.choice(n, min(n, 8), replace=False)] @ rng.standard_normal(min(n, 8))
+    z = z / (z.std() or np.abs(z).max() or 1.0)
+    if loss == "logistic":
+        b = np.where(rng.random(m) < expit(3 * z), 1.0, -1.0)
+        b[0] = -b[-1]
+        return b
+    if loss == "poisson":
+        return rng.poisson(np.exp(0.5 + z.clip(-3, 3))).astype(float)
+    return 3 * z + 0.5 * rng.standard_normal(m)
+
+
+def problem(m=60, n=150, loss="squared", fraction=0.1, *, seed=0, **kind):
+    """(A, b, gamma), with gamma the given fraction of the smallest that gives x = 0."""
+    A = design(m, n, seed=seed, **kind)
+    b = targets(A, loss, seed)
+    return A, b, fraction * np.abs(A.T @ slope(np.zeros(m), b, loss)).max()
+
+
+def row_weights(b, loss, sample_weight):
+    weights = np.ones(len(b)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+    return weights / weights.sum() if loss in ("logistic", "poisson") else weights
+
+
+def slope(z, b, loss="squared", sample_weight=None):
+    weights = row_weights(b, loss, sample_weight)
+    z = np.where(weights > 0, z, 0)
+    if loss == "logistic":
+        return weights * -b * expit(-b * z)
+    if loss == "poisson":
+        return weights * (np.exp(z) - b)
+    return weights * (z - b if loss == "squared" else np.clip(z - b, -1, 1))
+
+
+def objective(A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, penalty_weights=None, l2=0.0, **_):
+    weights = row_weights(b, loss, sample_weight)
+    z = np.where(weights > 0, A @ x + c, 0)
+    terms = {
+        "squared": lambda: (z - b) ** 2 / 2,
+        "huber": lambda: huber(1.0, z - b),
+        "logistic": lambda: np.logaddexp(0, -b * z),
+        "poisson": lambda: np.exp(z) - b * z,
+    }[loss]()
+    w = np.ones(len(x)) if penalty_weights is None else np.where(x == 0, 0, penalty_weights)
+    return weights @ terms + gamma * w @ np.abs(x) + (l2 / 2 * x @ x if l2 else 0)
+
+
+def violation(A, b, gamma, x, c=0.0, *, loss="squared", l2=0.0, positive=False, fit_intercept=False, **weights):
+    """The smallest subgradient's magnitude per coordinate, with the intercept's last if there is one."""
+    r = slope(A @ x + c, b, loss, weights.get("sample_weight"))
+    g = A.T @ r + l2 * x
+    w = np.ones(len(x)) if weights.get("penalty_weights") is None else weights["penalty_weights"]
+    threshold = np.where(np.isinf(w), 1e300, gamma * np.where(np.isinf(w), 0, w))
+    at_zero = np.maximum((-g if positive else np.abs(g)) - threshold, 0)
+    found = np.where(x == 0, at_zero, np.abs(g + np.sign(x) * threshold))
+    return np.append(found, abs(r.sum())) if fit_intercept else found
+
+
+def residual(A, b, gamma, x, loss="squared"):
+    v = x - A.T @ slope(A @ x, b, loss)
+    return np.linalg.norm(x - np.sign(v) * np.maximum(np.abs(v) - gamma, 0))
+
+
+def relative_gap(A, b, gamma, x, loss="squared"):
+    """For the squared and logistic losses, by the textbook rescaled dual point."""
+    theta = slope(A @ x, b, loss)
+    theta /= max(1.0, np.abs(A.T @ theta).max() / gamma)
+    if loss == "squared":
+        dual = -theta @ (b + theta / 2)
+    else:
+        p = -b * theta * len(b)
+        dual = -np.mean(xlogy(p, p) + xlogy(1 - p, 1 - p))
+    primal = objective(A, b, gamma, x, loss=loss)
+    return (primal - dual) / primal

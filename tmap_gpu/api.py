@@ -16,7 +16,7 @@ from .algorithm.stopping import Tolerance
 from .backend import Array, Device, choose_device, device_of, scatter, working_on
 from .options import Options
 from .problem.function import FunctionProblem
-from .result import ConvergenceWarning, Iteration, Result, Status
+from .result import Iteration, Result, Status
 
 MAX_ITER = 1000
 
@@ -282,5 +282,5 @@ def _report(solver: Solver, outcome: Outcome, monitor: Monitor, size: int, home:
     if monitor.verbose:
         print(result.message)
     if not result.converged:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(result.message, inputs.WARNING.get(), stacklevel=3)
     return result

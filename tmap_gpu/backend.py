@@ -215,6 +215,16 @@ def cuda_device(index: int | None = None) -> Device:
     return device
 
 
+def describe_gpus() -> tuple[str, list[str]]:
+    """The versions of CuPy and CUDA, and the name and memory of each device."""
+    cupy, count = load_cupy()
+    runtime = cupy.cuda.runtime
+    versions = f"CUDA runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+    names = [runtime.getDeviceProperties(index)["name"].decode() for index in range(count)]
+    names = [f"{name}, {Device(index).memory() / 1e9:.1f} GB free" for index, name in enumerate(names)]
+    return f"CuPy {cupy.__version__}, {versions}", names
+
+
 def choose_device(request: str | None, home: Device) -> Device:
     """Resolve the `device` argument for data that lives on `home`."""
     if request is None:

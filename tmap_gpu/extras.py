@@ -1,14 +1,17 @@
 """Imports of optional dependencies."""
 
 import importlib
+import re
 from typing import Any
 
 
-def require(module: str, *, extra: str) -> Any:
+def require(module: str, *, extra: str, at_least: tuple[int, int] | None = None) -> Any:
     """Import a module, or say which extra brings it."""
+    remedy = f'From the tmap-gpu checkout, run: pip install ".[{extra}]"'
     try:
-        return importlib.import_module(module)
+        imported = importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f'This feature needs {module}. From the tmap-gpu checkout, run: pip install ".[{extra}]"'
-        ) from error
+        raise ImportError(f"This feature needs {module}. {remedy}") from error
+    if at_least and tuple(map(int, re.findall(r"\d+", imported.__version__)[:2])) < at_least:
+        raise ImportError(f"This feature needs {module} {at_least[0]}.{at_least[1]} or later. {remedy}")
+    return imported

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,11 @@ from .options import Options
 from .problem.datafit import DataFit
 from .problem.losses import as_loss
 from .problem.regression import Regression
+from .result import ConvergenceWarning
 
 DEFAULT_OPTIONS = Options()
+#: The class of warning for a solve that falls short. Estimators put in one that scikit-learn knows too.
+WARNING: ContextVar[type[Warning]] = ContextVar("WARNING", default=ConvergenceWarning)
 GAP_TOL = 1e-8
 # Rounding x to float32 alone leaves a relative gap of about 1e-7 * gamma_max / gamma.
 GAP_TOL_FLOAT32 = 1e-4

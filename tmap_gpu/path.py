@@ -16,7 +16,7 @@ from .algorithm.monitor import Monitor
 from .api import MAX_ITER, describe
 from .backend import CPU, Array, to_host
 from .options import Options
-from .result import ConvergenceWarning, PathResult, Status
+from .result import PathResult, Status
 
 
 def solve_path(
@@ -105,7 +105,7 @@ def solve_path(
         first = failed[0]
         message = describe(outcomes[first], solver.tolerance, n_iter[first])
         summary = f"{len(failed)} of {len(grid)} gammas did not converge. At {grid[first]:.3g}: {message}"
-        warnings.warn(summary, ConvergenceWarning, stacklevel=2)
+        warnings.warn(summary, inputs.WARNING.get(), stacklevel=2)
     points = [outcome.certificate for outcome in outcomes]
     layout = (
         np.concatenate([point.values for point in points]),

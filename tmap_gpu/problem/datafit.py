@@ -39,7 +39,7 @@ class DataFit:
         self._active = weights > 0 if idle else None
         self.b = loss.targets(b, True if weights is None else weights > 0, intercept=intercept)
         #: Row i counts `factor * relative[i]` times; `relative` averages 1, or is None for all ones.
-        self.relative = None if weights is None else weights * (m / total)
+        self.relative: Array = None if weights is None else weights * (m / total)
         self.factor = (1.0 if loss.mean else total) / m
         self._weights = self.factor if weights is None else self.factor * self.relative
         self._unweighted = weights is None and self.factor == 1

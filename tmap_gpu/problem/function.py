@@ -50,6 +50,7 @@ class FunctionProblem:
         self._probe = xp.random.default_rng(0).standard_normal(self.size)
         # Lets a solution of exactly zero be recognised, where x itself gives no scale.
         self._least_extent = self.eps * read(largest(abs(self.x)))[0]
+        self._magnitude = 0.0
         self._arrive(self._gradient(self.x))
 
     def penalty(self, gamma: float) -> Penalty:

@@ -18,6 +18,9 @@ STALE = 0.25
 class LinearModel:
     """Keeps the predictions z, and works out all else from them."""
 
+    #: The last weighted squares of the columns, after the curvatures that they were taken with.
+    _squares: tuple[Array, Array] | None
+
     def __init__(self, block: Block, fit: DataFit, l2: float) -> None:
         self.block, self.fit, self.l2 = block, fit, l2
         self.device = block.device
@@ -119,7 +122,7 @@ class LinearModel:
         self.ridge = (self.l2**0.5 * self.block.scale) ** 2 if self.l2 else None
         self._unit_norm = self.block.norm * self.block.scale
         self._stored_norm = self.block.stored_norm()
-        self._squares: tuple[Array, Array] | None = None
+        self._squares = None
 
     def _evaluate(self) -> None:
         rows = self.rows

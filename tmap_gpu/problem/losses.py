@@ -130,7 +130,7 @@ class Logistic(Loss):
         return namespace(b).where(positive, 1.0, -1.0)
 
     def value(self, z: Array, b: Array) -> Array:
-        return _softplus(-b * z)
+        return softplus(-b * z)
 
     def derivative(self, z: Array, b: Array) -> Array:
         return -b / (1 + namespace(z).exp(b * z))
@@ -146,18 +146,18 @@ class Logistic(Loss):
         if read(largest(abs(dz)))[0] <= 10:
             return near
         # A long step would overflow or cancel above, and is safe to subtract.
-        return xp.where(abs(dz) <= 10, near, _softplus(-margin - step) - _softplus(-margin))
+        return xp.where(abs(dz) <= 10, near, softplus(-margin - step) - softplus(-margin))
 
     def fenchel_gap(self, z: Array, shrink: float, b: Array) -> Array:
         # The Kullback-Leibler divergence of Bernoulli(shrink * p) from Bernoulli(p).
         xp = namespace(z)
         margin = b * z
         if shrink == 0:
-            return _softplus(-margin)
+            return softplus(-margin)
         q = shrink / (1 + xp.exp(margin))
         if shrink == 1:
             return xp.zeros(len(z))
-        return q * math.log(shrink) + (1 - q) * _softplus(math.log1p(-shrink) - margin)
+        return q * math.log(shrink) + (1 - q) * softplus(math.log1p(-shrink) - margin)
 
 
 class Poisson(Loss):
@@ -252,6 +252,6 @@ def as_loss(loss: Any) -> Loss:
     return loss if isinstance(loss, Loss) else UserLoss(loss)
 
 
-def _softplus(t: Array) -> Array:
+def softplus(t: Array) -> Array:
     xp = namespace(t)
     return xp.maximum(t, 0.0) + xp.log1p(xp.exp(-abs(t)))

@@ -1,0 +1,119 @@
+"""Plots. Each draws on the given Matplotlib `Axes`, or on a new one, and returns it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .backend import Array
+from .extras import require
+from .result import PathResult, Result
+
+__all__ = ["coefficient_path", "convergence", "cv_curve"]
+
+# A legend names at most this many coefficients, one for each colour of Matplotlib's default cycle.
+MOST_NAMED = 10
+
+
+def convergence(result: Result, *, ax: Any = None) -> Any:
+    """The residual after each Newton iteration. Hollow markers are stages of continuation.
+
+    Examples
+    --------
+    >>> import tmap_gpu
+    >>> convergence(tmap_gpu.solve(*tmap_gpu.datasets.gaussian_lasso(256, 0.1))).get_ylabel()
+    'residual on the working set'
+    """
+    ax = _axes(ax)
+    steps, residuals, gammas = (
+        np.array([getattr(entry, name) for entry in result.history])
+        for name in ("n_iter", "residual", "gamma")
+    )
+    (line,) = ax.semilogy(steps, np.where(residuals > 0, residuals, np.nan))
+    early = gammas > gammas.min(initial=np.inf)
+    style = {"marker": "o", "linestyle": "", "color": line.get_color()}
+    ax.plot(steps[~early], residuals[~early], label="final gamma", **style)
+    if early.any():
+        ax.plot(steps[early], residuals[early], markerfacecolor="white", label="larger gamma", **style)
+        ax.legend()
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="Newton iteration", ylabel="residual on the working set")
+    return ax
+
+
+def coefficient_path(path: PathResult, *, feature_names: Any = None, ax: Any = None) -> Any:
+    """Every coefficient that leaves zero, against gamma. With `feature_names`, a legend names the largest.
+
+    Examples
+    --------
+    >>> import tmap_gpu
+    >>> len(coefficient_path(tmap_gpu.solve_path([[1.0, 0.0], [0.0, 1.0]], [4.0, 1.5])).lines)
+    2
+    """
+    if feature_names is not None and len(feature_names) != path.x.shape[1]:
+        raise ValueError(f"feature_names has {len(feature_names)} entries but the path has {path.x.shape[1]}")
+    ax = _axes(ax)
+    order, support = np.argsort(path.gammas), np.unique(path.x.indices)
+    values = path.x[:, support].toarray()[order]
+    for rank, j in enumerate(np.argsort(-np.abs(values).max(axis=0))):
+        style = {} if rank < MOST_NAMED else {"color": "0.75", "linewidth": 0.6, "zorder": 1}
+        label = str(feature_names[support[j]]) if feature_names is not None and not style else None
+        ax.plot(path.gammas[order], values[:, j], label=label, **style)
+    ax.set(xscale="log", xlabel="gamma", ylabel="coefficient")
+    if feature_names is not None and len(support):
+        ax.legend(fontsize="small", ncols=2)
+    return ax
+
+
+def cv_curve(estimator: Any, *, ax: Any = None) -> Any:
+    """A fitted CV estimator's mean held-out error or score, with one standard error, at its best l1 ratio.
+
+    Examples
+    --------
+    >>> from tmap_gpu.estimators import LassoCV
+    >>> X = np.random.default_rng(0).standard_normal((50, 3))
+    >>> cv_curve(LassoCV(alphas=10).fit(X, X[:, 0])).get_xlabel()
+    'alpha'
+    """
+    if hasattr(estimator, "mse_path_"):
+        name, measure, best = "alpha", "held-out mean squared error", estimator.alpha_
+        grid, values = _regression_curve(estimator)
+    elif hasattr(estimator, "scores_"):
+        scoring = estimator.scoring or "accuracy"
+        name, best = "C", np.ravel(estimator.C_)[0]
+        measure = f"held-out {scoring if isinstance(scoring, str) else 'score'}"
+        grid, values = _classification_curve(estimator)
+    else:
+        raise TypeError("estimator must be a fitted LassoCV, ElasticNetCV or LogisticRegressionCV")
+    ax = _axes(ax)
+    order = np.argsort(grid)
+    grid, values = grid[order], values[order][:, ~np.isnan(values).all(axis=0)]
+    mean, error = values.mean(axis=1), values.std(axis=1) / max(values.shape[1] - 1, 1) ** 0.5
+    (line,) = ax.plot(grid, mean, label="mean over folds")
+    ax.fill_between(
+        grid, mean - error, mean + error, color=line.get_color(), alpha=0.2, label="standard error"
+    )
+    ax.axvline(best, color="0.3", linestyle="--", label=f"chosen {name} = {best:.3g}")
+    ax.set(xscale="log", xlabel=name, ylabel=measure)
+    ax.legend()
+    return ax
+
+
+def _regression_curve(estimator: Any) -> tuple[Array, Array]:
+    """The grid, and the errors as (grid point, fold)."""
+    ratios = np.atleast_1d(estimator.l1_ratio)
+    chosen = np.abs(ratios - getattr(estimator, "l1_ratio_", 1.0)).argmin()
+    grid = estimator.alphas_[chosen] if estimator.alphas_.ndim == 2 else estimator.alphas_
+    return grid, estimator.mse_path_.reshape(len(ratios), len(grid), -1)[chosen]
+
+
+def _classification_curve(estimator: Any) -> tuple[Array, Array]:
+    chosen = np.abs(estimator.l1_ratios_ - estimator.l1_ratio_).argmin()
+    if isinstance(estimator.scores_, dict):
+        return estimator.Cs_, np.atleast_3d(estimator.scores_[estimator.classes_[1]])[:, :, chosen].T
+    return estimator.Cs_, estimator.scores_[:, chosen].T
+
+
+def _axes(ax: Any) -> Any:
+    return require("matplotlib.pyplot", extra="plot").subplots(layout="constrained")[1] if ax is None else ax

@@ -25,6 +25,9 @@ FEWEST_COLUMNS = 32
 LOOSE, ROUGH = 0.1, 0.05
 # About the products with the block that full accuracy takes, and the fixed cost of a round in CG steps.
 FINISHING_PRODUCTS = ROUND_STEPS = 30
+# With this many rows per column, and this few columns, no Newton system is underdetermined or large.
+# Continuation and gradual growth would only add rounds.
+TALL, NARROW = 10, 500
 # A matrix with no more entries than this is iterated on whole: choosing columns would cost more.
 SMALL_MATRIX = 2**16
 
@@ -44,6 +47,7 @@ class Planner:
     def __init__(self, problem: Regression, gamma: float, options: Options) -> None:
         self.problem, self.target, self.options = problem, gamma, options
         self.stage = self.first_stage = math.inf
+        self.tall = options.adaptive and problem.size <= min(problem.model.rank / TALL, NARROW)
 
     def next(self, *, may_drop: bool) -> Plan:
         problem = self.problem
@@ -72,7 +76,12 @@ class Planner:
         if self.first_stage == math.inf:
             self.first_stage = stage
         near = self.options.adaptive and stage * factor < SKIP_STAGE * self.target
-        done = near or not self.target or not stage > max(self.target, DEEPEST_STAGE * self.first_stage)
+        done = (
+            near
+            or self.tall
+            or not self.target
+            or not stage > max(self.target, DEEPEST_STAGE * self.first_stage)
+        )
         self.stage = self.target if done else stage
 
     def _grow(self, inside: Array, outside: Array, strongest: float, may_drop: bool) -> bool:
@@ -88,6 +97,11 @@ class Planner:
         staying = (x != 0) | (inside < 0) | (inside >= (1 - reach) * stage)
         nonzeros, strong, kept = read(xp.count_nonzero(x), (pulls > STRONG * strongest).sum(), staying.sum())
         room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, ROW_SHARE * rank, COLUMN_SHARE * problem.size)))
+        if self.tall:
+            room = problem.size
+            if len(x) + len(candidates) > problem.size / 2:
+                problem.admit_all()
+                return True
         if len(candidates) > room:
             candidates = xp.sort(candidates[xp.argpartition(pulls, len(pulls) - room)[-room:]])
         keep = _fill_holes(staying, int(kept), xp) if may_drop and kept < 0.9 * len(x) else None
@@ -95,7 +109,7 @@ class Planner:
         # Accuracy is wasted if columns are still missing, and saves one more round if none are.
         waste = FINISHING_PRODUCTS * problem.block.product_cost()
         saving = problem.matrix.product_cost() / 2 + ROUND_STEPS * problem.model.device.step_overhead
-        odds_of_complete = 5.0 if violators <= room / 4 else 1.0 if violators <= room else 0.5
+        odds_of_complete = 2.5 if violators <= room / 4 else 0.5 if violators <= room else 0.2
         return waste <= odds_of_complete * saving
 
 

@@ -18,6 +18,8 @@ from .base import Columns, Matrix, dense_capacity
 FILE_BLOCK = 2**23
 # Fewer rows than this leave a Gram product bound by memory instead of arithmetic.
 GRAM_ROWS = 1024
+# An array larger than a last-level cache is read this many times more slowly.
+CACHE_BYTES, UNCACHED_COST = 2**25, 2.5
 # A float32 inner product errs by about eps * |a| * |r| at most in practice; this is the margin on top.
 FLOAT32_ERROR = 16 * float(np.finfo(np.float32).eps)
 
@@ -88,6 +90,9 @@ class DenseMatrix(Matrix):
         new = array[:, start:]
         weighted = new if weights is None else new * weights[:, None]
         return self.device.xp.concatenate([weighted.T @ array[:, :start], weighted.T @ new], axis=1)
+
+    def product_cost(self) -> float:
+        return super().product_cost() * (UNCACHED_COST if self.lines.nbytes > CACHE_BYTES else 1.0)
 
     def _pick(self, rows: slice, index: Array) -> Array:
         """A[rows, index], read in memory order."""

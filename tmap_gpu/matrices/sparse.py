@@ -18,10 +18,14 @@ from .stack import ThreadedStack
 # Costs, in the unit of `base`, of a stored entry in a product and of a pair of them in a Gram matrix.
 ENTRY_COST = 7.0
 PAIR_COST = 20.0
+# Cost per entry of making a tile dense.
+FILL_COST = 25.0
 # Below this many entries a strip's product is too short to repay handing it to a thread.
 STRIP_ENTRIES = 150_000
 # SciPy upcasts float32 values in each product. This many strips keep that temporary small.
 FLOAT32_STRIPS = 8
+# The free columns are copied out for CG if they hold less than this share of the entries.
+NARROW_SHARE = 0.9
 # Columns at least this full take about as much memory dense as sparse, and are far faster so.
 DENSE_FILL = 0.4
 
@@ -52,7 +56,9 @@ class SparseMatrix(Matrix):
 
     def narrow(self, index: Array) -> Matrix:
         (stored,) = read(self._counts[index].sum())
-        return self.restrict(index) if stored < 0.8 * self.compressed.nnz else ColumnView(self, index)
+        return (
+            self.restrict(index) if stored < NARROW_SHARE * self.compressed.nnz else ColumnView(self, index)
+        )
 
     def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
         chosen = self._chosen(index).compressed
@@ -83,7 +89,7 @@ class SparseMatrix(Matrix):
     def gram(self, columns: Columns, weights: Array, start: int) -> Array:
         chosen = self._chosen(columns.index)
         count = chosen.shape[1]
-        if chosen._pair_cost(count, start) >= super().gram_cost(count, start) or chosen._offset(columns):
+        if chosen._pair_cost(count, start) >= self._dense_cost(count, start) or chosen._offset(columns):
             return Matrix.gram(chosen, Columns(None, columns.center, columns.scale), weights, start)
         xp = self.device.xp
         weights = xp.ones(self.shape[0]) if weights is None else weights
@@ -100,7 +106,10 @@ class SparseMatrix(Matrix):
         return ENTRY_COST * (self.compressed.nnz + self.shape[0])
 
     def gram_cost(self, count: int, start: int) -> float:
-        return min(self._pair_cost(count, start), super().gram_cost(count, start))
+        return min(self._pair_cost(count, start), self._dense_cost(count, start))
+
+    def _dense_cost(self, count: int, start: int) -> float:
+        return super().gram_cost(count, start) + FILL_COST * self.shape[0] * count
 
     def _pair_cost(self, count: int, start: int) -> float:
         """Cost of a Gram matrix by a sparse product, were the entries spread evenly."""

@@ -1,0 +1,67 @@
+"""Compare tmap-gpu with the installed peers and the paper's baselines. Writes JSON, Markdown and plots."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import tmap_gpu
+from tmap_gpu.backend import CPU, choose_device
+
+from . import report
+from .runner import Runner
+from .suites import SUITES, Plan
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("files", nargs="*", type=Path, help="two-class LIBSVM files for the logistic suite")
+    parser.add_argument("--full", action="store_true", help="the paper's sizes: about 40 minutes and 12 GB")
+    parser.add_argument(
+        "--suite", action="append", choices=SUITES, help="run only this suite (may be repeated)"
+    )
+    parser.add_argument(
+        "--download", action="store_true", help="add the paper's four sets, through libsvmdata"
+    )
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: %(default)s)")
+    parser.add_argument(
+        "--limit", type=float, help="seconds allowed for one run (default: 5, or 20 with --full)"
+    )
+    parser.add_argument(
+        "--output", type=Path, default=Path("benchmark-results"), help="(default: %(default)s)"
+    )
+    args = parser.parse_args()
+    for file in args.files:
+        if not file.is_file():
+            parser.error(f"there is no file {file}")
+    try:
+        device = choose_device(args.device, CPU)
+    except (tmap_gpu.DeviceError, ValueError) as error:
+        parser.error(str(error))
+
+    plan = Plan(Runner(device, args.limit or (20 if args.full else 5)), args.full, args.files, args.download)
+    results = {"environment": report.environment(device), "rows": []}
+    args.output.mkdir(parents=True, exist_ok=True)
+    # A miss is reported in the table.
+    warnings.simplefilter("ignore", tmap_gpu.ConvergenceWarning)
+    with device.current(), np.errstate(all="ignore"):
+        for suite in args.suite or SUITES:
+            for row in SUITES[suite](plan):
+                outcome = f"{row['seconds']:.4f} s" if "seconds" in row else f"miss: {row['note']}"
+                print(
+                    f"{row['suite']:10} {row['case']:36} {row['method']:24} {row['tolerance']:.0e}  {outcome}",
+                    flush=True,
+                )
+                results["rows"].append(row)
+                (args.output / "results.json").write_text(json.dumps(results, indent=1))
+    (args.output / "results.md").write_text(report.markdown(results))
+    report.plots(results["rows"], args.output)
+    print(f"Wrote results.json, results.md and the plots to {args.output}")
+
+
+if __name__ == "__main__":
+    main()

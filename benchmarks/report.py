@@ -1,0 +1,166 @@
+"""Turn the measured rows into Markdown tables and plots."""
+
+from __future__ import annotations
+
+import os
+import platform
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from importlib import metadata
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
+
+from threadpoolctl import threadpool_info
+
+from tmap_gpu.backend import Device, describe_gpus
+from tmap_gpu.extras import require
+from tmap_gpu.threads import thread_limit
+
+from .runner import OURS, Row
+
+PACKAGES = ("tmap-gpu", "numpy", "scipy", "scikit-learn", "celer", "skglm", "adelie", "dask", "dask-glm")
+
+
+def environment(device: Device) -> dict[str, Any]:
+    installed = {package.name.lower(): package.version for package in metadata.distributions()}
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    found = {
+        "cpu": f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores",
+        "threads": thread_limit(),
+        "blas": sorted(
+            {
+                f"{lib['internal_api']} {lib['version']}, {lib['num_threads']} threads"
+                for lib in threadpool_info()
+            }
+        ),
+        "python": platform.python_version(),
+        "versions": {name: v for name, v in installed.items() if name in PACKAGES or name.startswith("cuml")},
+        "device": str(device),
+    }
+    return found | ({"gpu": describe_gpus()} if device.is_gpu else {})
+
+
+def grouped(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, list[Row]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[key(row)].append(row)
+    return groups
+
+
+def mean_seconds(rows: list[Row]) -> float | None:
+    """The geometric mean over seeds, or None if any run missed."""
+    return geometric_mean(row["seconds"] for row in rows) if all("seconds" in row for row in rows) else None
+
+
+def _cell(rows: list[Row], ours: list[Row]) -> str:
+    if not rows:
+        return ""
+    seconds = mean_seconds(rows)
+    if seconds is None:
+        return f"miss: {next(row['note'] for row in rows if 'seconds' not in row)}"
+    base = mean_seconds([row for row in ours if row["seed"] in {other["seed"] for other in rows}])
+    return f"{seconds:.3g} s" + ("" if rows is ours or base is None else f" ({seconds / base:.2g}x)")
+
+
+def _table(header: list[str], lines: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *lines]) + "\n"
+
+
+def _details(rows: list[Row]) -> list[str]:
+    """Counts and memory for one of our entries, over its seeds."""
+    first = rows[0]
+    passes = sorted(row["passes"] for row in rows)
+    in_passes = [row["seconds"] / row["pass_seconds"] for row in rows if "pass_seconds" in row]
+    peak = max(row.get("peak_bytes", 0) for row in rows)
+    share = f" ({peak / first['matrix_bytes']:.1%} of A)" if first.get("matrix_bytes") else ""
+    return [
+        first["case"],
+        first["method"],
+        str(first.get("nonzeros", "")),
+        f"{passes[0]}" + (f" to {passes[-1]}" if passes[-1] > passes[0] else ""),
+        f"{geometric_mean(in_passes):.1f}" if in_passes else "",
+        f"{peak / 1e6:.1f} MB{share}" if peak else "",
+        f"{first['transfer_seconds']:.3g} s" if first.get("transfer_seconds") else "",
+    ]
+
+
+def markdown(results: dict[str, Any]) -> str:
+    parts = [
+        "# Benchmark results\n",
+        *(f"- {name}: {value}" for name, value in results["environment"].items()),
+    ]
+    parts.append("\nTimes are geometric means over seeds. In brackets: the time over tmap-gpu's.\n")
+    for suite, rows in grouped(results["rows"], lambda row: row["suite"]).items():
+        methods, lines = list(dict.fromkeys(row["method"] for row in rows)), []
+        for (case, tolerance), entries in grouped(rows, lambda row: (row["case"], row["tolerance"])).items():
+            by_method = grouped(entries, lambda row: row["method"])
+            lines.append(
+                [case, f"{tolerance:g}", *(_cell(by_method[name], by_method[OURS]) for name in methods)]
+            )
+        tightest = min(row["tolerance"] for row in rows)
+        counted = [row for row in rows if "passes" in row and row["tolerance"] == tightest]
+        details = [
+            _details(group) for group in grouped(counted, lambda row: (row["case"], row["method"])).values()
+        ]
+        header = ["case", "method", "nonzeros", "passes", "time in passes", "extra memory", "transfer"]
+        parts += [f"## {suite}\n", _table(["case", "tolerance", *methods], lines), _table(header, details)]
+    return "\n".join(parts)
+
+
+def plots(rows: list[Row], folder: Path) -> None:
+    """Box plots over seeds for each Gaussian tolerance, and the headline bar chart."""
+    figure_type = require("matplotlib.figure", extra="plot").Figure
+    gaussian = [row for row in rows if row["suite"] == "gaussian"]
+    for tolerance, entries in grouped(gaussian, lambda row: row["tolerance"]).items():
+        cases = grouped(entries, lambda row: row["case"])
+        height = -(-len(cases) // 3)
+        figure = figure_type(figsize=(14, 3.6 * height), layout="constrained")
+        for ax, (case, runs) in zip(
+            figure.subplots(height, 3, squeeze=False).flat, cases.items(), strict=False
+        ):
+            methods = grouped(runs, lambda row: row["method"])
+            labels = [name if mean_seconds(runs) else f"{name} (miss)" for name, runs in methods.items()]
+            ax.boxplot([[row["seconds"] for row in runs if "seconds" in row] for runs in methods.values()])
+            ax.set_xticks(range(1, len(labels) + 1), labels, rotation=40, ha="right", fontsize="small")
+            ax.set(yscale="log", ylabel="seconds", title=f"{case}, residual {tolerance:g}")
+        figure.savefig(folder / f"gaussian-{tolerance:.0e}.png", dpi=90)
+    panels = {"Gaussian LASSO": "gaussian", "Sparse logistic regression": "logistic"}
+    ratios = {title: time_ratios(rows, suite) for title, suite in panels.items()}
+    ratios = {title: found for title, found in ratios.items() if found}
+    if ratios:
+        figure = figure_type(figsize=(4.6 * len(ratios), 2.6), layout="constrained")
+        for ax, (title, found) in zip(
+            figure.subplots(1, len(ratios), squeeze=False)[0], ratios.items(), strict=True
+        ):
+            names = sorted(found, key=found.get, reverse=True)
+            colours = ["tab:blue" if name == OURS else "0.65" for name in names]
+            ax.bar_label(
+                ax.barh(names, [found[name] for name in names], color=colours), fmt="%.1f", padding=3
+            )
+            ax.set(title=title, xlabel="time to a residual of 1e-10, over tmap-gpu's")
+            ax.margins(x=0.15)
+            ax.spines[["top", "right"]].set_visible(False)
+        figure.savefig(folder / "headline.png", dpi=100)
+
+
+def time_ratios(rows: list[Row], suite: str) -> dict[str, float]:
+    """Each library's geometric mean time over ours at 1e-10, taking its faster entry on each case.
+
+    Only cases that more than one other library ran are used, and a library that missed one is left out.
+    """
+    libraries = (OURS, "scikit-learn", "LIBLINEAR", "celer", "skglm", "adelie", "cuML")
+    chosen = [row for row in rows if row["suite"] == suite and row["tolerance"] == 1e-10]
+    ratios = defaultdict(list)
+    for runs in grouped(chosen, lambda row: (row["case"], row["seed"])).values():
+        by_library = grouped(runs, lambda row: row["method"].removesuffix(" 5-point"))
+        best = {
+            name: min(row.get("seconds", float("inf")) for row in entries)
+            for name, entries in by_library.items()
+            if name in libraries
+        }
+        for name in best if len(best) > 2 else ():
+            ratios[name].append(best[name] / best[OURS])
+    return {name: geometric_mean(found) for name, found in ratios.items() if max(found) < float("inf")}

@@ -28,7 +28,9 @@ def draw(seed, **fixed):
     m, n = choose("m", (2, 3, 8, 30, 30, 100, 250)), choose("n", (1, 2, 7, 30, 30, 120, 700))
     loss, structure = choose("loss", reference.LOSSES), choose("structure", STRUCTURES)
     correlation = rng.choice([0.9, 0.999]) if structure == "correlated" else 0.0
-    A = reference.design(m, n, correlation=correlation, density=0.1 if structure == "sparse" else 1, seed=seed)
+    A = reference.design(
+        m, n, correlation=correlation, density=0.1 if structure == "sparse" else 1, seed=seed
+    )
     if structure == "low rank":
         rank = rng.integers(1, min(m, n) + 1)
         A = A[:, :rank] @ rng.standard_normal((rank, n))
@@ -83,7 +85,9 @@ def check(backend, seed, **fixed):
         found = reference.violation(A, b, gamma, x, result.intercept, **settings)[: len(x)]
         # Along each coordinate, the violation must be tiny beside its threshold or its natural size.
         weights = reference.row_weights(b, settings["loss"], settings.get("sample_weight"))
-        natural = np.sqrt(weights @ A**2 * (weights @ (1 + b**2) if settings["loss"] != "squared" else 2 * start))
+        natural = np.sqrt(
+            weights @ A**2 * (weights @ (1 + b**2) if settings["loss"] != "squared" else 2 * start)
+        )
         # A relative gap of 1e-8 allows its square root, of gamma or of the l2 term's scale.
         l2 = settings.get("l2", 0)
         assert (found <= 2e-4 * (gamma + np.sqrt(l2 * abs(value))) + 1e-9 * natural).all()

@@ -51,7 +51,9 @@ def slope(z, b, loss="squared", sample_weight=None):
     return weights * (z - b if loss == "squared" else np.clip(z - b, -1, 1))
 
 
-def objective(A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, penalty_weights=None, l2=0.0, **_):
+def objective(
+    A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, penalty_weights=None, l2=0.0, **_
+):
     weights = row_weights(b, loss, sample_weight)
     z = np.where(weights > 0, A @ x + c, 0)
     terms = {
@@ -64,7 +66,9 @@ def objective(A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, pena
     return weights @ terms + gamma * w @ np.abs(x) + (l2 / 2 * x @ x if l2 else 0)
 
 
-def violation(A, b, gamma, x, c=0.0, *, loss="squared", l2=0.0, positive=False, fit_intercept=False, **weights):
+def violation(
+    A, b, gamma, x, c=0.0, *, loss="squared", l2=0.0, positive=False, fit_intercept=False, **weights
+):
     """The smallest subgradient's magnitude per coordinate, with the intercept's last if there is one."""
     r = slope(A @ x + c, b, loss, weights.get("sample_weight"))
     g = A.T @ r + l2 * x

@@ -28,7 +28,9 @@ def unwrap(value):
     """The host form of an operand. Host arrays, and arrays of another device, are refused."""
     if isinstance(value, ndarray):
         if value.device.id != STATE.current:
-            raise ValueError(f"The array is on device {value.device.id} but device {STATE.current} is current")
+            raise ValueError(
+                f"The array is on device {value.device.id} but device {STATE.current} is current"
+            )
         return value._host
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
@@ -101,7 +103,9 @@ class ndarray:
 
     def set(self, arr):
         contiguous = self.flags.c_contiguous or self.flags.f_contiguous
-        if not (isinstance(arr, np.ndarray) and (arr.shape, arr.dtype) == (self.shape, self.dtype) and contiguous):
+        if not (
+            isinstance(arr, np.ndarray) and (arr.shape, arr.dtype) == (self.shape, self.dtype) and contiguous
+        ):
             raise TypeError("set needs a contiguous array and a host array of its shape and dtype")
         STATE.upload(self.nbytes)
         unwrap(self)[...] = arr

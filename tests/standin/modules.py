@@ -142,7 +142,8 @@ def build():
         "cupyx.scipy": {},
         "cupyx.scipy.linalg": {"solve_triangular": solve_triangular},
         "cupyx.scipy.sparse": {
-            name: getattr(sparse, name) for name in ("csr_matrix", "csc_matrix", "coo_matrix", "issparse", "hstack")
+            name: getattr(sparse, name)
+            for name in ("csr_matrix", "csc_matrix", "coo_matrix", "issparse", "hstack")
         },
     }
     modules = {}

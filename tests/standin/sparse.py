@@ -62,7 +62,7 @@ class spmatrix:
     def copy(self):
         return _from_host(self._host.copy())
 
-    def astype(self, t):
+    def astype(self, t, /):
         return _from_host(self._host.astype(t))
 
     def _convert(self, format):

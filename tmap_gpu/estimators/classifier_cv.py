@@ -34,6 +34,7 @@ class LogisticRegressionCV(Classifier):
 
     Examples
     --------
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).standard_normal((60, 3))
     >>> LogisticRegressionCV(Cs=[1e-3, 1.0]).fit(X, X[:, 0] > 0).C_
     array([1.])

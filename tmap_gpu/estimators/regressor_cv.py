@@ -101,6 +101,7 @@ class LassoCV(CrossValidated):
 
     Examples
     --------
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).standard_normal((50, 3))
     >>> LassoCV(alphas=10).fit(X, 2 * X[:, 0]).coef_.round(2)
     array([2., 0., 0.])
@@ -115,6 +116,7 @@ class ElasticNetCV(CrossValidated):
 
     Examples
     --------
+    >>> import numpy as np
     >>> X = np.random.default_rng(0).standard_normal((50, 3))
     >>> ElasticNetCV(l1_ratio=[0.1, 1.0], alphas=10).fit(X, 2 * X[:, 0]).l1_ratio_
     1.0

@@ -72,6 +72,9 @@ class Matrix(ABC):
             w = w * weights
         return self.rmatvec(w), 0.0 if offset is None else w.sum()
 
+    def verify(self) -> None:  # noqa: B027
+        """Raise if any product so far went wrong in a way that it was too dear to check at once."""
+
     def fits_dense(self, index: Array) -> int:
         """How many columns a dense copy may hold, if these should be copied that way; otherwise 0."""
         return 0
@@ -85,9 +88,20 @@ class Matrix(ABC):
         """Some columns as a matrix, with no dense copy."""
         return ColumnView(self, index)
 
+    def whole(self) -> Matrix:
+        """`restrict` for all columns, in order."""
+        return self
+
     def narrow(self, index: Array) -> Matrix:
         """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
         return ColumnView(self, index)
+
+    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array] | None:
+        """The columns (all, or `index`) with means taken off entry by entry, and the means still left in.
+
+        Taking a large mean off after a product would lose digits. None if this matrix cannot do better.
+        """
+        return None
 
     def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
         """Yield (rows, A[rows, index]) as dense float64 arrays, not to be written to."""
@@ -157,6 +171,9 @@ class ColumnView(Matrix):
 
     def narrow(self, index: Array) -> Matrix:
         return self.parent.narrow(self.index[index])
+
+    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array] | None:
+        return self.parent.centered(mean, self.index)
 
     def squares(self, columns: Columns, weights: Array) -> Array:
         return self.parent.squares(self._in_parent(columns), weights)

@@ -18,6 +18,8 @@ from .shadow import Shadow
 
 # Beyond this, products of unscaled columns could overflow or vanish in float32.
 EXTREME_SCALE = 1e20
+# Means this many times the spread are taken off entry by entry, where the store can do that.
+LARGE_MEAN = 1e3
 # Smaller blocks stay in cache as they are, and gain nothing from a float32 copy.
 SHADOW_ENTRIES = 2**18
 
@@ -31,6 +33,8 @@ class Block:
         self.index = xp.zeros(0, dtype="int64")
         #: Per column. `scale` and `inverse` are both 0 for a column that the fit cannot feel.
         self.mean = self.norm = self.scale = self.inverse = xp.zeros(0)
+        #: The part of `mean` that the store still holds, or None.
+        self._pending: Array = None
         self._buffer: Array = None
         self._store: Matrix = matrix
         self._shadow = Shadow(self.device, matrix.shape)
@@ -58,37 +62,39 @@ class Block:
         else:
             self._buffer = None
             whole = len(self) == self.matrix.shape[1] and not kept
-            self._store = self.matrix if whole else self.matrix.restrict(self.index)
+            self._store = self.matrix.whole() if whole else self.matrix.restrict(self.index)
             fresh = None
         if len(new):
             self._measure(fresh, kept, ridge)
+        self._settle_center()
 
     def matvec(self, u: Array) -> Array:
         if not len(self):
             return self.device.xp.zeros(self.matrix.shape[0])
         x = u * self.scale
         z = self._store.matvec(x)
-        return z - dot(self.mean, x) if self._lazy_center else z
+        return z if self._pending is None else z - dot(self._pending, x)
 
     def rmatvec(self, r: Array) -> Array:
         if not len(self):
             return self.device.xp.zeros(0)
         product = self._store.rmatvec(r)
-        return (product - self.mean * r.sum() if self._lazy_center else product) * self.scale
+        return (product if self._pending is None else product - self._pending * r.sum()) * self.scale
 
     def normal(self, v: Array, weights: Array, offset: Array) -> Array:
         """B.T @ (weights * (B @ v - offset))."""
         x = v * self.scale
-        if not self._lazy_center:
+        if self._pending is None:
             return self._store.normal(x, weights, offset)[0] * self.scale
-        shift = dot(self.mean, x)
+        shift = dot(self._pending, x)
         product, total = self._store.normal(x, weights, shift if offset is None else shift + offset)
-        return (product - self.mean * total) * self.scale
+        return (product - self._pending * total) * self.scale
 
     def narrow(self, positions: Array) -> Block:
         """Some of the columns, for products only."""
         part = copy.copy(self)
-        part.scale, part.mean = self.scale[positions], self.mean[positions]
+        part.scale = self.scale[positions]
+        part._pending = None if self._pending is None else self._pending[positions]
         if self._shadows(len(positions)):
             part._store = self._shadow.cover(self._buffer, self.index, positions)
         else:
@@ -99,13 +105,12 @@ class Block:
         """Weighted sums of squares of the columns, near enough for a preconditioner."""
         if self._extreme or not self.matrix.has_columns:
             return (self.norm * self.scale) ** 2 * weights.mean()
-        columns = Columns(center=self.mean if self._lazy_center else None)
-        return self._store.squares(columns, weights) * self.scale**2
+        return self._store.squares(Columns(center=self._pending), weights) * self.scale**2
 
     def gram(self, positions: Array, weights: Array, start: int = 0) -> Array:
         """Rows `start:` of the weighted Gram matrix of some columns, or of all if `positions` is None."""
         chosen = slice(None) if positions is None else positions
-        scale, center = self.scale[chosen], self.mean[chosen] if self._lazy_center else None
+        scale, center = self.scale[chosen], None if self._pending is None else self._pending[chosen]
         if self._extreme:
             return self._store.gram(Columns(positions, center, scale), weights, start)
         gram = self._store.gram(Columns(positions, center), weights, start)
@@ -125,13 +130,9 @@ class Block:
 
     def stored_norm(self) -> Array:
         """Scaled length of each column as products see it, which sets their rounding error."""
-        if not self._lazy_center:
+        if self._pending is None:
             return self.norm * self.scale
-        return self.device.xp.hypot(self.norm, self.mean * self.matrix.shape[0] ** 0.5) * self.scale
-
-    @property
-    def _lazy_center(self) -> bool:
-        return self.center and self._buffer is None
+        return self.device.xp.hypot(self.norm, self._pending * self.matrix.shape[0] ** 0.5) * self.scale
 
     def _shadows(self, count: int) -> bool:
         large = count * self.matrix.shape[0] >= SHADOW_ENTRIES
@@ -150,11 +151,8 @@ class Block:
         """Copy in the columns that the buffer lacks, and return the new ones as a matrix."""
         count, old = len(self), self._buffer
         if old is None or len(old) < count:
-            shape = (
-                min(capacity, int((FIRST_HEADROOM if old is None else HEADROOM) * count)),
-                self.matrix.shape[0],
-            )
-            self._buffer = self.device.xp.empty(shape)
+            room = min(capacity, int((FIRST_HEADROOM if old is None else HEADROOM) * count))
+            self._buffer = self.device.xp.empty((room, self.matrix.shape[0]))
             if old is not None:
                 self._buffer[:kept] = old[:kept]
             elif kept:
@@ -174,9 +172,8 @@ class Block:
         tail = slice(0 if fresh else kept, None)
         mean, center = xp.zeros(len(self) - kept), None
         if self.center:
-            mean = center = source.rmatvec(xp.full(m, 1 / m) if self.weights is None else self.weights / m)[
-                tail
-            ]
+            shares = xp.full(m, 1 / m) if self.weights is None else self.weights / m
+            mean = center = source.rmatvec(shares)[tail]
             if fresh:
                 self._buffer[kept : len(self)] -= mean[:, None]
                 center = None
@@ -190,7 +187,11 @@ class Block:
         scale = xp.where(alive, 1 / inverse, 0.0)
         self._extreme |= read(largest(scale + inverse))[0] > EXTREME_SCALE
         self.mean, self.norm = xp.concatenate([self.mean, mean]), xp.concatenate([self.norm, norm])
-        self.scale, self.inverse = (
-            xp.concatenate([self.scale, scale]),
-            xp.concatenate([self.inverse, inverse]),
-        )
+        self.scale = xp.concatenate([self.scale, scale])
+        self.inverse = xp.concatenate([self.inverse, inverse])
+
+    def _settle_center(self) -> None:
+        """Decide how much of the means each product must take off."""
+        self._pending = self.mean if self.center and self._buffer is None else None
+        if self._pending is not None and read(largest(self.stored_norm()))[0] > LARGE_MEAN:
+            self._store, self._pending = self._store.centered(self.mean) or (self._store, self.mean)

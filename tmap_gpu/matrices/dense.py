@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import Array, device_of, dot, largest, power_of_two, read, slices
-from .base import Columns, Matrix, dense_capacity
+from .base import TILE_COST, Columns, Matrix, dense_capacity
 
 # A file is read in blocks of this many entries, so that each is one sequential request.
 FILE_BLOCK = 2**23
@@ -91,6 +91,9 @@ class DenseMatrix(Matrix):
         weighted = new if weights is None else new * weights[:, None]
         return self.device.xp.concatenate([weighted.T @ array[:, :start], weighted.T @ new], axis=1)
 
+    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array]:
+        return CenteredColumns(self, Columns(index, mean)), 0 * mean
+
     def product_cost(self) -> float:
         return super().product_cost() * (UNCACHED_COST if self.lines.nbytes > CACHE_BYTES else 1.0)
 
@@ -133,3 +136,28 @@ class DenseMatrix(Matrix):
         # Pieces keep each float32 sum short enough to be accurate.
         total = sum(read(*(flat[part].dot(flat[part]) for part in slices(flat.size, 2**22))))
         return total**0.5 if total > 1e-20 else np.inf
+
+
+class CenteredColumns(Matrix):
+    """Columns of a dense matrix, centred a tile at a time in every product."""
+
+    def __init__(self, parent: DenseMatrix, columns: Columns) -> None:
+        self.parent, self.columns = parent, columns
+        self.shape, self.device = (parent.shape[0], len(columns.center)), parent.device
+
+    def matvec(self, x: Array) -> Array:
+        self.parent.passes += 1
+        return self.device.xp.concatenate([tile @ x for _, tile in self.tiles(None)])
+
+    def rmatvec(self, r: Array) -> Array:
+        self.parent.passes += 1
+        return sum(r[rows] @ tile for rows, tile in self.tiles(None))
+
+    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+        columns = self.columns
+        if index is not None:
+            columns = Columns(index if columns.index is None else columns.index[index], columns.center[index])
+        return ((rows, columns.transform(tile)) for rows, tile in self.parent.tiles(columns.index))
+
+    def product_cost(self) -> float:
+        return 2 * TILE_COST * super().product_cost()

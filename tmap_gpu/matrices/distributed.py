@@ -92,6 +92,13 @@ class DaskMatrix(Matrix):
                 return sparse_matrix(scipy.sparse.vstack(pieces))
         return WorkerStack(self.dask, strips, self.rows, len(index))
 
+    def whole(self) -> Matrix:
+        if len(self.columns) > 1 or self._has_sparse_chunks():
+            return self.restrict(np.arange(self.shape[1]))
+        # The chunks are the strips already, so the workers need no second copy.
+        strips = [self.dask.delayed(_local)(chunk) for chunk in self.grid[:, 0]]
+        return WorkerStack(self.dask, strips, self.rows, self.shape[1])
+
     def _product(self, method: str, grid: Any, pieces: list[Array]) -> Array:
         """Multiply chunk [i, j] by piece j, and sum over j."""
         delayed = self.dask.delayed

@@ -33,6 +33,9 @@ class OffloadedMatrix(Matrix):
         product, error = self.host.sweep(to_host(r), allowed_error)
         return self.device.put(product), error
 
+    def verify(self) -> None:
+        self.host.verify()
+
     def fits_dense(self, index: Array) -> int:
         capacity = min(self.host.fits_dense(to_host(index)), self.budget // (8 * self.shape[0]))
         return capacity if len(index) <= capacity else 0
@@ -46,8 +49,14 @@ class OffloadedMatrix(Matrix):
 
     def restrict(self, index: Array) -> Matrix:
         columns = self.host.restrict(to_host(index))
-        if isinstance(columns, ColumnView):
-            return ColumnView(self, index)
+        return ColumnView(self, index) if isinstance(columns, ColumnView) else self._nearest(columns)
+
+    def whole(self) -> Matrix:
+        columns = self.host.whole()
+        return self if columns is self.host else self._nearest(columns)
+
+    def _nearest(self, columns: Matrix) -> Matrix:
+        """Columns cut from the host matrix: on the device if they are sparse and fit, else where they are."""
         strips = columns.strips if isinstance(columns, ThreadedStack) else [columns]
         parts = [strip.compressed for strip in strips if isinstance(strip, sparse.SparseMatrix)]
         # Twelve bytes an entry, and as much again for the squares and the free columns.

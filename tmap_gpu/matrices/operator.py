@@ -24,6 +24,8 @@ class OperatorMatrix(Matrix):
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
         self.eps = float(np.finfo(dtype).eps)
         self._formed: dict[int, Array] = {}
+        self._finite: dict[str, Any] = {"matvec": True, "rmatvec": True}
+        self._safe_size = float(np.finfo(dtype).max) ** 0.25
 
     def matvec(self, x: Array) -> Array:
         return self._call("matvec", x, self.shape[0])
@@ -33,6 +35,11 @@ class OperatorMatrix(Matrix):
             return self._call("rmatvec", r, self.shape[1])
         except NotImplementedError as error:
             raise TypeError(NO_RMATVEC) from error
+
+    def verify(self) -> None:
+        for method, finite in zip(self._finite, read(*self._finite.values()), strict=True):
+            if not finite:
+                raise ValueError(f"A.{method} returned NaN or infinity")
 
     def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
         xp = self.device.xp
@@ -60,14 +67,8 @@ class OperatorMatrix(Matrix):
         self.passes += 1
         # Copies both ways, in case the operator writes to its argument or reuses its result.
         result = getattr(self.operator, method)(vector.astype(self.dtype))
-        return returned_vector(result, f"A.{method}", length, self.device)
-
-
-def require_finite_products(matrix: Matrix, product: Array) -> None:
-    """Refuse A if a product with its transpose, which touches every entry, is not finite."""
-    finite = matrix.device.xp.isfinite(product)
-    if not read(finite.all())[0]:
-        column = int(read(finite.argmin())[0])
-        if not matrix.has_columns:
-            raise ValueError(f"A returned NaN or infinity from matvec or rmatvec (at entry {column})")
-        raise ValueError(f"A holds NaN or infinity in column {column}, or values whose products overflow")
+        result = returned_vector(result, f"A.{method}", length, self.device)
+        # A trial step may overflow on its own, which is no fault of the operator.
+        innocent = self.device.xp.isfinite(result).all() | ~(abs(vector).max() < self._safe_size)
+        self._finite[method] = innocent & self._finite[method]
+        return result

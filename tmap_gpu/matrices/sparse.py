@@ -60,6 +60,19 @@ class SparseMatrix(Matrix):
             self.restrict(index) if stored < NARROW_SHARE * self.compressed.nnz else ColumnView(self, index)
         )
 
+    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array]:
+        # Only a column with no zeros can have a mean far above its spread, and it takes no fill.
+        chosen = self._chosen(index)
+        taken = mean * chosen.full_columns()
+        return chosen.shifted(taken), mean - taken
+
+    def full_columns(self) -> Array:
+        return self._counts == self.shape[0]
+
+    def shifted(self, center: Array) -> SparseMatrix:
+        """The matrix with `center` taken off the stored entries of each column."""
+        return SparseMatrix(self._transposed_with(self._transform(Columns(center=center))).T)
+
     def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
         chosen = self._chosen(index).compressed
         height = 16 * self.device.tile_entries // chosen.shape[1]

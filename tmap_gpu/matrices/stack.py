@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial, reduce
-from operator import add
+from operator import add, and_
 from typing import Any
 
 from ..backend import Array
@@ -55,7 +55,7 @@ class RowStack(Matrix):
 
 
 class ThreadedStack(RowStack):
-    """Strips in this process, worked on by a pool of threads."""
+    """Sparse strips in this process, worked on by a pool of threads."""
 
     def __init__(self, strips: Sequence[Matrix], rows: list[slice], threads: int) -> None:
         self.strips, self.rows, self.threads = strips, rows, threads
@@ -82,6 +82,13 @@ class ThreadedStack(RowStack):
 
     def narrow(self, index: Array) -> Matrix:
         return ThreadedStack(self._each("narrow", [(index,)] * len(self.rows)), self.rows, self.threads)
+
+    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array] | None:
+        if index is not None:
+            return None
+        taken = mean * reduce(and_, self._each("full_columns", [()] * len(self.rows)))
+        strips = self._each("shifted", [(taken,)] * len(self.rows))
+        return ThreadedStack(strips, self.rows, self.threads), mean - taken
 
     def product_cost(self) -> float:
         return sum(strip.product_cost() for strip in self.strips) / self.threads

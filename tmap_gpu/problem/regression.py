@@ -10,7 +10,6 @@ import numpy as np
 from ..backend import EPS, Array, dot, largest, read, safe_norm, scatter
 from ..matrices.base import Matrix
 from ..matrices.block import Block
-from ..matrices.operator import require_finite_products
 from ..options import Options
 from . import duality
 from .datafit import DataFit
@@ -193,18 +192,29 @@ class Regression:
         first = self._sweep is None
         if first and self.matrix.has_columns and read((model.rows.slope == 0).any())[0]:
             # Some BLAS libraries skip zero multipliers, and would miss a NaN in such a row.
-            require_finite_products(self.matrix, self.matrix.rmatvec(xp.full(len(self.fit.b), 1e-10)))
-        if self.complete and len(self.block) == self.size:
+            self._require_finite(None)
+        self.matrix.verify()
+        if len(self.block) == self.size:
             self._sweep, self.outside = xp.zeros(0), xp.zeros(0)
             if not read(xp.isfinite(model.gradient).all())[0]:
-                require_finite_products(self.matrix, self.matrix.rmatvec(xp.full(len(self.fit.b), 1e-10)))
+                self._require_finite(None)
             return
         if moved or first or self._sweep_error > allowed:
             self._sweep, self._sweep_error = self.matrix.sweep(model.rows.slope, allowed)
-            require_finite_products(self.matrix, self._sweep)
+            self._require_finite(self._sweep)
         outside = self._pull(self._sweep) + self._sweep_error
         self.outside = outside if self.weights is None else outside / self.weights
         self.outside[self.block.index] = 0.0
+
+    def _require_finite(self, product: Array) -> None:
+        """Refuse A if a product with its transpose is not finite. With None, take one that no entry escapes."""
+        if product is None:
+            product = self.matrix.rmatvec(self.xp.full(len(self.fit.b), 1e-10))
+        finite = self.xp.isfinite(product)
+        if not read(finite.all())[0]:
+            self.matrix.verify()
+            column = int(read(finite.argmin())[0])
+            raise ValueError(f"A holds NaN or infinity in column {column}, or values whose products overflow")
 
     def _pull(self, gradient: Array) -> Array:
         return self.xp.maximum(-gradient, -self._sweep_error) if self.positive else abs(gradient)

@@ -1,0 +1,196 @@
+"""Matrices that are not held, or not by one thread: files, Dask arrays and strips of sparse rows."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import tracemalloc
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from distributed import Client, LocalCluster, wait
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
+
+import tmap_gpu
+from tmap_gpu.matrices import base, distributed, sparse
+from tmap_gpu.threads import thread_limit
+
+from . import reference
+
+
+def traced(function):
+    tracemalloc.start()
+    try:
+        return function(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", ["<f8", ">f8", "<f4"])
+def test_memory_mapped_file_is_never_loaded(tmp_path, order, dtype):
+    A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**13, 0.05, order=order)
+    A = A.astype(dtype)
+    np.save(tmp_path / "A.npy", A)
+    mapped = np.load(tmp_path / "A.npy", mmap_mode="r")
+    result, peak = traced(lambda: tmap_gpu.solve(mapped, b, gamma, tol=1e-10))
+    assert reference.residual(A.astype(float), b, gamma, result.x) <= 1e-10
+    assert result.n_passes <= 5 and peak < A.nbytes / 4
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_tall_float32_matrix_gets_no_float64_copy(loss):
+    A, b, gamma = reference.problem(60_000, 200, loss, 1e-3)
+    A = A.astype(np.float32)
+    result, peak = traced(lambda: tmap_gpu.solve(A, b, gamma, loss=loss, fit_intercept=True))
+    found = reference.violation(A.astype(float), b, gamma, result.x, result.intercept, loss=loss)
+    assert found.max() < 1e-6 * gamma and peak < A.nbytes / 2
+
+
+@pytest.fixture
+def strips(monkeypatch):
+    """Cut even a small sparse matrix into strips for three threads."""
+    monkeypatch.setattr(sparse, "STRIP_ENTRIES", 100)
+    monkeypatch.setattr(sparse, "thread_limit", lambda: 3)
+
+
+@pytest.mark.parametrize("form", [sp.csr_matrix, sp.csc_array, sp.coo_matrix])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_strips_give_the_dense_answer(strips, form, dtype, loss):
+    A, b, gamma = reference.problem(600, 300, loss, density=0.05)
+    A[:, 0], A[:150] = A[:, 0] + 1e4, A[:150] * (np.arange(300) == 0)
+    A, settings = A.astype(dtype), {"loss": loss, "fit_intercept": True, "sample_weight": np.arange(600) % 3}
+    assert len(sparse.sparse_matrix(form(A)).strips) > 1
+    assert_allclose(
+        tmap_gpu.solve(form(A), b, gamma, **settings).x, tmap_gpu.solve(A, b, gamma, **settings).x, atol=1e-7
+    )
+
+
+def test_threads_follow_the_users_limits(monkeypatch):
+    with threadpool_limits(1):
+        assert thread_limit() == 1
+    with monkeypatch.context() as patch:
+        patch.setenv("OMP_NUM_THREADS", "1")
+        assert thread_limit() == 1
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)
+    assert thread_limit() == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_threads_survive_a_fork(strips):
+    A, b, gamma = reference.problem(600, 300, density=0.05)
+    tmap_gpu.solve(sp.csr_matrix(A), b, gamma)
+    child = multiprocessing.get_context("fork").Process(
+        target=tmap_gpu.solve, args=(sp.csr_matrix(A), b, gamma)
+    )
+    child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0
+
+
+@pytest.fixture
+def small_client(monkeypatch):
+    """Make every block too large for the client."""
+    monkeypatch.setattr(base, "SMALL_BYTES", 0)
+    monkeypatch.setattr(distributed, "CLIENT_SHARE", 0)
+    monkeypatch.setattr(distributed, "CLIENT_SPARSE_BYTES", 0)
+
+
+@pytest.mark.parametrize("kind", ["C", "csr"])
+@pytest.mark.parametrize("remote", [False, True])
+def test_gpu_chunks(gpu, request, kind, remote):
+    if remote:
+        request.getfixturevalue("small_client")
+    A, b, gamma = reference.problem(100, 800, density=0.2)
+    chunks = da.from_array(A, chunks=(50, 400)).map_blocks(
+        lambda c: gpu.matrix(c, kind), meta=np.empty((0, 0))
+    )
+    with dask.config.set(scheduler="synchronous"):
+        assert reference.relative_gap(A, b, gamma, tmap_gpu.solve(chunks, b, gamma).x) <= 1e-8
+
+
+def test_many_uneven_and_empty_chunks_without_a_cluster():
+    A, b, gamma = reference.problem(100, 800)
+    chunked = da.from_array(A, chunks=((0, 1, *(9,) * 11), (300, 0, 500)))
+    assert reference.relative_gap(A, b, gamma, tmap_gpu.solve(chunked, b, gamma).x) <= 1e-8
+
+
+def test_unknown_chunk_sizes_are_refused_with_the_remedy():
+    A = da.ones((10, 3), chunks=5)
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        tmap_gpu.solve(A[A[:, 0] > 0], np.ones(10), 1.0)
+
+
+def local_cluster():
+    return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+
+
+class TestOnACluster:
+    @pytest.fixture(scope="class", autouse=True)
+    @classmethod
+    def client(cls):
+        with local_cluster() as cluster, Client(cluster) as client:
+            yield client
+
+    @pytest.mark.parametrize("chunks", [(40, -1), (-1, 300), (60, 400)], ids=["rows", "columns", "both"])
+    @pytest.mark.parametrize("loss", ["squared", "logistic"])
+    @pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix], ids=["dense", "sparse"])
+    def test_in_memory_answer(self, chunks, loss, form):
+        A, b, gamma = reference.problem(120, 800, loss, 0.2, density=0.2)
+        settings = {"loss": loss, "fit_intercept": True, "sample_weight": np.arange(120) % 3}
+        expected = tmap_gpu.solve(A, b, gamma, **settings)
+        chunked = da.from_array(A, chunks=chunks).map_blocks(form).persist()
+        result = tmap_gpu.solve(chunked, da.from_array(b, chunks=50), gamma, **settings)
+        assert type(result.x) is np.ndarray
+        assert_allclose([*result.x, result.intercept], [*expected.x, expected.intercept], atol=1e-7)
+
+    @pytest.mark.parametrize("loss", ["squared", "logistic"])
+    @pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix], ids=["dense", "sparse"])
+    @pytest.mark.parametrize("width", [20, 40])
+    def test_a_tall_block_stays_on_the_workers(self, small_client, monkeypatch, loss, form, width):
+        A, b, gamma = reference.problem(4000, 40, loss, 0.01, density=0.3)
+        returned, compute = [], distributed.compute
+        monkeypatch.setattr(
+            distributed, "compute", lambda *args: returned.extend(got := compute(*args)) or got
+        )
+        chunked = da.from_array(A, chunks=(1000, width)).map_blocks(form).persist()
+        result = tmap_gpu.solve(chunked, b, gamma, loss=loss, fit_intercept=True)
+        assert_allclose(result.x, tmap_gpu.solve(A, b, gamma, loss=loss, fit_intercept=True).x, atol=1e-7)
+        assert max(np.size(value) for value in returned if not isinstance(value, tuple)) <= 40 * 40
+
+    @pytest.mark.parametrize("rho", [0.01, 0.1])
+    def test_gaussian_instance_and_path(self, rho):
+        A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2048, rho)
+        chunked = da.from_array(A, chunks=(256, 1024)).persist()
+        result = tmap_gpu.solve(chunked, b, gamma, tol=1e-10)
+        assert result.n_passes <= 8 and reference.residual(A, b, gamma, result.x) <= 1e-10
+        assert_allclose(
+            tmap_gpu.solve_path(chunked, b, [2 * gamma, gamma]).x.toarray()[1], result.x, atol=1e-7
+        )
+
+
+def test_losing_a_worker_costs_only_time():
+    with local_cluster() as cluster, Client(cluster) as client:
+        chunked = da.random.default_rng(0).standard_normal((200, 2000), chunks=(100, 500)).persist()
+        wait(chunked)
+        A = chunked.compute()
+        b = reference.targets(A)
+        gamma, stopped = 0.05 * abs(A.T @ b).max(), []
+
+        def stop_a_worker(iteration):
+            if iteration.n_iter == 1:
+                holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
+                # Killed outright, with no chance to hand its chunks over.
+                os.kill(client.run(os.getpid)[holder], getattr(signal, "SIGKILL", signal.SIGTERM))
+                stopped.append(holder)
+
+        result = tmap_gpu.solve(chunked, b, gamma, callback=stop_a_worker)
+        assert stopped[0] not in client.scheduler_info()["workers"]
+    assert reference.relative_gap(A, b, gamma, result.x) <= 1e-8

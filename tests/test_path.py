@@ -1,0 +1,85 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from sklearn.linear_model import enet_path
+
+import tmap_gpu
+from tmap_gpu.matrices.block import Block
+
+from . import reference
+
+
+@pytest.mark.parametrize("kind", ["F", "csr", "operator"])
+@pytest.mark.parametrize("loss", reference.LOSSES)
+def test_every_point_is_optimal(backend, kind, loss):
+    A, b, _ = reference.problem(90, 800, loss, density=0.3)
+    weights = np.append(0.0, np.ones(799))
+    settings = {"loss": loss, "fit_intercept": True}
+    path = tmap_gpu.solve_path(
+        backend.matrix(A, kind),
+        backend.put(b),
+        n_gammas=8,
+        min_ratio=0.02,
+        penalty_weights=weights,
+        **settings,
+    )
+    assert path.converged and path.device == backend.device and path.x[[0]].nnz == 1
+    top = tmap_gpu.gamma_max(A, b, penalty_weights=weights, **settings)
+    assert_allclose(path.gammas, np.geomspace(top, 0.02 * top, 8))
+    for gamma, x, c in zip(path.gammas, path.x.toarray(), path.intercept, strict=True):
+        assert (
+            reference.violation(A, b, gamma, x, c, penalty_weights=weights, **settings).max() < 1e-6 * gamma
+        )
+
+
+def test_elastic_net_path_agrees_with_scikit_learn(backend):
+    A, b, _ = reference.problem(90, 800)
+    alphas, coefs, _ = enet_path(
+        A, b, l1_ratio=0.7, alphas=np.geomspace(2, 0.05, 10), tol=1e-14, max_iter=10**5
+    )
+    path = tmap_gpu.solve_path(backend.put(A), backend.put(b), 90 * 0.7 * alphas, l2=90 * 0.3 * alphas)
+    assert_allclose(path.x.toarray(), coefs.T, atol=1e-6)
+
+
+def test_given_order_is_kept_and_zero_is_allowed():
+    path = tmap_gpu.solve_path(np.eye(2), [4.0, 1.5], [1.0, 9.0, 0.0, 2.0, 1.0])
+    assert_allclose(path.x.toarray(), [[3, 0.5], [0, 0], [4, 1.5], [2, 0], [3, 0.5]])
+    assert np.isnan(path.duality_gap).tolist() == [False, False, True, False, False]
+
+
+def test_work_is_carried_from_gamma_to_gamma(monkeypatch):
+    formed, gram = [], Block.gram
+    monkeypatch.setattr(Block, "gram", lambda *args: formed.append(len(result := gram(*args))) or result)
+    A, b, _ = tmap_gpu.datasets.gaussian_lasso(2048, 0.05)
+    path = tmap_gpu.solve_path(A, b, min_ratio=0.03)
+    assert path.n_passes <= 110 and path.n_iter.mean() < 4
+    assert 0 < sum(formed) <= 3 * path.x[[-1]].nnz
+
+
+def test_result_stays_small_for_a_million_columns():
+    A = sp.eye(50, 10**6, format="csc")
+    assert len(pickle.dumps(tmap_gpu.solve_path(A, np.arange(50.0), n_gammas=10))) < 20_000
+
+
+def test_progress_bar_only_on_request(capsys):
+    tmap_gpu.solve_path(np.eye(2), [4.0, 1.5], n_gammas=3)
+    assert not capsys.readouterr().err
+    tmap_gpu.solve_path(np.eye(2), [4.0, 1.5], n_gammas=3, progress=True)
+    assert "3/3" in capsys.readouterr().err
+
+
+def test_one_warning_covers_the_failed_points():
+    with pytest.warns(tmap_gpu.ConvergenceWarning, match="2 of 3 gammas") as caught:
+        assert not tmap_gpu.solve_path(*reference.problem()[:2], n_gammas=3, max_iter=1).converged
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "change", [{"gammas": []}, {"gammas": [1, -1]}, {"l2": [1, 2]}, {"n_gammas": 0}, {"min_ratio": 2}]
+)
+def test_bad_grids(change):
+    with pytest.raises(ValueError, match=next(iter(change))):
+        tmap_gpu.solve_path(np.eye(2), [4.0, 1.5], **change)

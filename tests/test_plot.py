@@ -1,0 +1,60 @@
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import tmap_gpu
+from tmap_gpu import plot
+from tmap_gpu.estimators import ElasticNetCV, LassoCV, LogisticRegressionCV
+
+from . import reference
+
+A, B, GAMMA = reference.problem(60, 15)
+
+
+@pytest.fixture
+def ax():
+    axes = Figure().subplots()
+    yield axes
+    axes.figure.draw_without_rendering()
+
+
+def test_convergence_draws_the_history(ax):
+    result = tmap_gpu.solve(A, B, GAMMA / 100)
+    assert plot.convergence(result, ax=ax) is ax
+    assert_allclose(ax.lines[0].get_ydata(), [entry.residual for entry in result.history])
+
+
+def test_convergence_with_no_iterations(ax):
+    assert not len(plot.convergence(tmap_gpu.solve(A, B, 1e9), ax=ax).lines[0].get_xdata())
+
+
+def test_coefficient_path_names_the_largest(ax):
+    path = tmap_gpu.solve_path(A, B, n_gammas=10)
+    plot.coefficient_path(path, feature_names=range(15), ax=ax)
+    largest = abs(path.x).max(axis=0).argmax()
+    assert (
+        len(ax.lines) == path.x.toarray().any(axis=0).sum() > 10 and len(ax.get_legend().texts) == 10 and ax.lines[0].get_label() == str(largest)
+    )
+    assert_allclose(ax.lines[0].get_ydata(), path.x.toarray()[::-1, largest])
+
+
+@pytest.mark.parametrize("estimator", [LassoCV(alphas=8), ElasticNetCV(alphas=8, l1_ratio=[0.1, 0.9])])
+def test_cv_curve_has_its_minimum_at_the_choice(ax, estimator):
+    curve, choice = plot.cv_curve(estimator.fit(A, B), ax=ax).lines
+    assert curve.get_xdata()[np.argmin(curve.get_ydata())] == choice.get_xdata()[0] == estimator.alpha_
+
+
+@pytest.mark.parametrize("settings", [{}, {"l1_ratios": [0.2, 1]}, {"use_legacy_attributes": False}])
+def test_cv_curve_of_a_classifier(ax, settings):
+    estimator = LogisticRegressionCV(Cs=5, scoring="neg_log_loss", **settings).fit(A, B > 0)
+    curve, _ = plot.cv_curve(estimator, ax=ax).lines
+    assert curve.get_xdata()[np.argmax(curve.get_ydata())] == estimator.C_
+
+
+def test_missing_matplotlib_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"\[plot\]"):
+        plot.convergence(tmap_gpu.solve(A, B, GAMMA))

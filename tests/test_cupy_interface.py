@@ -72,7 +72,9 @@ def test_module_member(module, name):
         assert_accepts(real, keywords(offered))
     elif not issubclass(offered, Exception):
         missing = set(public(offered)) - set(dir(real))
-        assert all(any(f"self.{name} =" in inspect.getsource(base) for base in real.__mro__[:-1]) for name in missing)
+        assert all(
+            any(f"self.{name} =" in inspect.getsource(base) for base in real.__mro__[:-1]) for name in missing
+        )
     else:
         assert issubclass(real, offered.__base__)
 

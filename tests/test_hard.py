@@ -157,6 +157,19 @@ def test_what_the_campaign_found(backend, seed):
     assert campaign.check(backend, seed)[0] == "converged"
 
 
+def test_exact_fit_by_many_parallel_columns(backend):
+    fixed = {
+        "m": 2,
+        "n": 342,
+        "structure": "low rank",
+        "scale": 0,
+        "depth": 0,
+        "kind": "C",
+        "loss": "squared",
+    }
+    assert campaign.check(backend, 0, **fixed)[0] == "converged"
+
+
 @settings(
     max_examples=200, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

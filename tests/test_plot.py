@@ -36,7 +36,9 @@ def test_coefficient_path_names_the_largest(ax):
     plot.coefficient_path(path, feature_names=range(15), ax=ax)
     largest = abs(path.x).max(axis=0).argmax()
     assert (
-        len(ax.lines) == path.x.toarray().any(axis=0).sum() > 10 and len(ax.get_legend().texts) == 10 and ax.lines[0].get_label() == str(largest)
+        len(ax.lines) == path.x.toarray().any(axis=0).sum() > 10
+        and len(ax.get_legend().texts) == 10
+        and ax.lines[0].get_label() == str(largest)
     )
     assert_allclose(ax.lines[0].get_ydata(), path.x.toarray()[::-1, largest])
 

@@ -53,6 +53,9 @@ class DataFit:
     def fenchel_gap(self, z: Array, shrink: float) -> Array:
         return self._weigh(self.loss.fenchel_gap(self._masked(z), shrink, self.b)).sum()
 
+    def squares(self, z: Array) -> Array:
+        return dot(z, z if self.relative is None else z * self.relative)
+
     def slope_norm(self, slope: Array) -> Array:
         """The largest slope of the data term along a column of unit weighted length."""
         if self.relative is None:

@@ -70,8 +70,8 @@ class LinearModel:
         slope, curvature = self._slope_norm, self._mean_curvature
         error = NOISE_MARGIN * self.block.matrix.eps
         spread = self.x * self._stored_norm
-        # The size of what is summed to give z. Averaged losses take exp(z), which rounds as z = 1 does.
-        extent_squared = dot(spread, spread) + self.rank * (self.rows.intercept**2 + self.fit.loss.mean)
+        # The size of z and of its terms. The averaged losses take exp(z), which rounds as z = 1 does.
+        extent_squared = dot(spread, spread) + self._z_squares + self.rank * self.fit.loss.mean
         noise = slope * self._stored_norm + curvature * extent_squared**0.5 * self._unit_norm
         resolution = error**2 * curvature * extent_squared
         height = abs(self.value - self._floor) + penalty_value + resolution
@@ -130,6 +130,7 @@ class LinearModel:
         self.value = self.fit.value(rows.z)
         if self.ridge is not None:
             self.value = self.value + 0.5 * dot(self.ridge * self.x, self.x)
+        self._z_squares = self.fit.squares(rows.z) + self.rank * rows.intercept**2
         self._slope_norm = self.fit.slope_norm(rows.slope)
         self._mean_curvature = self.fit.factor if self.fit.quadratic else rows.curvature.sum() / self.rank
 

@@ -115,7 +115,7 @@ def test_logistic_regression_matches(l1_ratio, class_weight):
 def test_logistic_regression_cv_matches(legacy, refit):
     settings = {
         "Cs": np.array([0.1, 0.03]),
-        "l1_ratios": [0.5, 1.0],
+        "l1_ratios": np.array([0.5, 1.0]),
         "cv": 3,
         "scoring": "neg_log_loss",
         "refit": refit,

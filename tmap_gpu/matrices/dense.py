@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import mmap
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..backend import Array, device_of, dot, largest, power_of_two, read, slices
+from ..threads import run_all, thread_limit
 from .base import TILE_COST, Columns, Matrix, dense_capacity
 
 # A file is read in blocks of this many entries, so that each is one sequential request.
@@ -134,7 +135,8 @@ class DenseMatrix(Matrix):
             return np.inf
         flat = self.lines.reshape(-1)
         # Pieces keep each float32 sum short enough to be accurate.
-        total = sum(read(*(flat[part].dot(flat[part]) for part in slices(flat.size, 2**22))))
+        jobs = [partial(flat[part].dot, flat[part]) for part in slices(flat.size, 2**22)]
+        total = sum(read(*run_all(jobs, 1 if self.device.is_gpu or len(jobs) == 1 else thread_limit())))
         return total**0.5 if total > 1e-20 else np.inf
 
 

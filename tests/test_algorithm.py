@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tmap_gpu import Options
 from tmap_gpu.algorithm.cg import conjugate_gradients
 from tmap_gpu.algorithm.control import Control
+from tmap_gpu.algorithm.direct import DirectSystem
 from tmap_gpu.algorithm.face import correct_face
 from tmap_gpu.algorithm.linesearch import Path, backtrack, gradient_map, required_decrease
 from tmap_gpu.algorithm.newton import FreeSet, NewtonSystem, allowed_error, damping
@@ -118,6 +119,21 @@ def test_cg_stops_at_negative_curvature_with_a_descent_direction(backend):
         max_steps=20,
     )
     assert_allclose(backend.get(result.solution), [2 / 3, 2 / 3])
+
+
+@pytest.mark.parametrize("size", [12, 520])
+def test_direct_solves_with_more_and_more_held(backend, size):
+    H, rhs = spd(size)
+    system, guess = DirectSystem(backend.put(H), backend.put(rhs)), np.linspace(-1, 1, size)
+    for every in (12, 6, 2):
+        mask = np.arange(size) % every > 0
+        solution = backend.get(system.solve(backend.put(mask), backend.put(guess)))
+        assert_array_equal(solution[~mask], guess[~mask])
+        assert_allclose((H @ solution)[mask], rhs[mask])
+
+
+def test_an_indefinite_matrix_is_not_factored(backend):
+    assert DirectSystem(backend.put(np.diag([1.0, -1.0])), backend.xp.ones(2)).solve(None, None) is None
 
 
 def newton_system(H, free, options):

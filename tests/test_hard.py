@@ -36,6 +36,12 @@ def test_hard_kinds_are_certified(backend, name, loss, kind):
     assert reference.relative_gap(A, b, gamma, x, loss) <= 1.1e-8
 
 
+def test_the_support_never_runs_far_past_the_rank():
+    A, b, gamma = reference.problem(600, 1800, fraction=1e-4, correlation=0.95)
+    result = tmap_gpu.solve(A, b, gamma)
+    assert result.n_iter <= 150 and max(entry.n_nonzero for entry in result.history) <= 1.15 * 600
+
+
 @pytest.mark.parametrize("name", ["correlated", "polynomial"])
 def test_blocks_too_large_to_factor(name):
     A = hard_matrix(name)

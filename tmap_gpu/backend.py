@@ -306,7 +306,11 @@ def cholesky(matrix: Array) -> Callable[[Array], Array] | None:
     try:
         if xp is np:
             upper = np.linalg.cholesky(matrix.T).T
-            return lambda rhs: blas.dtrsv(upper, blas.dtrsv(upper, rhs, trans=1))
+            return lambda rhs: (
+                blas.dtrsv(upper, blas.dtrsv(upper, rhs, trans=1))
+                if rhs.ndim == 1
+                else lapack.dpotrs(upper, rhs)[0]
+            )
         with importlib.import_module("cupyx").errstate(linalg="raise"):
             lower = xp.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

@@ -57,7 +57,8 @@ class Control:
 
     def entry_limit(self, nonzeros: int, rank: int) -> int:
         """Near and beyond the rank of the Hessian, the Newton step says little of most that enter."""
-        return max(FEWEST_ENTERING, nonzeros // 2, (rank - nonzeros) // 4 if self._clean else 0)
+        room = rank - nonzeros
+        return max(FEWEST_ENTERING, min(nonzeros // 2, room // 3), room // 4 if self._clean else 0)
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
         """Steps since the residual last halved count too, so that many short solves also lead to factoring."""

@@ -10,10 +10,11 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..backend import Array, add_to_diagonal, cholesky, device_of, dot, namespace, read
+from ..backend import Array, add_to_diagonal, device_of, dot, namespace
 from ..problem.protocol import Hessian
 from .cg import conjugate_gradients
 from .control import DAMPING_RANGE, FEWEST_STEPS, Control
+from .direct import DirectSystem
 
 # CG gives up on one system after this many steps.
 MOST_STEPS = 1000
@@ -64,7 +65,7 @@ class NewtonSystem:
         self.hessian, self.free, self.curvature, self.forcing = hessian, free, curvature, forcing
         self.control, self.options = control, control.options
         self.steps = 0
-        self._matrix: Array = None
+        self._direct: DirectSystem | None = None
         size = len(free.rhs)
         product, forming = hessian.costs()
         factoring = forming + size**3 / CHOLESKY_SPEED + 20 * size**2
@@ -81,24 +82,24 @@ class NewtonSystem:
 
     @property
     def direct(self) -> bool:
-        return self._matrix is not None
+        return self._direct is not None
 
     def solve(self, mask: Array = None, guess: Array = None) -> Array:
         """Solve on the coordinates in `mask` (None for all), holding the others as `guess` has them."""
         solution = None if self.direct else self._iterate(mask, guess)
-        if solution is None:
-            solution = self._factor(mask, guess)
+        if self._direct is not None:
+            solution = self._direct.solve(mask, guess)
         if solution is None:
             # Not positive definite: CG knows what to do with negative curvature.
-            self._matrix, self._break_even = None, math.inf
+            self._direct, self._break_even = None, math.inf
             solution = self._iterate(mask, guess)
         return solution
 
     def apply(self, v: Array) -> Array:
-        return self._matrix @ v if self.direct else self.hessian.apply(v) + self.mu * v
+        return self._direct.matrix @ v if self._direct else self.hessian.apply(v) + self.mu * v
 
     def _form(self) -> None:
-        self._matrix = add_to_diagonal(self.hessian.matrix(), self.mu)
+        self._direct = DirectSystem(add_to_diagonal(self.hessian.matrix(), self.mu), self.free.rhs)
 
     @cached_property
     def _inverse_diagonal(self) -> Array:
@@ -134,19 +135,3 @@ class NewtonSystem:
             self._form()
             return None
         return result.solution if guess is None else guess + result.solution
-
-    def _factor(self, mask: Array, guess: Array) -> Array:
-        """The solution by Cholesky, or None if the matrix is not positive definite."""
-        rhs = self.free.rhs
-        if mask is None:
-            solver = cholesky(self._matrix)
-            return None if solver is None else solver(rhs)
-        solution = guess * ~mask
-        rest = namespace(rhs).flatnonzero(mask)
-        if len(rest):
-            rows = self._matrix[rest]
-            solver = cholesky(rows.take(rest, axis=1))
-            if solver is None:
-                return None
-            solution[rest] = solver(rhs[rest] - rows @ solution)
-        return solution

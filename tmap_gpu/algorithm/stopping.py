@@ -13,6 +13,11 @@ from ..problem.protocol import Certificate, Model
 from .iteration import Survey
 
 
+# A rough goal tightens, down to this share, as the support nears the rank of the Hessian. Surplus
+# nonzeros carried into the next stage would make its systems singular, and are slow to remove.
+CROWDED_SHARE = 0.05
+
+
 @dataclass(frozen=True)
 class Tolerance:
     """What a certificate must show. None leaves a test out."""
@@ -71,6 +76,8 @@ def survey(model: Model, penalty: Penalty, goal: Goal, options: Options) -> Surv
         missed,
     )
     residual **= 0.5
+    if goal.rough:
+        shortfall /= max(CROWDED_SHARE, min(1.0, 1.5 * (1 - nonzeros / model.rank)))
     if goal.residual is not None:
         shortfall = max(shortfall, _ratio(residual, goal.residual))
     return Survey(

@@ -47,7 +47,7 @@ class Planner:
     def __init__(self, problem: Regression, gamma: float, options: Options) -> None:
         self.problem, self.target, self.options = problem, gamma, options
         self.stage = self.first_stage = math.inf
-        self.tall = options.adaptive and problem.size <= min(problem.model.rank / TALL, NARROW)
+        self.tall = options.adaptive and problem.size <= min(problem.matrix.shape[0] / TALL, NARROW)
 
     def next(self, *, may_drop: bool) -> Plan:
         problem = self.problem
@@ -58,7 +58,7 @@ class Planner:
         accuracy = LOOSE if self.stage > self.target else 0.0
         if problem.complete:
             return Plan(self.stage, accuracy=accuracy)
-        if not problem.selective or self.stage == 0 or problem.size * problem.model.rank <= SMALL_MATRIX:
+        if not problem.selective or self.stage == 0 or math.prod(problem.matrix.shape) <= SMALL_MATRIX:
             problem.admit_all()
             return Plan(self.stage, grown=True, accuracy=accuracy)
         if strongest <= self.stage:
@@ -87,16 +87,16 @@ class Planner:
     def _grow(self, inside: Array, outside: Array, strongest: float, may_drop: bool) -> bool:
         """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost."""
         problem, xp, stage = self.problem, self.problem.xp, self.stage
-        x, rank = problem.model.x, problem.model.rank
+        x, m = problem.model.x, problem.matrix.shape[0]
         excess = outside[outside > stage] / stage - 1
         violators = len(excess)
         # Were the columns random, removing this excess would move every other pull by about excess / sqrt(m).
-        reach = xp.minimum(REACH[0] + SIGMAS * (dot(excess, excess) / rank) ** 0.5, REACH[1])
+        reach = xp.minimum(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
         candidates = xp.flatnonzero(outside > (1 - reach) * stage)
         pulls = outside[candidates]
         staying = (x != 0) | (inside < 0) | (inside >= (1 - reach) * stage)
         nonzeros, strong, kept = read(xp.count_nonzero(x), (pulls > STRONG * strongest).sum(), staying.sum())
-        room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, ROW_SHARE * rank, COLUMN_SHARE * problem.size)))
+        room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, ROW_SHARE * m, COLUMN_SHARE * problem.size)))
         if self.tall:
             room = problem.size
             if len(x) + len(candidates) > problem.size / 2:

@@ -39,7 +39,7 @@ class FunctionProblem:
         self.positive, self.dtype, self.device = positive, dtype, device
         self.model: Model = self
         self.xp = xp = device.xp
-        self.size = self.rank = len(x0)
+        self.size, self.rank = len(x0), 3 * len(x0)
         self.eps = float(np.finfo(dtype).eps)
         self.passes = 0
         self.weights = xp.ones(self.size) if penalty_weights is None else penalty_weights

@@ -25,9 +25,9 @@ class LinearModel:
         self.block, self.fit, self.l2 = block, fit, l2
         self.device = block.device
         self.xp = self.device.xp
-        self.rank = len(fit.b)
+        self.m = len(fit.b)
         self.x = self.gradient = self.xp.zeros(0)
-        self.rows = fit.rows(self.xp.zeros(self.rank), 0.0)
+        self.rows = fit.rows(self.xp.zeros(self.m), 0.0)
         #: The least value of the data term, for losses that know it.
         self._floor = 0.0
         if fit.loss.has_dual and not fit.quadratic:
@@ -51,6 +51,10 @@ class LinearModel:
             scale = self.block.scale[len(self.x) - len(new) :]
             self.gradient = self.xp.concatenate([self.gradient[kept], known_gradient * scale])
 
+    @property
+    def rank(self) -> int:
+        return max(self.m, 3 * len(self.x)) if self.l2 else self.m
+
     def set_l2(self, l2: float) -> None:
         self.l2 = l2
         self._describe_columns()
@@ -71,7 +75,7 @@ class LinearModel:
         error = NOISE_MARGIN * self.block.matrix.eps
         spread = self.x * self._stored_norm
         # The size of z and of its terms. The averaged losses take exp(z), which rounds as z = 1 does.
-        extent_squared = dot(spread, spread) + self._z_squares + self.rank * self.fit.loss.mean
+        extent_squared = dot(spread, spread) + self._z_squares + self.m * self.fit.loss.mean
         noise = slope * self._stored_norm + curvature * extent_squared**0.5 * self._unit_norm
         resolution = error**2 * curvature * extent_squared
         height = abs(self.value - self._floor) + penalty_value + resolution
@@ -115,7 +119,7 @@ class LinearModel:
 
     @property
     def inverse_total_curvature(self) -> Array:
-        total = self._mean_curvature * self.rank
+        total = self._mean_curvature * self.m
         return self.xp.where(total > 0, 1 / total, 0.0)
 
     def _describe_columns(self) -> None:
@@ -130,9 +134,9 @@ class LinearModel:
         self.value = self.fit.value(rows.z)
         if self.ridge is not None:
             self.value = self.value + 0.5 * dot(self.ridge * self.x, self.x)
-        self._z_squares = self.fit.squares(rows.z) + self.rank * rows.intercept**2
+        self._z_squares = self.fit.squares(rows.z) + self.m * rows.intercept**2
         self._slope_norm = self.fit.slope_norm(rows.slope)
-        self._mean_curvature = self.fit.factor if self.fit.quadratic else rows.curvature.sum() / self.rank
+        self._mean_curvature = self.fit.factor if self.fit.quadratic else rows.curvature.sum() / self.m
 
     def _with_ridge(self, gradient: Array) -> Array:
         return gradient if self.ridge is None else gradient + self.ridge * self.x

@@ -68,10 +68,12 @@ class Model(Protocol):
     x: Array
     gradient: Array
     value: Array
-    #: An upper bound on the rank of the Hessian.
-    rank: int
     #: The l2 term's share of the Hessian diagonal, or None.
     ridge: Array
+
+    @property
+    def rank(self) -> int:
+        """The size from which a free set has a singular Hessian; beyond any free set if none has."""
 
     def scales(self, penalty_value: Array) -> Scales: ...
 

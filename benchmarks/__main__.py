@@ -53,7 +53,8 @@ def main() -> None:
             for row in SUITES[suite](plan):
                 outcome = f"{row['seconds']:.4f} s" if "seconds" in row else f"miss: {row['note']}"
                 print(
-                    f"{row['suite']:10} {row['case']:36} {row['method']:24} {row['tolerance']:.0e}  {outcome}",
+                    "{suite:10} {case:36} {method:24} {tolerance:.0e} ".format(**row),
+                    outcome,
                     flush=True,
                 )
                 results["rows"].append(row)

@@ -68,7 +68,7 @@ def fista(f: Objective) -> Steps:
 
 
 def proximal_step(f: Objective, x: Any, z: Any, gradient: Any, alpha: float, slack: float) -> tuple[Any, ...]:
-    """Backtrack from the step 1 / alpha. Returns x, z, the change in objective, and the next Barzilai-Borwein alpha."""
+    """Backtrack from 1 / alpha. Returns x, z, the objective's change, and the Barzilai-Borwein alpha."""
     for _ in range(100):
         new = f.prox(x - gradient / alpha, 1 / alpha)
         change, dz = f.move(x, z, new)

@@ -68,37 +68,33 @@ def on_dask(runner: Runner, power: int) -> Iterator[Row]:
                 wait(A)
                 yield _row("dask", case, f"{OURS} {name} chunks", runner, A)
             if importlib.util.find_spec("dask_glm") and rho == 0.05:
-                yield _dask_glm(case, A, da.from_array(case.b, chunks=m // 4), runner.limit)
+                for solver in ("admm", "proximal_grad"):
+                    yield _dask_glm(case, solver, A, da.from_array(case.b, chunks=m // 4), runner.limit)
             del A
             Path(file).unlink()
 
 
-def _dask_glm(case: Case, A: Any, b: Any, limit: float) -> Row:
-    """Proximal gradient, with more iterations until it reaches the tolerance, stops improving or runs out of time.
+def _dask_glm(case: Case, solver: str, A: Any, b: Any, limit: float) -> Row:
+    """Run ever more iterations, until it reaches the tolerance, stops improving or runs out of time."""
+    from dask_glm import algorithms, families
 
-    Its other l1 solver, ADMM, fits each chunk alone and has no chance with fewer rows than columns.
-    """
-    from dask_glm.algorithms import proximal_grad
-    from dask_glm.families import Normal
-
-    row = {"suite": "dask", "case": case.name, "seed": 0, "method": "dask-glm", "tolerance": TOLERANCE}
-    iterations, previous = 20, np.inf
+    row = {
+        "suite": "dask",
+        "case": case.name,
+        "seed": 0,
+        "method": f"dask-glm {solver}",
+        "tolerance": TOLERANCE,
+    }
+    never = {"abstol": 0, "reltol": 0} if solver == "admm" else {"tol": 1e-300}
+    # Its loss is the sum of squares without the half.
+    settings = {"regularizer": "l1", "lamduh": 2 * case.gamma, "family": families.Normal, "normalize": False}
+    iterations, best = 4, np.inf
     while True:
         start = time.perf_counter()
-        # Its loss is the sum of squares without the half.
-        x = proximal_grad(
-            A,
-            b,
-            regularizer="l1",
-            lamduh=2 * case.gamma,
-            family=Normal,
-            max_iter=iterations,
-            tol=1e-300,
-            normalize=False,
-        )
+        x = getattr(algorithms, solver)(A, b, max_iter=iterations, **settings, **never)
         seconds, error = time.perf_counter() - start, case.error(np.asarray(x))
         if error <= TOLERANCE:
             return row | {"seconds": seconds, "error": error}
-        if 3 * seconds > limit or error > previous / 2:
-            return row | {"note": f"reached {error:.0e} in {seconds:.0f} s"}
-        iterations, previous = 3 * iterations, error
+        if 2 * seconds > limit or error >= best:
+            return row | {"note": f"reached {min(error, best):.0e} in {seconds:.0f} s"}
+        iterations, best = 3 * iterations, error

@@ -225,7 +225,8 @@ def test_gpu_input_stays_there_and_the_model_travels(gpu, request, estimator, ki
 
 def test_a_gpu_model_predicts_where_there_is_no_cupy(gpu):
     stored = pickle.dumps(Lasso(0.5).fit(gpu.put(np.array([[0.0], [2.0]])), gpu.put(np.array([0.0, 4.0]))))
-    script = "import sys, pickle; sys.modules['cupy'] = None; print(pickle.load(sys.stdin.buffer).predict([[3]])[0])"
+    script = "import sys, pickle; sys.modules['cupy'] = None\n"
+    script += "print(pickle.load(sys.stdin.buffer).predict([[3]])[0])"
     run = subprocess.run([sys.executable, "-c", script], input=stored, capture_output=True, check=True)
     assert float(run.stdout) == pytest.approx(5.0)
 

@@ -176,7 +176,8 @@ def test_a_device_that_does_not_exist(machine):
 
 def test_the_cpu_path_imports_no_extra():
     script = (
-        "import sys, tmap_gpu; tmap_gpu.solve([[1.0]], [2.0], 1.0, device='cpu'); tmap_gpu.solve_path([[1.0]], [2.0]);"
+        "import sys, tmap_gpu; tmap_gpu.solve([[1.0]], [2.0], 1.0, device='cpu');"
+        "tmap_gpu.solve_path([[1.0]], [2.0]);"
         "assert not {'cupy', 'cupyx', 'sklearn', 'dask', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,4 +1,4 @@
-"""Small relatives of the problems that defeat Algorithm 1 as printed, and of inputs that break other solvers."""
+"""Small relatives of problems that defeat Algorithm 1 as printed, and inputs that break other solvers."""
 
 import numpy as np
 import pytest

@@ -43,7 +43,7 @@ def test_every_combination_has_the_right_gamma_max_solution_and_gap(backend, los
     assert reference.violation(A, b, 0.2 * top, x, result.intercept, **settings).max() < 1e-9
     assert "positive" not in settings or x.min() == 0
     best = reference.objective(A, b, 0.2 * top, x, result.intercept, **settings)
-    assert result.objective == pytest.approx(best) and 0 <= result.duality_gap
+    assert result.objective == pytest.approx(best) and result.duality_gap >= 0
     with pytest.warns(tmap_gpu.ConvergenceWarning):
         early, x = backend.solve(A, b, 0.2 * top, kind, max_iter=1, **settings)
     assert (
@@ -141,6 +141,15 @@ def test_huber_threshold_scales_the_problem(size):
         A, b / size, gamma, result.x / size, result.intercept / size, loss="huber", fit_intercept=True
     )
     assert found.max() < 1e-6 * gamma
+
+
+def test_huber_far_into_its_straight_part():
+    A, b, gamma = reference.problem(5000, 10, "huber", 1e-3, correlation=0.9)
+    result = tmap_gpu.solve(A, 1e5 * b, gamma, loss="huber", fit_intercept=True)
+    found = reference.violation(
+        A, 1e5 * b, gamma, result.x, result.intercept, loss="huber", fit_intercept=True
+    )
+    assert result.n_iter <= 100 and found.max() < 1e-4 * gamma
 
 
 class SquaredHinge:

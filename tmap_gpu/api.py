@@ -250,7 +250,7 @@ def describe(outcome: Outcome, tolerance: Tolerance, n_iter: int) -> str:
         ),
         Status.STALLED: (
             "Stalled",
-            " Rounding error, or a wrong derivative or rmatvec if you supplied one, prevents further progress."
+            " Rounding error, or a wrong derivative or rmatvec if you supplied one, prevents progress."
             " Loosen the tolerance, raise gamma, or use float64.",
         ),
     }[outcome.status]

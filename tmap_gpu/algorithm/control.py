@@ -50,7 +50,7 @@ class Control:
         self.struggling |= self._slow >= PATIENCE
 
     def forcing(self, shortfall: float) -> float:
-        """The relative accuracy for CG: a little beyond the last iteration's gain, but not beyond the goal."""
+        """The relative accuracy for CG: beyond the last iteration's gain, but not beyond the goal."""
         if not self.options.adaptive:
             return self.options.tau
         return min(FORCING_RANGE[1], max(0.9 * self._rate**2, 0.5 / max(shortfall, 1.0), FORCING_RANGE[0]))
@@ -61,7 +61,7 @@ class Control:
         return max(FEWEST_ENTERING, min(nonzeros // 2, room // 3), room // 4 if self._clean else 0)
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
-        """Steps since the residual last halved count too, so that many short solves also lead to factoring."""
+        """Steps since the residual last halved count too, so many short solves also lead to factoring."""
         self._fruitless += steps
         self.expected_steps = max(FEWEST_STEPS, self._fruitless) * (4 if gave_up else 1)
 

@@ -39,7 +39,7 @@ class DirectSystem:
         return solution
 
     def _by_multipliers(self, mask: Array, guess: Array) -> Array:
-        """Add to the free solution the multiples of the inverse's rows that put the held coordinates right."""
+        """Add the multiples of the inverse's rows that put the held coordinates right."""
         xp, size = self.xp, len(mask)
         fresh = ~mask
         fresh[self._held] = False

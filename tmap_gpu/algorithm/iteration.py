@@ -72,10 +72,11 @@ def iterate(model: Model, penalty: Penalty, state: Survey, control: Control) -> 
         return Step(*backtrack(model, path, 0.0, options), 0)
 
     free = FreeSet(index, x[index], split.sign[index], slope[index])
+    mu /= unit**options.delta
     system = NewtonSystem(
-        model.hessian(index),
+        model.hessian(index, mu),
         free,
-        mu=curvature * mu / unit**options.delta,
+        mu=curvature * mu,
         curvature=curvature,
         forcing=control.forcing(state.shortfall),
         control=control,

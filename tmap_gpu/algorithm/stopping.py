@@ -12,7 +12,6 @@ from ..problem.penalty import Penalty
 from ..problem.protocol import Certificate, Model
 from .iteration import Survey
 
-
 # A rough goal tightens, down to this share, as the support nears the rank of the Hessian. Surplus
 # nonzeros carried into the next stage would make its systems singular, and are slow to remove.
 CROWDED_SHARE = 0.05

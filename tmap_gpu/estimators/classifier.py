@@ -143,11 +143,11 @@ def ratio_for(penalty: Any, l1_ratio: Any) -> float:
 
 @dataclass(repr=False, eq=False)
 class LogisticRegression(Classifier):
-    """Minimise ``C * sum(log_loss) + l1_ratio * sum(abs(w)) + (1 - l1_ratio) / 2 * sum(w**2)``, for two classes.
+    """Minimise ``C * sum(log_loss) + l1_ratio * sum(abs(w)) + (1 - l1_ratio) / 2 * sum(w**2)``.
 
     Parameters and attributes are those of `sklearn.linear_model.LogisticRegression`, except that
-    `l1_ratio` is 1 by default, `tol` is the relative duality gap (1e-8 if None), and `device` is as
-    in `tmap_gpu.solve`.
+    there must be two classes, `l1_ratio` is 1 by default, `tol` is the relative duality gap (1e-8 if
+    None), and `device` is as in `tmap_gpu.solve`.
 
     Examples
     --------

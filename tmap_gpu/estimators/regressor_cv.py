@@ -97,7 +97,8 @@ class CrossValidated(Regressor):
 class LassoCV(CrossValidated):
     """`Lasso` with `alpha` chosen by cross-validation along a path.
 
-    Parameters and attributes are those of `sklearn.linear_model.LassoCV`; `tol` and `device` are as in `Lasso`.
+    Parameters and attributes are those of `sklearn.linear_model.LassoCV`, with the differences
+    of `Lasso`.
 
     Examples
     --------

@@ -113,7 +113,7 @@ class DaskMatrix(Matrix):
         return np.concatenate([add_up([next(results) for _ in partial]) for partial in sums])
 
     def _by_chunk(self, index: Array) -> list[tuple[int, Array, Array]]:
-        """For each column of chunks that `index` touches: its number, the positions, and the local indices."""
+        """For each column of chunks that `index` touches: its number, positions and local indices."""
         owner = np.searchsorted([part.stop for part in self.columns], index, side="right")
         groups = ((int(j), np.flatnonzero(owner == j)) for j in np.unique(owner))
         return [(j, positions, index[positions] - self.columns[j].start) for j, positions in groups]

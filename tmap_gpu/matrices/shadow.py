@@ -22,7 +22,7 @@ class Shadow(Matrix):
         self._slots: Array = None
 
     def cover(self, source: Array, index: Array, positions: Array) -> Matrix:
-        """Columns `index[positions]` of A as a matrix, copying from `source[positions]` those not yet held."""
+        """Columns `index[positions]` of A, copying from `source[positions]` those not yet held."""
         xp, (m, held), wanted = self.device.xp, self.shape, index[positions]
         missing = None if self._slots is None else xp.flatnonzero(self._slots[wanted] < 0)
         if missing is None or held + len(missing) > min(len(self._buffer), 2 * len(wanted)):

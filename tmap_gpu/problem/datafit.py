@@ -41,7 +41,7 @@ class DataFit:
         #: Row i counts `factor * relative[i]` times; `relative` averages 1, or is None for all ones.
         self.relative: Array = None if weights is None else weights * (m / total)
         self.factor = (1.0 if loss.mean else total) / m
-        self._weights = self.factor if weights is None else self.factor * self.relative
+        self._weights = self.factor if weights is None else weights * (self.factor * m / total)
         self._unweighted = weights is None and self.factor == 1
 
     def value(self, z: Array) -> Array:
@@ -52,6 +52,11 @@ class DataFit:
 
     def fenchel_gap(self, z: Array, shrink: float) -> Array:
         return self._weigh(self.loss.fenchel_gap(self._masked(z), shrink, self.b)).sum()
+
+    def damped_curvature(self, rows: Rows, damping: float) -> Array:
+        """Curvatures for a Newton step: at full damping, those of iteratively reweighted least squares."""
+        secant = self.loss.secant(self._masked(rows.z), self.b)
+        return rows.curvature if secant is None else rows.curvature + min(1.0, damping) * self._weigh(secant)
 
     def squares(self, z: Array) -> Array:
         return dot(z, z if self.relative is None else z * self.relative)

@@ -81,7 +81,7 @@ class FunctionProblem:
         height = penalty_value + curvature * dot(self.x, self.x) + dot(gradient, gradient) / curvature
         return Scales(curvature, height, self._slope, NOISE_MARGIN * self.eps * (self._slope + abs(gradient)))
 
-    def hessian(self, index: Array) -> Hessian:
+    def hessian(self, index: Array, damping: float) -> Hessian:
         return FunctionHessian(self, index)
 
     def try_point(self, x: Array) -> Array:

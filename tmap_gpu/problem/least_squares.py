@@ -42,7 +42,7 @@ class LeastSquaresModel(LinearModel):
             self._compact(keep)
         super().resize(keep, new, known_gradient)
 
-    def hessian(self, index: Array) -> Hessian:
+    def hessian(self, index: Array, damping: float) -> Hessian:
         product = self.block.product_cost()
         if self.gram is None and len(self.block) ** 2 <= 2 * product + self.device.step_overhead:
             budget = self.expected_steps * (product + self.device.step_overhead)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
-from ..backend import Array, add_to_diagonal, dot, largest, read
+from ..backend import EPS, Array, add_to_diagonal, dot, largest, read
 from ..matrices.block import Block
 from .datafit import DataFit
 from .penalty import Penalty
@@ -88,14 +88,15 @@ class LinearModel:
             noise = noise + self.ridge * abs(self.x)
         return Scales(curvature, height, slope * self._unit_norm, error * noise, resolution)
 
-    def hessian(self, index: Array) -> Hessian:
+    def hessian(self, index: Array, damping: float) -> Hessian:
+        self.weights = self.fit.damped_curvature(self.rows, damping)
         return BlockHessian(self, index)
 
     def try_point(self, x: Array) -> Array:
         step = x - self.x
         dz, shift = self.block.matvec(step), 0.0
         if self.fit.has_intercept and not self.fit.quadratic:
-            shift = -dot(self.rows.curvature, dz) * self.inverse_total_curvature
+            shift = -dot(self.weights, dz) * self.inverse_total_curvature()
             dz = dz + shift
         change = self.fit.change(self.rows.z, dz) + self._ridge_change(step)
         self._trial: tuple[Array, ...] = (x, dz, shift)
@@ -112,14 +113,13 @@ class LinearModel:
 
     def weighted_squares(self) -> Array:
         """The data term's Hessian diagonal, as of a recent point: it only preconditions."""
-        weights = self.rows.curvature
+        weights = self.weights
         if self._squares is None or read(abs(weights - self._squares[0]).sum() > STALE * weights.sum())[0]:
             self._squares = (weights, self.block.squares(weights))
         return self._squares[1]
 
-    @property
     def inverse_total_curvature(self) -> Array:
-        total = self._mean_curvature * self.m
+        total = self.weights.sum()
         return self.xp.where(total > 0, 1 / total, 0.0)
 
     def _describe_columns(self) -> None:
@@ -130,11 +130,15 @@ class LinearModel:
 
     def _evaluate(self) -> None:
         rows = self.rows
+        #: The rows' weights in the Hessian, or None for all ones.
+        self.weights = rows.curvature
         self.gradient = self._with_ridge(self.block.rmatvec(rows.slope))
         self.value = self.fit.value(rows.z)
         if self.ridge is not None:
             self.value = self.value + 0.5 * dot(self.ridge * self.x, self.x)
-        self._z_squares = self.fit.squares(rows.z) + self.m * rows.intercept**2
+        # Rounding in a sum of k terms walks about sqrt(k / 8) units from the true value.
+        walk = 1 + len(self.x) / 8 * (EPS / self.block.matrix.eps) ** 2
+        self._z_squares = walk * self.fit.squares(rows.z) + self.m * rows.intercept**2
         self._slope_norm = self.fit.slope_norm(rows.slope)
         self._mean_curvature = self.fit.factor if self.fit.quadratic else rows.curvature.sum() / self.m
 
@@ -150,13 +154,13 @@ class BlockHessian:
 
     def __init__(self, model: LinearModel, index: Array) -> None:
         self.model, self.index = model, index
-        self.weights = model.rows.curvature
+        self.weights = model.weights
         self.ridge = None if model.ridge is None else model.ridge[index]
         # For the squared loss D is the row weights, by which the block is centred already.
         self.recenter = model.fit.has_intercept and not model.fit.quadratic
 
     def apply(self, v: Array) -> Array:
-        offset = dot(self._sums, v) * self.model.inverse_total_curvature if self.recenter else None
+        offset = dot(self._means, v) if self.recenter else None
         product = self._columns.normal(v, self.weights, offset)
         return product if self.ridge is None else product + self.ridge * v
 
@@ -172,7 +176,7 @@ class BlockHessian:
     def matrix(self) -> Array:
         gram = self.model.block.gram(self.index, self.weights)
         if self.recenter:
-            gram -= self._sums[:, None] * (self._sums * self.model.inverse_total_curvature)
+            gram -= self._sums[:, None] * self._means
         return gram if self.ridge is None else add_to_diagonal(gram, self.ridge)
 
     def costs(self) -> tuple[float, float]:
@@ -185,3 +189,7 @@ class BlockHessian:
     @cached_property
     def _sums(self) -> Array:
         return self.model.block.rmatvec(self.weights)[self.index]
+
+    @cached_property
+    def _means(self) -> Array:
+        return self._sums * self.model.inverse_total_curvature()

@@ -38,6 +38,10 @@ class Loss(ABC):
     @abstractmethod
     def curvature(self, z: Array, b: Array) -> Array: ...
 
+    def secant(self, z: Array, b: Array) -> Array:
+        """For a loss with straight parts, a curvature to damp with there. None for the others."""
+        return None
+
     @abstractmethod
     def change(self, z: Array, dz: Array, b: Array) -> Array:
         """value(z + dz) - value(z), accurate even when far smaller than either."""
@@ -92,6 +96,10 @@ class Huber(Loss):
 
     def curvature(self, z: Array, b: Array) -> Array:
         return (abs(z - b) <= self.threshold).astype("float64")
+
+    def secant(self, z: Array, b: Array) -> Array:
+        distance = abs(z - b)
+        return namespace(z).where(distance > self.threshold, self.threshold / distance, 0.0)
 
     def change(self, z: Array, dz: Array, b: Array) -> Array:
         r = z - b
@@ -200,7 +208,7 @@ class UserLoss(Loss):
         for method in ("value", "derivative", "curvature"):
             if not callable(getattr(loss, method, None)):
                 raise TypeError(
-                    f"loss must be one of {', '.join(map(repr, NAMED))}, or an object with the methods value, "
+                    f"loss must be one of {', '.join(map(repr, NAMED))}, or an object with methods value, "
                     f"derivative and curvature; {loss!r} has no {method}"
                 )
         self.loss = loss

@@ -77,7 +77,8 @@ class Model(Protocol):
 
     def scales(self, penalty_value: Array) -> Scales: ...
 
-    def hessian(self, index: Array) -> Hessian: ...
+    def hessian(self, index: Array, damping: float) -> Hessian:
+        """`damping` is mu over the curvature. A loss with straight parts adds some along its own shape."""
 
     def try_point(self, x: Array) -> Array:
         """f(x) - f(current point), accurate even when tiny."""

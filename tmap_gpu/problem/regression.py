@@ -60,7 +60,7 @@ class Regression:
         self._sweep: Array = None
         self._sweep_error = 0.0
         self._fresh_at: Array = None
-        #: Like `pulls`, for all of A as of the last pass: zero inside the working set, or empty if that is all.
+        #: `pulls` for all of A at the last pass: zero inside the working set, or empty if that is all.
         self.outside = xp.zeros(0)
 
     @property
@@ -90,7 +90,7 @@ class Regression:
         return x0 is not None
 
     def gamma_max(self) -> float:
-        """The least gamma at which the current point, with only unpenalised coordinates fitted, is optimal."""
+        """The least gamma at which the point, with only unpenalised coordinates fitted, is optimal."""
         self.survey(0.0)
         return max(0.0, *read(largest(self.outside)))
 
@@ -207,7 +207,7 @@ class Regression:
         self.outside[self.block.index] = 0.0
 
     def _require_finite(self, product: Array) -> None:
-        """Refuse A if a product with its transpose is not finite. With None, take one that no entry escapes."""
+        """Refuse A if a product with its transpose is not finite. None takes one that no entry escapes."""
         if product is None:
             product = self.matrix.rmatvec(self.xp.full(len(self.fit.b), 1e-10))
         finite = self.xp.isfinite(product)

@@ -29,7 +29,7 @@ def main() -> None:
     )
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N (default: %(default)s)")
     parser.add_argument(
-        "--limit", type=float, help="seconds allowed for one run (default: 5, or 20 with --full)"
+        "--limit", type=float, help="seconds allowed for one run (default: 3, or 10 with --full)"
     )
     parser.add_argument(
         "--output", type=Path, default=Path("benchmark-results"), help="(default: %(default)s)"
@@ -43,7 +43,7 @@ def main() -> None:
     except (tmap_gpu.DeviceError, ValueError) as error:
         parser.error(str(error))
 
-    plan = Plan(Runner(device, args.limit or (20 if args.full else 5)), args.full, args.files, args.download)
+    plan = Plan(Runner(device, args.limit or (10 if args.full else 3)), args.full, args.files, args.download)
     results = {"environment": report.environment(device), "rows": []}
     args.output.mkdir(parents=True, exist_ok=True)
     # A miss is reported in the table.

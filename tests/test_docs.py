@@ -1,0 +1,84 @@
+"""The examples, the manual's snippets and the benchmark all run."""
+
+import lzma
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.datasets import dump_svmlight_file
+
+from benchmarks import problems, report
+from benchmarks.baselines import BASELINES
+from benchmarks.runner import OURS, Runner
+from tmap_gpu.backend import CPU, cuda_device
+
+from . import reference
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run(folder, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
+    return subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True)
+
+
+def output(folder, *arguments):
+    done = run(folder, *arguments)
+    assert done.returncode == 0 and "ConvergenceWarning" not in done.stderr, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_links_resolve(page, tmp_path):
+    text = page.read_text()
+    output(tmp_path, "-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)))
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_gaussian_example_says_where_it_ran(tmp_path):
+    assert re.search("on the (CPU|GPU)", output(tmp_path, ROOT / "examples/gaussian_lasso.py", "--n", "1024"))
+
+
+def test_libsvm_example(tmp_path):
+    A = reference.design(500, 30, density=0.5)
+    with lzma.open(tmp_path / "data.xz", "wb") as file:
+        dump_svmlight_file(A, 1 + (A[:, 0] + A[:, 1] > 0.3), file)
+    example = ROOT / "examples/classify_libsvm.py"
+    assert float(re.search(r"([\d.]+)%", output(tmp_path, example, "data.xz"))[1]) > 90
+    assert "Cannot read missing" in run(tmp_path, example, "missing").stderr
+
+
+def test_cross_validation_example(tmp_path):
+    assert "bmi" in output(tmp_path, ROOT / "examples/cross_validation.py")
+    assert (tmp_path / "cross_validation.png").stat().st_size > 10_000
+
+
+def test_dask_example(tmp_path):
+    assert "Found 16 of 16" in output(tmp_path, ROOT / "examples/dask_cluster.py", "--n", "2048")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_benchmark_methods_solve_the_same_problem(loss, tmp_path, monkeypatch):
+    monkeypatch.setattr("benchmarks.runner.REPEATS", 0)
+    case = problems.gaussian(8, 0.1) if loss == "squared" else problems.synthetic_text(600, 1000)
+    peer, suite = ("scikit-learn", "gaussian") if loss == "squared" else ("LIBLINEAR", "logistic")
+    methods = [OURS, "Options.paper", peer, *BASELINES]
+    rows = [row for method in methods for row in Runner(CPU, 60).rows(suite, case, method, [1e-8])]
+    assert all(row["error"] <= 1e-8 for row in rows) and len(rows) == len(methods)
+    assert case.error(np.zeros(case.A.shape[1])) > 1e-3
+    rows += Runner(CPU, 0).rows(suite, problems.gaussian(7, 0.1), "FISTA", [1e-8])
+    assert "miss: over the time limit" in report.markdown({"environment": report.environment(CPU), "rows": rows})
+    report.plots(rows, tmp_path)
+
+
+def test_benchmark_runs_on_a_gpu(gpu):
+    runner, case = Runner(cuda_device(), 60), problems.gaussian(8, 0.1)
+    for method in (OURS, *BASELINES):
+        assert runner.rows("gaussian", case, method, [1e-8])[0]["error"] <= 1e-8

@@ -24,7 +24,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def run(folder, *arguments):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
-    return subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True)
+    return subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
+    )
 
 
 def output(folder, *arguments):
@@ -74,7 +76,9 @@ def test_benchmark_methods_solve_the_same_problem(loss, tmp_path, monkeypatch):
     assert all(row["error"] <= 1e-8 for row in rows) and len(rows) == len(methods)
     assert case.error(np.zeros(case.A.shape[1])) > 1e-3
     rows += Runner(CPU, 0).rows(suite, problems.gaussian(7, 0.1), "FISTA", [1e-8])
-    assert "miss: over the time limit" in report.markdown({"environment": report.environment(CPU), "rows": rows})
+    assert "miss: over the time limit" in report.markdown(
+        {"environment": report.environment(CPU), "rows": rows}
+    )
     report.plots(rows, tmp_path)
 
 

@@ -12,6 +12,9 @@ from ..backend import Array
 from ..threads import run_all
 from .base import Columns, Matrix
 
+# Waking the pool and passing the GIL back and forth takes about 0.3 ms, in the cost unit of `base`.
+HANDOVER_COST = 1e6
+
 
 def add_up(results: Sequence[Any]) -> Any:
     """Sum arrays, or tuples of arrays entry by entry."""
@@ -78,20 +81,25 @@ class ThreadedStack(RowStack):
         self._each("gather", [(index, out[:, rows]) for rows in self.rows])
 
     def restrict(self, index: Array) -> Matrix:
-        return ThreadedStack(self._each("restrict", [(index,)] * len(self.rows)), self.rows, self.threads)
+        return self._like(self._each("restrict", [(index,)] * len(self.rows)))
 
     def narrow(self, index: Array) -> Matrix:
-        return ThreadedStack(self._each("narrow", [(index,)] * len(self.rows)), self.rows, self.threads)
+        return self._like(self._each("narrow", [(index,)] * len(self.rows)))
 
     def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array] | None:
         if index is not None:
             return None
         taken = mean * reduce(and_, self._each("full_columns", [()] * len(self.rows)))
-        strips = self._each("shifted", [(taken,)] * len(self.rows))
-        return ThreadedStack(strips, self.rows, self.threads), mean - taken
+        return self._like(self._each("shifted", [(taken,)] * len(self.rows))), mean - taken
+
+    def _like(self, strips: Sequence[Matrix]) -> ThreadedStack:
+        """New strips of the same rows, on one thread if more would cost more than they save."""
+        work = sum(strip.product_cost() for strip in strips)
+        return ThreadedStack(strips, self.rows, self.threads if work > 2 * HANDOVER_COST else 1)
 
     def product_cost(self) -> float:
-        return sum(strip.product_cost() for strip in self.strips) / self.threads
+        shared = sum(strip.product_cost() for strip in self.strips) / self.threads
+        return shared + HANDOVER_COST * (self.threads > 1)
 
     def gram_cost(self, count: int, start: int) -> float:
         return sum(strip.gram_cost(count, start) for strip in self.strips)

@@ -10,10 +10,13 @@ parser.add_argument(
     "--n", type=int, default=2**14, help="columns; A takes 2 n^2 bytes (default: %(default)s)"
 )
 parser.add_argument("--rho", type=float, default=0.05, help="true nonzeros per row (default: %(default)s)")
-parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: %(default)s)")
 args = parser.parse_args()
 
-A, b, gamma = tmap_gpu.datasets.gaussian_lasso(args.n, args.rho, device=args.device)
+try:
+    A, b, gamma = tmap_gpu.datasets.gaussian_lasso(args.n, args.rho, device="cuda")
+except tmap_gpu.DeviceError as error:
+    print(f"Using the CPU. {error}\n")
+    A, b, gamma = tmap_gpu.datasets.gaussian_lasso(args.n, args.rho)
 tmap_gpu.solve(A, b, gamma, tol=1e-10, verbose=True)
 
 # Timed on a second run, because a GPU compiles its kernels during the first.

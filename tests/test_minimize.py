@@ -63,6 +63,11 @@ def test_infinity_marks_the_outside_of_the_domain():
     assert_allclose(tmap_gpu.minimize(*functions, [50.0, 1e-3], 2.0).x, 0.5)
 
 
+def test_a_start_that_dwarfs_the_solution():
+    result = tmap_gpu.minimize(*least_squares(np.diag([1.0, 2.0]), np.array([3.0, 4.0])), [1e30, -1e30], 1.0)
+    assert_allclose(result.x, [2, 1.75])
+
+
 def test_solution_at_zero_without_a_penalty():
     result = tmap_gpu.minimize(lambda x: x @ x / 2, lambda x: x, lambda x, v: v, [1.0, -2.0], 0.0)
     assert result.converged and abs(result.x).max() < 1e-20

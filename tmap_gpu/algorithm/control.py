@@ -31,7 +31,9 @@ class Control:
         self.c = options.c
         #: What CG is expected to need for the next system, to weigh against a factorisation.
         self.expected_steps: float = FEWEST_STEPS
+        #: Whether the last step was a full one that needed no correction.
         self._clean = True
+        #: Whether progress has been so slow that CG should solve fully and correct faces at any cost.
         self.struggling = False
         self.restart()
 
@@ -68,12 +70,7 @@ class Control:
     def note_step(self, length: float, share: float, *, direct: bool, corrected: bool, clipped: bool) -> None:
         """`share` is the decrease over rhs . p."""
         if self.options.adaptive:
-            factor = (
-                TIGHTEN
-                if length < 1
-                else RELAX
-                if direct or share > HELD_BACK or (share > TRUSTED and not clipped)
-                else EASE
-            )
+            relax = direct or share > (HELD_BACK if clipped else TRUSTED)
+            factor = TIGHTEN if length < 1 else (RELAX if relax else EASE)
             self.c = min(max(self.c * factor, DAMPING_RANGE[0]), DAMPING_RANGE[1])
             self._clean = not corrected and length == 1

@@ -9,8 +9,11 @@ from ..backend import Array, dot, largest, read
 from ..options import Options
 from ..problem.regression import Regression
 
-# A stage this close to the target is skipped, as a share of the usual distance between stages.
+# A stage is skipped if the one after it would fall below this share of the target.
 SKIP_STAGE = 0.5
+# Without working sets every product is with all of A, and easy systems save more than extra stages
+# cost. This power turns the usual factor of 0.2 into 0.5.
+GENTLER = 3 / 7
 # Below this share of the first stage, a further one would be lost in rounding.
 DEEPEST_STAGE = 1e-14
 # Columns join, and stay, if their pull is short of gamma by less than a share in this range. Within
@@ -70,19 +73,13 @@ class Planner:
         """Move to the next stage. `level` is the gamma at which the current point looks optimal."""
         factor = self.options.continuation
         if self.options.adaptive and not self.problem.selective:
-            # Every product is with all of A, and easy systems save more than extra stages cost.
-            factor = factor ** (3 / 7)
+            factor **= GENTLER
         stage = min(self.stage, factor * (level if held_back else min(level, self.stage)))
         if self.first_stage == math.inf:
             self.first_stage = stage
         near = self.options.adaptive and stage * factor < SKIP_STAGE * self.target
-        done = (
-            near
-            or self.tall
-            or not self.target
-            or not stage > max(self.target, DEEPEST_STAGE * self.first_stage)
-        )
-        self.stage = self.target if done else stage
+        above = stage > max(self.target, DEEPEST_STAGE * self.first_stage) and self.target > 0
+        self.stage = stage if above and not (near or self.tall) else self.target
 
     def _grow(self, inside: Array, outside: Array, strongest: float, may_drop: bool) -> bool:
         """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost."""

@@ -15,7 +15,7 @@ from ..backend import Array, read, to_host
 from ..path import solve_path
 from .base import as_estimator, total_weight
 from .classifier import Classifier, checked_C, ratio_for
-from .folds import make_folds
+from .folds import Fold, make_folds
 
 
 class HeldOut(Classifier):
@@ -67,9 +67,10 @@ class LogisticRegressionCV(Classifier):
             scores, n_iter = np.full(shape, np.nan), np.zeros(shape, dtype=int)
             points = np.full((*shape, X.shape[1] + 1), np.nan)
             for k, fold in enumerate(folds):
-                for i, ratio in enumerate(self.l1_ratios_ if fold else ()):
-                    weighted = sample_weight is not None
-                    found = self._score_path(X, b, labels, fold, ratio, weighted=weighted)
+                if fold is None:
+                    continue
+                for i, ratio in enumerate(self.l1_ratios_):
+                    found = self._score_path(X, b, labels, fold, ratio, weighted=sample_weight is not None)
                     scores[k, :, i], points[k, :, i], n_iter[k, :, i] = found
             usable = [fold is not None for fold in folds]
             C, ratio = self._choose(X, b, class_weights, scores[usable], points[usable])
@@ -88,7 +89,7 @@ class LogisticRegressionCV(Classifier):
         return get_scorer(self.scoring or "accuracy")(model, log_odds[:, None], labels, **weighing)
 
     def _score_path(
-        self, X: Any, b: Array, labels: Array, fold: Any, ratio: float, *, weighted: bool
+        self, X: Any, b: Array, labels: Array, fold: Fold, ratio: float, *, weighted: bool
     ) -> tuple[Array, Array, Array]:
         """For each C: the held-out score, the coefficients followed by the intercept, and the iterations."""
         weights = self._class_weighted(b, fold.weights)

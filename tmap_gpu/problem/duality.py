@@ -11,15 +11,30 @@ point could be certified with an unpenalised column, or with one 1e8 times longe
 from __future__ import annotations
 
 from ..backend import Array, dot, largest, read
+from .linear import LinearModel
 from .penalty import Penalty
 from .protocol import REFERENCE_FLOOR, Scales
 
 
-def dual_shrink(gradient: Array, penalty: Penalty, noise: Array, outside_ratio: float) -> float:
-    """The largest factor up to 1 that makes the dual point feasible.
+def gap(
+    model: LinearModel, penalty: Penalty, scales: Scales, *, outside_ratio: float, outside_excess: float
+) -> float:
+    """The duality gap of the whole problem.
 
-    `outside_ratio` is the largest gradient over its threshold outside the working set.
+    Outside the working set, `outside_ratio` is the largest gradient over its threshold, and
+    `outside_excess` is the norm of the gradient's excess over the thresholds.
     """
+    if model.ridge is not None:
+        gradient = model.gradient - model.ridge * model.x
+        (inside,) = read(elastic_gap(model.x, gradient, penalty, model.ridge, scales.noise))
+        return inside + outside_excess * outside_excess / (2 * model.l2)
+    shrink = dual_shrink(model.gradient, penalty, scales.noise, outside_ratio)
+    share = lasso_gap(model.x, shrink * model.gradient, penalty)
+    return read(share + model.fit.fenchel_gap(model.rows.z, shrink))[0]
+
+
+def dual_shrink(gradient: Array, penalty: Penalty, noise: Array, outside_ratio: float) -> float:
+    """The largest factor up to 1 that makes the dual point feasible."""
     pull = -gradient if penalty.positive else abs(gradient)
     ratio = penalty.xp.where(pull > penalty.threshold + noise, pull / penalty.threshold, 0.0)
     return 1 / max(1.0, outside_ratio, *read(largest(ratio)))

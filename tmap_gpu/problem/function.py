@@ -49,7 +49,7 @@ class FunctionProblem:
             raise ValueError(f"fun returned {self.value} at x0: it must be finite there")
         self._probe = xp.random.default_rng(0).standard_normal(self.size)
         # Lets a solution of exactly zero be recognised, where x itself gives no scale.
-        self._least_extent = self.eps * read(largest(abs(self.x)))[0]
+        self._least_extent = self.eps**2 * read(largest(abs(self.x)))[0]
         self._magnitude = 0.0
         self._arrive(self._gradient(self.x))
 
@@ -68,11 +68,14 @@ class FunctionProblem:
     def certify(self, gamma: float) -> Certificate:
         penalty = self.penalty(gamma)
         penalty_value = penalty.value(self.x)
-        objective, residual, error = read(
+        objective, residual, error, scale = read(
             self.value + penalty_value,
             safe_norm(self.user_residual(penalty)),
             duality.relative_violation(self.x, self.gradient, penalty, self.scales(penalty_value)),
+            largest(self._slope),
         )
+        # An overflowing scale would forgive any violation.
+        error = error if math.isfinite(scale + objective) else math.inf
         return Certificate(self.xp.arange(self.size), self.solution(), 0.0, objective, residual, None, error)
 
     def scales(self, penalty_value: Array) -> Scales:

@@ -98,9 +98,8 @@ class LinearModel:
         if self.fit.has_intercept and not self.fit.quadratic:
             shift = -dot(self.weights, dz) * self.inverse_total_curvature()
             dz = dz + shift
-        change = self.fit.change(self.rows.z, dz) + self._ridge_change(step)
-        self._trial: tuple[Array, ...] = (x, dz, shift)
-        return change
+        self._trial = (x, dz, shift)
+        return self.fit.change(self.rows.z, dz) + self._ridge_change(step)
 
     def accept(self) -> None:
         self.x, dz, shift = self._trial

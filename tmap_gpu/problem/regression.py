@@ -156,21 +156,13 @@ class Regression:
         ratio = pull / gamma if gamma else math.inf if pull else 0.0
         gap = None
         if self.has_dual(gamma):
-            if model.ridge is None:
-                shrink = duality.dual_shrink(model.gradient, penalty, scales.noise, ratio)
-                share = duality.lasso_gap(model.x, shrink * model.gradient, penalty)
-                gap = read(share + self.fit.fenchel_gap(model.rows.z, shrink))[0]
-            else:
-                gradient = model.gradient - model.ridge * model.x
-                gap = read(duality.elastic_gap(model.x, gradient, penalty, model.ridge, scales.noise))[0]
-                gap += outside * outside / (2 * model.l2)
+            gap = duality.gap(model, penalty, scales, outside_ratio=ratio, outside_excess=outside)
             # Zero is a feasible dual point too, and its gap is the height.
             gap = max(gap, 0.0) if gap <= height else height
             error = gap / abs(objective) if objective else math.inf if gap else 0.0
         else:
-            error = max(
-                read(duality.relative_violation(model.x, model.gradient, penalty, scales))[0], ratio - 1
-            )
+            (error,) = read(duality.relative_violation(model.x, model.gradient, penalty, scales))
+            error = max(error, ratio - 1)
         if height <= 2 * floor:
             # An exact fit: nothing is left of the objective but rounding error.
             error = 0.0

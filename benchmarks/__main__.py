@@ -20,7 +20,7 @@ from .suites import SUITES, Plan
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("files", nargs="*", type=Path, help="two-class LIBSVM files for the logistic suite")
-    parser.add_argument("--full", action="store_true", help="the paper's sizes: about 40 minutes and 12 GB")
+    parser.add_argument("--full", action="store_true", help="the paper's sizes: about 50 minutes and 12 GB")
     parser.add_argument(
         "--suite", action="append", choices=SUITES, help="run only this suite (may be repeated)"
     )

@@ -125,7 +125,8 @@ def plots(rows: list[Row], folder: Path) -> None:
             labels = [name if mean_seconds(runs) else f"{name} (miss)" for name, runs in methods.items()]
             ax.boxplot([[row["seconds"] for row in runs if "seconds" in row] for runs in methods.values()])
             ax.set_xticks(range(1, len(labels) + 1), labels, rotation=40, ha="right", fontsize="small")
-            ax.set(yscale="log", ylabel="seconds", title=f"{case}, residual {tolerance:g}")
+            scale = "log" if any("seconds" in row for row in runs) else "linear"
+            ax.set(yscale=scale, ylabel="seconds", title=f"{case}, residual {tolerance:g}")
         figure.savefig(folder / f"gaussian-{tolerance:.0e}.png", dpi=90)
     panels = {"Gaussian LASSO": "gaussian", "Sparse logistic regression": "logistic"}
     ratios = {title: time_ratios(rows, suite) for title, suite in panels.items()}

@@ -1,0 +1,71 @@
+"""Programs written against a release keep working, and what they stored opens whole."""
+
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn
+from numpy.testing import assert_allclose, assert_equal
+
+import tmap_gpu
+
+HERE = Path(__file__).parent
+
+
+def stored():
+    return pickle.loads((HERE / "format_1.pickle").read_bytes())
+
+
+def test_a_program_of_the_first_release_runs(tmp_path):
+    environment = os.environ | {"PYTHONPATH": str(HERE.parents[1]), "MPLBACKEND": "agg"}
+    done = subprocess.run(
+        [sys.executable, HERE / "program_1.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("name", ["result", "unfinished", "iteration", "path", "options", "paper", "huber"])
+def test_records_open_whole(name):
+    record, fields = stored()["records"][name]
+    assert type(record) is getattr(tmap_gpu, type(record).__name__) and repr(record)
+    for field in record.__dataclass_fields__:
+        getattr(record, field)
+    for field, value in fields.items():
+        found = getattr(record, field)
+        assert_equal(*(v.toarray() if scipy.sparse.issparse(v) else v for v in (found, value)))
+
+
+def test_stored_records_still_work():
+    contents = stored()
+    X, y, records = contents["X"], contents["y"], {k: v[0] for k, v in contents["records"].items()}
+    assert records["result"].converged and records["path"].converged and not records["unfinished"].converged
+    assert records["paper"] == tmap_gpu.Options.paper("logistic")
+    again = tmap_gpu.solve(X, y, 5.0, fit_intercept=True, options=records["options"])
+    assert_allclose(again.x, records["result"].x, atol=1e-7)
+    assert tmap_gpu.solve(X, y, 1.0, loss=records["huber"]).converged
+
+
+@pytest.mark.filterwarnings("ignore:Inconsistent values")
+@pytest.mark.parametrize("number", range(9))
+def test_fitted_estimators_predict_clone_and_refit(number):
+    contents = stored()
+    X, entry = contents["X"], contents["estimators"][number]
+    model, y = entry["model"], entry["y"]
+    assert entry["parameters"].items() <= model.get_params().items() and repr(model)
+    for name, value in entry["attributes"].items():
+        assert_equal(getattr(model, name), value)
+    for method, value in entry["outputs"].items():
+        found = getattr(model, method)(X)
+        (assert_allclose if found.dtype.kind == "f" else assert_equal)(found, value)
+    assert model.score(X, y) == pytest.approx(entry["score"])
+    fresh = sklearn.clone(model).fit(X, y)
+    assert all(hasattr(model, name) for name in vars(fresh) if name.endswith("_"))
+    for name, value in entry["attributes"].items():
+        assert np.shape(getattr(fresh, name)) == np.shape(value), name
+    assert_allclose(fresh.coef_, entry["attributes"]["coef_"], atol=1e-6)
+    assert_allclose(model.fit(X, y).coef_, fresh.coef_, atol=1e-6)

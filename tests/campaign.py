@@ -11,10 +11,11 @@ import numpy as np
 
 import tmap_gpu
 
-from . import reference
+from . import oracle, reference
 from .conftest import Backend
 
 STRUCTURES = ("plain", "correlated", "low rank", "duplicates", "sparse", "binary", "offset", "constant")
+TWISTS = (None, None, None, "large counts", "outlier", "unexplainable row", "huge coefficient", "strong l2")
 
 
 def draw(seed, **fixed):
@@ -65,36 +66,70 @@ def draw(seed, **fixed):
         gamma = 0.0
     if rng.random() < 0.15:
         settings["x0"] = rng.standard_normal(n) * 10.0 ** rng.uniform(-3, 3) / (np.abs(A).max() or 1)
-    return A, b, gamma, choose("kind", reference.KINDS), settings
+    kind = choose("kind", reference.KINDS)
+    A, b, gamma = _twisted(choose("twist", TWISTS), rng, A, b, gamma, settings)
+    return A, b, gamma, kind, settings
+
+
+def _twisted(twist, rng, A, b, gamma, settings):
+    """Give the objective a large part that most coordinates cannot change."""
+    (m, n), loss, large = A.shape, settings["loss"], 10.0 ** rng.uniform(3, 13)
+    size, row, column = abs(b).max() or 1.0, rng.integers(m), rng.integers(n)
+    A, b = A.copy(), b.copy()
+    if twist == "strong l2":
+        settings["l2"] = 10.0 ** rng.uniform(0, 6) * (np.mean(A**2) or 1.0)
+    elif twist is None or loss == "logistic":
+        pass
+    elif twist == "large counts":
+        large = min(large, 1e9)
+        b, settings["fit_intercept"] = b * large**0.5 + size * large, True
+        gamma *= large**0.5 if loss != "huber" else 1
+    else:
+        b[row] = size * (min(large, 1e9) if loss == "poisson" else large)
+        if twist != "outlier":
+            entry = abs(A).max()
+            A[row] = 0
+            if twist == "huge coefficient":
+                A[:, column] = entry * (np.arange(m) == row)
+    return A, b, gamma
 
 
 def check(backend, seed, **fixed):
-    """Solve one problem and return its status. A converged answer must be optimal."""
+    """Solve one problem, in one of three ways, and return its status. A converged answer must be optimal."""
     A, b, gamma, kind, settings = draw(seed, **fixed)
+    rng = np.random.default_rng([seed, 2])
+    way = fixed.get("way", rng.choice(["cold", "cold", "warm", "path"]))
+    model = {name: value for name, value in settings.items() if name != "x0"}
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", tmap_gpu.ConvergenceWarning)
-        result, x = backend.solve(A, b, gamma, kind, **settings)
-    settings.pop("x0", None)
+        if way == "path":
+            moved = {name: backend.put(value) for name, value in model.items()}
+            gammas = gamma * np.array([4, 2, 1.5, 1.01, 1.0001, 1])
+            path = tmap_gpu.solve_path(backend.matrix(A, kind), backend.put(b), gammas, **moved)
+            points = list(
+                zip(gammas, path.x.toarray(), path.intercept, path.objective, path.status, strict=True)
+            )
+        else:
+            if way == "warm":
+                nearby = gamma * (1 + 10.0 ** rng.uniform(-6, 0))
+                settings["x0"] = backend.solve(A, b, nearby, kind, **settings)[1]
+            result, x = backend.solve(A, b, gamma, kind, **settings)
+            points = [(gamma, x, result.intercept, result.objective, result.status)]
+    for point in points:
+        _judge(A, b, *point, model)
+    return min((point[-1].value for point in points), key="converged".__eq__), kind
+
+
+def _judge(A, b, gamma, x, intercept, objective, status, settings):
     assert np.isfinite(x).all()
     assert not settings["positive"] or (x >= 0).all()
     start = reference.objective(A, b, gamma, 0 * x, **settings)
-    value = reference.objective(A, b, gamma, x, result.intercept, **settings)
-    assert abs(value - result.objective) <= 1e-9 * (abs(value) + abs(start))
-    if result.converged:
-        found = reference.violation(A, b, gamma, x, result.intercept, **settings)[: len(x)]
-        # Along each coordinate, the violation must be tiny beside its threshold or its natural size.
-        weights = reference.row_weights(b, settings["loss"], settings.get("sample_weight"))
-        natural = np.sqrt(
-            weights @ A**2 * (weights @ (1 + b**2) if settings["loss"] != "squared" else 2 * start)
-        )
-        # A relative gap of 1e-8 allows its square root, of gamma or of the l2 term's scale.
-        l2 = settings.get("l2", 0)
-        assert (found <= 2e-4 * (gamma + np.sqrt(l2 * abs(value))) + 1e-9 * natural).all()
-        # What moving each coordinate could gain, to first order, or exactly under the l2 term.
-        gain = found * (np.minimum(abs(x), found / (2 * l2)) if l2 else abs(x))
-        assert gain.sum() <= 1e-7 * abs(value) + 1e-13 * natural @ abs(x)
-    return result.status.value, kind
+    value = reference.objective(A, b, gamma, x, intercept, **settings)
+    assert abs(value - objective) <= 1e-9 * (abs(value) + abs(start))
+    if status is tmap_gpu.Status.CONVERGED:
+        assert not oracle.wrong_coordinates(A, b, gamma, x, intercept, **settings)
+        assert oracle.gain(A, b, gamma, x, intercept, **settings) <= 1e-7 * abs(value)
 
 
 if __name__ == "__main__":

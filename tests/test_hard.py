@@ -10,6 +10,7 @@ from sklearn.preprocessing import PolynomialFeatures
 import tmap_gpu
 
 from . import campaign, reference
+from .conftest import Backend
 
 
 def hard_matrix(name):
@@ -160,7 +161,7 @@ def test_far_warm_start(backend, loss, size):
 @pytest.mark.parametrize("seed", [110, 155, 186, 201, 858, 905, 1341, 1435])
 def test_what_the_campaign_found(backend, seed):
     """Columns that live only in rows without weight, exact fits, and a start on a flat part of the loss."""
-    assert campaign.check(backend, seed)[0] == "converged"
+    assert campaign.check(backend, seed, twist=None, way="cold")[0] == "converged"
 
 
 def test_exact_fit_by_many_parallel_columns(backend):
@@ -172,6 +173,7 @@ def test_exact_fit_by_many_parallel_columns(backend):
         "depth": 0,
         "kind": "C",
         "loss": "squared",
+        "twist": None,
     }
     assert campaign.check(backend, 0, **fixed)[0] == "converged"
 
@@ -199,4 +201,11 @@ def test_random_problems_are_solved(backend, seed, m, n, structure, scale, depth
         "kind": kind,
         "loss": loss,
     }
-    assert campaign.check(backend, seed, **fixed)[0] == "converged"
+    assert campaign.check(backend, seed, twist=None, **fixed)[0] == "converged"
+
+
+@pytest.mark.parametrize("twist", sorted(set(campaign.TWISTS) - {None}))
+def test_no_answer_is_wrongly_converged(twist):
+    """Rounding puts a few of these beyond a gap of 1e-8, and then they must say so."""
+    statuses = [campaign.check(Backend(np, "cpu"), seed, twist=twist)[0] for seed in range(25)]
+    assert statuses.count("converged") >= 18

@@ -14,8 +14,10 @@ from .algorithm.driver import Outcome, Solver
 from .algorithm.monitor import Monitor
 from .algorithm.stopping import Tolerance
 from .backend import Array, Device, choose_device, device_of, scatter, working_on
+from .caller import caller
 from .options import Options
 from .problem.function import FunctionProblem
+from .problem.protocol import COORDINATE_SLACK
 from .result import Iteration, Result, Status
 
 MAX_ITER = 1000
@@ -70,8 +72,9 @@ def solve(
     tol : float, optional
         Stop when ``norm(x - prox(x - grad f(x))) <= tol``. This depends on the units of the data.
     gap_tol : float, optional
-        Stop when the duality gap is at most `gap_tol` times the objective. With neither tolerance
-        given it is 1e-8, or 1e-4 if A and b are float32. With both given, both must hold.
+        Stop when the duality gap is at most `gap_tol` times the objective, and no coordinate
+        misses its optimality condition by more than ``100 * gap_tol`` of its ``gamma * w``. With
+        neither tolerance given it is 1e-8, or 1e-4 if A and b are float32. With both, both must hold.
     max_iter : int
         The most Newton iterations.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
@@ -241,6 +244,8 @@ def describe(outcome: Outcome, tolerance: Tolerance, n_iter: int) -> str:
     if tolerance.gap is not None:
         measure = "relative violation of optimality" if certificate.gap is None else "relative duality gap"
         figures.append(f"{measure} {certificate.error:.1e} (gap_tol {tolerance.gap:g})")
+        if certificate.violation > COORDINATE_SLACK * tolerance.gap >= COORDINATE_SLACK * certificate.error:
+            figures.append(f"a coordinate misses its optimality condition by {certificate.violation:.1e}")
     start, advice = {
         Status.CONVERGED: ("Converged", ""),
         Status.STOPPED: ("Stopped by the callback", " Pass x0=result.x to go on."),
@@ -282,5 +287,5 @@ def _report(solver: Solver, outcome: Outcome, monitor: Monitor, size: int, home:
     if monitor.verbose:
         print(result.message)
     if not result.converged:
-        warnings.warn(result.message, inputs.WARNING.get(), stacklevel=3)
+        warnings.warn(result.message, caller().warning, stacklevel=3)
     return result

@@ -40,7 +40,7 @@ class Solver:
         problem, tolerance = self.problem, self.tolerance
         regression = problem if isinstance(problem, Regression) else None
         planner = regression and Planner(regression, gamma, self.options)
-        best = certificate = problem.certify(gamma)
+        best = certificate = problem.certify(gamma, tolerance.gap)
         margin, idle, improved = MARGIN, 0, False
         while tolerance.shortfall(certificate) > 1:
             if monitor.halt or idle >= IDLE_ROUNDS:
@@ -52,7 +52,7 @@ class Solver:
             if plan.gamma > gamma and regression and regression.complete and not monitor.halt:
                 continue
 
-            certificate = problem.certify(gamma)
+            certificate = problem.certify(gamma, tolerance.gap)
             rounding = 100 * EPS * abs(best.objective)
             improved = certificate.objective < best.objective - rounding
             closer = tolerance.shortfall(certificate) / tolerance.shortfall(best)

@@ -9,7 +9,7 @@ from ..backend import Array, dot, largest, read
 from ..options import Options
 from ..problem import duality
 from ..problem.penalty import Penalty
-from ..problem.protocol import Certificate, Model
+from ..problem.protocol import COORDINATE_SLACK, Certificate, Model
 from .iteration import Survey
 
 # A rough goal tightens, down to this share, as the support nears the rank of the Hessian. Surplus
@@ -28,7 +28,11 @@ class Tolerance:
 
     def shortfall(self, certificate: Certificate) -> float:
         """The factor by which the certificate misses; at most 1 if it passes."""
-        pairs = ((certificate.residual, self.residual), (certificate.error, self.gap))
+        pairs = (
+            (certificate.residual, self.residual),
+            (certificate.error, self.gap),
+            (certificate.violation / COORDINATE_SLACK, self.gap),
+        )
         return max(_ratio(found, wanted) for found, wanted in pairs if wanted is not None)
 
 
@@ -63,6 +67,10 @@ def survey(model: Model, penalty: Penalty, goal: Goal, options: Options) -> Surv
         reference = penalty.threshold if goal.has_dual else duality.references(penalty, scales)
         if model.ridge is not None:
             reference = reference + (model.ridge * (scales.height / len(x))) ** 0.5
+        if model.ridge is not None or not goal.has_dual:
+            reference = penalty.xp.minimum(
+                reference, COORDINATE_SLACK * duality.own_references(penalty, scales)
+            )
         allowed = goal.violation * reference + goal.noise * scales.noise
         missed = largest(penalty.violation(x, gradient) / (allowed + 1e-300))
     objective, residual, step_norm, curvature, height, nonzeros, shortfall = read(

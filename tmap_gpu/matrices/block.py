@@ -107,6 +107,12 @@ class Block:
             return (self.norm * self.scale) ** 2 * weights.mean()
         return self._store.squares(Columns(center=self._pending), weights) * self.scale**2
 
+    def weighted_norms(self, weights: Array) -> Array:
+        """Weighted norms of the columns: exact, or estimated if A has only products."""
+        if not self.matrix.has_columns:
+            return estimated_norms(self._store, weights, center=self.center) * self.scale
+        return column_norms(self._store, Columns(center=self._pending), weights) * self.scale
+
     def gram(self, positions: Array, weights: Array, start: int = 0) -> Array:
         """Rows `start:` of the weighted Gram matrix of some columns, or of all if `positions` is None."""
         chosen = slice(None) if positions is None else positions

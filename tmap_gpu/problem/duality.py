@@ -10,7 +10,7 @@ point could be certified with an unpenalised column, or with one 1e8 times longe
 
 from __future__ import annotations
 
-from ..backend import Array, dot, largest, read
+from ..backend import Array, dot, largest, namespace, read
 from .linear import LinearModel
 from .penalty import Penalty
 from .protocol import REFERENCE_FLOOR, Scales
@@ -61,7 +61,12 @@ def references(penalty: Penalty, scales: Scales) -> Array:
     return penalty.xp.maximum(penalty.threshold, REFERENCE_FLOOR * scales.slope)
 
 
-def relative_violation(x: Array, gradient: Array, penalty: Penalty, scales: Scales) -> Array:
+def own_references(penalty: Penalty, scales: Scales) -> Array:
+    """Each coordinate's threshold, however small; `references` for those that have none."""
+    return penalty.xp.where(penalty.threshold > 0, penalty.threshold, REFERENCE_FLOOR * scales.slope)
+
+
+def relative_violation(violation: Array, noise: Array, reference: Array) -> Array:
     """The largest violation of optimality beyond rounding error, free of units."""
-    excess = penalty.violation(x, gradient) - scales.noise
-    return largest(penalty.xp.where(excess <= 0, 0.0, excess / references(penalty, scales)))
+    excess = violation - noise
+    return largest(namespace(excess).where(excess <= 0, 0.0, excess / reference))

@@ -65,18 +65,21 @@ class FunctionProblem:
     def solution(self) -> Array:
         return self.x.astype(self.dtype)
 
-    def certify(self, gamma: float) -> Certificate:
+    def certify(self, gamma: float, accuracy: float | None) -> Certificate:
         penalty = self.penalty(gamma)
         penalty_value = penalty.value(self.x)
-        objective, residual, error, scale = read(
+        scales, violations = self.scales(penalty_value), penalty.violation(self.x, self.gradient)
+        objective, residual, error, violation, scale = read(
             self.value + penalty_value,
             safe_norm(self.user_residual(penalty)),
-            duality.relative_violation(self.x, self.gradient, penalty, self.scales(penalty_value)),
+            duality.relative_violation(violations, scales.noise, duality.references(penalty, scales)),
+            duality.relative_violation(violations, scales.noise, duality.own_references(penalty, scales)),
             largest(self._slope),
         )
         # An overflowing scale would forgive any violation.
         error = error if math.isfinite(scale + objective) else math.inf
-        return Certificate(self.xp.arange(self.size), self.solution(), 0.0, objective, residual, None, error)
+        index = self.xp.arange(self.size)
+        return Certificate(index, self.solution(), 0.0, objective, residual, None, error, violation)
 
     def scales(self, penalty_value: Array) -> Scales:
         curvature, gradient = self._curvature, self.gradient

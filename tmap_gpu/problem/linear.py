@@ -7,6 +7,7 @@ from functools import cached_property
 
 from ..backend import EPS, Array, add_to_diagonal, dot, largest, read
 from ..matrices.block import Block
+from . import rounding
 from .datafit import DataFit
 from .penalty import Penalty
 from .protocol import NOISE_MARGIN, Hessian, Scales
@@ -20,6 +21,8 @@ class LinearModel:
 
     #: The last weighted squares of the columns, after the curvatures that they were taken with.
     _squares: tuple[Array, Array] | None
+    #: Factors on the estimates of the gradient's size and rounding error, if they have been measured.
+    _measured: list[Array] | None
 
     def __init__(self, block: Block, fit: DataFit, l2: float) -> None:
         self.block, self.fit, self.l2 = block, fit, l2
@@ -73,10 +76,9 @@ class LinearModel:
     def scales(self, penalty_value: Array) -> Scales:
         slope, curvature = self._slope_norm, self._mean_curvature
         error = NOISE_MARGIN * self.block.matrix.eps
-        spread = self.x * self._stored_norm
-        # The size of z and of its terms. The averaged losses take exp(z), which rounds as z = 1 does.
-        extent_squared = dot(spread, spread) + self._z_squares + self.m * self.fit.loss.mean
-        noise = slope * self._stored_norm + curvature * extent_squared**0.5 * self._unit_norm
+        sizes, noise, extent_squared = self._estimate_rounding()
+        if self._measured is not None:
+            sizes, noise = sizes * self._measured[0], noise * self._measured[1]
         resolution = error**2 * curvature * extent_squared
         height = abs(self.value - self._floor) + penalty_value + resolution
         if not self.fit.quadratic:
@@ -86,7 +88,28 @@ class LinearModel:
         if self.ridge is not None:
             curvature = curvature + largest(self.ridge)
             noise = noise + self.ridge * abs(self.x)
-        return Scales(curvature, height, slope * self._unit_norm, error * noise, resolution)
+        return Scales(curvature, height, sizes, error * noise, resolution)
+
+    def measure_rounding(self) -> None:
+        """Correct `scales` by a look at the rows. The corrections hold until the working set changes."""
+        estimates = self._estimate_rounding()[:2]
+        pairs = zip(rounding.by_rows(self, *estimates), estimates, strict=True)
+        self._measured = [self.xp.where(estimate > 0, found / estimate, 1.0) for found, estimate in pairs]
+
+    def forget_rounding(self) -> None:
+        self._measured = None
+
+    def _estimate_rounding(self) -> tuple[Array, Array, Array]:
+        """From norms: the gradient's natural size, its error in units of rounding, and the size of z."""
+        spread = self.x * self._stored_norm
+        # The size of z and of its terms. The averaged losses take exp(z), which rounds as z = 1 does.
+        extent_squared = dot(spread, spread) + self._z_squares + self.m * self.fit.loss.mean
+        from_z = self._mean_curvature * extent_squared**0.5 * self._unit_norm
+        return (
+            self._slope_norm * self._unit_norm,
+            self._slope_norm * self._stored_norm + from_z,
+            extent_squared,
+        )
 
     def hessian(self, index: Array, damping: float) -> Hessian:
         self.weights = self.fit.damped_curvature(self.rows, damping)
@@ -125,7 +148,7 @@ class LinearModel:
         self.ridge = (self.l2**0.5 * self.block.scale) ** 2 if self.l2 else None
         self._unit_norm = self.block.norm * self.block.scale
         self._stored_norm = self.block.stored_norm()
-        self._squares = None
+        self._squares = self._measured = None
 
     def _evaluate(self) -> None:
         rows = self.rows

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..backend import EPS, Array, device_of, largest, namespace, read
+from ..caller import caller
 from ..checks import number, returned_vector
 
 # Outside this range the squares of the targets overflow or vanish.
@@ -24,8 +25,9 @@ class Loss(ABC):
         """Check b, and return it as the other methods expect it. `active` marks rows with weight."""
         (peak,) = read(largest(abs(b)))
         if peak and not TARGET_RANGE[0] < peak < TARGET_RANGE[1]:
+            name = caller().targets
             raise ValueError(
-                f"b has entries of size {peak:.0e}, whose squares float64 cannot hold: rescale b"
+                f"{name} has entries of size {peak:.0e}, whose squares float64 cannot hold: rescale {name}"
             )
         return b
 
@@ -133,7 +135,8 @@ class Logistic(Loss):
             )
         if not (some and others):
             raise ValueError(
-                "b holds one class among the rows with weight; the logistic loss needs two classes"
+                f"{caller().targets} holds one class among the rows with weight; "
+                "the logistic loss needs two classes"
             )
         return namespace(b).where(positive, 1.0, -1.0)
 

@@ -14,6 +14,9 @@ NOISE_MARGIN = 4.0
 # share of the gradient's natural size if that is larger. At the default tolerance an unpenalised
 # gradient must so fall to 1e-12 of that size, which ill-conditioned least squares needs.
 REFERENCE_FLOOR = 1e-4
+# The gap is compared with the whole objective, and so can hide a coordinate that matters little to it.
+# Each coordinate's relative violation of optimality must therefore be within this many tolerances too.
+COORDINATE_SLACK = 100.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Certificate:
     gap: float | None
     #: The gap over the objective; with no gap, the largest relative violation of optimality.
     error: float
+    #: The largest violation of optimality beyond rounding, over the coordinate's own threshold.
+    violation: float
 
 
 class Hessian(Protocol):
@@ -104,7 +109,8 @@ class Problem(Protocol):
 
     def has_dual(self, gamma: float) -> bool: ...
 
-    def certify(self, gamma: float) -> Certificate: ...
+    def certify(self, gamma: float, accuracy: float | None) -> Certificate:
+        """`accuracy` is the relative tolerance, if any: near it, rounding errors deserve a closer look."""
 
     def solution(self) -> Array:
         """The current point, whole and in the user's units."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import EPS, Array, dot, largest, read, safe_norm, scatter
+from ..caller import caller
 from ..matrices.base import Matrix
 from ..matrices.block import Block
 from ..options import Options
@@ -16,7 +17,7 @@ from .datafit import DataFit
 from .least_squares import LeastSquaresModel
 from .linear import LinearModel
 from .penalty import Penalty
-from .protocol import Certificate, Model
+from .protocol import COORDINATE_SLACK, Certificate, Model, Scales
 
 # A float32 pass may err by this share of a threshold. Columns that it leaves in doubt join the
 # working set, where they are computed in float64.
@@ -50,6 +51,8 @@ class Regression:
             self.linear = LinearModel(self.block, fit, l2)
         self.model = self.linear
         self.weights = penalty_weights
+        #: How much more coarsely the answer is rounded than the products are.
+        self._coarseness = max(1.0, float(np.finfo(dtype).eps) / matrix.eps)
         self.selective = options.working_set and matrix.has_columns
         self._eligible, self._unpenalised, self._least_weight = self.size, 0, 1.0
         if penalty_weights is not None:
@@ -133,15 +136,16 @@ class Regression:
         self.linear.resize(keep, new, self._sweep[new] if exact else None)
         self._fresh_at = self.model.x if fresh else None
 
-    def certify(self, gamma: float) -> Certificate:
+    def certify(self, gamma: float, accuracy: float | None) -> Certificate:
         model, block = self.linear, self.block
         self.survey(gamma)
         values = model.x * block.scale
         penalty = self.penalty(gamma)
         penalty_value = penalty.value(model.x)
-        scales = model.scales(penalty_value)
+        violations = penalty.violation(model.x, model.gradient)
+        scales = self._scales(penalty, penalty_value, violations, accuracy)
         excess = self._outside_excess(gamma)
-        objective, inside, outside, pull, height, noise, floor, rounding = read(
+        objective, inside, outside, pull, height, noise, floor, rounding, violation = read(
             model.value + penalty_value,
             safe_norm(model.user_residual(penalty)),
             safe_norm(excess),
@@ -150,9 +154,15 @@ class Regression:
             largest(scales.noise),
             scales.resolution,
             self._intercept_rounding(values),
+            duality.relative_violation(
+                violations, self._coarseness * scales.noise, duality.own_references(penalty, scales)
+            ),
         )
         if not math.isfinite(objective + inside + outside + noise):
-            raise ValueError("The objective or its gradient is not finite: rescale A and b, or change x0")
+            names = f"{caller().matrix} and {caller().targets}"
+            raise ValueError(
+                f"The objective or its gradient is not finite: rescale {names}, or start elsewhere"
+            )
         ratio = pull / gamma if gamma else math.inf if pull else 0.0
         gap = None
         if self.has_dual(gamma):
@@ -161,14 +171,33 @@ class Regression:
             gap = max(gap, 0.0) if gap <= height else height
             error = gap / abs(objective) if objective else math.inf if gap else 0.0
         else:
-            (error,) = read(duality.relative_violation(model.x, model.gradient, penalty, scales))
+            reference = duality.references(penalty, scales)
+            (error,) = read(duality.relative_violation(violations, scales.noise, reference))
             error = max(error, ratio - 1)
         if height <= 2 * floor:
             # An exact fit: nothing is left of the objective but rounding error.
             error = 0.0
         intercept = model.rows.intercept - read(dot(block.mean, values))[0] if block.center else 0.0
         residual = math.hypot(inside, outside, rounding)
-        return Certificate(block.index, values.astype(self.dtype), intercept, objective, residual, gap, error)
+        values, violation = values.astype(self.dtype), max(violation, ratio - 1)
+        return Certificate(block.index, values, intercept, objective, residual, gap, error, violation)
+
+    def _scales(
+        self, penalty: Penalty, penalty_value: Array, violations: Array, accuracy: float | None
+    ) -> Scales:
+        """The model's scales, worked out row by row if the verdict could rest on them."""
+        model = self.linear
+        model.forget_rounding()
+        scales = model.scales(penalty_value)
+        if accuracy is None:
+            return scales
+        allowed = COORDINATE_SLACK * accuracy
+        loosest = allowed * duality.references(penalty, scales) + model.m * self._coarseness * scales.noise
+        near, clear = read((violations <= loosest).all(), (violations <= allowed * penalty.threshold).all())
+        if clear or not near:
+            return scales
+        model.measure_rounding()
+        return model.scales(penalty_value)
 
     def survey(self, gamma: float) -> None:
         """Round the point as it will be returned, and compute the whole gradient there if not yet done."""
@@ -206,7 +235,7 @@ class Regression:
         if not read(finite.all())[0]:
             self.matrix.verify()
             column = int(read(finite.argmin())[0])
-            raise ValueError(f"A holds NaN or infinity in column {column}, or values whose products overflow")
+            raise ValueError(f"{caller().not_finite} in column {column}, or values whose products overflow")
 
     def _pull(self, gradient: Array) -> Array:
         return self.xp.maximum(-gradient, -self._sweep_error) if self.positive else abs(gradient)

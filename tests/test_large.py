@@ -3,8 +3,10 @@
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import tracemalloc
+from textwrap import dedent
 
 import dask
 import dask.array as da
@@ -165,6 +167,11 @@ class TestOnACluster:
         assert_allclose(result.x, tmap_gpu.solve(A, b, gamma, loss=loss, fit_intercept=True).x, atol=1e-7)
         assert max(np.size(value) for value in returned if not isinstance(value, tuple)) <= 40 * 40
 
+    @pytest.mark.filterwarnings("error:Sending large graph")
+    def test_long_vectors_draw_no_warning(self):
+        A = da.ones((1_500_000, 2), chunks=(750_000, 1)) * np.array([1.0, 0.0])
+        assert_allclose(tmap_gpu.solve(A, np.full(1_500_000, 3.0), 1.5e6).x, [2, 0])
+
     @pytest.mark.parametrize("rho", [0.01, 0.1])
     def test_gaussian_instance_and_path(self, rho):
         A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2048, rho)
@@ -194,3 +201,50 @@ def test_losing_a_worker_costs_only_time():
         result = tmap_gpu.solve(chunked, b, gamma, callback=stop_a_worker)
         assert stopped[0] not in client.scheduler_info()["workers"]
     assert reference.relative_gap(A, b, gamma, result.x) <= 1e-8
+
+
+def fresh_process(script):
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", dedent(script)], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "tmap_gpu.solve(A, b, 1).x",
+        "tmap_gpu.solve_path(A, b, [1]).x.toarray()[0]",
+        "[tmap_gpu.gamma_max(A, b) - 1, 0]",
+        "Lasso(0.5, fit_intercept=False).fit(A, b).predict(A)",
+    ],
+)
+def test_dask_as_the_first_call_changes_no_setting(call):
+    fresh_process(f"""
+        import copy, os, warnings, dask, dask.array as da, numpy as np, sklearn, threadpoolctl, tmap_gpu
+        from concurrent.futures import ThreadPoolExecutor
+        from tmap_gpu.estimators import Lasso
+
+        def settings():
+            pools = [library["num_threads"] for library in threadpoolctl.threadpool_info()]
+            found = dask.config.config, dict(os.environ), np.geterr(), sklearn.get_config()
+            return copy.deepcopy(found), pools, np.random.get_state()[1].tolist()
+
+        A, b = da.from_array(np.eye(2), chunks=1), np.array([3, 0.5])
+        (A @ b).compute()
+        before = settings()
+        with ThreadPoolExecutor(2) as pool:
+            for x in pool.map(lambda _: np.asarray({call}), range(4)):
+                assert abs(x - [2, 0]).max() < 1e-6
+        assert settings() == before and da.ones(2).sum().compute() == 2
+    """)
+
+
+def test_a_limit_on_a_library_that_loads_later_is_obeyed():
+    fresh_process("""
+        from tmap_gpu.threads import thread_limit
+        thread_limit()
+        import sklearn.cluster, threadpoolctl
+        with threadpoolctl.threadpool_limits(1, user_api="openmp"):
+            assert thread_limit() == 1
+    """)

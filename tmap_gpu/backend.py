@@ -256,8 +256,8 @@ def working_on(device: Device, subject: object) -> Iterator[None]:
             raise
         raise MemoryError(
             f"{device} ran out of memory on {subject}, with {device.memory() / 1e6:,.1f} MB free ({error}). "
-            "Keep A on the host and pass device='cuda', so that only the working set is uploaded; "
-            "or store A as float32, raise gamma, free other arrays, or pass device='cpu'."
+            "Keep the matrix on the host and pass device='cuda', so that only the working set is uploaded; "
+            "or store it as float32, raise gamma, free other arrays, or pass device='cpu'."
         ) from error
 
 

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .backend import Array, Device, device_of, from_dlpack, is_device_array, is_sparse, read
+from . import containers
+from .backend import Array, Device, device_of, read
 
 KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates", "m": "time spans"}
 
 
 def number(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite real number that is at least zero, or above it if `positive`."""
-    is_scalar_array = getattr(value, "shape", None) == () and "complex" not in str(value.dtype)
+    dtype = getattr(value, "dtype", None)
+    is_real = getattr(dtype, "kind", "f") in "fiub" and "complex" not in str(dtype)
+    is_scalar_array = getattr(value, "shape", None) == () and is_real
     if not (isinstance(value, numbers.Real) or is_scalar_array):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     result = float(value)
@@ -47,31 +50,11 @@ def require_real(dtype: Any, name: str) -> None:
         )
 
 
-def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__")
-
-
-def unwrap(value: Any, name: str) -> Array:
-    """A NumPy or CuPy array of any dtype, sharing memory with `value` wherever that is possible."""
-    if type(value) is np.ndarray or is_device_array(value):
-        return value
-    if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array: fill or drop the masked entries and pass a plain array")
-    if is_dask(value):
-        return unwrap(value.compute(), name)
-    if is_sparse(value):
-        raise TypeError(f"{name} must be dense, not a sparse matrix")
-    try:
-        if hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray):
-            return from_dlpack(value)
-        return np.asarray(value)
-    except (ValueError, TypeError, BufferError) as error:
-        raise ValueError(f"{name} cannot be read as a rectangular array: {error}") from error
-
-
 def real_array(value: Any, name: str) -> Array:
-    array = unwrap(value, name)
+    array = containers.dense(value, name)
     if array.dtype == object:
+        if not array.ndim and not isinstance(array.item(), numbers.Number):
+            raise TypeError(f"{name} must hold real numbers, but is of type {type(array.item()).__name__}")
         if any(isinstance(entry, str | bytes) for entry in array.flat):
             raise TypeError(f"{name} holds text, but must hold real numbers")
         try:

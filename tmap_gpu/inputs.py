@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,14 @@ import numpy as np
 from . import checks
 from .algorithm.stopping import Tolerance
 from .backend import Array, Device, choose_device, device_of, read, working_on
+from .caller import caller
 from .matrices.placement import place, recognise
 from .options import Options
 from .problem.datafit import DataFit
 from .problem.losses import as_loss
 from .problem.regression import Regression
-from .result import ConvergenceWarning
 
 DEFAULT_OPTIONS = Options()
-#: The class of warning for a solve that falls short. Estimators put in one that scikit-learn knows too.
-WARNING: ContextVar[type[Warning]] = ContextVar("WARNING", default=ConvergenceWarning)
 GAP_TOL = 1e-8
 # Rounding x to float32 alone leaves a relative gap of about 1e-7 * gamma_max / gamma.
 GAP_TOL_FLOAT32 = 1e-4
@@ -63,7 +60,7 @@ def checked_penalty_weights(weights: Any, length: int, counted: str, device: Dev
 def checked_sample_weight(weights: Any, length: int, device: Device) -> Array:
     if weights is None:
         return None
-    weights = checks.vector(weights, "sample_weight", length, f"A has {length} rows", device)
+    weights = checks.vector(weights, "sample_weight", length, f"{caller().matrix} has {length} rows", device)
     checks.require_finite(weights, "sample_weight")
     least, most = read(weights.min(), weights.max())
     if least < 0:
@@ -90,7 +87,8 @@ def regression(
 ) -> Iterator[tuple[Regression, Device]]:
     """Yield the problem and the device that A came from, with the working device current."""
     loss = as_loss(loss)
-    b = checks.real_array(b, "b")
+    names = caller()
+    b = checks.real_array(b, names.targets)
     source = recognise(A, device_of(b))
     # An operator cannot be moved, so its products would cross to the host at every step.
     target = choose_device(None if device == "auto" and source.kind == "operator" else device, source.home)
@@ -98,7 +96,8 @@ def regression(
     dtype = np.float32 if single else np.float64
     m, n = source.shape
     with working_on(target, source):
-        b = checks.require_finite(checks.vector(b, "b", m, f"A has {m} rows", target), "b")
+        b = checks.vector(b, names.targets, m, f"{names.matrix} has {m} rows", target)
+        checks.require_finite(b, names.targets)
         weights = checked_sample_weight(sample_weight, m, target)
         fit = DataFit(loss, b, weights, intercept=checks.flag(fit_intercept, "fit_intercept"))
         penalty_weights = checked_penalty_weights(penalty_weights, n, f"A has {n} columns", target)

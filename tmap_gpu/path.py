@@ -15,6 +15,7 @@ from .algorithm.driver import Outcome, Solver
 from .algorithm.monitor import Monitor
 from .api import MAX_ITER, describe
 from .backend import CPU, Array, to_host
+from .caller import caller
 from .options import Options
 from .result import PathResult, Status
 
@@ -105,7 +106,7 @@ def solve_path(
         first = failed[0]
         message = describe(outcomes[first], solver.tolerance, n_iter[first])
         summary = f"{len(failed)} of {len(grid)} gammas did not converge. At {grid[first]:.3g}: {message}"
-        warnings.warn(summary, inputs.WARNING.get(), stacklevel=2)
+        warnings.warn(summary, caller().warning, stacklevel=2)
     points = [outcome.certificate for outcome in outcomes]
     layout = (
         np.concatenate([point.values for point in points]),

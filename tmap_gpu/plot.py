@@ -80,7 +80,7 @@ def cv_curve(estimator: Any, *, ax: Any = None) -> Any:
         name, measure, best = "alpha", "held-out mean squared error", estimator.alpha_
         grid, values = _regression_curve(estimator)
     elif hasattr(estimator, "scores_"):
-        scoring = estimator.scoring or "accuracy"
+        scoring = "accuracy" if estimator.scoring in (None, "warn") else estimator.scoring
         name, best = "C", np.ravel(estimator.C_)[0]
         measure = f"held-out {scoring if isinstance(scoring, str) else 'score'}"
         grid, values = _classification_curve(estimator)

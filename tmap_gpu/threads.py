@@ -9,14 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_info
 
 T = TypeVar("T")
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 @cache
@@ -28,7 +23,8 @@ def _pool(pid: int) -> ThreadPoolExecutor:
 def thread_limit() -> int:
     """The tightest of the CPU affinity, OMP_NUM_THREADS and the limits that threadpoolctl sets."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += [library["num_threads"] for library in _libraries().info() if library["num_threads"]]
+    # Libraries load at any time, so they are looked for each time. That takes about 2 ms.
+    limits += [library["num_threads"] for library in threadpool_info() if library["num_threads"]]
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if requested.isdigit():
         limits.append(int(requested))

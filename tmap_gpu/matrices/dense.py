@@ -113,15 +113,17 @@ class DenseMatrix(Matrix):
         lines = self.lines
         direct = lines.dtype == vector.dtype and (self.contiguous or lines.strides[1] == lines.itemsize)
         if direct and not self.mapped:
-            return lines @ vector if along_lines else vector @ lines
+            return vector @ (lines.T if along_lines else lines)
         entries = FILE_BLOCK if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
-        out = self.device.xp.zeros(lines.shape[0 if along_lines else 1], dtype=vector.dtype)
+        out = self.device.xp.zeros(
+            (*vector.shape[:-1], lines.shape[0 if along_lines else 1]), dtype=vector.dtype
+        )
         for part in slices(len(lines), entries // lines.shape[1]):
             tile = lines[part] if direct else lines[part].astype(vector.dtype)
             if along_lines:
-                out[part] = tile @ vector
+                out[..., part] = vector @ tile.T
             else:
-                out += vector[part] @ tile
+                out += vector[..., part] @ tile
         return out
 
     @cached_property
@@ -136,7 +138,7 @@ class DenseMatrix(Matrix):
         flat = self.lines.reshape(-1)
         # Pieces keep each float32 sum short enough to be accurate.
         jobs = [partial(flat[part].dot, flat[part]) for part in slices(flat.size, 2**22)]
-        total = sum(read(*run_all(jobs, 1 if self.device.is_gpu or len(jobs) == 1 else thread_limit())))
+        total = sum(read(*run_all(jobs, 1 if self.device.is_gpu or len(jobs) <= 4 else thread_limit())))
         return total**0.5 if total > 1e-20 else np.inf
 
 

@@ -7,6 +7,7 @@ recompute whatever a lost worker held.
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any
@@ -14,11 +15,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import CPU, Array, device_of, is_sparse, slices, to_host
+from ..backend import CPU, Array, is_sparse, slices
+from ..caller import caller
 from ..extras import require
-from .base import Columns, Matrix, dense_capacity
-from .dense import DenseMatrix
-from .sparse import SparseMatrix, canonical, sparse_matrix
+from . import chunks
+from .base import Matrix, dense_capacity
+from .sparse import sparse_matrix
 from .stack import RowStack, add_up
 
 # The client copies at most this share of a dense A, and this many bytes of sparse columns.
@@ -28,15 +30,19 @@ CLIENT_SPARSE_BYTES = 2**28
 BATCH_BYTES = 2**26
 # Partial results are summed on the workers in groups of this many.
 FAN_IN = 8
+# A graph carries at most this many bytes of each argument; Dask warns from 10 MB.
+PARCEL_BYTES = 2**21
 # The cost of one round trip to the scheduler, about 20 ms, in the unit of `base`.
 ROUND_TRIP = 6e7
 
 
-def check_dask(A: Any) -> Any:
+def check_dask(A: Any, name: str) -> Any:
     if not hasattr(A, "chunks"):
-        raise TypeError("A is a Dask collection but not an array: pass A.to_dask_array(lengths=True)")
+        raise TypeError(
+            f"{name} is a Dask collection but not an array: pass {name}.to_dask_array(lengths=True)"
+        )
     if any(math.isnan(size) for size in A.shape):
-        raise ValueError("A has unknown chunk sizes: call A.compute_chunk_sizes() first")
+        raise ValueError(f"{name} has unknown chunk sizes: call {name}.compute_chunk_sizes() first")
     return A
 
 
@@ -52,15 +58,17 @@ class DaskMatrix(Matrix):
         )
         self.rows, self.columns = [rows[i] for i in tall], [columns[j] for j in wide]
         self.grid = array.to_delayed()[np.ix_(tall, wide)]
+        for place, chunk in np.ndenumerate(self.grid):
+            self.grid[place] = self.dask.delayed(chunks.checked)(chunk, caller().matrix)
         self._sparse: bool | None = None
 
     def matvec(self, x: Array) -> Array:
         self.passes += 1
-        return self._product("matvec", self.grid, [x[part] for part in self.columns])
+        return self._product("matvec", self.grid, [x[..., part] for part in self.columns])
 
     def rmatvec(self, r: Array) -> Array:
         self.passes += 1
-        return self._product("rmatvec", self.grid.T, [r[part] for part in self.rows])
+        return self._product("rmatvec", self.grid.T, [r[..., part] for part in self.rows])
 
     def fits_dense(self, index: Array) -> int:
         budget = min(CLIENT_SHARE * self.nbytes, CPU.memory() / 4)
@@ -72,7 +80,7 @@ class DaskMatrix(Matrix):
             for j, positions, local in self._by_chunk(index[batch]):
                 for i, rows in enumerate(self.rows):
                     places.append((batch.start + positions, rows))
-                    tasks.append(self.dask.delayed(_fetch_columns)(self.grid[i, j], local))
+                    tasks.append(self.dask.delayed(chunks.fetch_columns)(self.grid[i, j], local))
             for place, piece in zip(places, compute(self.dask, tasks), strict=True):
                 out[place] = piece
 
@@ -80,15 +88,18 @@ class DaskMatrix(Matrix):
         delayed = self.dask.delayed
         groups = self._by_chunk(index)
         order = np.argsort(np.concatenate([positions for _, positions, _ in groups]))
+        sparse = self._has_sparse_chunks()
         strips = [
-            delayed(_join)([delayed(_cut)(chunks[j], local) for j, _, local in groups], order)
-            for chunks in self.grid
+            delayed(chunks.join)(
+                [delayed(chunks.cut)(line[j], local, sparse) for j, _, local in groups], order
+            )
+            for line in self.grid
         ]
         strips = self.dask.persist(*strips)
-        if self._has_sparse_chunks():
+        if sparse:
             stored = sum(compute(self.dask, [strip.compressed.nnz for strip in strips]))
             if 12 * stored <= CLIENT_SPARSE_BYTES:
-                pieces = compute(self.dask, [delayed(to_host)(strip.compressed) for strip in strips])
+                pieces = compute(self.dask, [delayed(chunks.host_columns)(strip) for strip in strips])
                 return sparse_matrix(scipy.sparse.vstack(pieces))
         return WorkerStack(self.dask, strips, self.rows, len(index))
 
@@ -96,21 +107,26 @@ class DaskMatrix(Matrix):
         if len(self.columns) > 1 or self._has_sparse_chunks():
             return self.restrict(np.arange(self.shape[1]))
         # The chunks are the strips already, so the workers need no second copy.
-        strips = [self.dask.delayed(_local)(chunk) for chunk in self.grid[:, 0]]
+        strips = [self.dask.delayed(chunks.as_matrix)(chunk) for chunk in self.grid[:, 0]]
         return WorkerStack(self.dask, strips, self.rows, self.shape[1])
 
     def _product(self, method: str, grid: Any, pieces: list[Array]) -> Array:
         """Multiply chunk [i, j] by piece j, and sum over j."""
         delayed = self.dask.delayed
-        shared = [delayed(piece, traverse=False) for piece in pieces]
+        courier = Courier(self.dask)
+        shared = courier.send(pieces)
         sums = [
             sum_on_workers(
-                self.dask, [delayed(_multiply)(c, method, p) for c, p in zip(line, shared, strict=True)]
+                self.dask, [delayed(chunks.multiply)(c, method, p) for c, p in zip(line, shared, strict=True)]
             )
             for line in grid
         ]
-        results = iter(compute(self.dask, [task for partial in sums for task in partial]))
-        return np.concatenate([add_up([next(results) for _ in partial]) for partial in sums])
+        # Whether any chunk is sparse is learnt while they are all being read anyway.
+        kinds = self._kinds() if self._sparse is None else []
+        results = iter(compute(self.dask, kinds + [task for partial in sums for task in partial]))
+        if kinds:
+            self._sparse = any([next(results) for _ in kinds])  # noqa: C419 (all must be consumed)
+        return np.concatenate([add_up([next(results) for _ in partial]) for partial in sums], axis=-1)
 
     def _by_chunk(self, index: Array) -> list[tuple[int, Array, Array]]:
         """For each column of chunks that `index` touches: its number, positions and local indices."""
@@ -120,8 +136,11 @@ class DaskMatrix(Matrix):
 
     def _has_sparse_chunks(self) -> bool:
         if self._sparse is None:
-            (self._sparse,) = compute(self.dask, [self.dask.delayed(is_sparse)(self.grid[0, 0])])
-        return bool(self._sparse)
+            self._sparse = any(compute(self.dask, self._kinds()))
+        return self._sparse
+
+    def _kinds(self) -> list[Any]:
+        return [self.dask.delayed(is_sparse)(chunk) for chunk in self.grid.flat]
 
 
 class WorkerStack(RowStack):
@@ -137,21 +156,51 @@ class WorkerStack(RowStack):
         return ROUND_TRIP + super().product_cost()
 
     def _each(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Any]:
-        return compute(self.dask, self._tasks(method, arguments))
+        courier = Courier(self.dask)
+        return compute(self.dask, self._tasks(method, arguments, courier))
 
     def _sum(self, method: str, arguments: list[tuple[Any, ...]]) -> Any:
-        return add_up(compute(self.dask, sum_on_workers(self.dask, self._tasks(method, arguments))))
+        courier = Courier(self.dask)
+        return add_up(compute(self.dask, sum_on_workers(self.dask, self._tasks(method, arguments, courier))))
 
-    def _tasks(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Any]:
-        delayed = self.dask.delayed
-        pairs = zip(self.strips, arguments, strict=True)
-        return [delayed(_call)(strip, method, delayed(args, traverse=False)) for strip, args in pairs]
+    def _tasks(self, method: str, arguments: list[tuple[Any, ...]], courier: Courier) -> list[Any]:
+        columns = [courier.send(values) for values in zip(*arguments, strict=True)]
+        call = self.dask.delayed(chunks.call)
+        return [call(strip, method, *values) for strip, *values in zip(self.strips, *columns, strict=True)]
 
 
 def compute(dask: Any, tasks: list[Any]) -> list[Any]:
-    # Vectors travel inside the graph on purpose, so Dask's advice to scatter them does not apply.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        return list(dask.compute(*tasks))
+    return list(dask.compute(*tasks))
+
+
+class Courier:
+    """Turns values into tasks. Large arrays go ahead in parcels, since Dask warns of a large graph.
+
+    The workers hold the parcels for as long as the courier lives.
+    """
+
+    def __init__(self, dask: Any) -> None:
+        self.dask = dask
+        self._parcels: list[Any] = []
+
+    def send(self, values: Sequence[Any]) -> list[Any]:
+        distinct = {id(value): value for value in values}
+        large = sum(getattr(value, "nbytes", 0) for value in distinct.values()) > PARCEL_BYTES
+        tasks = {key: self._task(value, large) for key, value in distinct.items()}
+        return [tasks[id(value)] for value in values]
+
+    def _task(self, value: Any, large: bool) -> Any:
+        delayed = self.dask.delayed
+        if not (large and isinstance(value, np.ndarray)):
+            return delayed(value, traverse=False)
+        flat = value.reshape(-1)
+        parts = (flat[part] for part in slices(flat.size, PARCEL_BYTES // flat.itemsize))
+        parcels = [delayed(np.asarray)(part).persist() for part in parts]
+        self._parcels += parcels
+        # A scheduler may unpack a small graph before a large one that was sent first.
+        if (cluster := sys.modules.get("distributed")) and (futures := cluster.futures_of(parcels)):
+            cluster.wait(futures)
+        return delayed(np.concatenate)(parcels).reshape(value.shape)
 
 
 def sum_on_workers(dask: Any, tasks: list[Any]) -> list[Any]:
@@ -159,52 +208,3 @@ def sum_on_workers(dask: Any, tasks: list[Any]) -> list[Any]:
     while len(tasks) > FAN_IN:
         tasks = [dask.delayed(add_up)(tasks[group]) for group in slices(len(tasks), FAN_IN)]
     return tasks
-
-
-# The rest runs on the workers. Arguments and results are host arrays, whatever the chunks are.
-
-
-def _call(matrix: Matrix, method: str, arguments: tuple[Any, ...]) -> Any:
-    def put(value: Any) -> Any:
-        if isinstance(value, Columns):
-            return Columns(put(value.index), put(value.center), put(value.scale))
-        return matrix.device.put(value) if isinstance(value, np.ndarray) else value
-
-    with matrix.device.current(), np.errstate(all="ignore"):
-        result = getattr(matrix, method)(*map(put, arguments))
-        return tuple(map(to_host, result)) if isinstance(result, tuple) else to_host(result)
-
-
-def _local(chunk: Any) -> Matrix:
-    with device_of(chunk).current():
-        if not is_sparse(chunk):
-            return DenseMatrix(chunk if device_of(chunk).is_gpu else np.asarray(chunk))
-        usable = scipy.sparse.issparse(chunk) and chunk.format in ("csr", "csc")
-        return SparseMatrix(chunk if usable else canonical(chunk, keep_float32=False))
-
-
-def _multiply(chunk: Any, method: str, vector: Array) -> Array:
-    return _call(_local(chunk), method, (vector,))
-
-
-def _cut(chunk: Any, index: Array) -> Any:
-    """Some columns of a chunk, on its device: transposed if dense, so that each is contiguous."""
-    matrix, device = _local(chunk), device_of(chunk)
-    with device.current():
-        if isinstance(matrix, SparseMatrix):
-            return canonical(matrix.compressed[:, device.put(index)], keep_float32=False)
-        out = device.xp.empty((len(index), matrix.shape[0]))
-        matrix.gather(device.put(index), out)
-        return out
-
-
-def _fetch_columns(chunk: Any, index: Array) -> Array:
-    return to_host(_cut(chunk, index))
-
-
-def _join(pieces: list[Any], order: Array) -> Matrix:
-    device = device_of(pieces[0])
-    with device.current():
-        if is_sparse(pieces[0]):
-            return SparseMatrix(device.sparse.hstack(pieces, format="csc")[:, device.put(order)])
-        return DenseMatrix(device.xp.concatenate(pieces)[device.put(order)].T)

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .. import checks, containers
 from ..backend import CPU, Device, device_of, is_sparse, to_host
+from ..caller import caller
+from . import chunks
 from .base import Matrix
 from .dense import DenseMatrix
 from .distributed import DaskMatrix, check_dask
@@ -39,31 +41,38 @@ class Source:
 
     def __str__(self) -> str:
         size = "" if self.kind == "operator" else f", {self.nbytes / 1e6:,.1f} MB"
-        return f"A ({self.shape[0]} x {self.shape[1]}, {self.kind}, {self.dtype}{size})"
+        return f"{caller().matrix} ({self.shape[0]} x {self.shape[1]}, {self.kind}, {self.dtype}{size})"
 
 
-def recognise(A: Any, vector_home: Device) -> Source:
+def recognise(A: Any, vector_home: Device = CPU) -> Source:
     """Check A without reading its entries. An operator is taken to live where the vectors do."""
+    name = caller().matrix
+    A = containers.unwrap(A, name)
     if is_sparse(A):
         kind, home = "sparse", device_of(A)
-    elif checks.is_dask(A):
-        kind, home, A = "dask", CPU, check_dask(A)
-    elif hasattr(A, "matvec"):
+    elif containers.is_dask(A):
+        kind, home, A = "dask", CPU, check_dask(A, name)
+    elif containers.is_operator(A):
         if not callable(getattr(A, "rmatvec", None)):
             raise TypeError(NO_RMATVEC)
         if not hasattr(A, "shape"):
-            raise TypeError("A is an operator without a shape")
+            raise TypeError(f"{name} is an operator without a shape")
         kind, home = "operator", vector_home
     else:
-        A = checks.real_array(A, "A")
+        A = checks.real_array(A, name)
         kind, home = "dense", device_of(A)
     dtype = np.dtype(getattr(A, "dtype", None))
-    checks.require_real(dtype, "A")
+    checks.require_real(dtype, name)
     if len(A.shape) != 2:
-        raise ValueError(f"A must have two dimensions, but has shape {tuple(A.shape)}")
+        raise ValueError(f"{name} must have two dimensions, but has shape {tuple(A.shape)}")
     if 0 in A.shape:
-        raise ValueError(f"A is empty: it has shape {tuple(A.shape)}")
+        raise ValueError(f"{name} is empty: it has shape {tuple(A.shape)}")
     return Source(A, kind, (int(A.shape[0]), int(A.shape[1])), dtype, home)
+
+
+def as_it_lies(source: Source) -> Matrix:
+    """A stored matrix for a few products, too few to repay converting it."""
+    return DaskMatrix(source.data) if source.kind == "dask" else chunks.as_matrix(source.data)
 
 
 def place(source: Source, device: Device, answer_dtype: Any) -> Matrix:

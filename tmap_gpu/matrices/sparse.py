@@ -40,11 +40,11 @@ class SparseMatrix(Matrix):
 
     def matvec(self, x: Array) -> Array:
         self.passes += 1
-        return self.compressed @ x
+        return (self.compressed @ x.T).T
 
     def rmatvec(self, r: Array) -> Array:
         self.passes += 1
-        return self.transposed @ r
+        return (self.transposed @ r.T).T
 
     def fits_dense(self, index: Array) -> int:
         (stored,) = read(self._counts[index].sum())
@@ -174,6 +174,15 @@ def canonical(matrix: Any, *, keep_float32: bool) -> Any:
         matrix = _as_type(matrix.tocsc(copy=True), dtype)
     matrix.sum_duplicates()
     return matrix
+
+
+def for_products(matrix: Any) -> SparseMatrix:
+    """The matrix in its own format, if products can use that without changing it."""
+    usable = matrix.format in ("csr", "csc")
+    if usable and device_of(matrix).is_gpu:
+        # CuPy's products sum duplicates in place, and take only floating-point values.
+        usable = matrix.has_canonical_format and matrix.dtype.kind == "f"
+    return SparseMatrix(matrix if usable else canonical(matrix, keep_float32=False))
 
 
 def _as_type(matrix: Any, dtype: Any) -> Any:

@@ -56,6 +56,14 @@ def test_libsvm_example(tmp_path):
     assert "Cannot read missing" in run(tmp_path, example, "missing").stderr
 
 
+@pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("utf-16-be", "\r")])
+def test_libsvm_example_reads_what_editors_save(tmp_path, encoding, end):
+    lines = [f"{i % 2} 1:{i % 2 - 0.5} 3:1" for i in range(50)]
+    (tmp_path / "data").write_bytes(end.join(lines).encode(encoding))
+    printed = output(tmp_path, ROOT / "examples/classify_libsvm.py", "data", "--device", "cpu")
+    assert "1 of 3 features" in printed and "10 held-out rows: 100.0%" in printed
+
+
 def test_cross_validation_example(tmp_path):
     assert "bmi" in output(tmp_path, ROOT / "examples/cross_validation.py")
     assert (tmp_path / "cross_validation.png").stat().st_size > 10_000

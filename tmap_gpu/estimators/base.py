@@ -7,25 +7,40 @@ Fitted attributes are NumPy arrays wherever the fit ran, so a pickle never needs
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sklearn.exceptions
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from .. import checks, inputs
+from .. import checks, containers, inputs
 from ..api import MAX_ITER
-from ..backend import CPU, Array, device_of, read, to_host
-from ..matrices.placement import recognise
-from ..result import ConvergenceWarning
+from ..backend import Array, device_of, read, to_host
+from ..caller import CALLER, Caller
+from ..extras import require
+from ..matrices.placement import Source, as_it_lies, recognise
+from ..result import ConvergenceWarning, Result
 
 
 class EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
     """Caught by filters for either library's warning."""
+
+
+ESTIMATOR = Caller("X", "y", "Input X contains NaN or infinity", EstimatorConvergenceWarning)
+
+
+@contextmanager
+def as_estimator() -> Iterator[None]:
+    """Have errors speak of X and y, and the solver warn in a way that scikit-learn's filters know too."""
+    token = CALLER.set(ESTIMATOR)
+    try:
+        yield
+    finally:
+        CALLER.reset(token)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -42,22 +57,38 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _training_data(self, X: Any, y: Any, sample_weight: Any, **rules: bool) -> tuple[Any, Array, Array]:
-        """X checked but not copied, y, and the weights or None, both where X lives."""
-        X, y = _from_tensor(X, "X"), _from_tensor(y, "y")
-        y = y.compute() if checks.is_dask(y) else y
-        if _is_foreign(X):
-            X = validate_data(self, recognise(X, CPU).data, skip_check_array=True)
-            y = checks.unwrap(y, "y")
-            if len(y) != X.shape[0]:
-                raise ValueError(f"y has {len(y)} entries but X has {X.shape[0]} rows")
-        else:
-            # The solver's first pass finds NaN and infinity in X, at no extra cost.
-            X, y = validate_data(self, X, to_host(y), accept_sparse=True, ensure_all_finite=False, **rules)
-        if isinstance(sample_weight, numbers.Real):
-            sample_weight = np.full(X.shape[0], float(sample_weight))
-        with device_of(X).current():
-            return X, y, inputs.checked_sample_weight(sample_weight, X.shape[0], device_of(X))
+    def _features(self, X: Any, *, reset: bool) -> Source:
+        """X checked but not copied. Whoever multiplies by it finds NaN and infinity."""
+        data = containers.unwrap(X, "X")
+        if containers.is_operator(data):
+            raise TypeError("X is an operator, which the estimators do not support: use tmap_gpu.solve")
+        if containers.is_dask(data) and not reset and hasattr(data, "chunks") and np.isnan(data.shape).any():
+            data = data.copy().compute_chunk_sizes()
+        if isinstance(data, np.ndarray) and (data.ndim != 2 or not data.size or data.dtype.kind == "c"):
+            # These have errors in scikit-learn whose wording programs rely on.
+            check_array(data, dtype=None, ensure_all_finite=False, estimator=self, input_name="X")
+        source = recognise(parsed(data))
+        named = hasattr(X, "columns") and not containers.is_dask(X)
+        validate_data(self, X if named else source.data, skip_check_array=True, reset=reset)
+        return source
+
+    @contextmanager
+    def _fitting(
+        self, X: Any, y: Any, sample_weight: Any, *, many_targets: bool = False
+    ) -> Iterator[tuple[Any, Array, Array]]:
+        """Yield X, y, and the weights or None, with X's device current and the weights on it."""
+        with as_estimator():
+            if y is None:
+                raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+            source, y = self._features(X, reset=True), containers.dense(y, "y")
+            if not (many_targets and y.ndim == 2) and y.ndim != 1:
+                y = column_or_1d(to_host(y), warn=True)
+            if len(y) != source.shape[0]:
+                raise ValueError(f"y has {len(y)} entries but X has {source.shape[0]} rows")
+            if isinstance(sample_weight, numbers.Real):
+                sample_weight = np.full(len(y), float(sample_weight))
+            with source.home.current():
+                yield source.data, y, inputs.checked_sample_weight(sample_weight, len(y), source.home)
 
     def _solver_settings(self) -> dict[str, Any]:
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
@@ -69,15 +100,20 @@ class LinearEstimator(BaseEstimator):
         }
 
     def _linear_scores(self, X: Any, coef: Array, intercept: Array) -> Array:
-        """X @ coef + intercept, where X lives."""
-        X = _from_tensor(X, "X")
-        if _is_foreign(X):
-            validate_data(self, X, skip_check_array=True, reset=False)
-        else:
-            X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)
-        device, dtype = device_of(X), output_dtype(X)
-        with device.current():
-            return X @ device.put(coef, dtype) + device.put(np.asarray(intercept), dtype)
+        """X @ coef.T + intercept, where X lives. For a Dask array it is one too, already computed."""
+        with as_estimator():
+            source = self._features(X, reset=False)
+            device, dtype, matrix = source.home, output_dtype(source), as_it_lies(source)
+        with device.current(), np.errstate(all="ignore"):
+            z = matrix.matvec(device.put(coef, dtype)).T + device.put(np.asarray(intercept), dtype)
+            # Some BLAS libraries skip zero multipliers, and would miss a NaN in such a column.
+            probe = z if coef.all() else matrix.matvec(device.xp.full(source.shape[1], 1e-10, dtype=dtype))
+            if not read(device.xp.isfinite(probe).all())[0]:
+                raise ValueError(f"{ESTIMATOR.not_finite}, or values whose products overflow")
+            z = z.astype(dtype, copy=False)
+        if source.kind != "dask":
+            return z
+        return require("dask.array", extra="dask").from_array(z, chunks=(source.data.chunks[0], *z.shape[1:]))
 
     def _require_fitted(self) -> None:
         check_is_fitted(self, "coef_")
@@ -92,29 +128,41 @@ def total_weight(weights: Array, X: Any) -> float:
         return X.shape[0] if weights is None else read(weights.sum())[0]
 
 
-def checked_l1_ratio(value: Any) -> float:
-    ratio = checks.number(value, "l1_ratio")
+def reported_gap(result: Result) -> float:
+    """The duality gap. With no penalty there is none, and like scikit-learn we give the squared gradient."""
+    return result.residual**2 if result.duality_gap is None else result.duality_gap
+
+
+def checked_l1_ratio(value: Any, name: str = "l1_ratio") -> float:
+    ratio = checks.number(value, name)
     if ratio > 1:
-        raise ValueError(f"l1_ratio must be between 0 and 1, not {ratio:g}")
+        raise ValueError(f"{name} must be between 0 and 1, not {ratio:g}")
     return ratio
 
 
-@contextmanager
-def as_estimator(X: Any) -> Iterator[None]:
-    """Work on X's device, and have the solver warn in a way that scikit-learn's filters know too."""
-    token = inputs.WARNING.set(EstimatorConvergenceWarning)
-    try:
-        with device_of(X).current():
-            yield
-    finally:
-        inputs.WARNING.reset(token)
+def parsed(data: Any) -> Any:
+    """Like scikit-learn, read numbers that an array of objects holds as text."""
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim:
+        with suppress(TypeError, ValueError):
+            return data.astype(np.float64)
+    return data
 
 
-def _from_tensor(value: Any, name: str) -> Any:
-    is_tensor = hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray)
-    return checks.unwrap(value, name) if is_tensor else value
+def on_host(value: Any, name: str) -> Array:
+    """Targets, labels or weights in any container, as a NumPy array for scikit-learn's metrics."""
+    return None if value is None else to_host(containers.dense(value, name))
 
 
-def _is_foreign(X: Any) -> bool:
-    """Whether scikit-learn's own checks would pull X into host memory."""
-    return device_of(X).is_gpu or checks.is_dask(X)
+def is_unset(value: Any) -> bool:
+    """Whether a parameter is None, or one of the words that scikit-learn uses for a default in transition."""
+    return value is None or (isinstance(value, str) and value in ("deprecated", "warn"))
+
+
+def number_list(values: Any, name: str, check: Callable[[Any, str], float] = checks.number) -> list[float]:
+    """One number or several, each checked."""
+    entries = to_host(containers.dense(values, name)).ravel().tolist()
+    if not entries:
+        raise ValueError(f"{name} is empty")
+    # A single word makes NumPy turn every number into text, so the words are sought in the original.
+    entries = values if isinstance(values, list | tuple) and isinstance(entries[0], str) else entries
+    return [check(entry, f"{name}[{i}]") for i, entry in enumerate(entries)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -11,15 +10,12 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import checks
+from .. import checks, containers
 from ..api import solve
 from ..backend import Array, device_of, namespace, read, to_host
 from ..problem.losses import softplus
-from .base import LinearEstimator, as_estimator, checked_l1_ratio, output_dtype, total_weight
-
-# The values of scikit-learn's `penalty` that fix the l1 ratio, and those that leave it to its parameter.
-FIXED_RATIOS = {"l1": 1.0, "l2": 0.0, None: 1.0}
-FREE_RATIOS = ("elasticnet", "deprecated")
+from . import penalties
+from .base import LinearEstimator, on_host, output_dtype, reported_gap, total_weight
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -31,6 +27,12 @@ class Classifier(ClassifierMixin, LinearEstimator):
     dual: bool = False
     intercept_scaling: float = 1.0
     n_jobs: int | None = None
+    multi_class: str = "deprecated"
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters as they were given, whatever `penalties.InForce` reports of them."""
+        found = super().get_params(deep)
+        return found | {name: vars(self)[name] for name in ("penalty", "l1_ratio") if name in vars(self)}
 
     def decision_function(self, X: Any) -> Array:
         """Log-odds of ``classes_[1]``, where X lives."""
@@ -60,7 +62,8 @@ class Classifier(ClassifierMixin, LinearEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of the predictions."""
-        return accuracy_score(to_host(y), to_host(self.predict(X)), sample_weight=to_host(sample_weight))
+        y, weights = on_host(y, "y"), on_host(sample_weight, "sample_weight")
+        return accuracy_score(y, to_host(self.predict(X)), sample_weight=weights)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -68,16 +71,19 @@ class Classifier(ClassifierMixin, LinearEstimator):
         return tags
 
     def _log_odds(self, X: Any) -> Array:
-        z = checks.unwrap(self.decision_function(X), "X")
+        z = containers.dense(self.decision_function(X), "X")
         return device_of(z).put(z, np.float64)
 
     def _encode(self, y: Array, X: Any) -> Array:
         """Set `classes_`, and return 1.0 for the second class and 0.0 for the first, where X lives."""
-        if y.shape[1:] not in ((), (1,)):
-            raise ValueError(f"y must be a vector of labels, but has shape {y.shape}")
         with device_of(y).current():
-            classes = to_host(namespace(y).unique(y))
-            check_classification_targets(classes if device_of(y).is_gpu else y)
+            try:
+                classes = to_host(namespace(y).unique(y))
+            except TypeError as error:
+                raise ValueError(f"y has missing labels, or labels of mixed types: {error}") from error
+            if classes.dtype.kind == "f" and not np.isfinite(classes).all():
+                raise ValueError("Input y contains NaN or infinity")
+            check_classification_targets(classes)
             if len(classes) > 2:
                 raise ValueError(
                     f"Only binary classification is supported, but y has {len(classes)} classes. "
@@ -86,7 +92,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
             if len(classes) < 2:
                 raise ValueError(f"y holds one class ({classes[0]}); logistic regression needs two classes")
             self.classes_ = classes
-            return device_of(X).put(y.reshape(-1) == classes[1], np.float64)
+            return device_of(X).put(y == classes[1], np.float64)
 
     def _class_weighted(self, b: Array, weights: Array) -> Array:
         if self.class_weight is None:
@@ -106,9 +112,9 @@ class Classifier(ClassifierMixin, LinearEstimator):
             raise ValueError(f"class_weight must be None, 'balanced' or a dict, not {self.class_weight!r}")
         return weights * namespace(b).where(b > 0, factors[1], factors[0])
 
-    def _fit_at(self, X: Any, b: Array, weights: Array, C: float, l1_ratio: float, start: Array) -> int:
+    def _fit_at(self, X: Any, b: Array, weights: Array, alpha: float, l1_ratio: float, start: Array) -> int:
         """Fit, and return the number of iterations."""
-        strength = 1 / (C * total_weight(weights, X))
+        strength = alpha / total_weight(weights, X)
         result = solve(
             X,
             b,
@@ -121,7 +127,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
             **self._solver_settings(),
         )
         self._set_solution(to_host(result.x), result.intercept, X)
-        self.dual_gap_ = math.nan if result.duality_gap is None else result.duality_gap
+        self.dual_gap_ = reported_gap(result)
         return max(1, result.n_iter)
 
     def _set_solution(self, coef: Array, intercept: float, X: Any) -> None:
@@ -129,25 +135,14 @@ class Classifier(ClassifierMixin, LinearEstimator):
         self.intercept_: Array = np.array([intercept], dtype=output_dtype(X))
 
 
-def checked_C(value: Any, name: str) -> float:
-    return math.inf if value == math.inf else checks.number(value, name, positive=True)
-
-
-def ratio_for(penalty: Any, l1_ratio: Any) -> float:
-    if penalty in FREE_RATIOS:
-        return 1.0 if l1_ratio is None else checked_l1_ratio(l1_ratio)
-    if penalty not in FIXED_RATIOS:
-        raise ValueError(f"penalty must be 'l1', 'l2', 'elasticnet' or None, not {penalty!r}")
-    return FIXED_RATIOS[penalty]
-
-
 @dataclass(repr=False, eq=False)
 class LogisticRegression(Classifier):
     """Minimise ``C * sum(log_loss) + l1_ratio * sum(abs(w)) + (1 - l1_ratio) / 2 * sum(w**2)``.
 
     Parameters and attributes are those of `sklearn.linear_model.LogisticRegression`, except that
-    there must be two classes, `l1_ratio` is 1 by default, `tol` is the relative duality gap (1e-8 if
-    None), and `device` is as in `tmap_gpu.solve`.
+    there must be two classes, the penalty is l1 unless `penalty` or `l1_ratio` says otherwise, `tol` is
+    the relative duality gap (1e-8 if None), and `device` is as in `tmap_gpu.solve`. The strength may
+    be given as `C` or as ``alpha = 1 / C``.
 
     Examples
     --------
@@ -158,18 +153,22 @@ class LogisticRegression(Classifier):
     penalty: str | None = "elasticnet"
     _: KW_ONLY
     C: float = 1.0
-    l1_ratio: float = 1.0
+    alpha: float | None = None
+    l1_ratio: float | None = None
     warm_start: bool = False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
         """Fit to X and labels y, which may be any two values."""
-        C = math.inf if self.penalty is None else checked_C(self.C, "C")
-        l1_ratio = ratio_for(self.penalty, self.l1_ratio)
-        X, y, weights = self._training_data(X, y, sample_weight)
+        given = self.get_params(deep=False)
+        (alpha,), (l1_ratio,) = penalties.resolve(given, "C", "alpha", "l1_ratio")
         start = self.coef_[0] if self.warm_start and hasattr(self, "coef_") else None
-        with as_estimator(X):
+        with self._fitting(X, y, sample_weight) as (X, y, weights):
+            if start is not None and len(start) != X.shape[1]:
+                raise ValueError(f"warm_start needs the {len(start)} columns of X that the last fit had")
             b = self._encode(y, X)
-            self.n_iter_ = np.array(
-                [self._fit_at(X, b, self._class_weighted(b, weights), C, l1_ratio, start)]
-            )
+            weights = self._class_weighted(b, weights)
+            self.n_iter_ = np.array([self._fit_at(X, b, weights, alpha, l1_ratio, start)])
         return self
+
+
+penalties.report_in_force(LogisticRegression)

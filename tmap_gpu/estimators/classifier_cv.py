@@ -2,35 +2,33 @@
 
 from __future__ import annotations
 
-import numbers
+import warnings
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from sklearn.metrics import get_scorer
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from .. import checks
 from ..backend import Array, read, to_host
+from ..matrices.base import Matrix
+from ..matrices.placement import as_it_lies, recognise
 from ..path import solve_path
-from .base import as_estimator, total_weight
-from .classifier import Classifier, checked_C, ratio_for
-from .folds import Fold, make_folds
-
-
-class HeldOut(Classifier):
-    """One point of a path, as a scorer sees it. Its X is the log-odds, computed once for the whole path."""
-
-    def decision_function(self, X: Any) -> Array:
-        return X[:, 0]
+from . import penalties
+from .base import is_unset, on_host, total_weight
+from .classifier import Classifier
+from .folds import Fold, Splitting, make_folds, routing_enabled
+from .scoring import Scoring
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class LogisticRegressionCV(Classifier):
+class LogisticRegressionCV(Splitting, Classifier):
     """`LogisticRegression` with `C`, and `l1_ratio` if there are several, chosen by cross-validation.
 
     Parameters and attributes are those of `sklearn.linear_model.LogisticRegressionCV`, with the
-    differences of `LogisticRegression`. The default `scoring` is accuracy.
+    differences of `LogisticRegression`. The default `scoring` is accuracy. The grid may be given as
+    `Cs` or as ``alphas = 1 / Cs``.
 
     Examples
     --------
@@ -41,6 +39,7 @@ class LogisticRegressionCV(Classifier):
     """
 
     Cs: Any = 10
+    alphas: Any = None
     l1_ratios: Any = None
     penalty: str = "elasticnet"
     cv: Any = None
@@ -48,52 +47,74 @@ class LogisticRegressionCV(Classifier):
     refit: bool = True
     use_legacy_attributes: bool = True
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> LogisticRegressionCV:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
+    ) -> LogisticRegressionCV:
         """Choose the penalty by `scoring` on held-out rows, then fit to all rows."""
-        if isinstance(self.Cs, numbers.Integral):
-            self.Cs_: Array = np.logspace(-4, 4, checks.count(self.Cs, "Cs", least=1))
-        else:
-            self.Cs_ = np.array([checked_C(C, "Cs") for C in self.Cs])
-        self.l1_ratios_: Array = np.array(
-            [ratio_for(self.penalty, ratio) for ratio in np.atleast_1d(self.l1_ratios)]
-        )
-        X, y, sample_weight = self._training_data(X, y, sample_weight)
-        with as_estimator(X):
+        given, scoring = self.get_params(deep=False), Scoring(self.scoring)
+        self.alphas_, self.l1_ratios_ = penalties.resolve(given, "Cs", "alphas", "l1_ratios")
+        self.Cs_: Array = penalties.given_Cs(given, self.alphas_)
+        for_splitter, for_scorer = self._route(sample_weight, groups, params)
+        with self._fitting(X, y, sample_weight) as (X, y, weights):
             b = self._encode(y, X)
-            labels = self.classes_[to_host(b).astype(int)]
-            folds = make_folds(self.cv, X, labels, sample_weight, groups, partial(_one_class, b))
-            class_weights = self._class_weighted(b, sample_weight)
+            labels, matrix = to_host(y), as_it_lies(recognise(X))
+            splitter = check_cv(self.cv, labels, classifier=True)
+            folds = make_folds(splitter, X, labels, weights, for_splitter, partial(_one_class, b))
+            if for_scorer is None:
+                for_scorer = {} if weights is None else {"sample_weight": weights}
             shape = (len(folds), len(self.Cs_), len(self.l1_ratios_))
             scores, n_iter = np.full(shape, np.nan), np.zeros(shape, dtype=int)
             points = np.full((*shape, X.shape[1] + 1), np.nan)
             for k, fold in enumerate(folds):
                 if fold is None:
                     continue
+                rows = to_host(fold.test)
+                metadata = {name: _on_rows(value, name, rows, len(b)) for name, value in for_scorer.items()}
                 for i, ratio in enumerate(self.l1_ratios_):
-                    found = self._score_path(X, b, labels, fold, ratio, weighted=sample_weight is not None)
-                    scores[k, :, i], points[k, :, i], n_iter[k, :, i] = found
-            usable = [fold is not None for fold in folds]
-            C, ratio = self._choose(X, b, class_weights, scores[usable], points[usable])
-        self._publish(C, ratio, scores, points if self.fit_intercept else points[..., :-1], n_iter)
+                    log_odds, points[k, :, i], n_iter[k, :, i] = self._path(X, matrix, b, fold, ratio)
+                    scores[k, :, i] = scoring.held_out(
+                        self.classes_, points[k, :, i], log_odds, labels[rows], metadata
+                    )
+            usable = self._scored(scores, folds)
+            best = self._choose(X, b, self._class_weighted(b, weights), scores[usable], points[usable])
+        self._publish(best, scores, points if self.fit_intercept else points[..., :-1], n_iter)
         return self
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
         """The predictions' score under `scoring`."""
-        log_odds = to_host(self._log_odds(X))
-        return self._score(log_odds, self.coef_[0], self.intercept_[0], to_host(y), to_host(sample_weight))
+        scoring, method = Scoring(self.scoring), f"{type(self).__name__}.score"
+        metadata = {} if sample_weight is None else {"sample_weight": on_host(sample_weight, "sample_weight")}
+        if routing_enabled(params, method) and scoring.routed is not None:
+            router, metadata = self._with_scorer(MetadataRouter(owner=type(self).__name__)), metadata | params
+            router.validate_metadata(method="score", params=metadata)
+            metadata = router.route_params(caller="score", params=metadata)["scorer"]["score"]
+        elif params:
+            raise TypeError(f"{method} got {', '.join(params)}, but scoring asks for no metadata")
+        log_odds, point = to_host(self._log_odds(X)), np.append(self.coef_, self.intercept_)
+        return scoring.one(self.classes_, point, log_odds, on_host(y, "y"), metadata)
 
-    def _score(self, log_odds: Array, coef: Array, intercept: float, labels: Array, weights: Array) -> float:
-        model = HeldOut()
-        model.classes_, model.coef_, model.intercept_ = self.classes_, coef[None], np.array([intercept])
-        weighing = {} if weights is None else {"sample_weight": weights}
-        return get_scorer(self.scoring or "accuracy")(model, log_odds[:, None], labels, **weighing)
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Where scikit-learn's metadata routing sends the arguments of `fit` and `score`."""
+        return self._with_scorer(super().get_metadata_routing())
 
-    def _score_path(
-        self, X: Any, b: Array, labels: Array, fold: Fold, ratio: float, *, weighted: bool
-    ) -> tuple[Array, Array, Array]:
-        """For each C: the held-out score, the coefficients followed by the intercept, and the iterations."""
+    # `fit` sets these two. A model stored by the first release works them out.
+    @cached_property
+    def alphas_(self) -> Array:
+        return 1 / self.Cs_
+
+    @cached_property
+    def alpha_(self) -> Array:
+        return 1 / self.C_
+
+    def _with_scorer(self, router: MetadataRouter) -> MetadataRouter:
+        scorer = Scoring(self.scoring).routed
+        calls = MethodMapping().add(caller="fit", callee="score").add(caller="score", callee="score")
+        return router if scorer is None else router.add(scorer=scorer, method_mapping=calls)
+
+    def _path(self, X: Any, matrix: Matrix, b: Array, fold: Fold, ratio: float) -> tuple[Array, Array, Array]:
+        """For each C: the held-out log-odds, the coefficients and the intercept, and the iterations."""
         weights = self._class_weighted(b, fold.weights)
-        strengths = 1 / (self.Cs_ * total_weight(weights, X))
+        strengths = self.alphas_ / total_weight(weights, X)
         path = solve_path(
             X,
             b,
@@ -104,37 +125,57 @@ class LogisticRegressionCV(Classifier):
             progress=bool(self.verbose),
             **self._solver_settings(),
         )
-        log_odds, coefs = to_host(fold.predictions(X, path)), path.x.toarray()
-        held_out = labels[to_host(fold.test)], to_host(fold.test_weights) if weighted else None
-        scores = [
-            self._score(z, x, c, *held_out) for z, x, c in zip(log_odds.T, coefs, path.intercept, strict=True)
-        ]
-        return np.array(scores), np.column_stack([coefs, path.intercept]), np.maximum(path.n_iter, 1)
+        points = np.column_stack([path.x.toarray(), path.intercept])
+        return to_host(fold.predictions(matrix, path)).T, points, np.maximum(path.n_iter, 1)
 
-    def _choose(self, X: Any, b: Array, weights: Array, scores: Array, points: Array) -> tuple[float, float]:
-        """Set the final coefficients, and return their C and l1 ratio."""
+    def _scored(self, scores: Array, folds: list[Fold | None]) -> Array:
+        """Which folds have scores. Some scorers give NaN on a fold with one class."""
+        usable = ~np.isnan(scores).all(axis=(1, 2))
+        if not usable.any():
+            raise ValueError(f"scoring={self.scoring!r} is NaN on every fold: use folds with both classes")
+        for number in (k for k, fold in enumerate(folds) if fold is not None and not usable[k]):
+            warnings.warn(
+                f"Left out of cross-validation: fold {number} scores NaN.", UserWarning, stacklevel=3
+            )
+        return usable
+
+    def _choose(self, X: Any, b: Array, weights: Array, scores: Array, points: Array) -> tuple[float, ...]:
+        """Set the final coefficients, and return their C, alpha and l1 ratio."""
+        scores = np.where(np.isnan(scores), -np.inf, scores)
         if self.refit:
             i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
-            self._fit_at(X, b, weights, self.Cs_[i], self.l1_ratios_[j], points[:, i, j, :-1].mean(axis=0))
-            return self.Cs_[i], self.l1_ratios_[j]
+            start = points[:, i, j, :-1].mean(axis=0)
+            self._fit_at(X, b, weights, self.alphas_[i], self.l1_ratios_[j], start)
+            return self.Cs_[i], self.alphas_[i], self.l1_ratios_[j]
         i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
         average = points[np.arange(len(scores)), i, j].mean(axis=0)
         self._set_solution(average[:-1], average[-1], X)
-        return self.Cs_[i].mean(), self.l1_ratios_[j].mean()
+        # The mean is taken in the parameter that was given.
+        if penalties.uses_alpha(self.get_params(deep=False), "Cs", "alphas"):
+            alpha = self.alphas_[i].mean()
+            return 1 / alpha if alpha else np.inf, alpha, self.l1_ratios_[j].mean()
+        return self.Cs_[i].mean(), 1 / self.Cs_[i].mean(), self.l1_ratios_[j].mean()
 
-    def _publish(self, C: float, ratio: float, scores: Array, points: Array, n_iter: Array) -> None:
+    def _publish(self, best: tuple[float, ...], scores: Array, points: Array, n_iter: Array) -> None:
         """Lay the attributes out as scikit-learn does. The arrays come in as (fold, C, l1 ratio, ...)."""
-        if self.use_legacy_attributes:
-            if self.l1_ratios is None:
+        if self.use_legacy_attributes and self.use_legacy_attributes != "deprecated":
+            if is_unset(self.l1_ratios):
                 scores, points, n_iter = scores[:, :, 0], points[:, :, 0], n_iter[:, :, 0]
             label = self.classes_[1]
-            attributes: Any = np.array([C]), np.array([ratio]), {label: scores}, {label: points}, n_iter[None]
+            attributes: Any = *np.array(best)[:, None], {label: scores}, {label: points}, n_iter[None]
         else:
-            scores, points, n_iter = (
-                array.swapaxes(1, 2) for array in (scores, points[..., None, :], n_iter)
-            )
-            attributes = float(C), float(ratio), scores, points, n_iter
-        self.C_, self.l1_ratio_, self.scores_, self.coefs_paths_, self.n_iter_ = attributes
+            arrays = (array.swapaxes(1, 2) for array in (scores, points[..., None, :], n_iter))
+            attributes = *map(float, best), *arrays
+        self.C_, self.alpha_, self.l1_ratio_, self.scores_, self.coefs_paths_, self.n_iter_ = attributes
+
+
+penalties.report_in_force(LogisticRegressionCV)
+
+
+def _on_rows(value: Any, name: str, rows: Array, length: int) -> Any:
+    """Metadata for the held-out rows. What does not have an entry for each row is passed whole."""
+    per_row = not isinstance(value, str | dict) and hasattr(value, "__len__") and len(value) == length
+    return on_host(value, name)[rows] if per_row else value
 
 
 def _one_class(b: Array, weights: Array) -> str | None:

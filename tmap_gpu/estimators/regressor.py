@@ -13,7 +13,7 @@ from sklearn.metrics import r2_score
 from .. import checks
 from ..api import solve
 from ..backend import Array, device_of, to_host
-from .base import LinearEstimator, as_estimator, checked_l1_ratio, output_dtype, total_weight
+from .base import LinearEstimator, checked_l1_ratio, on_host, output_dtype, parsed, reported_gap, total_weight
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -27,11 +27,12 @@ class Regressor(RegressorMixin, LinearEstimator):
     def predict(self, X: Any) -> Array:
         """Predictions, where X lives."""
         self._require_fitted()
-        return self._linear_scores(X, self.coef_.T, self.intercept_)
+        return self._linear_scores(X, self.coef_, self.intercept_)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination of the predictions."""
-        return r2_score(to_host(y), to_host(self.predict(X)), sample_weight=to_host(sample_weight))
+        y, weights = on_host(y, "y"), on_host(sample_weight, "sample_weight")
+        return r2_score(y, on_host(self.predict(X), "X"), sample_weight=weights)
 
     @property
     def sparse_coef_(self) -> Any:
@@ -66,13 +67,13 @@ class Regressor(RegressorMixin, LinearEstimator):
         self.coef_: Array = np.array([to_host(result.x) for result in results], dtype=dtype)[pick]
         intercepts = np.array([result.intercept for result in results], dtype=dtype)
         self.intercept_: Array = (intercepts[0] if y.ndim == 1 else intercepts) if self.fit_intercept else 0.0
-        self.dual_gap_ = np.array([result.duality_gap for result in results], dtype=float)[pick] / total
+        self.dual_gap_ = np.array([reported_gap(result) for result in results])[pick] / total
         self.n_iter_ = [max(1, result.n_iter) for result in results][pick]
 
 
 def float64_targets(y: Array, X: Any) -> Array:
     """float64 targets make the solver work at full accuracy, also for float32 X."""
-    return device_of(X).put(checks.real_array(y, "y"), np.float64)
+    return device_of(X).put(checks.real_array(parsed(y), "y"), np.float64)
 
 
 @dataclass(repr=False, eq=False)
@@ -84,9 +85,8 @@ class SingleAlpha(Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> SingleAlpha:
         """Fit to X and y, which may have several columns. Input is always checked."""
         alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
-        X, y, weights = self._training_data(X, y, sample_weight, multi_output=True, y_numeric=True)
         start = getattr(self, "coef_", None) if self.warm_start else None
-        with as_estimator(X):
+        with self._fitting(X, y, sample_weight, many_targets=True) as (X, y, weights):
             self._fit_at(X, float64_targets(y, X), weights, alpha, l1_ratio, start)
         return self
 

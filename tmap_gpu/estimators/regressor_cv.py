@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.model_selection import check_cv
 
 from .. import checks
 from ..api import gamma_max
 from ..backend import Array, to_host
+from ..matrices.base import Matrix
+from ..matrices.placement import as_it_lies, recognise
 from ..path import solve_path
-from .base import as_estimator, checked_l1_ratio, total_weight
-from .folds import Fold, make_folds
+from .base import checked_l1_ratio, is_unset, number_list, total_weight
+from .folds import Fold, Splitting, make_folds
 from .regressor import Regressor, float64_targets
 
 # scikit-learn's grid when no feature is correlated with y.
@@ -21,7 +24,7 @@ FLAT_ALPHA = float(np.finfo(np.float64).resolution)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class CrossValidated(Regressor):
+class CrossValidated(Splitting, Regressor):
     eps: float = 1e-3
     alphas: Any = 100
     n_alphas: int | None = None
@@ -31,21 +34,23 @@ class CrossValidated(Regressor):
     n_jobs: int | None = None
     precompute: Any = "auto"
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> CrossValidated:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
+    ) -> CrossValidated:
         """Choose the penalty by mean squared error on held-out rows, then fit to all rows."""
-        ratios = [checked_l1_ratio(ratio) for ratio in np.atleast_1d(self.l1_ratio)]
-        X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True)
-        with as_estimator(X):
+        ratios = number_list(self.l1_ratio, "l1_ratio", checked_l1_ratio)
+        for_splitter, _ = self._route(sample_weight, groups, params)
+        with self._fitting(X, y, sample_weight) as (X, y, weights):
+            folds = make_folds(check_cv(self.cv), X, y, weights, for_splitter)
             y = float64_targets(y, X)
-            y = y.reshape(-1) if y.shape[1:] == (1,) else y
-            given = not (self.alphas is None or isinstance(self.alphas, numbers.Integral))
+            given = not (is_unset(self.alphas) or isinstance(self.alphas, numbers.Integral))
             grids = self._given_grids(ratios) if given else self._default_grids(X, y, weights, ratios)
-            folds = make_folds(self.cv, X, None, weights, groups)
             errors = np.full((*grids.shape, len(folds)), np.nan)
+            matrix = as_it_lies(recognise(X))
             for i, ratio in enumerate(ratios):
                 for k, fold in enumerate(folds):
                     if fold is not None:
-                        errors[i, :, k] = self._errors(X, y, fold, grids[i], ratio)
+                        errors[i, :, k] = self._errors(X, matrix, y, fold, grids[i], ratio)
             best = np.unravel_index(np.nanmean(errors, axis=2).argmin(), grids.shape)
             self.alpha_ = grids[best]
             self.alphas_ = grids[0] if given or len(ratios) == 1 else grids
@@ -56,15 +61,13 @@ class CrossValidated(Regressor):
         return self
 
     def _given_grids(self, ratios: list[float]) -> Array:
-        alphas = [checks.number(alpha, "alphas") for alpha in np.ravel(self.alphas)]
-        if not alphas:
-            raise ValueError("alphas is empty")
+        alphas = number_list(self.alphas, "alphas")
         return np.tile(sorted(alphas, reverse=True), (len(ratios), 1))
 
     def _default_grids(self, X: Any, y: Array, weights: Array, ratios: list[float]) -> Array:
         if 0 in ratios:
             raise ValueError("l1_ratio=0 has no largest useful alpha to start a grid from: pass alphas")
-        length = self.n_alphas if self.n_alphas is not None else 100 if self.alphas is None else self.alphas
+        length = next(given for given in (self.n_alphas, self.alphas, 100) if not is_unset(given))
         steps = np.geomspace(
             1, checks.number(self.eps, "eps", positive=True), checks.count(length, "alphas", least=1)
         )
@@ -79,7 +82,7 @@ class CrossValidated(Regressor):
         top /= total_weight(weights, X)
         return np.array([top / ratio * steps if top else np.full(len(steps), FLAT_ALPHA) for ratio in ratios])
 
-    def _errors(self, X: Any, y: Array, fold: Fold, alphas: Array, ratio: float) -> Array:
+    def _errors(self, X: Any, matrix: Matrix, y: Array, fold: Fold, alphas: Array, ratio: float) -> Array:
         strengths = alphas * total_weight(fold.weights, X)
         path = solve_path(
             X,
@@ -90,7 +93,7 @@ class CrossValidated(Regressor):
             progress=bool(self.verbose),
             **self._solver_settings(),
         )
-        misses = fold.predictions(X, path) - y[fold.test][:, None]
+        misses = fold.predictions(matrix, path) - y[fold.test][:, None]
         return to_host(fold.test_weights @ (misses * misses) / fold.test_weights.sum())
 
 

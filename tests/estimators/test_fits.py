@@ -26,7 +26,7 @@ from tmap_gpu.estimators import (
     LogisticRegressionCV,
 )
 
-from . import reference
+from .. import reference
 
 X, Y = datasets.load_diabetes(return_X_y=True)
 X_CANCER, Y_CANCER = datasets.load_breast_cancer(return_X_y=True)
@@ -38,6 +38,15 @@ recent = pytest.mark.skipif(
 )
 
 
+def faulty_checks(estimator):
+    if sklearn.__version__.startswith("1.6.") and sklearn.base.is_classifier(estimator):
+        reason = (
+            "this check merges classes by the first label, which differs between the sets that it compares"
+        )
+        return {f"check_sample_weight_equivalence_on_{form}_data": reason for form in ("dense", "sparse")}
+    return {}
+
+
 @parametrize_with_checks(
     [
         Lasso(),
@@ -46,7 +55,8 @@ recent = pytest.mark.skipif(
         LassoCV(alphas=8),
         ElasticNetCV(alphas=8),
         LogisticRegressionCV(Cs=4),
-    ]
+    ],
+    expected_failed_checks=faulty_checks,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -10,8 +10,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import tmap_gpu
-from tmap_gpu import backend as device_layer
 from tmap_gpu.__main__ import main
+from tmap_gpu.backend import device as device_layer
 
 from . import reference
 from .conftest import Backend

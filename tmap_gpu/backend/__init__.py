@@ -1,0 +1,22 @@
+"""Devices, and the few operations that differ between NumPy and CuPy.
+
+Only this package imports CuPy, and it does so only when a GPU is asked for. An array can be a CuPy
+array only if the caller has imported CuPy, so recognising one needs no import.
+"""
+
+from .device import (
+    CPU,
+    UPLOAD_BYTES,
+    Array,
+    Device,
+    device_of,
+    is_device_array,
+    is_sparse,
+    namespace,
+    read,
+    slices,
+    to_host,
+    working_on,
+)
+from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
+from .linalg import EPS, add_to_diagonal, cholesky, dot, largest, power_of_two, safe_norm, scatter

@@ -1,0 +1,166 @@
+"""Devices, which one an array is on, and moving data between them."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+Array: TypeAlias = Any
+
+# CuPy stages each upload through a pinned buffer of the same size, so uploads go in pieces.
+UPLOAD_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Device:
+    """The CPU (``index`` is None) or one CUDA device."""
+
+    index: int | None = None
+
+    def __str__(self) -> str:
+        return f"cuda:{self.index}" if self.is_gpu else "cpu"
+
+    @property
+    def is_gpu(self) -> bool:
+        return self.index is not None
+
+    @property
+    def xp(self) -> Any:
+        return sys.modules["cupy"] if self.is_gpu else np
+
+    @property
+    def sparse(self) -> Any:
+        return importlib.import_module("cupyx.scipy.sparse") if self.is_gpu else scipy.sparse
+
+    @property
+    def tile_entries(self) -> int:
+        """Size of a temporary piece of a matrix: cache-sized on a CPU, worth a launch on a GPU."""
+        return 2**22 if self.is_gpu else 2**16
+
+    @property
+    def step_overhead(self) -> float:
+        """Fixed cost of one CG step, in matrix entries that could be read in that time."""
+        return 3e7 if self.is_gpu else 1e5
+
+    @property
+    def steps_per_wait(self) -> int:
+        """CG steps between stopping tests, each of which drains a GPU's queue."""
+        return 4 if self.is_gpu else 1
+
+    def memory(self) -> int:
+        """Bytes that a solve could allocate here."""
+        if self.is_gpu:
+            with self.current():
+                free, _ = self.xp.cuda.runtime.memGetInfo()
+                pool = self.xp.get_default_memory_pool()
+                free += pool.free_bytes()
+                return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+        try:
+            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        except (AttributeError, ValueError):  # Windows has no sysconf
+            return 2**33
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        """Make this the current device. Its current stream stays the caller's."""
+        if self.is_gpu:
+            with self.xp.cuda.Device(self.index):
+                yield
+        else:
+            yield
+
+    def put(self, array: Array, dtype: Any = None) -> Array:
+        """Return the array on this device, copying only if it is elsewhere or of another dtype."""
+        if device_of(array) != self:
+            array = to_host(array)
+            if self.is_gpu:
+                with self.current():
+                    return self._upload(array, np.dtype(dtype or array.dtype).newbyteorder("="))
+        if dtype is None or array.dtype == dtype:
+            return array
+        with self.current():
+            return array.astype(dtype)
+
+    def _upload(self, array: Array, dtype: Any) -> Array:
+        if array.size * dtype.itemsize <= UPLOAD_BYTES and array.ndim < 2:
+            return self.xp.asarray(np.asarray(array, dtype=dtype))
+        if array.ndim == 2 and abs(array.strides[0]) < abs(array.strides[1]):
+            return self._upload(array.T, dtype).T
+        out = self.xp.empty(array.shape, dtype=dtype)
+        for piece in slices(len(array), UPLOAD_BYTES // max(1, array[:1].size * dtype.itemsize)):
+            out[piece].set(np.ascontiguousarray(array[piece], dtype=dtype))
+        return out
+
+
+CPU = Device()
+
+
+def slices(length: int, step: int) -> Iterator[slice]:
+    """Cut range(length) into consecutive slices of `step` items, or of one if `step` is zero."""
+    step = max(1, step)
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def is_device_array(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
+def is_sparse(value: object) -> bool:
+    on_device = sys.modules.get("cupyx.scipy.sparse")
+    return bool(scipy.sparse.issparse(value) or (on_device and on_device.issparse(value)))
+
+
+def namespace(array: Array) -> Any:
+    """The module, NumPy or CuPy, that computes on this array."""
+    return np if type(array) is np.ndarray or not is_device_array(array) else sys.modules["cupy"]
+
+
+def device_of(value: Any) -> Device:
+    """Where a dense or sparse array lives. Anything else counts as being on the host."""
+    if type(value) is np.ndarray:
+        return CPU
+    if is_sparse(value) and not scipy.sparse.issparse(value):
+        value = value.data
+    return Device(value.device.id) if is_device_array(value) else CPU
+
+
+def to_host(value: Any) -> Any:
+    device = device_of(value)
+    if not device.is_gpu:
+        return value
+    with device.current():
+        return value.get() if is_sparse(value) else value.get(order="A")
+
+
+def read(*scalars: Any) -> list[float]:
+    """Bring scalars to the host, waiting for the device once for all of them."""
+    cupy = sys.modules.get("cupy")
+    pending = [s for s in scalars if isinstance(s, getattr(cupy, "ndarray", ()))] if cupy else []
+    if cupy is None or not pending:
+        return [float(s) for s in scalars]
+    values = iter(cupy.stack(pending).get())
+    return [float(next(values) if isinstance(s, cupy.ndarray) else s) for s in scalars]
+
+
+@contextmanager
+def working_on(device: Device, subject: object) -> Iterator[None]:
+    """Compute on `device`, explaining exhausted GPU memory. Overflow is tested for, not warned of."""
+    try:
+        with device.current(), np.errstate(all="ignore"):
+            yield
+    except MemoryError as error:
+        if not (device.is_gpu and isinstance(error, device.xp.cuda.memory.OutOfMemoryError)):
+            raise
+        raise MemoryError(
+            f"{device} ran out of memory on {subject}, with {device.memory() / 1e6:,.1f} MB free ({error}). "
+            "Keep the matrix on the host and pass device='cuda', so that only the working set is uploaded; "
+            "or store it as float32, raise gamma, free other arrays, or pass device='cpu'."
+        ) from error

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .backend import CPU, Array, choose_device, read, slices, working_on
+from .backend import CPU, Array, choose_device, read, slices, times, working_on
 
 __all__ = ["gaussian_lasso"]
 
@@ -70,5 +70,5 @@ def gaussian_lasso(
             piece = generator.standard_normal((part.stop - part.start, m))
             piece *= (2 * n) ** -0.5
             A[:, part] = piece.T
-        b = A @ target.put(signal, dtype) + target.put(noise, dtype)
-        return A, b, 0.1 * read(abs(b @ A).max())[0]
+        b = times(target.put(signal, dtype), A.T) + target.put(noise, dtype)
+        return A, b, 0.1 * read(abs(times(b, A)).max())[0]

@@ -19,4 +19,16 @@ from .device import (
     working_on,
 )
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
-from .linalg import EPS, add_to_diagonal, cholesky, dot, largest, power_of_two, safe_norm, scatter
+from .linalg import (
+    EPS,
+    add_to_diagonal,
+    cholesky,
+    column_squares,
+    dot,
+    largest,
+    power_of_two,
+    safe_norm,
+    scatter,
+    times,
+    true_float32,
+)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,12 @@ Array: TypeAlias = Any
 
 # CuPy stages each upload through a pinned buffer of the same size, so uploads go in pieces.
 UPLOAD_BYTES = 2**26
+# cuBLAS's interface and CuPy's sparse indices have 32 bits.
+MOST_ENTRIES = 2**31 - 1
+# How CuPy, CUDA's libraries and RMM, the allocator that cuML installs, say that a device is full.
+OUT_OF_MEMORY = re.compile(
+    r"out.?of.?memory|MemoryAllocation|ALLOC_FAILED|bad_alloc.*(CUDA|RMM)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -55,12 +62,20 @@ class Device:
         """CG steps between stopping tests, each of which drains a GPU's queue."""
         return 4 if self.is_gpu else 1
 
+    @property
+    def most_entries(self) -> int:
+        """The largest matrix that one library call may be given."""
+        return MOST_ENTRIES if self.is_gpu else sys.maxsize
+
     def memory(self) -> int:
         """Bytes that a solve could allocate here."""
         if self.is_gpu:
             with self.current():
                 free, _ = self.xp.cuda.runtime.memGetInfo()
-                pool = self.xp.get_default_memory_pool()
+                pool = getattr(self.xp.cuda.get_allocator(), "__self__", None)
+                if not isinstance(pool, self.xp.cuda.MemoryPool):
+                    # Whatever another allocator holds in reserve cannot be seen, so this errs low.
+                    return int(free)
                 free += pool.free_bytes()
                 return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
         try:
@@ -156,8 +171,8 @@ def working_on(device: Device, subject: object) -> Iterator[None]:
     try:
         with device.current(), np.errstate(all="ignore"):
             yield
-    except MemoryError as error:
-        if not (device.is_gpu and isinstance(error, device.xp.cuda.memory.OutOfMemoryError)):
+    except (MemoryError, RuntimeError) as error:
+        if not (device.is_gpu and OUT_OF_MEMORY.search(f"{type(error).__name__} {error}")):
             raise
         raise MemoryError(
             f"{device} ran out of memory on {subject}, with {device.memory() / 1e6:,.1f} MB free ({error}). "

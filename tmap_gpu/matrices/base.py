@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..backend import EPS, Array, Device, namespace, scatter
+from ..backend import EPS, Array, Device, column_squares, scatter
 
 # A matrix-matrix product runs this many multiplications in the time of one cost unit.
 GEMM_SPEED = 14.0
@@ -112,10 +112,7 @@ class Matrix(ABC):
         total = 0.0
         for rows, tile in self.tiles(columns.index):
             tile = columns.transform(tile)
-            if weights is None:
-                total = total + namespace(tile).einsum("ij,ij->j", tile, tile)
-            else:
-                total = total + weights[rows] @ (tile * tile)
+            total = total + (column_squares(tile) if weights is None else weights[rows] @ (tile * tile))
         return total
 
     def gram(self, columns: Columns, weights: Array, start: int) -> Array:

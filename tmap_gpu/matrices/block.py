@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import copy
 
-from ..backend import EPS, Array, dot, largest, read, slices
+from ..backend import EPS, Array, dot, largest, read, slices, true_float32
 from .base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
 from .dense import DenseMatrix
 from .norms import column_norms, estimated_norms
@@ -142,7 +142,13 @@ class Block:
 
     def _shadows(self, count: int) -> bool:
         large = count * self.matrix.shape[0] >= SHADOW_ENTRIES
-        return large and self._buffer is not None and self.rescale and not self._extreme
+        return (
+            large
+            and self._buffer is not None
+            and self.rescale
+            and not self._extreme
+            and true_float32(self.device)
+        )
 
     def _compact(self, keep: Array) -> None:
         if self._buffer is not None:

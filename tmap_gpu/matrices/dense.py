@@ -11,7 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend import Array, device_of, dot, largest, power_of_two, read, slices
+from ..backend import Array, device_of, dot, largest, power_of_two, read, slices, times, true_float32
 from ..threads import run_all, thread_limit
 from .base import TILE_COST, Columns, Matrix, dense_capacity
 
@@ -53,7 +53,12 @@ class DenseMatrix(Matrix):
         return self._product(r, along_lines=self.by_column)
 
     def sweep(self, r: Array, allowed_error: float) -> tuple[Array, float]:
-        if self.lines.dtype == np.float32 and allowed_error > 0 and not self.mapped:
+        if (
+            self.lines.dtype == np.float32
+            and allowed_error > 0
+            and not self.mapped
+            and true_float32(self.device)
+        ):
             size = power_of_two(*read(largest(abs(r))))
             unit = r / size
             error = FLOAT32_ERROR * self._column_norm_bound * size * read(dot(unit, unit))[0] ** 0.5
@@ -78,11 +83,13 @@ class DenseMatrix(Matrix):
         width = self.shape[1] if index is None else len(index)
         entries = 8 * self.device.tile_entries
         height = max(entries // width, min(GRAM_ROWS, 16 * entries // width))
+        height = min(height, self.device.most_entries // width)
         for rows in slices(self.shape[0], height):
             yield rows, self._pick(rows, index).astype(np.float64, copy=False)
 
     def gram(self, columns: Columns, weights: Array, start: int) -> Array:
         plain = columns.index is None and columns.center is None and columns.scale is None
+        plain = plain and self.lines.size <= self.device.most_entries
         if not (plain and self.lines.dtype == np.float64 and self.contiguous and (start or weights is None)):
             return super().gram(columns, weights, start)
         array = self.lines.T if self.by_column else self.lines
@@ -113,8 +120,9 @@ class DenseMatrix(Matrix):
         lines = self.lines
         direct = lines.dtype == vector.dtype and (self.contiguous or lines.strides[1] == lines.itemsize)
         if direct and not self.mapped:
-            return vector @ (lines.T if along_lines else lines)
+            return times(vector, lines.T if along_lines else lines)
         entries = FILE_BLOCK if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
+        entries = min(entries, self.device.most_entries)
         out = self.device.xp.zeros(
             (*vector.shape[:-1], lines.shape[0 if along_lines else 1]), dtype=vector.dtype
         )

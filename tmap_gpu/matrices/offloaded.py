@@ -60,7 +60,8 @@ class OffloadedMatrix(Matrix):
         strips = columns.strips if isinstance(columns, ThreadedStack) else [columns]
         parts = [strip.compressed for strip in strips if isinstance(strip, sparse.SparseMatrix)]
         # Twelve bytes an entry, and as much again for the squares and the free columns.
-        if parts and 24 * sum(part.nnz for part in parts) <= self.budget:
+        entries = sum(part.nnz for part in parts)
+        if parts and 24 * entries <= self.budget and sparse.indexable(entries, columns.shape, self.device):
             return sparse.upload(self.host.device.sparse.vstack(parts), self.device)
         return OffloadedMatrix(columns, self.device)
 

@@ -16,7 +16,7 @@ from .dense import DenseMatrix
 from .distributed import DaskMatrix, check_dask
 from .offloaded import OffloadedMatrix
 from .operator import NO_RMATVEC, OperatorMatrix
-from .sparse import sparse_matrix, upload
+from .sparse import indexable, sparse_matrix, upload
 
 # A is uploaded if it takes at most this share of free device memory. The rest is for the working set.
 UPLOAD_SHARE = 0.6
@@ -79,7 +79,8 @@ def place(source: Source, device: Device, answer_dtype: Any) -> Matrix:
     """The matrix that the solver sees on `device`."""
     data, home = source.data, source.home
     if source.kind in ("dense", "sparse") and home != device:
-        if device.is_gpu and source.nbytes <= UPLOAD_SHARE * device.memory():
+        movable = source.kind == "dense" or indexable(data.nnz, source.shape, device)
+        if device.is_gpu and movable and source.nbytes <= UPLOAD_SHARE * device.memory():
             if source.kind == "sparse":
                 return upload(data, device)
             return DenseMatrix(device.put(data, np.float64 if source.dtype.itemsize > 8 else None))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, Device, largest, slices
+from ..backend import Array, Device, largest, slices, times
 from .base import FIRST_HEADROOM, ColumnView, Matrix
 
 
@@ -47,4 +47,4 @@ class Shadow(Matrix):
 
 def _product(matrix: Array, vector: Array) -> Array:
     peak = largest(abs(vector)) + 1e-300
-    return (matrix @ (vector / peak).astype(np.float32)).astype(np.float64) * peak
+    return times((vector / peak).astype(np.float32), matrix.T).astype(np.float64) * peak

@@ -126,6 +126,9 @@ class SparseMatrix(Matrix):
 
     def _pair_cost(self, count: int, start: int) -> float:
         """Cost of a Gram matrix by a sparse product, were the entries spread evenly."""
+        if self.device.is_gpu:
+            # cuSPARSE's product is reported to raise, or to return zeros, at such sizes (CuPy issue 10033).
+            return np.inf
         per_column = self.compressed.nnz / self.shape[1]
         pairs = per_column**2 * count * (count - start) / self.shape[0]
         return PAIR_COST * (pairs + 4 * per_column * count + count * (count - start))
@@ -189,11 +192,15 @@ def _as_type(matrix: Any, dtype: Any) -> Any:
     return matrix if matrix.dtype == dtype else matrix.astype(dtype)
 
 
+def indexable(entries: int, shape: tuple[int, int], device: Device) -> bool:
+    """Whether a sparse matrix may be uploaded. Before 14.1, CuPy cuts larger indices short with no check."""
+    return max(entries, *shape) <= device.most_entries
+
+
 def upload(matrix: Any, device: Device) -> SparseMatrix:
-    """Copy a sparse matrix from elsewhere to a GPU."""
+    """Copy an `indexable` sparse matrix from elsewhere to a GPU."""
     host = canonical(to_host(matrix), keep_float32=False)
-    index_type = np.int32 if max(host.nnz, *host.shape) < 2**31 else np.int64
-    layout = device.put(host.data), device.put(host.indices, index_type), device.put(host.indptr, index_type)
+    layout = device.put(host.data), device.put(host.indices, np.int32), device.put(host.indptr, np.int32)
     return SparseMatrix(device.sparse.csc_matrix(layout, shape=host.shape))
 
 

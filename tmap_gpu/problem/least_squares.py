@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from ..backend import Array, add_to_diagonal, dot, scatter
+from ..backend import Array, add_to_diagonal, dot, scatter, times
 from ..matrices.base import HEADROOM
 from ..matrices.block import Block
 from .datafit import DataFit
@@ -69,7 +69,7 @@ class LeastSquaresModel(LinearModel):
     def gram_product(self, v: Array) -> Array:
         # Whole rows of the buffer are contiguous; CuPy would copy the square view.
         count = len(v)
-        product = (v @ self._buffer[:count])[:count] if self.device.is_gpu else self.gram @ v
+        product = times(v, self._buffer[:count])[:count] if self.device.is_gpu else self.gram @ v
         return product if self.ridge is None else product + self.ridge * v
 
     def extension_cost(self) -> float:

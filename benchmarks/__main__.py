@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import warnings
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ def main() -> None:
     parser.add_argument("files", nargs="*", type=Path, help="two-class LIBSVM files for the logistic suite")
     parser.add_argument("--full", action="store_true", help="the paper's sizes: about 50 minutes and 12 GB")
     parser.add_argument(
-        "--suite", action="append", choices=SUITES, help="run only this suite (may be repeated)"
+        "--suite", action="append", choices=[*SUITES, "shapes"], help="run only this suite (may be repeated)"
     )
     parser.add_argument(
         "--download", action="store_true", help="add the paper's four sets, through libsvmdata"
@@ -31,6 +32,7 @@ def main() -> None:
     parser.add_argument(
         "--limit", type=float, help="seconds allowed for one run (default: 3, or 10 with --full)"
     )
+    parser.add_argument("--repeats", type=int, default=7, help="the most reruns of a quick run (default: 7)")
     parser.add_argument(
         "--output", type=Path, default=Path("benchmark-results"), help="(default: %(default)s)"
     )
@@ -43,13 +45,15 @@ def main() -> None:
     except (tmap_gpu.DeviceError, ValueError) as error:
         parser.error(str(error))
 
-    plan = Plan(Runner(device, args.limit or (10 if args.full else 3)), args.full, args.files, args.download)
+    runner = Runner(device, args.limit or (10 if args.full else 3), args.repeats)
+    plan = Plan(runner, args.full, args.files, args.download)
     results = {"environment": report.environment(device), "rows": []}
     args.output.mkdir(parents=True, exist_ok=True)
     # A miss is reported in the table.
     warnings.simplefilter("ignore", tmap_gpu.ConvergenceWarning)
     with device.current(), np.errstate(all="ignore"):
-        for suite in args.suite or SUITES:
+        chosen = [("small", "tall") if name == "shapes" else (name,) for name in args.suite or SUITES]
+        for suite in chain.from_iterable(chosen):
             for row in SUITES[suite](plan):
                 outcome = f"{row['seconds']:.4f} s" if "seconds" in row else f"miss: {row['note']}"
                 print(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import multiprocessing
 import time
@@ -9,12 +10,14 @@ import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice, repeat
 from typing import Any
 
 import numpy as np
 
 import tmap_gpu
-from tmap_gpu.backend import Device, is_sparse, to_host
+from tmap_gpu.backend import CPU, Device, cuda_device, is_sparse, times, to_host
 
 from .baselines import BASELINES, Objective
 from .peers import PEERS
@@ -29,8 +32,12 @@ VARIANTS: dict[str, Callable[[Any], Any]] = {
     f"{OURS} float32 A": lambda A: A.astype(np.float32),
     "Options.paper": lambda A: A,
 }
-# A run is repeated up to this often while the total stays under this many seconds. The best counts.
-REPEATS, REPEAT_SECONDS = 7, 1.5
+# A run is repeated while the total stays under this many seconds. The best counts.
+REPEAT_SECONDS = 1.5
+# A new process gets this long to import its library, upload the data and compile its kernels.
+START_SECONDS = 120
+# Steps of a baseline that are enough to compile its kernels.
+WARM_STEPS = 20
 
 
 def peak_bytes(function: Callable[[], Any]) -> int:
@@ -46,6 +53,7 @@ def peak_bytes(function: Callable[[], Any]) -> int:
 class Runner:
     device: Device
     limit: float
+    repeats: int = 7
 
     def timed(self, function: Callable[[], Any]) -> tuple[float, Any]:
         self._synchronise()
@@ -56,7 +64,7 @@ class Runner:
 
     def best(self, function: Callable[[], Any], first: float) -> float:
         """The shortest time, given that of a first run."""
-        repeats = min(REPEATS, int(REPEAT_SECONDS / first) or int(first < 2 * REPEAT_SECONDS))
+        repeats = min(self.repeats, int(REPEAT_SECONDS / first) or int(first < 2 * REPEAT_SECONDS))
         return min([first, *(self.timed(function)[0] for _ in range(repeats))])
 
     def rows(self, suite: str, case: Case, method: str, tolerances: list[float]) -> list[Row]:
@@ -70,9 +78,7 @@ class Runner:
         elif not PEERS[method].installed():
             return []
         else:
-            reports = self._peer(case, method, tolerances)
-            # A fork can be killed at the time limit, but cannot use its parent's CUDA context.
-            reports = reports if method == "cuML" else self._forked(reports)
+            reports = self._apart(case, method, tolerances)
         for report in reports:
             note = report.get("note", note)
             if "seconds" in report:
@@ -106,6 +112,10 @@ class Runner:
             return tmap_gpu.solve(A, b, case.gamma, loss=case.loss, tol=tol, options=options, callback=late)
 
         for tol in tolerances:
+            if self.device.is_gpu:
+                # Kernels compile when first used, and a tighter tolerance may use more of them.
+                deadline = time.perf_counter() + START_SECONDS
+                solve(tol)
             deadline = time.perf_counter() + self.limit
             first, result = self.timed(lambda tol=tol: solve(tol))
             error = _error(case, to_host(result.x))
@@ -125,7 +135,9 @@ class Runner:
                 if not self.device.is_gpu:
                     report["peak_bytes"] = peak_bytes(lambda tol=tol: solve(tol))
                 if getattr(A, "dtype", None) == np.float64 and hasattr(A, "nbytes"):
-                    report["pass_seconds"] = self.best(lambda: b @ A, self.timed(lambda: b @ A)[0])
+                    report["pass_seconds"] = self.best(
+                        partial(times, b, A), self.timed(partial(times, b, A))[0]
+                    )
                 report["matrix_bytes"] = getattr(A, "nbytes", None)
             yield report
 
@@ -133,6 +145,8 @@ class Runner:
         _, moved = self.upload(case)
         objective = Objective(moved.A, moved.b, case.gamma, case.loss, self.device.xp)
         self.timed(lambda: objective.gradient(objective.A @ objective.zero))
+        for x, gradient in islice(BASELINES[method](objective), WARM_STEPS if self.device.is_gpu else 0):
+            objective.residual(x, gradient)
         steps, pending, seconds = BASELINES[method](objective), list(tolerances), 0.0
         products = getattr(case.A, "products", 0)
 
@@ -152,9 +166,12 @@ class Runner:
     def _peer(self, case: Case, method: str, tolerances: list[float]) -> Iterator[Row]:
         """Go down the peer's own tolerances, and time the first that reaches each of ours."""
         peer, pending = PEERS[method], list(tolerances)
-        solve = peer.prepare(self.upload(case)[1] if method == "cuML" else case)
-        ladder = iter(peer.ladder)
-        for setting in ladder:
+        solve = peer.prepare(self.upload(case)[1])
+        if self.device.is_gpu:
+            yield {}
+            solve(peer.ladder[0])
+        yield {}
+        for setting in peer.ladder:
             first, x = self.timed(lambda setting=setting: solve(setting))
             error = _error(case, to_host(x))
             yield {}
@@ -168,24 +185,22 @@ class Runner:
                 return
         yield {"note": f"reached {error:.0e}"}
 
-    def _forked(self, reports: Iterator[Row]) -> Iterator[Row]:
-        """Produce the reports in a child process, which is killed if one takes longer than the limit."""
-        context = multiprocessing.get_context("fork")
+    def _apart(self, case: Case, method: str, tolerances: list[float]) -> Iterator[Row]:
+        """Run a peer in a child process, which is killed if a run takes longer than the limit.
+
+        A fork cannot use CUDA, so cuML gets a new process. That also keeps its allocator out of ours.
+        """
+        on_gpu = method == "cuML"
+        context = multiprocessing.get_context("spawn" if on_gpu else "fork")
         receiver, sender = context.Pipe(duplex=False)
-
-        def work() -> None:
-            warnings.simplefilter("ignore")
-            try:
-                for report in reports:
-                    sender.send(report)
-            except Exception as error:
-                sender.send({"note": f"failed: {type(error).__name__}"})
-
-        child = context.Process(target=work)
+        runner = self if on_gpu else replace(self, device=CPU)
+        child = context.Process(target=runner._serve, args=(case, method, tolerances, sender))
         child.start()
         sender.close()
+        # The child reports once it is set up, and on a GPU once more after a run that compiles.
+        waits = chain([START_SECONDS], [3 * self.limit] * on_gpu, repeat(self.limit))
         try:
-            while receiver.poll(self.limit):
+            while receiver.poll(next(waits)):
                 yield receiver.recv()
         except EOFError:
             pass
@@ -193,8 +208,20 @@ class Runner:
             child.kill()
             child.join()
 
+    def _serve(self, case: Case, method: str, tolerances: list[float], sender: Any) -> None:
+        warnings.simplefilter("ignore")
+        try:
+            if self.device.is_gpu:
+                importlib.import_module(PEERS[method].module)
+                cuda_device(self.device.index)
+            with self.device.current():
+                for report in self._peer(case, method, tolerances):
+                    sender.send(report)
+        except Exception as error:
+            sender.send({"note": f"failed: {type(error).__name__}"})
+
     def _synchronise(self) -> None:
-        if self.device.is_gpu and multiprocessing.parent_process() is None:
+        if self.device.is_gpu:
             self.device.xp.cuda.runtime.deviceSynchronize()
 
 

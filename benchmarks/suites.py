@@ -90,11 +90,14 @@ def correlated(plan: Plan) -> Iterator[Row]:
         )
 
 
-def shapes(plan: Plan) -> Iterator[Row]:
+def small(plan: Plan) -> Iterator[Row]:
     for fraction in (0.3, 0.1, 0.03, 0.01):
         yield from plan.compare(
             "small", problems.regression(100, 500, 0.0, fraction), ["scikit-learn"], [1e-10]
         )
+
+
+def tall(plan: Plan) -> Iterator[Row]:
     for correlation, fraction in product((0.0, 0.5), (0.1, 0.001)):
         case = problems.regression(200_000 if plan.full else 20_000, 200, correlation, fraction)
         yield from plan.compare("tall", case, ["scikit-learn", "scikit-learn Gram"], [1e-10])
@@ -107,12 +110,12 @@ def scaling(plan: Plan) -> Iterator[Row]:
     x = np.flatnonzero(np.abs(wide.A.T @ wide.b) > wide.gamma)
     columns = np.union1d(x[: 5 * m], np.setdiff1d(np.arange(50 * m), x)[: max(0, 5 * m - len(x))])
     narrow = replace(wide, A=np.asfortranarray(wide.A[:, columns]))
-    short, tall = (problems.regression(rows, 400, 0.0, 0.1) for rows in (10 * m, 100 * m))
-    tall = replace(tall, gamma=short.gamma)
+    short, long = (problems.regression(rows, 400, 0.0, 0.1) for rows in (10 * m, 100 * m))
+    long = replace(long, gamma=short.gamma)
     few, many = (replace(problems.synthetic_text(rows), gamma=2e-4) for rows in (10 * m, 100 * m))
     for name, pair in {
         "dense columns": (narrow, wide),
-        "dense rows": (short, tall),
+        "dense rows": (short, long),
         "sparse rows": (few, many),
     }.items():
         for factor, case in zip((1, 10), pair, strict=True):
@@ -135,7 +138,8 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "logistic": logistic,
     "dct": dct,
     "correlated": correlated,
-    "shapes": shapes,
+    "small": small,
+    "tall": tall,
     "scaling": scaling,
     "path": path,
     "memmap": lambda plan: large.memory_mapped(plan.runner, 15 if plan.full else 13),

@@ -1,18 +1,79 @@
 import importlib
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 import tmap_gpu
 from tmap_gpu.backend import cuda_device
 
-from . import standin
+from . import devices
+
+# The emulator is slow, so by default it runs this share of the cases of a test that has many.
+EMULATED_SHARE, MANY_CASES = 1 / 6, 6
+EMULATED, NO_GPU = pytest.StashKey[bool](), pytest.StashKey[str]()
 
 
 def pytest_addoption(parser):
-    parser.addoption("--require-gpu", action="store_true", help="fail, not skip, tests that need a GPU")
+    parser.addoption("--require-gpu", action="store_true", help="run every gpu test, and fail on a skip")
+    parser.addoption("--emulate", action="store_true", help="use the emulator even if there is a GPU")
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):
+        # Each of pytest-xdist's workers has one core.
+        threadpool_limits(1, user_api="blas")
+    config.stash[EMULATED], config.stash[NO_GPU] = devices.prepare(emulate=config.getoption("--emulate"))
+    if config.stash[NO_GPU] and config.getoption("--require-gpu"):
+        raise pytest.UsageError(config.stash[NO_GPU])
+
+
+def pytest_report_header(config):
+    return f"gpu tests: {config.stash[NO_GPU] or ('emulated' if config.stash[EMULATED] else 'on hardware')}"
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The emulator's own tests need it in place, and its modules must not be imported under a second name."""
+    if collection_path.name == "cpucuda" and not config.stash[EMULATED]:
+        return True
+    in_emulator = collection_path.parent.name == "cpucuda" and collection_path.name != "tests"
+    return in_emulator or collection_path.name.startswith("program_") or None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    families, dropped = {}, set()
+    for item in items:
+        fixtures = getattr(item, "fixturenames", ())
+        if "gpu" in fixtures or "cpucuda" in item.path.parts:
+            item.add_marker(pytest.mark.gpu)
+        if item.get_closest_marker("gpu"):
+            families.setdefault(item.nodeid.partition("[")[0], []).append(item)
+        if not (config.stash[EMULATED] or config.stash[NO_GPU]) and _beyond_this_hardware(fixtures):
+            dropped.add(item)
+    if config.stash[EMULATED] and not config.getoption("--require-gpu"):
+        for family in (family for family in families.values() if len(family) >= MANY_CASES):
+            family.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
+            dropped.update(family[max(2, round(EMULATED_SHARE * len(family))) :])
+    config.hook.pytest_deselected(items=list(dropped))
+    items[:] = [item for item in items if item not in dropped]
+
+
+def _beyond_this_hardware(fixtures):
+    if "second_device" in fixtures:
+        return importlib.import_module("cupy").cuda.runtime.getDeviceCount() < 2
+    return "machine" in fixtures
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.get_closest_marker("gpu") and item.config.getoption("--require-gpu"):
+        report.outcome, report.longrepr = "failed", f"A gpu test was skipped: {report.longrepr}"
+    return report
 
 
 @dataclass
@@ -64,37 +125,50 @@ class Operator:
 
 
 @pytest.fixture
-def machine():
-    """The stand-in's machine, with the stand-in in place of CuPy."""
-    with standin.installed() as state:
-        yield state
-
-
-@pytest.fixture
-def cupy(machine):
-    return standin.MODULES["cupy"]
-
-
-def _backend(request):
-    if request.param == "numpy":
-        return Backend(np, "cpu")
-    if request.param == "standin":
-        return Backend(request.getfixturevalue("cupy"), "cuda:0")
+def gpu(request):
+    if reason := request.config.stash[NO_GPU]:
+        pytest.skip(reason)
     try:
         device = cuda_device()
     except tmap_gpu.DeviceError as error:
-        (pytest.fail if request.config.getoption("--require-gpu") else pytest.skip)(str(error))
+        pytest.skip(str(error))
     return Backend(device.xp, str(device))
 
 
-GPUS = ["standin", pytest.param("cupy", marks=pytest.mark.gpu)]
-
-
-@pytest.fixture(params=["numpy", *GPUS])
+@pytest.fixture(params=["numpy", pytest.param("cupy", marks=pytest.mark.gpu)])
 def backend(request):
-    return _backend(request)
+    return Backend(np, "cpu") if request.param == "numpy" else request.getfixturevalue("gpu")
 
 
-@pytest.fixture(params=GPUS)
-def gpu(request):
-    return _backend(request)
+@pytest.fixture
+def machine(gpu):
+    """The emulator, for its counts."""
+    return importlib.import_module("cpucuda").machine
+
+
+@pytest.fixture
+def second_device(gpu):
+    return gpu.xp.cuda.Device(1)
+
+
+@pytest.fixture
+def pool(gpu):
+    """A new memory pool, in use for this test."""
+    fresh = gpu.xp.cuda.MemoryPool()
+    with gpu.xp.cuda.using_allocator(fresh.malloc):
+        yield fresh
+
+
+@pytest.fixture
+def allocations(gpu):
+    """Within `with`, records the size and stream of every array that CuPy makes, its hidden copies too."""
+
+    class Allocations(gpu.xp.cuda.MemoryHook):
+        def __init__(self):
+            self.sizes, self.streams = [], set()
+
+        def malloc_preprocess(self, *, size, **_):
+            self.sizes.append(size)
+            self.streams.add(gpu.xp.cuda.get_current_stream().ptr)
+
+    return Allocations()

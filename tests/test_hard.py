@@ -178,6 +178,11 @@ def test_exact_fit_by_many_parallel_columns(backend):
     assert campaign.check(backend, 0, **fixed)[0] == "converged"
 
 
+@pytest.mark.parametrize("seed", range(2000, 2030))
+def test_random_problems_on_a_gpu(gpu, seed):
+    assert campaign.check(gpu, seed, twist=None)[0] == "converged"
+
+
 @settings(
     max_examples=200, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -191,7 +196,7 @@ def test_exact_fit_by_many_parallel_columns(backend):
     kind=st.sampled_from(reference.KINDS),
     loss=st.sampled_from(reference.LOSSES),
 )
-def test_random_problems_are_solved(backend, seed, m, n, structure, scale, depth, kind, loss):
+def test_random_problems_are_solved(seed, m, n, structure, scale, depth, kind, loss):
     fixed = {
         "m": m,
         "n": n,
@@ -201,7 +206,7 @@ def test_random_problems_are_solved(backend, seed, m, n, structure, scale, depth
         "kind": kind,
         "loss": loss,
     }
-    assert campaign.check(backend, seed, twist=None, **fixed)[0] == "converged"
+    assert campaign.check(Backend(np, "cpu"), seed, twist=None, **fixed)[0] == "converged"
 
 
 @pytest.mark.parametrize("twist", sorted(set(campaign.TWISTS) - {None}))

@@ -79,9 +79,8 @@ FORMS = {
     "ignore::PendingDeprecationWarning", "ignore::scipy.sparse.SparseEfficiencyWarning"
 )
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("device", ["cpu", "cuda"])
-def test_untidy_matrices_give_the_answer_and_are_left_alone(machine, form, device):
-    matrix = FORMS[form](A)
+def test_untidy_matrices_give_the_answer_and_are_left_alone(backend, form):
+    matrix, device = FORMS[form](A), backend.device
     vectors = {"x0": np.full(800, 1e-3), "sample_weight": np.ones(90), "penalty_weights": np.ones(800)}
     vectors = {name: read_only(value) for name, value in vectors.items()}
     before = contents(matrix)

@@ -218,13 +218,11 @@ SMALL += [LogisticRegression(class_weight="balanced"), LogisticRegressionCV(Cs=[
 
 @pytest.mark.parametrize("estimator", SMALL, ids=lambda estimator: type(estimator).__name__)
 @pytest.mark.parametrize("kind", ["C", "csr"])
-def test_gpu_input_stays_there_and_the_model_travels(gpu, request, estimator, kind):
+def test_gpu_input_stays_there_and_the_model_travels(gpu, estimator, kind):
     A, b, _ = reference.problem(300, 40, "logistic", density=0.3)
     matrix, y = gpu.matrix(A, kind), gpu.put(b)
     model = sklearn.clone(estimator).fit(matrix, y)
     predictions = model.predict(matrix)
-    if "machine" in request.fixturenames:
-        assert request.getfixturevalue("machine").counts.largest_download <= b.nbytes
     expected = sklearn.clone(estimator).fit(A, b)
     assert_allclose(gpu.get(predictions), expected.predict(A), atol=1e-6)
     assert model.score(matrix, y) == pytest.approx(expected.score(A, b))

@@ -1,0 +1,183 @@
+"""Budgets for launches, waits and copies, and the library calls that we must not make.
+
+Only the emulator can count these. On a machine with a GPU, run them with `pytest --emulate`.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import tmap_gpu
+from tmap_gpu.backend import cholesky
+from tmap_gpu.backend import device as device_layer
+from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
+from tmap_gpu.matrices.base import Columns
+from tmap_gpu.matrices.dense import DenseMatrix
+
+from . import reference
+from .conftest import Backend
+
+PROBLEM = A, B, GAMMA = reference.problem(100, 900, density=0.2)
+# The most that one read may bring back: a handful of scalars.
+SCALARS = 16 * 8
+
+
+def launches(counts):
+    return counts.kernels.total() + counts.library_calls.total()
+
+
+@pytest.fixture
+def events(machine, monkeypatch):
+    """The name of each piece of work, with the bytes of its largest array."""
+    seen = []
+
+    def observe(name, arrays):
+        seen.append((name, max((size for _, size in arrays), default=0)))
+
+    monkeypatch.setattr(machine, "observer", observe)
+    return seen
+
+
+def largest(events, name):
+    return max(size for found, size in events if found == name)
+
+
+@pytest.mark.parametrize(("dtype", "order"), [(np.float64, "F"), (np.float32, "C")])
+def test_gaussian_budget(gpu, machine, events, allocations, dtype, order):
+    A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**14, 0.1, dtype=dtype, order=order, device="cuda")
+    b = b.astype(np.float64)
+    counts = machine.restart_counts()
+    with allocations:
+        assert tmap_gpu.solve(A, b, gamma, tol=1e-10).converged
+    assert counts.waits <= 150 and launches(counts) <= 2500
+    assert largest(events, "to_host") <= SCALARS and counts.copied_bytes["to_device"] <= SCALARS
+    assert max(allocations.sizes) <= A.nbytes / 4
+
+
+@pytest.mark.parametrize("kind", ["C", "F", "csr", "csc", "coo"])
+@pytest.mark.parametrize("loss", reference.LOSSES)
+def test_no_vector_crosses(gpu, events, kind, loss):
+    A, b, gamma = reference.problem(200, 4000, loss, 0.3, density=0.2)
+    A, b, weights = gpu.matrix(A, kind), gpu.put(b), gpu.xp.ones(200)
+    events.clear()
+    tmap_gpu.solve(A, b, gamma, loss=loss, fit_intercept=True, sample_weight=weights)
+    assert max(size for name, size in events if name in ("to_host", "to_device")) <= SCALARS
+
+
+@pytest.mark.parametrize("model", [LassoCV(alphas=3, cv=2), LogisticRegressionCV(Cs=[0.1, 1], cv=2)])
+@pytest.mark.parametrize("kind", ["C", "csr"])
+def test_an_estimator_leaves_x_on_the_device(gpu, events, model, kind):
+    A, b, _ = reference.problem(300, 40, "logistic", density=0.3)
+    matrix = gpu.matrix(A, kind)
+    model.fit(matrix, gpu.put(b)).predict(matrix)
+    assert largest(events, "to_host") <= b.nbytes
+
+
+@pytest.mark.parametrize("kind", ["F", "csr", "operator"])
+def test_cg_waits_once_in_four_steps(gpu, machine, monkeypatch, kind):
+    from tmap_gpu.algorithm import newton
+
+    tally, original = [], newton.conjugate_gradients
+
+    def counted(apply, rhs, **settings):
+        apply(rhs).get()  # The first product sets up the free columns.
+        before = machine.counts.waits
+        result = original(apply, rhs, **settings)
+        tally.append((machine.counts.waits - before, result.steps))
+        return result
+
+    monkeypatch.setattr(newton, "conjugate_gradients", counted)
+    gpu.solve(*PROBLEM, kind, options=tmap_gpu.Options(max_direct=0))
+    assert tally and all(waits <= steps // 4 for waits, steps in tally)
+
+
+def test_work_stays_on_the_callers_stream(gpu, machine):
+    with gpu.xp.cuda.Stream() as stream:
+        counts = machine.restart_counts()
+        tmap_gpu.solve(*PROBLEM, device="cuda")
+    assert counts.streams == {stream.ptr}
+
+
+@pytest.mark.parametrize("kind", ["C", "F", "csr"])
+def test_a_host_matrix_that_fits_is_uploaded_in_pieces(machine, events, monkeypatch, kind):
+    monkeypatch.setattr(device_layer, "UPLOAD_BYTES", 20_000)
+    counts = machine.restart_counts()
+    assert tmap_gpu.solve(Backend(np, "cpu").matrix(A, kind), B, GAMMA, device="cuda").converged
+    assert largest(events, "to_device") <= 20_000
+    assert counts.copied_bytes["to_device"] >= 12 * np.count_nonzero(A)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_no_sparse_matrix_is_multiplied_by_another(gpu, machine, loss):
+    """cuSPARSE's product is reported to raise, or to return zeros, at sizes that a Gram matrix has."""
+    A, b, gamma = reference.problem(4000, 300, loss, 1e-3, density=0.005)
+    counts = machine.restart_counts()
+    _, x = gpu.solve(A, b, gamma, "csr", loss=loss)
+    assert any("potrf" in name for name in counts.library_calls)
+    assert not any("spGEMM" in name for name in counts.library_calls)
+    assert reference.relative_gap(A, b, gamma, x, loss) <= 1e-8
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize(("m", "n"), [(200, 3000), (4000, 100)], ids=["wide", "tall"])
+def test_no_product_has_more_entries_than_32_bits_count(gpu, events, monkeypatch, order, dtype, loss, m, n):
+    monkeypatch.setattr(device_layer, "MOST_ENTRIES", 50_000)
+    A, b, gamma = reference.problem(m, n, loss, 0.1 if m < n else 1e-3)
+    A = A.astype(dtype)
+    _, x = gpu.solve(A, b, gamma, order, loss=loss)
+    tmap_gpu.datasets.gaussian_lasso(1024, 0.1, order=order, device="cuda")
+    assert largest(events, "cublas.gemmEx") <= 8 * 50_000
+    assert reference.relative_gap(A.astype(float), b, gamma, x, loss) <= 1e-8
+
+
+def test_tf32_cannot_hide_a_column(machine):
+    """Ten bits round the last column's pull from just above gamma to just below it."""
+    script = """
+import cupy, numpy as np, tmap_gpu
+A = np.zeros((300, 300), np.float32)
+A[0, -1] = 1 + 2.0**-12
+assert (cupy.asarray(A) @ cupy.ones(300, "float32")).max() == 1
+x = tmap_gpu.solve(cupy.asarray(A), np.eye(300)[0], 1 + 2.0**-13).x.get()
+assert abs(x[-1] * float(A[0, -1]) ** 2 / 2.0**-13 - 1) < 1e-3, x[-1]
+"""
+    tests = Path(__file__).parent
+    environment = os.environ | {"CUPY_TF32": "1", "PYTHONPATH": f"{tests}{os.pathsep}{tests.parent}"}
+    program = [sys.executable, "-c", f"import cpucuda; cpucuda.install()\n{script}"]
+    done = subprocess.run(program, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_triangular_solve_does_not_copy_its_factor(gpu, allocations):
+    solve, rhs = cholesky(4 * gpu.xp.eye(100)), gpu.xp.ones(100)
+    with allocations:
+        assert_allclose(solve(rhs).get(), 0.25)
+    assert max(allocations.sizes) <= rhs.nbytes
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_column_norms_copy_no_tile(gpu, allocations, order):
+    matrix = DenseMatrix(gpu.matrix(A, order))
+    with allocations:
+        assert_allclose(matrix.squares(Columns(), None).get(), (A * A).sum(axis=0))
+    assert max(allocations.sizes) <= A[0].nbytes
+
+
+def test_csr_chunks_are_not_converted_for_a_product(gpu, machine):
+    with dask.config.set(scheduler="synchronous"):
+        chunks = da.from_array(A, chunks=(50, 450)).map_blocks(
+            lambda chunk: gpu.put(scipy.sparse.csr_matrix(chunk)), meta=np.empty((0, 0))
+        )
+        chunks = chunks.persist()
+        counts = machine.restart_counts()
+        assert tmap_gpu.gamma_max(chunks, B) == pytest.approx(10 * GAMMA)
+    assert set(counts.library_calls) <= {"cusparse.spMV", "cusparse.spMM"}

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import enet_path
 
 import tmap_gpu
-from tmap_gpu.matrices.block import Block
+from tmap_gpu.columns.block import Block
 
 from . import reference
 

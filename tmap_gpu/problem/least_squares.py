@@ -10,8 +10,8 @@ from __future__ import annotations
 import math
 
 from ..backend import Array, add_to_diagonal, dot, scatter, times
+from ..columns.block import Block
 from ..matrices.base import HEADROOM
-from ..matrices.block import Block
 from .datafit import DataFit
 from .linear import BlockHessian, LinearModel
 from .protocol import Hessian

@@ -6,7 +6,7 @@ import math
 from functools import cached_property
 
 from ..backend import EPS, Array, add_to_diagonal, dot, largest, read
-from ..matrices.block import Block
+from ..columns.block import Block
 from . import rounding
 from .datafit import DataFit
 from .penalty import Penalty

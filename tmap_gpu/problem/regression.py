@@ -9,8 +9,8 @@ import numpy as np
 
 from ..backend import EPS, Array, dot, largest, read, safe_norm, scatter
 from ..caller import caller
+from ..columns.block import Block
 from ..matrices.base import Matrix
-from ..matrices.block import Block
 from ..options import Options
 from . import duality
 from .datafit import DataFit

@@ -21,7 +21,7 @@ import tmap_gpu
 from tmap_gpu.matrices import base, distributed, sparse
 from tmap_gpu.threads import thread_limit
 
-from . import reference
+from .. import reference
 
 
 def traced(function):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend import Array, Device, largest, slices, times
-from .base import FIRST_HEADROOM, ColumnView, Matrix
+from ..matrices.base import FIRST_HEADROOM, ColumnView, Matrix
 
 
 class Shadow(Matrix):

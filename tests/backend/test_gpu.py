@@ -16,8 +16,8 @@ from tmap_gpu.backend import device as device_layer
 from tmap_gpu.estimators import Lasso, LassoCV
 from tmap_gpu.matrices import sparse
 
-from . import devices, reference
-from .conftest import Backend
+from .. import devices, reference
+from ..conftest import Backend
 
 PROBLEM = A, B, GAMMA = reference.problem(100, 900, density=0.2)
 HOST = Backend(np, "cpu")

@@ -11,8 +11,8 @@ from __future__ import annotations
 import copy
 
 from ..backend import EPS, Array, dot, largest, read, slices, true_float32
-from .base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
-from .dense import DenseMatrix
+from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
+from ..matrices.dense import DenseMatrix
 from .norms import column_norms, estimated_norms
 from .shadow import Shadow
 

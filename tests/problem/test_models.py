@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 import tmap_gpu
 from tmap_gpu.problem.losses import as_loss
 
-from . import reference
+from .. import reference
 
 RNG = np.random.default_rng(0)
 FEATURES = {

@@ -5,7 +5,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
 import tmap_gpu
 
-from . import reference
+from .. import reference
 
 
 def least_squares(A, b, offset=0.0):

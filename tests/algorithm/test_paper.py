@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from tmap_gpu import Options
 
-from . import reference
+from .. import reference
 
 
 def iterates(backend, A, b, gamma, loss, options):

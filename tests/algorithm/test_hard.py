@@ -9,8 +9,8 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import tmap_gpu
 
-from . import campaign, reference
-from .conftest import Backend
+from .. import campaign, reference
+from ..conftest import Backend
 
 
 def hard_matrix(name):

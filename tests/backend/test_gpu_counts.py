@@ -22,8 +22,8 @@ from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
 from tmap_gpu.matrices.base import Columns
 from tmap_gpu.matrices.dense import DenseMatrix
 
-from . import reference
-from .conftest import Backend
+from .. import reference
+from ..conftest import Backend
 
 PROBLEM = A, B, GAMMA = reference.problem(100, 900, density=0.2)
 # The most that one read may bring back: a handful of scalars.
@@ -150,7 +150,7 @@ assert (cupy.asarray(A) @ cupy.ones(300, "float32")).max() == 1
 x = tmap_gpu.solve(cupy.asarray(A), np.eye(300)[0], 1 + 2.0**-13).x.get()
 assert abs(x[-1] * float(A[0, -1]) ** 2 / 2.0**-13 - 1) < 1e-3, x[-1]
 """
-    tests = Path(__file__).parent
+    tests = Path(__file__).parents[1]
     environment = os.environ | {"CUPY_TF32": "1", "PYTHONPATH": f"{tests}{os.pathsep}{tests.parent}"}
     program = [sys.executable, "-c", f"import cpucuda; cpucuda.install()\n{script}"]
     done = subprocess.run(program, env=environment, capture_output=True, text=True)

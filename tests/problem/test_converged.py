@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 
-from . import oracle, reference
+from .. import oracle, reference
 
 KINDS = ["C", "csr", "operator"]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..backend import Array, largest, read
-from .base import Columns, Matrix
+from ..matrices.base import Columns, Matrix
 
 # Columns whose squares leave this range are measured again after scaling by RESCUE or its inverse.
 SAFE_SQUARES = (1e-250, 1e250)

@@ -95,10 +95,10 @@ def _twisted(twist, rng, A, b, gamma, settings):
 
 
 def check(backend, seed, **fixed):
-    """Solve one problem, in one of three ways, and return its status. A converged answer must be optimal."""
+    """Solve one problem, in one of four ways, and return its status. A converged answer must be optimal."""
     A, b, gamma, kind, settings = draw(seed, **fixed)
     rng = np.random.default_rng([seed, 2])
-    way = fixed.get("way", rng.choice(["cold", "cold", "warm", "path"]))
+    way = fixed.get("way", rng.choice(["cold", "cold", "warm", "path", "batch"]))
     model = {name: value for name, value in settings.items() if name != "x0"}
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -107,21 +107,51 @@ def check(backend, seed, **fixed):
             moved = {name: backend.put(value) for name, value in model.items()}
             gammas = gamma * np.array([4, 2, 1.5, 1.01, 1.0001, 1])
             path = tmap_gpu.solve_path(backend.matrix(A, kind), backend.put(b), gammas, **moved)
-            points = list(
-                zip(gammas, path.x.toarray(), path.intercept, path.objective, path.status, strict=True)
-            )
+            points = _points(path, [b] * 6, [model] * 6)
+        elif way == "batch":
+            targets, models, columns = _relatives(rng, A, b, model)
+            moved = {name: backend.put(value) for name, value in (model | columns).items()}
+            gammas = gamma * np.array([1, 3, 1, 0.5, 1])
+            batch = tmap_gpu.solve_many(backend.matrix(A, kind), backend.put(targets.T), gammas, **moved)
+            points = _points(batch, targets, models)
         else:
             if way == "warm":
                 nearby = gamma * (1 + 10.0 ** rng.uniform(-6, 0))
                 settings["x0"] = backend.solve(A, b, nearby, kind, **settings)[1]
             result, x = backend.solve(A, b, gamma, kind, **settings)
-            points = [(gamma, x, result.intercept, result.objective, result.status)]
+            points = [(b, model, gamma, x, result.intercept, result.objective, result.status)]
     for point in points:
-        _judge(A, b, *point, model)
+        _judge(A, *point)
     return min((point[-1].value for point in points), key="converged".__eq__), kind
 
 
-def _judge(A, b, gamma, x, intercept, objective, status, settings):
+def _relatives(rng, A, b, settings):
+    """Five problems like the given one: their targets, their settings, and the settings that vary."""
+    m, n = A.shape
+    # The first and last rows always have weight, and hold both classes or a count.
+    orders = [np.concatenate([[0], rng.permutation(m - 2) + 1, [m - 1]]) for _ in range(5)]
+    targets, columns = b[np.array(orders)] if rng.random() < 0.5 else np.tile(b, (5, 1)), {}
+    if rng.random() < 0.6:
+        weights = rng.choice([0.0, 1.0, 1.0, 2.0], (m, 5))
+        weights[[0, -1]] = 1.0
+        columns["sample_weight"] = weights * settings.get("sample_weight", np.ones(m))[:, None]
+    if rng.random() < 0.3:
+        weights = rng.choice([0.5, 1.0, 2.0, np.inf], (n, 5))
+        given = settings.get("penalty_weights", np.ones(n))[:, None]
+        columns["penalty_weights"] = np.where(given == 0, 0.0, weights)
+    return (
+        targets,
+        [settings | {name: value[:, k] for name, value in columns.items()} for k in range(5)],
+        columns,
+    )
+
+
+def _points(result, targets, models):
+    fields = result.gammas, result.x.toarray(), result.intercept, result.objective, result.status
+    return list(zip(targets, models, *fields, strict=True))
+
+
+def _judge(A, b, settings, gamma, x, intercept, objective, status):
     assert np.isfinite(x).all()
     assert not settings["positive"] or (x >= 0).all()
     start = reference.objective(A, b, gamma, 0 * x, **settings)

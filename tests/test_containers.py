@@ -103,6 +103,7 @@ def classifier(model):
 ENTRIES = {
     "solve": lambda X, y, _, w: host(tmap_gpu.solve(X, y, 5.0, sample_weight=w).x),
     "solve_path": lambda X, y, _, w: tmap_gpu.solve_path(X, y, [9, 5], sample_weight=w).x.toarray(),
+    "solve_many": lambda X, y, _, w: tmap_gpu.solve_many(X, y, [9, 5], sample_weight=w).x.toarray(),
     "gamma_max": lambda X, y, _, w: tmap_gpu.gamma_max(X, y, sample_weight=w),
     "Lasso": regressor(estimators.Lasso(0.1)),
     "ElasticNet": regressor(estimators.ElasticNet(0.1)),

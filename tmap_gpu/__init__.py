@@ -3,14 +3,15 @@
 from . import datasets
 from .api import gamma_max, minimize, solve
 from .backend import DeviceError
+from .many import solve_many, solve_path
 from .options import Options
-from .path import solve_path
 from .problem.losses import Huber
-from .result import ConvergenceWarning, Iteration, PathResult, Result, Status
+from .result import BatchResult, ConvergenceWarning, Iteration, PathResult, Result, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BatchResult",
     "ConvergenceWarning",
     "DeviceError",
     "Huber",
@@ -23,5 +24,6 @@ __all__ = [
     "gamma_max",
     "minimize",
     "solve",
+    "solve_many",
     "solve_path",
 ]

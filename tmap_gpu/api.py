@@ -12,15 +12,15 @@ import numpy as np
 from . import checks, inputs
 from .algorithm.driver import Outcome, Solver
 from .algorithm.monitor import Monitor
+from .algorithm.rules import rules_for
 from .algorithm.stopping import Tolerance
 from .backend import Array, Device, choose_device, device_of, scatter, working_on
 from .caller import caller
+from .inputs import MAX_ITER
+from .jobs.answers import describe
 from .options import Options
 from .problem.function import FunctionProblem
-from .problem.protocol import COORDINATE_SLACK
-from .result import Iteration, Result, Status
-
-MAX_ITER = 1000
+from .result import Iteration, Result
 
 
 def solve(
@@ -98,27 +98,28 @@ def solve(
     >>> result.converged, result.x.round(6)
     (True, array([2., 0.]))
     """
-    gamma, options = checks.number(gamma, "gamma"), inputs.checked_options(options)
-    monitor = _monitor(max_iter, callback, verbose)
-    with inputs.regression(
+    gamma, l2, monitor = checks.number(gamma, "gamma"), checks.number(l2, "l2"), _monitor(callback, verbose)
+    with inputs.job(
         A,
         b,
         loss=loss,
-        l2=checks.number(l2, "l2"),
         penalty_weights=penalty_weights,
         sample_weight=sample_weight,
         fit_intercept=fit_intercept,
         positive=positive,
+        tol=tol,
+        gap_tol=gap_tol,
+        max_iter=max_iter,
         device=device,
         options=options,
-    ) as (problem, home):
-        solver = Solver(problem, inputs.tolerance(tol, gap_tol, problem.dtype), options)
+    ) as (job, data):
+        n = job.matrix.shape[1]
         if x0 is not None:
-            x0 = checks.vector(x0, "x0", problem.size, f"A has {problem.size} columns", problem.model.device)
-            checks.require_finite(x0, "x0")
-        if not problem.start(x0, gamma, keep_worse=not options.adaptive):
-            solver.fit_unpenalised(monitor)
-        return _report(solver, solver.run(gamma, monitor), monitor, problem.size, home)
+            x0 = checks.require_finite(checks.vector(x0, "x0", n, f"A has {n} columns", job.device), "x0")[
+                None
+            ]
+        outcome = job.solve_one(data, gamma, l2, x0, monitor)
+        return _report(outcome, job.tolerance, monitor, n, job.matrix.passes, job.device, job.home)
 
 
 def minimize(
@@ -170,7 +171,7 @@ def minimize(
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {type(function).__name__}")
     gamma, options = checks.number(gamma, "gamma"), inputs.checked_options(options)
-    monitor = _monitor(max_iter, callback, verbose)
+    max_iter, monitor = checks.count(max_iter, "max_iter"), _monitor(callback, verbose)
     x0 = checks.real_array(x0, "x0")
     if not x0.size:
         raise ValueError("x0 is empty")
@@ -190,8 +191,9 @@ def minimize(
             dtype=dtype,
             device=target,
         )
-        solver = Solver(problem, inputs.tolerance(tol, gap_tol, dtype), options)
-        return _report(solver, solver.run(gamma, monitor), monitor, len(x0), home)
+        tolerance = inputs.tolerance(tol, gap_tol, dtype)
+        (outcome,) = Solver(problem, tolerance, rules_for(options), max_iter, monitor).run(np.float64(gamma))
+        return _report(outcome, tolerance, monitor, len(x0), problem.passes, target, home)
 
 
 def gamma_max(
@@ -217,71 +219,49 @@ def gamma_max(
     >>> tmap_gpu.gamma_max([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])
     3.0
     """
-    with inputs.regression(
+    l2 = checks.number(l2, "l2")
+    with inputs.job(
         A,
         b,
         loss=loss,
-        l2=checks.number(l2, "l2"),
         penalty_weights=penalty_weights,
         sample_weight=sample_weight,
         fit_intercept=fit_intercept,
         positive=positive,
         device=device,
-        options=inputs.DEFAULT_OPTIONS,
-    ) as (problem, _):
-        problem.start(None, math.inf, keep_worse=False)
-        solver = Solver(problem, inputs.tolerance(None, None, problem.dtype), inputs.DEFAULT_OPTIONS)
-        solver.fit_unpenalised(Monitor(MAX_ITER))
-        return problem.gamma_max()
+    ) as (job, data):
+        return job.gamma_max(data, l2)
 
 
-def describe(outcome: Outcome, tolerance: Tolerance, n_iter: int) -> str:
-    """What happened, and what to try."""
-    certificate = outcome.certificate
-    figures = []
-    if tolerance.residual is not None:
-        figures.append(f"residual {certificate.residual:.1e} (tol {tolerance.residual:g})")
-    if tolerance.gap is not None:
-        measure = "relative violation of optimality" if certificate.gap is None else "relative duality gap"
-        figures.append(f"{measure} {certificate.error:.1e} (gap_tol {tolerance.gap:g})")
-        if certificate.violation > COORDINATE_SLACK * tolerance.gap >= COORDINATE_SLACK * certificate.error:
-            figures.append(f"a coordinate misses its optimality condition by {certificate.violation:.1e}")
-    start, advice = {
-        Status.CONVERGED: ("Converged", ""),
-        Status.STOPPED: ("Stopped by the callback", " Pass x0=result.x to go on."),
-        Status.MAX_ITER: (
-            "Reached max_iter",
-            " Raise max_iter, or pass x0=result.x to go on. With no penalty there may be no minimum.",
-        ),
-        Status.STALLED: (
-            "Stalled",
-            " Rounding error, or a wrong derivative or rmatvec if you supplied one, prevents progress."
-            " Loosen the tolerance, raise gamma, or use float64.",
-        ),
-    }[outcome.status]
-    return f"{start} after {n_iter} iterations: {' and '.join(figures)}.{advice}"
-
-
-def _monitor(max_iter: int, callback: Callable[[Iteration], object] | None, verbose: bool) -> Monitor:
+def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> Monitor:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}")
-    return Monitor(checks.count(max_iter, "max_iter"), callback, verbose=bool(verbose))
+    return Monitor(callback, verbose=bool(verbose))
 
 
-def _report(solver: Solver, outcome: Outcome, monitor: Monitor, size: int, home: Device) -> Result:
-    certificate = outcome.certificate
+def _report(
+    outcome: Outcome,
+    tolerance: Tolerance,
+    monitor: Monitor,
+    size: int,
+    passes: int,
+    device: Device,
+    home: Device,
+) -> Result:
+    columns, values, *numbers = outcome.certificate
+    intercept, objective, residual, gap, error, violation = map(float, numbers)
     result = Result(
-        x=home.put(scatter(certificate.values, certificate.index, size)),
-        intercept=certificate.intercept,
+        x=home.put(scatter(values[0], columns, size)),
+        intercept=intercept,
         status=outcome.status,
-        message=describe(outcome, solver.tolerance, len(monitor.history)),
-        objective=certificate.objective,
-        residual=certificate.residual,
-        duality_gap=certificate.gap,
+        message=describe(outcome.status, len(monitor.history), tolerance, residual, gap, error, violation),
+        objective=objective,
+        residual=residual,
+        duality_gap=None if math.isnan(gap) else gap,
         n_iter=len(monitor.history),
         n_cg=sum(entry.n_cg for entry in monitor.history),
-        n_passes=solver.problem.passes,
-        device=str(solver.problem.model.device),
+        n_passes=passes,
+        device=str(device),
         history=tuple(monitor.history),
     )
     if monitor.verbose:

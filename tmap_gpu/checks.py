@@ -17,7 +17,7 @@ KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "da
 def number(value: Any, name: str, *, positive: bool = False) -> float:
     """A finite real number that is at least zero, or above it if `positive`."""
     dtype = getattr(value, "dtype", None)
-    is_real = getattr(dtype, "kind", "f") in "fiub" and "complex" not in str(dtype)
+    is_real = dtype.kind in "fiub" if isinstance(dtype, np.dtype) else "complex" not in str(dtype)
     is_scalar_array = getattr(value, "shape", None) == () and is_real
     if not (isinstance(value, numbers.Real) or is_scalar_array):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
@@ -75,6 +75,15 @@ def vector(value: Any, name: str, length: int | None, counted: str, device: Devi
     if length is not None and len(array) != length:
         raise ValueError(f"{name} has {len(array)} entries but {counted}")
     return device.put(array, np.float64).reshape(-1).copy()
+
+
+def common_count(counts: dict[str, int]) -> int:
+    """The number of problems, given how many each argument is for. One stands for any number."""
+    several = {name: count for name, count in counts.items() if count != 1}
+    if len(set(several.values())) > 1:
+        found = ", ".join(f"{name} for {count}" for name, count in several.items())
+        raise ValueError(f"The arguments are for different numbers of problems: {found}")
+    return next(iter(several.values()), 1)
 
 
 def require_finite(array: Array, name: str) -> Array:

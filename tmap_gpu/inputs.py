@@ -1,8 +1,8 @@
-"""Turn the arguments that `solve`, `solve_path` and `gamma_max` share into a problem on a device."""
+"""Turn the arguments that the public functions share into a job on a device."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,15 +10,16 @@ import numpy as np
 
 from . import checks
 from .algorithm.stopping import Tolerance
-from .backend import Array, Device, choose_device, device_of, read, working_on
+from .backend import Array, Device, choose_device, device_of, read, slices, working_on
 from .caller import caller
+from .jobs.data import Data, Rows, shared
+from .jobs.job import Job
 from .matrices.placement import place, recognise
 from .options import Options
-from .problem.datafit import DataFit
 from .problem.losses import as_loss
-from .problem.regression import Regression
 
 DEFAULT_OPTIONS = Options()
+MAX_ITER = 1000
 GAP_TOL = 1e-8
 # Rounding x to float32 alone leaves a relative gap of about 1e-7 * gamma_max / gamma.
 GAP_TOL_FLOAT32 = 1e-4
@@ -46,10 +47,20 @@ def checked_options(options: Options | None) -> Options:
     return options or DEFAULT_OPTIONS
 
 
-def checked_penalty_weights(weights: Any, length: int, counted: str, device: Device) -> Array:
+def checked_penalty_weights(weights: Any, length: int, counted: str, device: Device) -> Array | None:
     if weights is None:
         return None
-    weights = checks.vector(weights, "penalty_weights", length, counted, device)
+    return _valid_penalty_weights(checks.vector(weights, "penalty_weights", length, counted, device))
+
+
+def checked_sample_weight(weights: Any, length: int, device: Device) -> Array | None:
+    if weights is None:
+        return None
+    counted = f"{caller().matrix} has {length} rows"
+    return _valid_sample_weight(checks.vector(weights, "sample_weight", length, counted, device))
+
+
+def _valid_penalty_weights(weights: Array) -> Array:
     if not read((weights >= 0).all())[0]:
         raise ValueError(
             "penalty_weights holds NaN or negative values; use 0 to free a coordinate, inf to drop it"
@@ -57,12 +68,9 @@ def checked_penalty_weights(weights: Any, length: int, counted: str, device: Dev
     return weights
 
 
-def checked_sample_weight(weights: Any, length: int, device: Device) -> Array:
-    if weights is None:
-        return None
-    weights = checks.vector(weights, "sample_weight", length, f"{caller().matrix} has {length} rows", device)
+def _valid_sample_weight(weights: Array) -> Array:
     checks.require_finite(weights, "sample_weight")
-    least, most = read(weights.min(), weights.max())
+    least, most = read(weights.min(), weights.max(axis=-1).min())
     if least < 0:
         raise ValueError("sample_weight holds negative values")
     if most == 0:
@@ -70,45 +78,104 @@ def checked_sample_weight(weights: Any, length: int, device: Device) -> Array:
     return weights
 
 
+def _rows(
+    value: Any,
+    name: str,
+    length: int,
+    counted: str,
+    device: Device,
+    check: Callable[[Array], Array],
+    many: bool,
+) -> tuple[Rows | None, int]:
+    """An argument with a column for each task or one for all, and the number of its columns."""
+    if value is None:
+        return None, 1
+    array = checks.real_array(value, name)
+    if array.ndim != 2 or array.shape[1] == 1:
+        return shared(check(checks.vector(array, name, length, counted, device))[None]), 1
+    if not many:
+        remedy = ": tmap_gpu.solve_many takes a column for each problem"
+        raise ValueError(f"{name} must be a vector or a single column, but has shape {array.shape}{remedy}")
+    if len(array) != length or not array.size:
+        raise ValueError(f"{name} has shape {array.shape} but {counted}, and there must be a problem")
+
+    def rows(part: slice) -> Array:
+        with device_of(array).current():
+            piece = device_of(array).xp.ascontiguousarray(array[:, part].T, dtype=np.float64)
+        return device.put(piece)
+
+    # Checked ahead, so that a fault in the last column does not wait for the solves of all the others.
+    for part in slices(array.shape[1], device.batch_entries // length):
+        try:
+            check(rows(part))
+        except ValueError:
+            for k in range(part.start, part.stop):
+                try:
+                    check(rows(slice(k, k + 1))[0])
+                except ValueError as error:
+                    raise ValueError(f"In column {k}, {error}") from None
+    return rows, array.shape[1]
+
+
 @contextmanager
-def regression(
+def job(
     A: Any,
     b: Any,
     *,
-    loss: Any,
-    l2: float,
-    penalty_weights: Any,
-    sample_weight: Any,
-    fit_intercept: bool,
-    positive: bool,
-    device: str | None,
-    options: Options,
-    solves: int = 1,
-) -> Iterator[tuple[Regression, Device]]:
-    """Yield the problem and the device that A came from, with the working device current."""
-    loss = as_loss(loss)
-    names = caller()
+    loss: Any = "squared",
+    penalty_weights: Any = None,
+    sample_weight: Any = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    tol: float | None = None,
+    gap_tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    device: str | None = None,
+    options: Options | None = None,
+    many: bool = False,
+    dtype: Any = None,
+) -> Iterator[tuple[Job, Data]]:
+    """Yield a job on A and its data, with the working device current.
+
+    If `many`, b and the weights may have a column for each task. `dtype` is that of the answers, if it
+    is not to follow from A and b.
+    """
+    loss, names, options = as_loss(loss), caller(), checked_options(options)
+    intercept, positive = checks.flag(fit_intercept, "fit_intercept"), checks.flag(positive, "positive")
     b = checks.real_array(b, names.targets)
     source = recognise(A, device_of(b))
+    dtype = dtype or (np.float32 if is_float32(source.dtype) and is_float32(b.dtype) else np.float64)
+    stopping = tolerance(tol, gap_tol, dtype), checks.count(max_iter, "max_iter")
     # An operator cannot be moved, so its products would cross to the host at every step.
     target = choose_device(None if device == "auto" and source.kind == "operator" else device, source.home)
-    single = is_float32(source.dtype) and is_float32(b.dtype)
-    dtype = np.float32 if single else np.float64
     m, n = source.shape
+    tall, wide = (m, f"{names.matrix} has {m} rows", target), (n, f"{names.matrix} has {n} columns", target)
+
+    def valid_targets(rows: Array) -> Array:
+        checks.require_finite(rows, names.targets)
+        if many:
+            loss.targets(rows.reshape(-1, m), True, intercept=intercept)
+        return rows
+
     with working_on(target, source):
-        b = checks.vector(b, names.targets, m, f"{names.matrix} has {m} rows", target)
-        checks.require_finite(b, names.targets)
-        weights = checked_sample_weight(sample_weight, m, target)
-        fit = DataFit(loss, b, weights, intercept=checks.flag(fit_intercept, "fit_intercept"))
-        penalty_weights = checked_penalty_weights(penalty_weights, n, f"A has {n} columns", target)
-        problem = Regression(
-            place(source, target, dtype),
-            fit,
-            l2=l2,
-            penalty_weights=penalty_weights,
-            positive=checks.flag(positive, "positive"),
-            dtype=dtype,
-            options=options,
-            solves=solves,
+        found = {
+            names.targets: _rows(b, names.targets, *tall, valid_targets, many),
+            "sample_weight": _rows(sample_weight, "sample_weight", *tall, _valid_sample_weight, many),
+            "penalty_weights": _rows(penalty_weights, "penalty_weights", *wide, _valid_penalty_weights, many),
+        }
+        (targets, _), (weights, weightings), (penalties, _) = found.values()
+        assert targets is not None
+        size = checks.common_count({name: count for name, (_, count) in found.items()})
+        data = Data(size, targets, weights, penalties, weightings > 1, found[names.targets][1] > 1)
+        settings = {"intercept": intercept, "positive": positive, "dtype": dtype, "options": options}
+        yield (
+            Job(
+                place(source, target, dtype),
+                source.home,
+                data.typical_weights(m),
+                loss,
+                *stopping,
+                **settings,
+            ),
+            data,
         )
-        yield problem, source.home

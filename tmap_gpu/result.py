@@ -79,7 +79,8 @@ class Result:
     n_iter, n_cg
         Newton iterations, and CG steps in all of them.
     n_passes
-        Products with all of A or its transpose; for `minimize`, gradients.
+        Products with all of A or its transpose; for `minimize`, gradients. One read of A for many
+        problems counts once.
     device
         Where the work ran: "cpu" or "cuda:N".
     history
@@ -149,5 +150,12 @@ class PathResult:
         )
 
 
-for _public in (ConvergenceWarning, Status, Iteration, Result, PathResult):
+class BatchResult(PathResult):
+    """The outcome of `solve_many`, with the fields of `PathResult`: entry k of each belongs to problem k."""
+
+    def __repr__(self) -> str:
+        return f"BatchResult({len(self.gammas)} problems, converged={self.converged}, device={self.device!r})"
+
+
+for _public in (BatchResult, ConvergenceWarning, Status, Iteration, Result, PathResult):
     _public.__module__ = "tmap_gpu"

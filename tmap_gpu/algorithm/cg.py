@@ -1,53 +1,102 @@
-"""Masked, preconditioned conjugate gradients for the damped Newton system."""
+"""Masked, preconditioned conjugate gradients for the damped Newton systems of a batch."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
-from ..backend import Array, device_of, dot, read
+import numpy as np
+
+from ..backend import Array, choose, device_of, dot, fetch
+
+# Once only this share of a batch is unfinished, it is cheaper for those to go on by themselves.
+STRAGGLERS = 0.25
 
 
-@dataclass(frozen=True)
-class CGResult:
+class Accuracy(Protocol):
+    def allowed(self, p: Array) -> Array:
+        """The squared residual at which p is good enough."""
+
+
+class CGResult(NamedTuple):
     solution: Array
     steps: int
-    #: False if the steps ran out first.
-    finished: bool
+    #: A host column: the problems that have not reached their accuracy.
+    unfinished: Array
+
+
+class _State(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    energy: Array
+    going: Array
 
 
 def conjugate_gradients(
     apply: Callable[[Array], Array],
-    rhs: Array,
+    residual: Array,
     *,
-    mask: Array,
-    inverse_diagonal: Array,
-    allowed: Callable[[Array], Array],
+    mu: Array,
+    start: Array | None,
+    mask: Array | None,
+    inverse_diagonal: Array | None,
+    accuracy: Accuracy,
     max_steps: int,
 ) -> CGResult:
-    """Solve apply(p) = rhs on the coordinates in `mask` (None for all), starting from zero.
+    """Solve apply(p) + mu p = rhs on the coordinates in `mask`, from a `start` that leaves this `residual`.
 
-    Stops once the squared residual is at most ``allowed(p)``. Curvature that is not positive ends
-    the solve at the last iterate, which is a descent direction or zero. That guard is arithmetic,
-    so a GPU is waited for only every few steps.
+    Curvature that is not positive ends a problem at its last iterate, which is a descent direction or
+    zero. That guard is arithmetic, so a GPU is waited for only every few steps.
     """
-    device = device_of(rhs)
-    xp, interval = device.xp, device.steps_per_wait
-    residual = rhs if mask is None else rhs * mask
-    solution = xp.zeros(len(rhs))
-    direction = residual if inverse_diagonal is None else residual * inverse_diagonal
-    energy = dot(residual, direction)
+    interval, few = device_of(residual).steps_per_wait, int(STRAGGLERS * len(residual))
+    state, unfinished = _begin(residual, start, mask, inverse_diagonal), np.True_
     for steps in range(1, max_steps + 1):
-        bent = apply(direction) if mask is None else apply(direction) * mask
-        curvature = dot(direction, bent)
-        length = xp.where(curvature > 0, energy / curvature, 0.0)
-        solution = solution + length * direction
-        residual = residual - length * bent
-        scaled = residual if inverse_diagonal is None else residual * inverse_diagonal
-        previous, energy = energy, dot(residual, scaled)
-        if steps % interval == 0:
-            squares = energy if inverse_diagonal is None else dot(residual, residual)
-            if not read((length > 0) & (squares > allowed(solution)))[0]:
-                return CGResult(solution, steps, True)
-        direction = xp.where(length > 0, scaled + energy / previous * direction, 0.0)
-    return CGResult(solution, max_steps, False)
+        test = steps % interval == 0
+        state = _advance(
+            state, apply(state.direction), mu, mask, inverse_diagonal, accuracy if test else None
+        )
+        if test:
+            (unfinished,) = fetch(state.going)
+            if (np.count_nonzero(unfinished) <= few) if few or unfinished.ndim else not unfinished:
+                break
+    return CGResult(state.solution, steps, unfinished)
+
+
+def _begin(
+    residual: Array, start: Array | None, mask: Array | None, inverse_diagonal: Array | None
+) -> _State:
+    residual = residual if mask is None else residual * mask
+    direction = residual if inverse_diagonal is None else residual * inverse_diagonal
+    return _State(
+        0.0 * residual if start is None else start, residual, direction, dot(residual, direction), True
+    )
+
+
+def _advance(
+    state: _State,
+    product: Array,
+    mu: Array,
+    mask: Array | None,
+    inverse_diagonal: Array | None,
+    accuracy: Accuracy | None,
+) -> _State:
+    solution, residual, direction, previous, _ = state
+    bent = product + mu * direction
+    bent = bent if mask is None else bent * mask
+    curvature = dot(direction, bent)
+    going = curvature > 0
+    length = choose(going, previous / curvature, 0.0)
+    solution, residual = solution + length * direction, residual - length * bent
+    scaled = residual if inverse_diagonal is None else residual * inverse_diagonal
+    energy = dot(residual, scaled)
+    if accuracy is not None:
+        squares = energy if inverse_diagonal is None else dot(residual, residual)
+        going = going & (squares > accuracy.allowed(solution))
+    return _State(
+        solution,
+        residual,
+        choose(going, 1.0, 0.0) * scaled + choose(going, energy / previous, 0.0) * direction,
+        energy,
+        going,
+    )

@@ -1,34 +1,131 @@
-"""Direct solves of a Newton system, whole or with some coordinates held."""
+"""Direct solves of a batch's Newton systems, whole or with some coordinates held.
+
+`solve` works on `mask`, and holds the rest as `guess` has them. Each mask must lie within the last.
+It returns None if a matrix is not positive definite.
+"""
 
 from __future__ import annotations
 
-from ..backend import Array, cholesky, dot, namespace, read
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, add_to_diagonal, cholesky, device_of, dot, namespace, read, solve_stack
+from ..batch import Batched, as_vector, each
+from ..problem.hessians import CALL_COST
+from ..problem.protocol import Hessian
 
 # From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
-REUSE_SIZE = 500
+REUSE_SIZE = 100
+# That holds for this share of them at a time.
+REUSE_SHARE = 1 / 14
 # That way cancels when the matrix is nearly singular, so its relative residual must be below this.
 REUSE_ACCURACY = 1e-4
+# A batch keeps its matrices and factors up to this many entries, and forms the others again when needed.
+KEPT_ENTRIES = 2**23
 
 
-class DirectSystem:
+class Stacked(Batched):
+    """Small systems, solved together. Coordinates that are held, or are padding, get rows of the identity."""
+
+    def __init__(self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array) -> None:
+        self.sizes = sizes
+        self.matrices, self.rhs = add_to_diagonal(hessian.stack(), device_of(rhs).column(mu)), rhs
+
+    def apply(self, v: Array) -> Array:
+        return (v[:, None, :] @ self.matrices)[:, 0]
+
+    def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
+        if mask is None:
+            return solve_stack(self.matrices, self.rhs)
+        held = 0.0 if guess is None else guess * ~mask
+        rhs = self.rhs if guess is None else self.rhs - self.apply(held)
+        out = namespace(rhs).zeros(rhs.shape)
+        for rows, size in self._classes():
+            live = mask[rows, :size]
+            matrices = self.matrices[rows, :size, :size] * (live[:, :, None] & live[:, None, :])
+            solution = solve_stack(add_to_diagonal(matrices, ~live), rhs[rows, :size] * live)
+            if solution is None:
+                return None
+            out[rows, :size] = solution
+        return out + held
+
+    def _classes(self) -> Iterator[tuple[Any, int]]:
+        """The problems by size, so that the many small ones are not padded as far as the few large ones."""
+        problems, size = self.rhs.shape
+        if self.matrices.size < device_of(self.rhs).step_overhead / 4:
+            yield slice(None), size
+            return
+        sizes = as_vector(self.sizes, problems)
+        while size:
+            if len(rows := np.flatnonzero((sizes <= size) & (sizes > 2 * size // 3))):
+                yield device_of(self.rhs).put(rows), size
+            size = 2 * size // 3
+
+
+class OneByOne(Batched):
+    """Larger systems, each factored at its own size."""
+
+    def __init__(self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array) -> None:
+        self.hessian, self.mu, self.rhs, self.sizes = hessian, mu, rhs, sizes
+        self._systems = np.empty((len(rhs), 1), object)
+        self._room = KEPT_ENTRIES
+
+    def apply(self, v: Array) -> Array:
+        systems = self._systems[:, 0].tolist()
+        if len(systems) == 1 and systems[0] and len(systems[0].rhs) == v.shape[1]:
+            return v @ systems[0].matrix
+        if (
+            not all(systems)
+            or len(v) * (v.shape[1] ** 2 / 2 + CALL_COST / 5) > self.hessian.costs()[0] + CALL_COST
+        ):
+            return self.hessian.apply(v) + device_of(v).column(self.mu) * v
+        out = namespace(v).zeros(v.shape)
+        for k, system in enumerate(systems):
+            out[k, : len(system.rhs)] = system.matrix @ v[k, : len(system.rhs)]
+        return out
+
+    def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
+        problems = len(self.rhs)
+        out = namespace(self.rhs).zeros(self.rhs.shape)
+        for k, size, mu in zip(range(problems), each(self.sizes), each(self.mu), strict=False):
+            size = int(size)
+            if not size:
+                continue
+            system = self._systems[k, 0]
+            if system is None:
+                system = Factored(add_to_diagonal(self.hessian.matrix(k, size), mu), self.rhs[k, :size])
+                if self._room > 0:
+                    self._systems[k, 0], self._room = system, self._room - 2 * size**2
+            solution = system.solution if guess is None else system.solve(mask[k, :size], guess[k, :size])  # type: ignore[index]
+            if solution is None:
+                return None
+            out[k, :size] = solution
+        return out
+
+
+class Factored:
+    """One system."""
+
     def __init__(self, matrix: Array, rhs: Array) -> None:
         self.matrix, self.rhs, self.xp = matrix, rhs, namespace(rhs)
         self._solver = cholesky(matrix)
         #: The solution with nothing held, or None if the matrix is not positive definite.
         self.solution = None if self._solver is None else self._solver(rhs)
         self._reusable = len(rhs) >= REUSE_SIZE
-        #: The coordinates held so far, and the matching rows of the inverse.
-        self._held, self._inverse = self.xp.zeros(0, dtype="int64"), self.xp.zeros((0, len(rhs)))
+        if self._reusable:
+            #: The coordinates held so far, and the matching rows of the inverse.
+            self._held, self._inverse = self.xp.zeros(0, dtype="int64"), self.xp.zeros((0, len(rhs)))
 
-    def solve(self, mask: Array, guess: Array) -> Array:
-        """Solve on `mask`, holding the rest as `guess` has them. Each mask must lie within the last."""
-        if mask is None or self.solution is None:
-            return self.solution
+    def solve(self, mask: Array, guess: Array) -> Array | None:
+        if self.solution is None:
+            return None
         solution = self._by_multipliers(mask, guess) if self._reusable else None
         self._reusable = solution is not None
         return self._by_factoring(mask, guess) if solution is None else solution
 
-    def _by_factoring(self, mask: Array, guess: Array) -> Array:
+    def _by_factoring(self, mask: Array, guess: Array) -> Array | None:
         solution, rest = guess * ~mask, self.xp.flatnonzero(mask)
         if len(rest):
             rows = self.matrix[rest]
@@ -38,13 +135,13 @@ class DirectSystem:
             solution[rest] = solver(self.rhs[rest] - rows @ solution)
         return solution
 
-    def _by_multipliers(self, mask: Array, guess: Array) -> Array:
+    def _by_multipliers(self, mask: Array, guess: Array) -> Array | None:
         """Add the multiples of the inverse's rows that put the held coordinates right."""
         xp, size = self.xp, len(mask)
         fresh = ~mask
         fresh[self._held] = False
         new = xp.flatnonzero(fresh)
-        if self._solver is None or not len(new) or 4 * (len(self._held) + len(new)) > size:
+        if self._solver is None or not len(new) or REUSE_SHARE * size < len(new) + len(self._held) / 4:
             return None
         units = (new[:, None] == xp.arange(size)).astype("float64")
         self._inverse = xp.concatenate([self._inverse, self._solver(units.T).T])

@@ -10,8 +10,11 @@ from __future__ import annotations
 
 import math
 
-from ..backend import Array, dot, namespace, read
-from .newton import NewtonSystem
+import numpy as np
+
+from ..backend import Array, choose, count, dot, fetch, larger, largest, namespace, smaller
+from ..batch import ALL, anywhere, where
+from .newton import FreeSet, NewtonSystem
 
 # Each shortening of the step is by this factor.
 SHORTEN = 0.25
@@ -22,28 +25,50 @@ BLOCKED_TRIALS = 3
 
 
 def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
-    """A direction p that keeps x - p in the orthant, given the Newton direction `target`."""
-    free, xp = system.free, namespace(target)
-    p, level, held = xp.zeros(len(target)), 0.0, xp.zeros(len(target), dtype=bool)
+    """Directions p that keep x - p in the orthant, given the Newton directions `target`."""
+    xp, column = system.device.xp, system.device.column
+    answer = p = xp.zeros(target.shape)
+    loose = xp.ones(target.shape, dtype=bool) if system.free.mask is None else system.free.mask
+    level, left = np.float64(0.0), ALL
     for remaining in range(rounds, -1, -1):
-        crossing = free.overshoot(target) < 0
-        # The step length at which each crossing coordinate reaches zero.
-        reach = xp.where(crossing, (free.x - p) / (target - p), math.inf)
-        blocked, first = read((reach <= 0).any(), xp.where(reach > 0, reach, math.inf).min())
-        if first == math.inf and not blocked:
-            return target
-        t, stopped = 1.0, reach <= 0
-        for trial in range(MOST_TRIALS if not blocked or not remaining else BLOCKED_TRIALS):
-            t = min(first, 1.0) if trial == MOST_TRIALS - 1 else max(t, min(first, 1.0))
-            point = xp.where(reach <= t, free.x, p + t * (target - p))
-            (value,) = read(dot(point, 0.5 * system.apply(point) - free.rhs))
-            if value < level:
-                p, level, stopped = point, value, reach <= t
+        reach, *columns = _breakpoints(system.free, p, target)
+        blocked, first = fetch(*columns)
+        crossing = where((first < math.inf) | (blocked > 0))
+        if crossing is not ALL:
+            answer = left.put(answer, target)
+            if crossing is None:
+                return answer
+            left = crossing.within(left)
+            system, target, p, loose, level, reach, blocked, first = crossing.of(
+                (system, target, p, loose, level, reach, blocked, first)
+            )
+        # The length that each problem settles on; zero stops only what is blocked.
+        length, t, trying, shortest = np.float64(0.0), 1.0, np.True_, smaller(first, 1.0)
+        for trial in range(1, MOST_TRIALS + 1):
+            t = shortest if trial == MOST_TRIALS else larger(t, shortest)
+            point = _clipped(system.free, p, target, reach, column(t))
+            (value,) = fetch(dot(point, 0.5 * system.apply(point) - system.free.rhs))
+            lower = trying & (value < level)
+            length, level = choose(lower, t, length), choose(lower, value, level)
+            trying = trying & ~lower & (t > first)
+            if trial >= BLOCKED_TRIALS and remaining:
+                trying = trying & (blocked == 0)
+            if not anywhere(trying):
                 break
-            if t <= first:
-                break
-            t *= SHORTEN
-        held |= stopped
+            t = t * SHORTEN
+        p = point if not anywhere(length != t) else _clipped(system.free, p, target, reach, column(length))
+        loose = loose & (reach > column(length))
         if remaining:
-            target = system.solve(~held, p)
-    return p
+            target = system.solve(loose, p)
+    return left.put(answer, p)
+
+
+def _breakpoints(free: FreeSet, p: Array, target: Array) -> tuple[Array, Array, Array]:
+    """The step length at which each coordinate reaches zero, how many are there now, and the least above."""
+    xp = namespace(p)
+    reach = xp.where(free.overshoot(target) > 0, (free.x - p) / (target - p), math.inf)
+    return reach, count(reach <= 0), -largest(xp.where(reach > 0, -reach, -math.inf))
+
+
+def _clipped(free: FreeSet, p: Array, target: Array, reach: Array, t: Array) -> Array:
+    return namespace(p).where(reach <= t, free.x, p + t * (target - p))

@@ -2,62 +2,103 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..backend import Array, dot, read
+import numpy as np
+
+from ..backend import Array, choose, dot, fetch, namespace, smaller
+from ..batch import ALL, Some, anywhere, where
 from ..options import Options
-from ..problem.penalty import Penalty
-from ..problem.protocol import Model
-from .partition import Partition, project
+from ..problem.protocol import Model, Point
+from .partition import Partition, into_orthant, project
 
 # The search gives up below this step length.
 SHORTEST_STEP = 1e-30
 
 
-@dataclass(frozen=True)
-class Path:
+class Path(NamedTuple):
     """x(t) = P(x - t p) of eq. 35. The step on I+ is scaled by 1 / curvature, which is 1 in the paper."""
 
-    x: Array
-    direction: Array
+    start: Point
     split: Partition
-    penalty: Penalty
-    curvature: float
+    #: p on the free set, and zero elsewhere.
+    newton: Array
+    #: None if all of I+ is at zero, where its step leaves it.
+    curvature: Array | None
 
-    def at(self, t: float) -> Array:
-        return project(self.x - t * self.direction, self.split, self.penalty, t / self.curvature)
-
-
-def gradient_map(path: Path, point: Array, t: float) -> Array:
-    """G_t of eq. 36, and zero on the free set."""
-    return (path.x - point) * ~path.split.free / t
-
-
-def required_decrease(path: Path, point: Array, t: float, newton_term: Array, options: Options) -> Array:
-    """The right side of eq. 37. `newton_term` is mu |p|^2 on the free set."""
-    mapped = gradient_map(path, point, t)
-    return options.sigma * t * ((1 - options.tau) * newton_term + path.curvature * dot(mapped, mapped))
+    def at(self, t: Array) -> Array:
+        (_, x, gradient, penalty), split = self.start, self.split
+        if self.curvature is None:
+            return into_orthant(x - t * self.newton, split)
+        if split.waiting is not None:
+            gradient = gradient * ~split.waiting
+        p = namespace(x).where(split.free, self.newton, gradient / self.curvature)
+        return project(x - t * p, split, penalty, t / self.curvature)
 
 
-def decrease(model: Model, penalty: Penalty, point: Array) -> Array:
-    """The left side of eq. 37, from the step itself: a difference of objectives would round it away."""
-    return -(model.try_point(point) + penalty.change(model.x, point))
+class Trial(NamedTuple):
+    """Host columns that describe x(t)."""
+
+    #: The left side of eq. 37, from the step itself: a difference of objectives would round it away.
+    decrease: Array
+    #: |G_t|^2 of eq. 36, and |x(t) - x|^2.
+    mapped: Array
+    distance: Array
 
 
-def backtrack(model: Model, path: Path, newton_term: Array, options: Options) -> tuple[float, float]:
-    """Move to the first point on the path that passes eq. 37. Returns t and the decrease, or zeros."""
-    t = 1.0
-    while t >= SHORTEST_STEP:
-        point = path.at(t)
-        gain, required, moved = read(
-            decrease(model, path.penalty, point),
-            required_decrease(path, point, t, newton_term, options),
-            (point != path.x).any(),
-        )
-        if not moved:
-            break
-        if gain >= required:
-            model.accept()
-            return t, gain
-        t *= options.beta
-    return 0.0, 0.0
+def try_step(model: Model, path: Path, t: Array, some: Some = ALL) -> Trial:
+    """Have the model try x(t) for some problems, which `path` and `t` are already cut down to."""
+    point, *columns = _walk(path, model.device.column(t))
+    change = model.try_point(path.start.subset.spread(point), some)
+    change, penalty_change, mapped, distance = fetch(change, *columns)
+    return Trial(-(change + penalty_change), mapped / (t * t), distance)
+
+
+def _walk(path: Path, t: Array) -> tuple[Array, ...]:
+    x, point = path.start.x, path.at(t)
+    step = point - x
+    outside = 0.0 if path.curvature is None else dot(step * ~path.split.free, step)
+    return point, path.start.penalty.change(x, point), outside, dot(step, step)
+
+
+def required_decrease(t: Array, newton_term: Array, mapped: Array, options: Options) -> Array:
+    """The right side of eq. 37, given mu |p|^2 on the free set and |G_t|^2."""
+    return options.sigma * t * ((1 - options.tau) * newton_term + mapped)
+
+
+class Search:
+    """Each problem's step length. It starts with a trial of the full step."""
+
+    def __init__(
+        self, model: Model, path: Path, newton_term: Array, curvature: Array, options: Options
+    ) -> None:
+        self.model, self.path, self.options = model, path, options
+        self._terms = newton_term, curvature
+        #: The length on trial or accepted, which is zero if there is none, and its decrease.
+        self.length: Array = np.float64(1.0)
+        self.decrease, self.open = self._try(ALL)
+
+    def replace(self, some: Some, decrease: Array, accepted: Array) -> None:
+        """Note that the model has tried another full step for some problems."""
+        self.decrease, self.open = some.put((self.decrease, self.open), (decrease, ~accepted))
+        # The others go back to the path, from its full step.
+        self.length = some.put(self.length, choose(accepted, 1.0, 1 / self.options.beta))
+
+    def backtrack(self) -> None:
+        """Shorten every step that fails eq. 37 until it passes."""
+        while some := where(self.open):
+            shorter = smaller(self.length * self.options.beta, 1.0)
+            self.length = choose(self.open, choose(shorter >= SHORTEST_STEP, shorter, 0.0), self.length)
+            self.decrease, self.open = some.put((self.decrease, self.open), self._try(some))
+
+    def _try(self, some: Some) -> tuple[Array, Array]:
+        """The decrease at the current length, and whether the search must go on."""
+        path, t, (newton_term, curvature) = some.of((self.path, self.length, self._terms))
+        if anywhere(t == 0):
+            # Zero times a direction that has overflowed would not be zero.
+            path = path._replace(newton=namespace(path.newton).nan_to_num(path.newton))
+        trial = try_step(self.model, path, t, some)
+        if anywhere(trial.distance == 0):
+            self.length = some.put(self.length, choose(trial.distance > 0, t, 0.0))
+        passed = trial.decrease >= required_decrease(t, newton_term, curvature * trial.mapped, self.options)
+        return trial.decrease, (trial.distance > 0) & ~passed & (t > 0)

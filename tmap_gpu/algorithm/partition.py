@@ -2,45 +2,60 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..backend import Array, namespace
+import numpy as np
+
+from ..backend import Array, larger, namespace
+from ..batch import least
 from ..problem.penalty import Penalty
 
 
-@dataclass(frozen=True)
-class Partition:
+class Partition(NamedTuple):
     #: I-, the coordinates that take a Newton step. The rest, I+, take a proximal gradient step.
     free: Array
     #: 1 on I-+ and -1 on I--. It is 0 on I+, and where the penalty has no kink to stop at.
     sign: Array
+    #: Coordinates at zero that would be free, but must wait for a later iteration.
+    waiting: Array | None = None
 
 
-def partition(x: Array, gradient: Array, penalty: Penalty, epsilon: float) -> Partition:
+def partition(x: Array, gradient: Array, penalty: Penalty, epsilon: Array) -> Partition:
     """Free the coordinates that are clear of zero, or that the gradient pushes away from it."""
     plus = (x > epsilon) | ((x >= 0) & (gradient <= -penalty.threshold))
-    minus = (x < -epsilon) | ((x <= 0) & (gradient >= -penalty.lower))
-    sign = plus.astype("float64") - minus
-    if penalty.unkinked is None:
+    if penalty.positive:
+        return Partition(plus, plus.astype("float64"))
+    minus = (x < -epsilon) | ((x <= 0) & (gradient >= penalty.threshold))
+    sign = plus.astype("float64") - minus.astype("float64")
+    if not penalty.any_unpenalised:
         return Partition(plus | minus, sign)
-    return Partition(plus | minus | penalty.unkinked, sign * ~penalty.unkinked)
+    unkinked = penalty.threshold == 0
+    return Partition(plus | minus | unkinked, sign * ~unkinked)
 
 
-def orthant_gradient(gradient: Array, split: Partition, penalty: Penalty) -> Array:
-    """gradient + omega (eq. 32): on the free set, the gradient of the objective in its orthant."""
-    return gradient + split.sign * penalty.threshold
+def subgradient(split: Partition, penalty: Penalty) -> Array:
+    """omega of eq. 32. On the free set, gradient + omega is the gradient of the objective in its orthant."""
+    return split.sign * penalty.threshold
 
 
-def limit_entry(x: Array, slope: Array, split: Partition, limit: int) -> Partition:
-    """Let only the `limit` steepest of the free coordinates now at zero stay free."""
-    entering = (x == 0) & (split.sign != 0)
-    xp = namespace(x)
-    order = xp.argsort(xp.where(entering, -abs(slope), 1.0))
-    entering[order[:limit]] = False
-    return Partition(split.free & ~entering, split.sign * ~entering)
+def limit_entry(x: Array, slope: Array, split: Partition, limit: Array) -> Partition:
+    """Let only the `limit` steepest of the free coordinates at zero stay free. `limit` is on the host."""
+    xp, width, entering = namespace(x), x.shape[1], (x == 0) & (split.sign != 0)
+    # Equal columns have equal slopes, so the position breaks ties.
+    steepness = abs(slope) * entering * xp.arange(2.0**40, 2.0**40 + width)
+    ranked, place = xp.sort(steepness, axis=1), larger(width - limit, 0.0)
+    if np.size(place) == 1:
+        cut = ranked[:, int(least(place)), None]
+    else:
+        cut = ranked.take(xp.asarray(place.astype(int) + width * np.arange(len(x))[:, None]))
+    waiting = entering & (steepness < cut)
+    return Partition(split.free & ~waiting, split.sign * ~waiting, waiting)
 
 
-def project(point: Array, split: Partition, penalty: Penalty, step: float) -> Array:
+def into_orthant(point: Array, split: Partition) -> Array:
+    return namespace(point).where(split.sign * point < 0, 0.0, point)
+
+
+def project(point: Array, split: Partition, penalty: Penalty, step: Array) -> Array:
     """Keep free coordinates in their orthant and soft-threshold the rest (eq. 34)."""
-    xp = penalty.xp
-    return xp.where(split.free, xp.where(split.sign * point < 0, 0.0, point), penalty.prox(point, step))
+    return namespace(point).where(split.free, into_orthant(point, split), penalty.prox(point, step))

@@ -1,27 +1,27 @@
-"""Which columns to iterate on next, and at which gamma (section 5.2's adaptive continuation)."""
+"""Which columns to iterate on next, and at which gammas (section 5.2's adaptive continuation)."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..backend import Array, dot, largest, read
-from ..options import Options
-from ..problem.regression import Regression
+import numpy as np
+
+from ..backend import Array, choose, dot, fetch, larger, largest, namespace, read, smaller
+from ..batch import Batched, anywhere
+from ..problem.protocol import Model, Problem, WorkingSet
+from .rules import Rules
 
 # A stage is skipped if the one after it would fall below this share of the target.
 SKIP_STAGE = 0.5
-# Without working sets every product is with all of A, and easy systems save more than extra stages
-# cost. This power turns the usual factor of 0.2 into 0.5.
-GENTLER = 3 / 7
 # Below this share of the first stage, a further one would be lost in rounding.
 DEEPEST_STAGE = 1e-14
 # Columns join, and stay, if their pull is short of gamma by less than a share in this range. Within
 # it, the share is SIGMAS times the expected movement of a pull.
 REACH = (0.04, 0.2)
 SIGMAS = 3
-# A round may always add as many columns as there are nonzeros. It may add all those whose pull is
-# this share of the strongest, up to these shares of the rows and of the columns.
+# A round may always add as many columns as are in use. It may add all those whose pull is this share
+# of the strongest, up to these shares of the rows and of the columns for each problem.
 STRONG, ROW_SHARE, COLUMN_SHARE = 1 / 3, 1 / 10, 1 / 16
 FEWEST_COLUMNS = 32
 # The relative violation that ends a stage of continuation, and a round that is unlikely to be the last.
@@ -35,83 +35,105 @@ TALL, NARROW = 10, 500
 SMALL_MATRIX = 2**16
 
 
-@dataclass(frozen=True)
-class Plan:
-    gamma: float
+class Plan(NamedTuple):
+    gamma: Array
     #: Whether new columns joined.
     grown: bool = False
     #: The relative violation at which the round ends; 0 if it may be the last and goes for the tolerance.
-    accuracy: float = 0.0
+    accuracy: Array = np.float64(0.0)
 
 
-class Planner:
-    """Plans the rounds of one solve."""
+class Planner(Batched):
+    """Plans the rounds of one batch. Its numbers are host columns."""
 
-    def __init__(self, problem: Regression, gamma: float, options: Options) -> None:
-        self.problem, self.target, self.options = problem, gamma, options
-        self.stage = self.first_stage = math.inf
-        self.tall = options.adaptive and problem.size <= min(problem.matrix.shape[0] / TALL, NARROW)
+    def __init__(self, target: Array) -> None:
+        self.target = target
+        self.stage: Array = np.float64(math.inf)
+        self.first_stage: Array | None = None
 
-    def next(self, *, may_drop: bool) -> Plan:
-        problem = self.problem
-        inside = problem.pulls()
-        outside = problem.xp.zeros(0) if problem.complete else problem.outside
-        strongest_inside, strongest = read(largest(inside), largest(outside))
-        self._descend(max(strongest, strongest_inside), held_back=strongest > self.stage)
-        accuracy = LOOSE if self.stage > self.target else 0.0
-        if problem.complete:
-            return Plan(self.stage, accuracy=accuracy)
-        if not problem.selective or self.stage == 0 or math.prod(problem.matrix.shape) <= SMALL_MATRIX:
-            problem.admit_all()
-            return Plan(self.stage, grown=True, accuracy=accuracy)
-        if strongest <= self.stage:
-            return Plan(self.stage, accuracy=accuracy)
-        promising = self._grow(inside, outside, strongest, may_drop)
-        return Plan(self.stage, grown=True, accuracy=accuracy or (0.0 if promising else ROUGH))
+    def next(self, problem: Problem, rules: Rules, *, may_drop: bool) -> Plan:
+        columns = problem.working_set
+        if columns is None:
+            return Plan(self.target)
+        (m, n), (inside, outside) = columns.shape, columns.pulls()
+        tall = rules.skips_stages and n <= min(m / TALL, NARROW)
+        strongest_inside, strongest = fetch(largest(inside), largest(outside))
+        factor = rules.options.continuation ** (1.0 if columns.selective else rules.gentleness)
+        level = larger(strongest, strongest_inside)
+        self._descend(level, strongest > self.stage, 0.0 if tall else factor, rules.skips_stages)
+        accuracy = choose(self.stage > self.target, LOOSE, 0.0)
+        if columns.complete:
+            return Plan(self.stage, False, accuracy)
+        if not columns.selective or anywhere(self.stage == 0) or m * n <= SMALL_MATRIX:
+            columns.admit_all()
+            return Plan(self.stage, True, accuracy)
+        if not anywhere(strongest > self.stage):
+            return Plan(self.stage, False, accuracy)
+        stage = problem.model.device.column(self.stage)
+        promising = _grow(
+            columns, problem.model, inside, outside / stage, stage, tall=tall, may_drop=may_drop
+        )
+        return Plan(self.stage, True, accuracy if promising else larger(accuracy, ROUGH))
 
-    def _descend(self, level: float, *, held_back: bool) -> None:
+    def _descend(self, level: Array, held_back: Array, factor: float, skips: bool) -> None:
         """Move to the next stage. `level` is the gamma at which the current point looks optimal."""
-        factor = self.options.continuation
-        if self.options.adaptive and not self.problem.selective:
-            factor **= GENTLER
-        stage = min(self.stage, factor * (level if held_back else min(level, self.stage)))
-        if self.first_stage == math.inf:
+        stage = smaller(self.stage, factor * choose(held_back, level, smaller(level, self.stage)))
+        if self.first_stage is None:
             self.first_stage = stage
-        near = self.options.adaptive and stage * factor < SKIP_STAGE * self.target
-        above = stage > max(self.target, DEEPEST_STAGE * self.first_stage) and self.target > 0
-        self.stage = stage if above and not (near or self.tall) else self.target
-
-    def _grow(self, inside: Array, outside: Array, strongest: float, may_drop: bool) -> bool:
-        """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost."""
-        problem, xp, stage = self.problem, self.problem.xp, self.stage
-        x, m = problem.model.x, problem.matrix.shape[0]
-        excess = outside[outside > stage] / stage - 1
-        violators = len(excess)
-        # Were the columns random, removing this excess would move every other pull by about excess / sqrt(m).
-        reach = xp.minimum(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
-        candidates = xp.flatnonzero(outside > (1 - reach) * stage)
-        pulls = outside[candidates]
-        staying = (x != 0) | (inside < 0) | (inside >= (1 - reach) * stage)
-        nonzeros, strong, kept = read(xp.count_nonzero(x), (pulls > STRONG * strongest).sum(), staying.sum())
-        room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, ROW_SHARE * m, COLUMN_SHARE * problem.size)))
-        if self.tall:
-            room = problem.size
-            if len(x) + len(candidates) > problem.size / 2:
-                problem.admit_all()
-                return True
-        if len(candidates) > room:
-            candidates = xp.sort(candidates[xp.argpartition(pulls, len(pulls) - room)[-room:]])
-        keep = _fill_holes(staying, int(kept), xp) if may_drop and kept < 0.9 * len(x) else None
-        problem.resize(keep, candidates)
-        # Accuracy is wasted if columns are still missing, and saves one more round if none are.
-        waste = FINISHING_PRODUCTS * problem.block.product_cost()
-        saving = problem.matrix.product_cost() / 2 + ROUND_STEPS * problem.model.device.step_overhead
-        odds_of_complete = 2.5 if violators <= room / 4 else 0.5 if violators <= room else 0.2
-        return waste <= odds_of_complete * saving
+        above = (stage > self.target) & (stage > DEEPEST_STAGE * self.first_stage) & (self.target > 0)
+        if skips:
+            above = above & (stage * factor >= SKIP_STAGE * self.target)
+        self.stage = choose(above, stage, self.target)
 
 
-def _fill_holes(staying: Array, count: int, xp: Array) -> Array:
+def _grow(
+    columns: WorkingSet,
+    model: Model,
+    inside: Array,
+    outside: Array,
+    stage: Array,
+    *,
+    tall: bool,
+    may_drop: bool,
+) -> bool:
+    """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost.
+
+    `outside` is relative to the stage. A column is judged by the problem that wants it most.
+    """
+    xp, (m, n), (problems, width) = namespace(inside), columns.shape, inside.shape
+    wanted, used = _most(outside), _most(model.x != 0)
+    candidates = xp.flatnonzero(wanted > 1 - REACH[1])
+    pulls = wanted[candidates]
+    excess = xp.maximum(pulls - 1, 0.0)
+    # Were the columns random, removing this excess would move every other pull by about excess / sqrt(m).
+    least = 1 - xp.minimum(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
+    staying = used | _most((inside < 0) | (inside >= least * stage))
+    strong = (pulls > xp.maximum(STRONG * largest(pulls), least)).sum()
+    counts = read(used.sum(), strong, staying.sum(), (pulls > least).sum(), (pulls > 1).sum())
+    nonzeros, strong, kept, near, violators = map(int, counts)
+    room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, problems * min(ROW_SHARE * m, COLUMN_SHARE * n))))
+    if tall:
+        room = n
+        if width + near > n / 2:
+            columns.admit_all()
+            return True
+    if (joining := min(near, room)) < len(candidates):
+        candidates = xp.sort(candidates[xp.argpartition(pulls, len(pulls) - joining)[len(pulls) - joining :]])
+    columns.resize(_fill_holes(staying, kept) if may_drop and kept < 0.9 * width else None, candidates)
+    # Accuracy is wasted if columns are still missing, and saves one more round if none are.
+    product, whole = columns.costs()
+    saving = whole / 2 + ROUND_STEPS * model.device.step_overhead
+    odds_of_complete = 2.5 if violators <= room / 4 else 0.5 if violators <= room else 0.2
+    return FINISHING_PRODUCTS * product <= odds_of_complete * saving
+
+
+def _most(rows: Array) -> Array:
+    return rows[0] if len(rows) == 1 else rows.max(axis=0)
+
+
+def _fill_holes(staying: Array, count: int) -> Array:
     """Positions to keep, ordered so that the fewest columns move: the last ones fill the gaps."""
+    xp = namespace(staying)
     keep = xp.arange(count)
     keep[xp.flatnonzero(~staying[:count])] = count + xp.flatnonzero(staying[count:])
     return keep

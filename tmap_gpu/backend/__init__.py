@@ -19,16 +19,5 @@ from .device import (
     working_on,
 )
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
-from .linalg import (
-    EPS,
-    add_to_diagonal,
-    cholesky,
-    column_squares,
-    dot,
-    largest,
-    power_of_two,
-    safe_norm,
-    scatter,
-    times,
-    true_float32,
-)
+from .linalg import EPS, add_to_diagonal, cholesky, column_squares, scatter, solve_stack, times, true_float32
+from .rowwise import choose, count, dot, fetch, larger, largest, safe_norm, smaller, total

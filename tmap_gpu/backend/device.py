@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 import os
 import re
 import sys
@@ -61,6 +62,27 @@ class Device:
     def steps_per_wait(self) -> int:
         """CG steps between stopping tests, each of which drains a GPU's queue."""
         return 4 if self.is_gpu else 1
+
+    @property
+    def batch_entries(self) -> int:
+        """The most entries in one array of a batch: its problems times the rows, or times the columns."""
+        return 2**22 if self.is_gpu else 2**20
+
+    @property
+    def largest_stacked(self) -> int:
+        """The order up to which a batch's systems are solved in one call, not factored one by one."""
+        return 256 if self.is_gpu else 40
+
+    @property
+    def worth_packing(self) -> float:
+        """The size of a batch's x from which it pays to set aside the coordinates that cannot move."""
+        return math.inf if self.is_gpu else 2**13
+
+    def column(self, values: Any) -> Any:
+        """A host column in a form that computes with this device's arrays."""
+        if self.index is None:
+            return values
+        return np.asarray(values).item() if np.size(values) == 1 else self.xp.asarray(values)
 
     @property
     def most_entries(self) -> int:
@@ -140,7 +162,7 @@ def namespace(array: Array) -> Any:
 
 def device_of(value: Any) -> Device:
     """Where a dense or sparse array lives. Anything else counts as being on the host."""
-    if type(value) is np.ndarray:
+    if type(value) is np.ndarray or type(value) is np.float64:
         return CPU
     if is_sparse(value) and not scipy.sparse.issparse(value):
         value = value.data
@@ -158,10 +180,10 @@ def to_host(value: Any) -> Any:
 def read(*scalars: Any) -> list[float]:
     """Bring scalars to the host, waiting for the device once for all of them."""
     cupy = sys.modules.get("cupy")
-    pending = [s for s in scalars if isinstance(s, getattr(cupy, "ndarray", ()))] if cupy else []
+    pending: list[Any] = [s for s in scalars if isinstance(s, getattr(cupy, "ndarray", ()))] if cupy else []
     if cupy is None or not pending:
         return [float(s) for s in scalars]
-    values = iter(cupy.stack(pending).get())
+    values = iter(cupy.concatenate([s.reshape(1) for s in pending]).get())
     return [float(next(values) if isinstance(s, cupy.ndarray) else s) for s in scalars]
 
 

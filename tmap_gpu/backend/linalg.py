@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import importlib
-import math
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +14,9 @@ from scipy.linalg import blas, lapack
 from .device import Array, Device, device_of, namespace, read, slices
 
 EPS = float(np.finfo(np.float64).eps)
-# OpenBLAS stays on one thread below these sizes. Above them, its spinning threads would compete
-# with our own pool (dot products) or with NumPy's separate copy of OpenBLAS (SciPy's LAPACK).
-SERIAL_DOT = 10_000
-SERIAL_CHOLESKY = 96
-
-
-def dot(left: Array, right: Array) -> Array:
-    """Inner product of two vectors, left on their device."""
-    if type(left) is np.ndarray and left.size > SERIAL_DOT:
-        return np.einsum("i,i->", left, right)
-    return left.dot(right)
+# OpenBLAS stays on one thread below this size. Above it, the spinning threads of SciPy's copy of
+# OpenBLAS would compete with NumPy's.
+SERIAL_CHOLESKY = 127
 
 
 def times(left: Array, matrix: Array) -> Array:
@@ -64,39 +55,30 @@ def _squares_kernel() -> Any:
     return cupy.ReductionKernel("T x", "T y", "x * x", "a + b", "y = a", "0", "tmap_squares")
 
 
-def largest(values: Array) -> Array:
-    """The maximum of non-negative values, or zero if there are none."""
-    return values.max() if values.size else 0.0
-
-
-def safe_norm(vector: Array) -> Array:
-    """Euclidean norm of a vector whose squares may overflow or vanish."""
-    peak = largest(abs(vector)) + 1e-300
-    unit = vector / peak
-    return peak * dot(unit, unit) ** 0.5
-
-
 def scatter(values: Array, index: Array, length: int) -> Array:
-    """A vector of zeros with `values` at `index`."""
-    out = namespace(values).zeros(length, dtype=values.dtype)
-    out[index] = values
+    """Rows of zeros with `values` at `index`."""
+    out = namespace(values).zeros((*values.shape[:-1], length), dtype=values.dtype)
+    out[..., index] = values
     return out
+
+
+def solve_stack(matrices: Array, rhs: Array) -> Array | None:
+    """Solve each matrix with its row of `rhs`. A singular one gives None, or on a GPU a row of NaN."""
+    try:
+        return namespace(rhs).linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        return None
 
 
 def cholesky(matrix: Array) -> Callable[[Array], Array] | None:
     """Factor a symmetric matrix and return its solver, or None if it is not positive definite."""
     xp = namespace(matrix)
     if xp is np and len(matrix) <= SERIAL_CHOLESKY:
-        upper, failed = lapack.dpotrf(matrix.T, clean=False)
-        return None if failed else lambda rhs: lapack.dpotrs(upper, rhs)[0]
+        lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        return None if failed else partial(_substitute, lower, True)
     try:
         if xp is np:
-            upper = np.linalg.cholesky(matrix.T).T
-            return lambda rhs: (
-                blas.dtrsv(upper, blas.dtrsv(upper, rhs, trans=1))
-                if rhs.ndim == 1
-                else lapack.dpotrs(upper, rhs)[0]
-            )
+            return partial(_substitute, np.linalg.cholesky(matrix.T).T, False)
         with importlib.import_module("cupyx").errstate(linalg="raise"):
             # The transpose is in Fortran order, which CuPy's triangular solve does not copy.
             upper = xp.linalg.cholesky(matrix).T
@@ -106,13 +88,18 @@ def cholesky(matrix: Array) -> Callable[[Array], Array] | None:
     return lambda rhs: triangular(upper, triangular(upper, rhs, trans="T"), overwrite_b=True)
 
 
-def power_of_two(value: float) -> float:
-    """A power of two near a positive value: dividing by it rounds nothing."""
-    return math.ldexp(0.5, math.frexp(value)[1])
+def _substitute(factor: Array, lower: bool, rhs: Array) -> Array:
+    """One vector at a time, since SciPy's OpenBLAS would start its threads for several."""
+    if rhs.ndim > 1:
+        return np.array([_substitute(factor, lower, vector) for vector in rhs.T]).T
+    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=lower, trans=not lower), lower=lower, trans=lower)
 
 
-def add_to_diagonal(matrix: Array, values: Array) -> Array:
-    """Add to the diagonal of a contiguous square matrix in place, and return the matrix."""
-    flat = (matrix if matrix.flags.c_contiguous else matrix.T).reshape(-1)
-    flat[:: len(matrix) + 1] += values
-    return matrix
+def add_to_diagonal(matrices: Array, values: Array) -> Array:
+    """Add to the diagonal of a square matrix, or of each in a stack, and return it. It may be changed."""
+    size = matrices.shape[-1]
+    if not (matrices.flags.c_contiguous or (matrices.ndim == 2 and matrices.flags.f_contiguous)):
+        matrices = namespace(matrices).ascontiguousarray(matrices)
+    flat = (matrices if matrices.flags.c_contiguous else matrices.T).reshape(*matrices.shape[:-2], -1)
+    flat[..., :: size + 1] += values
+    return matrices

@@ -9,8 +9,9 @@ product.
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 
-from ..backend import EPS, Array, dot, largest, read, slices, true_float32
+from ..backend import EPS, Array, dot, largest, read, slices, total, true_float32
 from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
 from ..matrices.dense import DenseMatrix
 from .norms import column_norms, estimated_norms
@@ -22,23 +23,30 @@ EXTREME_SCALE = 1e20
 LARGE_MEAN = 1e3
 # Smaller blocks stay in cache as they are, and gain nothing from a float32 copy.
 SHADOW_ENTRIES = 2**18
+# Random products that give a norm to well within a factor of three.
+NORM_PROBES = 8
 
 
 class Block:
     def __init__(self, matrix: Matrix, weights: Array, *, center: bool, rescale: bool) -> None:
-        """`weights` weigh the rows in means and norms; they average 1, or are None."""
+        """`weights`, one row of them, weigh the rows in means and norms."""
+        self.mean_weight = 1.0 if weights is None else read(weights.mean())[0]
+        self._relative = None if weights is None else weights[0] / self.mean_weight
         self.matrix, self.weights, self.center, self.rescale = matrix, weights, center, rescale
         self.device = matrix.device
         xp = self.device.xp
         self.index = xp.zeros(0, dtype="int64")
         #: Per column. `scale` and `inverse` are both 0 for a column that the fit cannot feel.
         self.mean = self.norm = self.scale = self.inverse = xp.zeros(0)
+        #: The scaled length of each column, and that length as products see it, which sets their rounding
+        #: error; and `scale` with ones in place of zeros.
+        self.unit_norm = self.stored_norm = self.penalty_scale = self.scale
         #: The part of `mean` that the store still holds, or None.
         self._pending: Array = None
         self._buffer: Array = None
         self._store: Matrix = matrix
         self._shadow = Shadow(self.device, matrix.shape)
-        self._extreme = False
+        self._extreme, self._product_cost = False, 0.0
 
     def __len__(self) -> int:
         return len(self.index)
@@ -55,6 +63,7 @@ class Block:
         kept = len(self)
         self.index = xp.concatenate([self.index, new])
         if not len(self):
+            self._settle()
             return
         capacity = self.matrix.fits_dense(self.index) if self.matrix.has_columns else 0
         if capacity:
@@ -66,29 +75,29 @@ class Block:
             fresh = None
         if len(new):
             self._measure(fresh, kept, ridge)
-        self._settle_center()
+        self._settle()
 
     def matvec(self, u: Array) -> Array:
         if not len(self):
-            return self.device.xp.zeros(self.matrix.shape[0])
+            return self.device.xp.zeros((len(u), self.matrix.shape[0]))
         x = u * self.scale
         z = self._store.matvec(x)
-        return z if self._pending is None else z - dot(self._pending, x)
+        return z if self._pending is None else z - dot(x, self._pending)
 
     def rmatvec(self, r: Array) -> Array:
         if not len(self):
-            return self.device.xp.zeros(0)
+            return self.device.xp.zeros((len(r), 0))
         product = self._store.rmatvec(r)
-        return (product if self._pending is None else product - self._pending * r.sum()) * self.scale
+        return (product if self._pending is None else product - self._pending * total(r)) * self.scale
 
     def normal(self, v: Array, weights: Array, offset: Array) -> Array:
         """B.T @ (weights * (B @ v - offset))."""
         x = v * self.scale
         if self._pending is None:
             return self._store.normal(x, weights, offset)[0] * self.scale
-        shift = dot(self._pending, x)
-        product, total = self._store.normal(x, weights, shift if offset is None else shift + offset)
-        return (product - self._pending * total) * self.scale
+        shift = dot(x, self._pending)
+        product, sums = self._store.normal(x, weights, shift if offset is None else shift + offset)
+        return (product - self._pending * sums) * self.scale
 
     def narrow(self, positions: Array) -> Block:
         """Some of the columns, for products only."""
@@ -104,28 +113,44 @@ class Block:
     def squares(self, weights: Array) -> Array:
         """Weighted sums of squares of the columns, near enough for a preconditioner."""
         if self._extreme or not self.matrix.has_columns:
-            return (self.norm * self.scale) ** 2 * weights.mean()
+            return self.unit_norm**2 * (total(weights) / weights.shape[1])
         return self._store.squares(Columns(center=self._pending), weights) * self.scale**2
 
     def weighted_norms(self, weights: Array) -> Array:
         """Weighted norms of the columns: exact, or estimated if A has only products."""
-        if not self.matrix.has_columns:
-            return estimated_norms(self._store, weights, center=self.center) * self.scale
-        return column_norms(self._store, Columns(center=self._pending), weights) * self.scale
+        xp = self.device.xp
+        if self.matrix.has_columns:
+            return xp.sqrt(self._store.squares(Columns(None, self._pending, self.scale), weights))
+        generator = xp.random.default_rng(0)
+        probes = (generator.standard_normal(weights.shape) * weights**0.5 for _ in range(NORM_PROBES))
+        return xp.sqrt(sum(self.rmatvec(probe) ** 2 for probe in probes) / NORM_PROBES)
 
-    def gram(self, positions: Array, weights: Array, start: int = 0) -> Array:
+    def gram(self, positions: Array | None, weights: Array | None, start: int = 0) -> Array:
         """Rows `start:` of the weighted Gram matrix of some columns, or of all if `positions` is None."""
+        return self._scaled(
+            self._store.gram, positions, None if weights is None else weights.reshape(-1), start
+        )
+
+    def grams(self, positions: Array | None, weights: Array | None, start: int = 0) -> Array:
+        """`gram` under each row of weights."""
+        if weights is None or len(weights) == 1:
+            return self.gram(positions, weights, start)[None]
+        return self._scaled(self._store.grams, positions, weights, start)
+
+    def _scaled(
+        self, form: Callable[..., Array], positions: Array | None, weights: Array | None, start: int
+    ) -> Array:
         chosen = slice(None) if positions is None else positions
         scale, center = self.scale[chosen], None if self._pending is None else self._pending[chosen]
         if self._extreme:
-            return self._store.gram(Columns(positions, center, scale), weights, start)
-        gram = self._store.gram(Columns(positions, center), weights, start)
+            return form(Columns(positions, center, scale), weights, start)
+        gram = form(Columns(positions, center), weights, start)
         gram *= scale
         gram *= scale[start:, None]
         return gram
 
-    def product_cost(self) -> float:
-        return self._store.product_cost()
+    def product_cost(self, problems: int = 1) -> float:
+        return self._product_cost if problems == 1 else self._store.batch_cost(problems)
 
     def narrow_cost(self, count: int) -> float:
         """Cost of `normal` on what `narrow` returns for `count` columns."""
@@ -133,12 +158,6 @@ class Block:
 
     def gram_cost(self, count: int, start: int = 0) -> float:
         return self._store.gram_cost(count, start)
-
-    def stored_norm(self) -> Array:
-        """Scaled length of each column as products see it, which sets their rounding error."""
-        if self._pending is None:
-            return self.norm * self.scale
-        return self.device.xp.hypot(self.norm, self._pending * self.matrix.shape[0] ** 0.5) * self.scale
 
     def _shadows(self, count: int) -> bool:
         large = count * self.matrix.shape[0] >= SHADOW_ENTRIES
@@ -184,15 +203,15 @@ class Block:
         tail = slice(0 if fresh else kept, None)
         mean, center = xp.zeros(len(self) - kept), None
         if self.center:
-            shares = xp.full(m, 1 / m) if self.weights is None else self.weights / m
+            shares = xp.full(m, 1 / m) if self._relative is None else self._relative / m
             mean = center = source.rmatvec(shares)[tail]
             if fresh:
                 self._buffer[kept : len(self)] -= mean[:, None]
                 center = None
         if self.matrix.has_columns:
-            norm = column_norms(source, Columns(positions, center), self.weights)
+            norm = column_norms(source, Columns(positions, center), self._relative)
         else:
-            norm = estimated_norms(source, self.weights, center=self.center)[tail]
+            norm = estimated_norms(source, self._relative, center=self.center)[tail]
         # Centring leaves only rounding error of a constant column.
         alive = norm > 16 * max(EPS, self.matrix.eps) * m**0.5 * abs(mean)
         inverse = xp.where(alive, xp.hypot(norm, ridge) if self.rescale else 1.0, 0.0)
@@ -202,8 +221,18 @@ class Block:
         self.scale = xp.concatenate([self.scale, scale])
         self.inverse = xp.concatenate([self.inverse, inverse])
 
-    def _settle_center(self) -> None:
+    def _settle(self) -> None:
         """Decide how much of the means each product must take off."""
-        self._pending = self.mean if self.center and self._buffer is None else None
-        if self._pending is not None and read(largest(self.stored_norm()))[0] > LARGE_MEAN:
-            self._store, self._pending = self._store.centered(self.mean) or (self._store, self.mean)
+        xp = self.device.xp
+        self.unit_norm = self.stored_norm = self.norm * self.scale
+        self.penalty_scale = xp.where(self.scale > 0, self.scale, 1.0)
+        self._pending = self.mean if self.center and self._buffer is None and len(self) else None
+        if self._pending is not None:
+            self.stored_norm = self._with_means()
+            if read(largest(self.stored_norm))[0] > LARGE_MEAN:
+                self._store, self._pending = self._store.centered(self.mean) or (self._store, self.mean)
+                self.stored_norm = self._with_means()
+        self._product_cost = self._store.product_cost() if len(self) else 0.0
+
+    def _with_means(self) -> Array:
+        return self.device.xp.hypot(self.norm, self._pending * self.matrix.shape[0] ** 0.5) * self.scale

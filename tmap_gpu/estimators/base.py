@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +18,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .. import checks, containers, inputs
-from ..api import MAX_ITER
 from ..backend import Array, device_of, read, to_host
 from ..caller import CALLER, Caller
 from ..extras import require
+from ..inputs import MAX_ITER
+from ..jobs.data import Data
+from ..jobs.job import Job
 from ..matrices.placement import Source, as_it_lies, recognise
-from ..result import ConvergenceWarning, Result
+from ..result import ConvergenceWarning
 
 
 class EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
@@ -90,14 +92,17 @@ class LinearEstimator(BaseEstimator):
             with source.home.current():
                 yield source.data, y, inputs.checked_sample_weight(sample_weight, len(y), source.home)
 
-    def _solver_settings(self) -> dict[str, Any]:
+    def _job(
+        self, X: Any, y: Array, weights: Array | None, **model: Any
+    ) -> AbstractContextManager[tuple[Job, Data]]:
+        """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
-        return {
+        settings: dict[str, Any] = {
             "fit_intercept": self.fit_intercept,
-            "gap_tol": gap_tol,
             "max_iter": self.max_iter,
             "device": self.device,
         }
+        return inputs.job(X, y, sample_weight=weights, gap_tol=gap_tol, dtype=np.float64, **settings, **model)
 
     def _linear_scores(self, X: Any, coef: Array, intercept: Array) -> Array:
         """X @ coef.T + intercept, where X lives. For a Dask array it is one too, already computed."""
@@ -123,14 +128,14 @@ def output_dtype(X: Any) -> Any:
     return np.float32 if inputs.is_float32(X.dtype) else np.float64
 
 
-def total_weight(weights: Array, X: Any) -> float:
-    with device_of(X).current():
-        return X.shape[0] if weights is None else read(weights.sum())[0]
+def total_weight(weights: Array | None, rows: int) -> float:
+    with device_of(weights).current():
+        return rows if weights is None else read(weights.sum())[0]
 
 
-def reported_gap(result: Result) -> float:
+def reported_gap(gap: Array, residual: Array) -> Array:
     """The duality gap. With no penalty there is none, and like scikit-learn we give the squared gradient."""
-    return result.residual**2 if result.duality_gap is None else result.duality_gap
+    return np.where(np.isnan(gap), residual**2, gap)[()]
 
 
 def checked_l1_ratio(value: Any, name: str = "l1_ratio") -> float:

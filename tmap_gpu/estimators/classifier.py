@@ -11,8 +11,11 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
 from .. import checks, containers
-from ..api import solve
+from ..algorithm.monitor import Monitor
 from ..backend import Array, device_of, namespace, read, to_host
+from ..jobs.answers import Answers
+from ..jobs.data import Data
+from ..jobs.job import Job
 from ..problem.losses import softplus
 from . import penalties
 from .base import LinearEstimator, on_host, output_dtype, reported_gap, total_weight
@@ -112,27 +115,34 @@ class Classifier(ClassifierMixin, LinearEstimator):
             raise ValueError(f"class_weight must be None, 'balanced' or a dict, not {self.class_weight!r}")
         return weights * namespace(b).where(b > 0, factors[1], factors[0])
 
-    def _fit_at(self, X: Any, b: Array, weights: Array, alpha: float, l1_ratio: float, start: Array) -> int:
+    def _fit_at(
+        self,
+        job: Job,
+        data: Data,
+        alpha: float,
+        l1_ratio: float,
+        start: Array | None,
+        dtype: Any,
+        *,
+        verbose: bool = False,
+    ) -> int:
         """Fit, and return the number of iterations."""
-        strength = alpha / total_weight(weights, X)
-        result = solve(
-            X,
-            b,
-            strength * l1_ratio,
-            loss="logistic",
-            l2=strength * (1 - l1_ratio),
-            sample_weight=weights,
-            x0=start,
-            verbose=bool(self.verbose),
-            **self._solver_settings(),
+        m, n = job.matrix.shape
+        strength = alpha / total_weight(job.space.block.weights, m)
+        x0 = None if start is None else job.device.put(start[None], np.float64)
+        monitor = Monitor(verbose=True) if verbose else None
+        answers = Answers(np.array([strength * l1_ratio]), n, np.float64, job.tolerance)
+        answers.record(
+            np.array([0]), job.solve_one(data, answers.gammas[0], strength * (1 - l1_ratio), x0, monitor)
         )
-        self._set_solution(to_host(result.x), result.intercept, X)
-        self.dual_gap_ = reported_gap(result)
-        return max(1, result.n_iter)
+        answers.warn("fits", stacklevel=3)
+        self._set_solution(answers.full(np.array([0]))[0], answers.intercept[0], dtype)
+        self.dual_gap_ = float(reported_gap(answers.gap, answers.residual)[0])
+        return max(1, int(answers.n_iter[0]))
 
-    def _set_solution(self, coef: Array, intercept: float, X: Any) -> None:
-        self.coef_: Array = np.array([coef], dtype=output_dtype(X))
-        self.intercept_: Array = np.array([intercept], dtype=output_dtype(X))
+    def _set_solution(self, coef: Array, intercept: float, dtype: Any) -> None:
+        self.coef_: Array = np.array([coef], dtype=dtype)
+        self.intercept_: Array = np.array([intercept], dtype=dtype)
 
 
 @dataclass(repr=False, eq=False)
@@ -166,8 +176,9 @@ class LogisticRegression(Classifier):
             if start is not None and len(start) != X.shape[1]:
                 raise ValueError(f"warm_start needs the {len(start)} columns of X that the last fit had")
             b = self._encode(y, X)
-            weights = self._class_weighted(b, weights)
-            self.n_iter_ = np.array([self._fit_at(X, b, weights, alpha, l1_ratio, start)])
+            with self._job(X, b, self._class_weighted(b, weights), loss="logistic") as (job, data):
+                settings = alpha, l1_ratio, start, output_dtype(X)
+                self.n_iter_ = np.array([self._fit_at(job, data, *settings, verbose=bool(self.verbose))])
         return self
 
 

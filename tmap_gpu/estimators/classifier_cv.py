@@ -11,14 +11,14 @@ import numpy as np
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from ..backend import Array, read, to_host
-from ..matrices.base import Matrix
-from ..matrices.placement import as_it_lies, recognise
-from ..path import solve_path
+from ..backend import Array, to_host
+from ..jobs.data import Data
+from ..jobs.job import Job
 from . import penalties
-from .base import is_unset, on_host, total_weight
+from .base import is_unset, on_host, output_dtype
 from .classifier import Classifier
-from .folds import Fold, Splitting, make_folds, routing_enabled
+from .folds import Folds
+from .routing import Splitting, routing_enabled
 from .scoring import Scoring
 
 
@@ -57,26 +57,18 @@ class LogisticRegressionCV(Splitting, Classifier):
         for_splitter, for_scorer = self._route(sample_weight, groups, params)
         with self._fitting(X, y, sample_weight) as (X, y, weights):
             b = self._encode(y, X)
-            labels, matrix = to_host(y), as_it_lies(recognise(X))
-            splitter = check_cv(self.cv, labels, classifier=True)
-            folds = make_folds(splitter, X, labels, weights, for_splitter, partial(_one_class, b))
+            labels, second = to_host(y), to_host(b)
+            splitter, reweigh = (
+                check_cv(self.cv, labels, classifier=True),
+                partial(self._class_weighted, second),
+            )
+            folds = Folds(splitter, X, labels, weights, for_splitter, reweigh, partial(_one_class, second))
             if for_scorer is None:
                 for_scorer = {} if weights is None else {"sample_weight": weights}
-            shape = (len(folds), len(self.Cs_), len(self.l1_ratios_))
-            scores, n_iter = np.full(shape, np.nan), np.zeros(shape, dtype=int)
-            points = np.full((*shape, X.shape[1] + 1), np.nan)
-            for k, fold in enumerate(folds):
-                if fold is None:
-                    continue
-                rows = to_host(fold.test)
-                metadata = {name: _on_rows(value, name, rows, len(b)) for name, value in for_scorer.items()}
-                for i, ratio in enumerate(self.l1_ratios_):
-                    log_odds, points[k, :, i], n_iter[k, :, i] = self._path(X, matrix, b, fold, ratio)
-                    scores[k, :, i] = scoring.held_out(
-                        self.classes_, points[k, :, i], log_odds, labels[rows], metadata
-                    )
-            usable = self._scored(scores, folds)
-            best = self._choose(X, b, self._class_weighted(b, weights), scores[usable], points[usable])
+            with self._job(X, b, self._class_weighted(b, weights), loss="logistic") as (job, data):
+                scores, points, n_iter = self._cross_validate(job, data, folds, labels, scoring, for_scorer)
+                usable = self._scored(scores, folds)
+                best = self._choose(job, data, scores[usable], points[usable], output_dtype(X))
         self._publish(best, scores, points if self.fit_intercept else points[..., :-1], n_iter)
         return self
 
@@ -111,45 +103,53 @@ class LogisticRegressionCV(Splitting, Classifier):
         calls = MethodMapping().add(caller="fit", callee="score").add(caller="score", callee="score")
         return router if scorer is None else router.add(scorer=scorer, method_mapping=calls)
 
-    def _path(self, X: Any, matrix: Matrix, b: Array, fold: Fold, ratio: float) -> tuple[Array, Array, Array]:
-        """For each C: the held-out log-odds, the coefficients and the intercept, and the iterations."""
-        weights = self._class_weighted(b, fold.weights)
-        strengths = self.alphas_ / total_weight(weights, X)
-        path = solve_path(
-            X,
-            b,
-            strengths * ratio,
-            loss="logistic",
-            l2=strengths * (1 - ratio),
-            sample_weight=weights,
-            progress=bool(self.verbose),
-            **self._solver_settings(),
+    def _cross_validate(
+        self, job: Job, data: Data, folds: Folds, labels: Array, scoring: Scoring, metadata: dict[str, Any]
+    ) -> tuple[Array, ...]:
+        """The scores, the coefficients and intercepts, and the iterations, as (fold, C, l1 ratio)."""
+        grid = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
+        answers = folds.solve(job, data, grid, self.l1_ratios_, mean=True, progress=bool(self.verbose))
+        shape = (folds.count, grid.size)
+        scores, n_iter = np.full(shape, np.nan), np.zeros(shape, dtype=int)
+        points = np.full((*shape, job.matrix.shape[1] + 1), np.nan)
+        for task, fold in enumerate(folds.usable):
+            k, numbers, first = fold.number, task * grid.size + np.arange(grid.size), 0
+            points[k, :, :-1], points[k, :, -1] = answers.full(numbers), answers.intercept[numbers]
+            n_iter[k] = np.maximum(answers.n_iter[numbers], 1)
+            held_out = {
+                name: _on_rows(value, name, fold.test, len(labels)) for name, value in metadata.items()
+            }
+            for log_odds in fold.predictions(job, answers, numbers):
+                part, first = slice(first, first + len(log_odds)), first + len(log_odds)
+                rows = to_host(log_odds), labels[fold.test], held_out
+                scores[k, part] = scoring.held_out(self.classes_, points[k, part], *rows)
+        arrays = scores, points, n_iter
+        return tuple(
+            array.reshape(folds.count, *grid.shape, *array.shape[2:]).swapaxes(1, 2) for array in arrays
         )
-        points = np.column_stack([path.x.toarray(), path.intercept])
-        return to_host(fold.predictions(matrix, path)).T, points, np.maximum(path.n_iter, 1)
 
-    def _scored(self, scores: Array, folds: list[Fold | None]) -> Array:
+    def _scored(self, scores: Array, folds: Folds) -> Array:
         """Which folds have scores. Some scorers give NaN on a fold with one class."""
         usable = ~np.isnan(scores).all(axis=(1, 2))
         if not usable.any():
             raise ValueError(f"scoring={self.scoring!r} is NaN on every fold: use folds with both classes")
-        for number in (k for k, fold in enumerate(folds) if fold is not None and not usable[k]):
+        for number in (fold.number for fold in folds.usable if not usable[fold.number]):
             warnings.warn(
                 f"Left out of cross-validation: fold {number} scores NaN.", UserWarning, stacklevel=3
             )
         return usable
 
-    def _choose(self, X: Any, b: Array, weights: Array, scores: Array, points: Array) -> tuple[float, ...]:
+    def _choose(self, job: Job, data: Data, scores: Array, points: Array, dtype: Any) -> tuple[float, ...]:
         """Set the final coefficients, and return their C, alpha and l1 ratio."""
         scores = np.where(np.isnan(scores), -np.inf, scores)
         if self.refit:
             i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
             start = points[:, i, j, :-1].mean(axis=0)
-            self._fit_at(X, b, weights, self.alphas_[i], self.l1_ratios_[j], start)
+            self._fit_at(job, data, self.alphas_[i], self.l1_ratios_[j], start, dtype)
             return self.Cs_[i], self.alphas_[i], self.l1_ratios_[j]
         i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
         average = points[np.arange(len(scores)), i, j].mean(axis=0)
-        self._set_solution(average[:-1], average[-1], X)
+        self._set_solution(average[:-1], average[-1], dtype)
         # The mean is taken in the parameter that was given.
         if penalties.uses_alpha(self.get_params(deep=False), "Cs", "alphas"):
             alpha = self.alphas_[i].mean()
@@ -179,4 +179,4 @@ def _on_rows(value: Any, name: str, rows: Array, length: int) -> Any:
 
 
 def _one_class(b: Array, weights: Array) -> str | None:
-    return None if all(read((weights * b).sum(), (weights * (1 - b)).sum())) else "trains on one class"
+    return None if weights @ b and weights @ (1 - b) else "trains on one class"

@@ -11,8 +11,9 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from .. import checks
-from ..api import solve
-from ..backend import Array, device_of, to_host
+from ..backend import Array
+from ..jobs.data import Data
+from ..jobs.job import Job
 from .base import LinearEstimator, checked_l1_ratio, on_host, output_dtype, parsed, reported_gap, total_weight
 
 
@@ -38,42 +39,38 @@ class Regressor(RegressorMixin, LinearEstimator):
     def sparse_coef_(self) -> Any:
         return scipy.sparse.csr_matrix(self.coef_)
 
-    def _solver_settings(self) -> dict[str, Any]:
-        return super()._solver_settings() | {"positive": self.positive}
+    def _fit_at(
+        self,
+        job: Job,
+        data: Data,
+        alpha: float,
+        l1_ratio: float,
+        start: Array | None,
+        *,
+        flat: bool,
+        dtype: Any,
+    ) -> None:
+        """Fit each task, from the rows of `start` if it is given. `flat` says that y was a vector."""
+        (m, n), starts = job.matrix.shape, None
+        if start is not None:
+            if np.atleast_2d(start).shape != (data.size, n):
+                raise ValueError(
+                    f"warm_start needs the shapes of the last fit, which gave coef_ of {start.shape}"
+                )
 
-    def _fit_at(self, X: Any, y: Array, weights: Array, alpha: float, l1_ratio: float, start: Array) -> None:
-        """Fit each column of the float64 `y`, from the rows of `start` if it is given."""
-        total = total_weight(weights, X)
-        columns = [y] if y.ndim == 1 else [y[:, k] for k in range(y.shape[1])]
-        starts: Any = [None] * len(columns) if start is None else np.atleast_2d(start)
-        if start is not None and np.shape(starts) != (len(columns), X.shape[1]):
-            raise ValueError(
-                f"warm_start needs the shapes of the last fit, which gave coef_ of {start.shape}"
-            )
-        results = [
-            solve(
-                X,
-                column,
-                total * alpha * l1_ratio,
-                l2=total * alpha * (1 - l1_ratio),
-                sample_weight=weights,
-                x0=x0,
-                **self._solver_settings(),
-            )
-            for column, x0 in zip(columns, starts, strict=True)
-        ]
-        pick = 0 if len(results) == 1 else slice(None)
-        dtype = output_dtype(X)
-        self.coef_: Array = np.array([to_host(result.x) for result in results], dtype=dtype)[pick]
-        intercepts = np.array([result.intercept for result in results], dtype=dtype)
-        self.intercept_: Array = (intercepts[0] if y.ndim == 1 else intercepts) if self.fit_intercept else 0.0
-        self.dual_gap_ = np.array([reported_gap(result) for result in results])[pick] / total
-        self.n_iter_ = [max(1, result.n_iter) for result in results][pick]
+            def starts(part: slice) -> Array:
+                return job.device.put(np.atleast_2d(start)[part], np.float64)
 
-
-def float64_targets(y: Array, X: Any) -> Array:
-    """float64 targets make the solver work at full accuracy, also for float32 X."""
-    return device_of(X).put(checks.real_array(parsed(y), "y"), np.float64)
+        total = total_weight(job.space.block.weights, m)
+        strength = np.full((data.size, 1, 1), total * alpha)
+        answers = job.solve(data, strength * l1_ratio, strength * (1 - l1_ratio), starts=starts)
+        answers.warn("targets", stacklevel=3)
+        pick = 0 if data.size == 1 else slice(None)
+        self.coef_: Array = answers.full(np.arange(data.size), dtype)[pick]
+        intercepts = answers.intercept.astype(dtype)
+        self.intercept_: Array = (intercepts[0] if flat else intercepts) if self.fit_intercept else 0.0
+        self.dual_gap_ = reported_gap(answers.gap, answers.residual)[pick] / total
+        self.n_iter_ = np.maximum(answers.n_iter, 1).tolist()[pick]
 
 
 @dataclass(repr=False, eq=False)
@@ -86,8 +83,11 @@ class SingleAlpha(Regressor):
         """Fit to X and y, which may have several columns. Input is always checked."""
         alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
         start = getattr(self, "coef_", None) if self.warm_start else None
-        with self._fitting(X, y, sample_weight, many_targets=True) as (X, y, weights):
-            self._fit_at(X, float64_targets(y, X), weights, alpha, l1_ratio, start)
+        with (
+            self._fitting(X, y, sample_weight, many_targets=True) as (X, y, weights),
+            self._job(X, parsed(y), weights, positive=self.positive, many=True) as (job, data),
+        ):
+            self._fit_at(job, data, alpha, l1_ratio, start, flat=y.ndim == 1, dtype=output_dtype(X))
         return self
 
     def __sklearn_tags__(self) -> Any:

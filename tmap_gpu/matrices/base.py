@@ -1,7 +1,8 @@
 """What the solver asks of a matrix.
 
 The whole of A is asked for little: `sweep`, and some columns through `gather` or `restrict`. The
-other methods run on those columns. Vectors going in and out are float64, whatever A stores.
+other methods run on those columns. Vectors going in and out are float64, whatever A stores. They are
+the rows of an array, one for each problem of a batch, and one call reads A once for all of them.
 
 Costs are rough and only steer the choice between CG and factorisation. Their unit is the time
 that one dense entry adds to a Hessian product, about 0.3 ns on the benchmark machine.
@@ -12,11 +13,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
-from ..backend import EPS, Array, Device, column_squares, scatter
+from ..backend import EPS, Array, Device, column_squares, device_of, scatter, slices, total
 
 # A matrix-matrix product runs this many multiplications in the time of one cost unit.
 GEMM_SPEED = 14.0
+# A product with a few vectors takes as long as this many with one.
+GEMM_START = 3.0
 # Cost per entry of copying, centring and weighting a tile.
 TILE_COST = 6.0
 # A dense copy of columns that is this small is always allowed.
@@ -59,8 +64,8 @@ class Matrix(ABC):
     def rmatvec(self, r: Array) -> Array:
         """A.T @ r."""
 
-    def sweep(self, r: Array, allowed_error: float) -> tuple[Array, float]:
-        """A.T @ r and a bound on the error of its entries, which may reach `allowed_error` to save time."""
+    def sweep(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
+        """A.T @ r, and a host column that bounds its error. That may reach `allowed_error` to save time."""
         return self.rmatvec(r), 0.0
 
     def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
@@ -70,7 +75,7 @@ class Matrix(ABC):
             w = w - offset
         if weights is not None:
             w = w * weights
-        return self.rmatvec(w), 0.0 if offset is None else w.sum()
+        return self.rmatvec(w), 0.0 if offset is None else total(w)
 
     def verify(self) -> None:  # noqa: B027
         """Raise if any product so far went wrong in a way that it was too dear to check at once."""
@@ -107,39 +112,84 @@ class Matrix(ABC):
         """Yield (rows, A[rows, index]) as dense float64 arrays, not to be written to."""
         raise NotImplementedError
 
-    def squares(self, columns: Columns, weights: Array) -> Array:
+    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+        """`matvec` on some rows, for vectors that are zero outside the columns `index`."""
+        return self.restrict(index).matvec(values)[:, rows]
+
+    def prediction_length(self, rows: int) -> int:
+        """The longest vector that `predict` makes for each problem."""
+        return max(self.shape)
+
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
         """Weighted sum of squares of each column."""
-        total = 0.0
+        sums = 0.0
         for rows, tile in self.tiles(columns.index):
             tile = columns.transform(tile)
-            total = total + (column_squares(tile) if weights is None else weights[rows] @ (tile * tile))
-        return total
+            sums = sums + (column_squares(tile) if weights is None else weights[..., rows] @ (tile * tile))
+        return sums
+
+    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+        """`gram` under each row of weights."""
+        tiles = self.tiles(columns.index)
+        return reduce(
+            iadd, (_weighted_products(columns.transform(t), weights[:, rows], start) for rows, t in tiles)
+        )
 
     def gram(self, columns: Columns, weights: Array, start: int) -> Array:
         """Rows `start:` of C.T @ diag(weights) @ C, where C is the given columns."""
-        total = None
-        for rows, tile in self.tiles(columns.index):
-            tile = columns.transform(tile)
-            if start:
-                new = tile[:, start:]
-                part = (new if weights is None else new * weights[rows, None]).T @ tile
-            else:
-                # With the same array on both sides, NumPy computes one triangle only.
-                tile = tile if weights is None else tile * weights[rows, None] ** 0.5
-                part = tile.T @ tile
-            if total is None:
-                total = part
-            else:
-                total += part
-        return total
+        return reduce(
+            iadd,
+            (
+                _weighted_product(columns.transform(tile), None if weights is None else weights[rows], start)
+                for rows, tile in self.tiles(columns.index)
+            ),
+        )
 
     def product_cost(self) -> float:
         """Cost of `normal`."""
         return float(self.shape[0]) * self.shape[1]
 
+    def batch_cost(self, problems: int) -> float:
+        """Cost of `normal` for this many problems. A matrix product has a high start and a gentle slope."""
+        cost = self.product_cost()
+        if problems == 1:
+            return cost
+        return min(
+            problems * cost, GEMM_START * cost + 2 * problems * self.shape[0] * self.shape[1] / GEMM_SPEED
+        )
+
     def gram_cost(self, count: int, start: int) -> float:
         """Cost of `gram` on `count` columns."""
         return self.shape[0] * ((count**2 - start**2) / GEMM_SPEED + TILE_COST * (count - start))
+
+
+def _weighted_product(tile: Array, weights: Array | None, start: int) -> Array:
+    if start:
+        new = tile[:, start:]
+        return (new if weights is None else new * weights[:, None]).T @ tile
+    # With the same array on both sides, NumPy computes one triangle only.
+    tile = tile if weights is None else tile * weights[:, None] ** 0.5
+    return tile.T @ tile
+
+
+def _weighted_products(tile: Array, weights: Array, start: int) -> Array:
+    device, (height, width) = device_of(tile), tile.shape
+    xp, out = device.xp, device.xp.empty((len(weights), width - start, width))
+    if tile.size <= device.tile_entries:
+        # Small tiles are weighted for several problems at once.
+        new = xp.ascontiguousarray(tile[:, start:].T)
+        for part in slices(len(weights), 2 * device.tile_entries // tile.size):
+            weighted = (new * weights[part, None, :]).reshape(-1, height)
+            out[part] = (weighted @ tile).reshape(-1, width - start, width)
+        return out
+    for k, row in enumerate(weights):
+        # The rows that a fold holds out are few.
+        rows = xp.flatnonzero(row)
+        few = len(rows) < 0.9 * height
+        out[k] = (
+            _weighted_product(tile[rows], row[rows], start) if few else _weighted_product(tile, row, start)
+        )
+    return out
 
 
 def dense_capacity(matrix: Matrix, count: int, budget: float) -> int:
@@ -160,11 +210,11 @@ class ColumnView(Matrix):
         return self.parent.matvec(scatter(x, self.index, self.parent.shape[1]))
 
     def rmatvec(self, r: Array) -> Array:
-        return self.parent.rmatvec(r)[self.index]
+        return self.parent.rmatvec(r)[..., self.index]
 
     def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
-        product, total = self.parent.normal(scatter(v, self.index, self.parent.shape[1]), weights, offset)
-        return product[self.index], total
+        product, sums = self.parent.normal(scatter(v, self.index, self.parent.shape[1]), weights, offset)
+        return product[..., self.index], sums
 
     def narrow(self, index: Array) -> Matrix:
         return self.parent.narrow(self.index[index])
@@ -178,8 +228,14 @@ class ColumnView(Matrix):
     def gram(self, columns: Columns, weights: Array, start: int) -> Array:
         return self.parent.gram(self._in_parent(columns), weights, start)
 
+    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+        return self.parent.grams(self._in_parent(columns), weights, start)
+
     def product_cost(self) -> float:
         return self.parent.product_cost()
+
+    def batch_cost(self, problems: int) -> float:
+        return self.parent.batch_cost(problems)
 
     def gram_cost(self, count: int, start: int) -> float:
         return self.parent.gram_cost(count, start)

@@ -11,12 +11,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend import Array, device_of, dot, largest, power_of_two, read, slices, times, true_float32
+from ..backend import Array, device_of, fetch, read, safe_norm, slices, times, true_float32
 from ..threads import run_all, thread_limit
-from .base import TILE_COST, Columns, Matrix, dense_capacity
+from .base import GEMM_START, TILE_COST, Columns, Matrix, dense_capacity
 
 # A file is read in blocks of this many entries, so that each is one sequential request.
 FILE_BLOCK = 2**23
+# The cost of reading an entry twice from a disk at 1 GB/s.
+FILE_COST = 50.0
 # Fewer rows than this leave a Gram product bound by memory instead of arithmetic.
 GRAM_ROWS = 1024
 # An array larger than a last-level cache is read this many times more slowly.
@@ -52,20 +54,25 @@ class DenseMatrix(Matrix):
     def rmatvec(self, r: Array) -> Array:
         return self._product(r, along_lines=self.by_column)
 
-    def sweep(self, r: Array, allowed_error: float) -> tuple[Array, float]:
-        if (
-            self.lines.dtype == np.float32
-            and allowed_error > 0
-            and not self.mapped
-            and true_float32(self.device)
-        ):
-            size = power_of_two(*read(largest(abs(r))))
-            unit = r / size
-            error = FLOAT32_ERROR * self._column_norm_bound * size * read(dot(unit, unit))[0] ** 0.5
-            if error <= allowed_error:
-                product = self._product(unit.astype(np.float32), along_lines=self.by_column)
+    def sweep(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
+        single = self.lines.dtype == np.float32 and not self.mapped
+        if single and np.min(allowed_error) > 0 and true_float32(self.device):
+            size = safe_norm(r) + 1e-300
+            error = FLOAT32_ERROR * self._column_norm_bound * fetch(size)[0]
+            if np.all(error <= allowed_error):
+                product = self._product((r / size).astype(np.float32), along_lines=self.by_column)
                 return product.astype(np.float64) * size, error
         return self.rmatvec(r), 0.0
+
+    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+        array, parts = self.lines.T if self.by_column else self.lines, []
+        for part in slices(len(rows), 8 * self.device.tile_entries // len(index)):
+            tile = array[rows[part]] if len(index) == self.shape[1] else array[rows[part, None], index]
+            parts.append(values @ tile.astype(np.float64, copy=False).T)
+        return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts, axis=1)
+
+    def prediction_length(self, rows: int) -> int:
+        return max(rows, self.shape[1])
 
     def fits_dense(self, index: Array) -> int:
         share = self.lines.nbytes / (8 if self.mapped else 2)
@@ -105,6 +112,9 @@ class DenseMatrix(Matrix):
     def product_cost(self) -> float:
         return super().product_cost() * (UNCACHED_COST if self.lines.nbytes > CACHE_BYTES else 1.0)
 
+    def batch_cost(self, problems: int) -> float:
+        return super().batch_cost(problems) + self.mapped * FILE_COST * self.lines.size
+
     def _pick(self, rows: slice, index: Array) -> Array:
         """A[rows, index], read in memory order."""
         if self.by_column:
@@ -120,6 +130,9 @@ class DenseMatrix(Matrix):
         lines = self.lines
         direct = lines.dtype == vector.dtype and (self.contiguous or lines.strides[1] == lines.itemsize)
         if direct and not self.mapped:
+            if 1 < vector.size // vector.shape[-1] < GEMM_START and lines.nbytes > CACHE_BYTES:
+                rows = [times(row, lines.T if along_lines else lines) for row in vector]
+                return self.device.xp.stack(rows)
             return times(vector, lines.T if along_lines else lines)
         entries = FILE_BLOCK if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
         entries = min(entries, self.device.most_entries)
@@ -159,11 +172,11 @@ class CenteredColumns(Matrix):
 
     def matvec(self, x: Array) -> Array:
         self.parent.passes += 1
-        return self.device.xp.concatenate([tile @ x for _, tile in self.tiles(None)])
+        return self.device.xp.concatenate([x @ tile.T for _, tile in self.tiles(None)], axis=-1)
 
     def rmatvec(self, r: Array) -> Array:
         self.parent.passes += 1
-        return sum(r[rows] @ tile for rows, tile in self.tiles(None))
+        return sum(r[..., rows] @ tile for rows, tile in self.tiles(None))
 
     def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
         columns = self.columns

@@ -19,7 +19,7 @@ from ..backend import CPU, Array, is_sparse, slices
 from ..caller import caller
 from ..extras import require
 from . import chunks
-from .base import Matrix, dense_capacity
+from .base import GEMM_SPEED, Matrix, dense_capacity
 from .sparse import sparse_matrix
 from .stack import RowStack, add_up
 
@@ -69,6 +69,9 @@ class DaskMatrix(Matrix):
     def rmatvec(self, r: Array) -> Array:
         self.passes += 1
         return self._product("rmatvec", self.grid.T, [r[..., part] for part in self.rows])
+
+    def batch_cost(self, problems: int) -> float:
+        return 2 * ROUND_TRIP + super().batch_cost(problems)
 
     def fits_dense(self, index: Array) -> int:
         budget = min(CLIENT_SHARE * self.nbytes, CPU.memory() / 4)
@@ -154,6 +157,9 @@ class WorkerStack(RowStack):
 
     def product_cost(self) -> float:
         return ROUND_TRIP + super().product_cost()
+
+    def batch_cost(self, problems: int) -> float:
+        return self.product_cost() + 2 * (problems - 1) * math.prod(self.shape) / GEMM_SPEED
 
     def _each(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Any]:
         courier = Courier(self.dask)

@@ -29,7 +29,7 @@ class OffloadedMatrix(Matrix):
     def rmatvec(self, r: Array) -> Array:
         return self.device.put(self.host.rmatvec(to_host(r)))
 
-    def sweep(self, r: Array, allowed_error: float) -> tuple[Array, float]:
+    def sweep(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
         product, error = self.host.sweep(to_host(r), allowed_error)
         return self.device.put(product), error
 
@@ -70,6 +70,15 @@ class OffloadedMatrix(Matrix):
 
     def gram(self, columns: Columns, weights: Array, start: int) -> Array:
         return self.device.put(self.host.gram(_on_host(columns), to_host(weights), start))
+
+    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+        return self.device.put(self.host.grams(_on_host(columns), to_host(weights), start))
+
+    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+        return self.device.put(self.host.predict(to_host(index), to_host(values), to_host(rows)))
+
+    def batch_cost(self, problems: int) -> float:
+        return self.host.batch_cost(problems)
 
     def product_cost(self) -> float:
         return self.host.product_cost()

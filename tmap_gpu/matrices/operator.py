@@ -57,6 +57,9 @@ class OperatorMatrix(Matrix):
         # Unknown. This is about a fast transform, and keeps factorisation for small systems.
         return self.device.step_overhead + 100.0 * sum(self.shape)
 
+    def batch_cost(self, problems: int) -> float:
+        return problems * self.product_cost()
+
     def gram_cost(self, count: int, start: int) -> float:
         if count * self.shape[0] > MAX_FORMED_ENTRIES:
             return np.inf
@@ -64,6 +67,9 @@ class OperatorMatrix(Matrix):
         return missing * self.product_cost() / 2 + super().gram_cost(count, start)
 
     def _call(self, method: str, vector: Array, length: int) -> Array:
+        if vector.ndim > 1:
+            rows = [self._call(method, row, length) for row in vector]
+            return rows[0][None] if len(rows) == 1 else self.device.xp.stack(rows)
         self.passes += 1
         # Copies both ways, in case the operator writes to its argument or reuses its result.
         result = getattr(self.operator, method)(vector.astype(self.dtype))

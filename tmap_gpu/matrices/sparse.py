@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import Array, Device, device_of, read, slices, to_host
+from ..backend import Array, Device, device_of, namespace, read, slices, to_host
 from ..threads import run_all, thread_limit
 from .base import Columns, ColumnView, Matrix
 from .stack import ThreadedStack
@@ -40,11 +40,11 @@ class SparseMatrix(Matrix):
 
     def matvec(self, x: Array) -> Array:
         self.passes += 1
-        return (self.compressed @ x.T).T
+        return _times_rows(self.compressed, x)
 
     def rmatvec(self, r: Array) -> Array:
         self.passes += 1
-        return (self.transposed @ r.T).T
+        return _times_rows(self.transposed, r)
 
     def fits_dense(self, index: Array) -> int:
         (stored,) = read(self._counts[index].sum())
@@ -88,15 +88,16 @@ class SparseMatrix(Matrix):
         if weights is None:
             weights = self.device.xp.ones(self.shape[0])
         if columns.center is None and columns.scale is None:
-            return chosen._squared @ weights
+            return _times_rows(chosen._squared, weights)
         stored = chosen._transform(columns)
-        total = chosen._transposed_with(stored * stored) @ weights
+        total = _times_rows(chosen._transposed_with(stored * stored), weights)
         if columns.center is None:
             return total
         xp = self.device.xp
-        absent = weights.sum() - chosen._transposed_with(xp.ones(stored.size)) @ weights
+        mass = weights.sum(axis=-1, keepdims=True)
+        absent = mass - _times_rows(chosen._transposed_with(xp.ones(stored.size)), weights)
         # What rounding leaves of `absent` in a full column would swamp a small spread.
-        absent = xp.where(absent > 1e-12 * weights.sum(), absent, 0.0)
+        absent = xp.where(absent > 1e-12 * mass, absent, 0.0)
         return total + absent * columns.transform(xp.zeros(chosen.shape[1])) ** 2
 
     def gram(self, columns: Columns, weights: Array, start: int) -> Array:
@@ -117,6 +118,16 @@ class SparseMatrix(Matrix):
 
     def product_cost(self) -> float:
         return ENTRY_COST * (self.compressed.nnz + self.shape[0])
+
+    def batch_cost(self, problems: int) -> float:
+        # From about eight vectors on, each costs half as much.
+        return self.product_cost() * min(1.2 * problems - 0.2, 4 + problems / 2)
+
+    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+        chosen, plain = self._chosen(columns.index), Columns(None, columns.center, columns.scale)
+        if chosen._pair_cost(chosen.shape[1], start) >= chosen._dense_cost(chosen.shape[1], start):
+            return Matrix.grams(chosen, plain, weights, start)
+        return self.device.xp.stack([chosen.gram(plain, row, start) for row in weights])
 
     def gram_cost(self, count: int, start: int) -> float:
         return min(self._pair_cost(count, start), self._dense_cost(count, start))
@@ -164,6 +175,12 @@ class SparseMatrix(Matrix):
     @cached_property
     def _squared(self) -> Any:
         return self._transposed_with(self.compressed.data**2)
+
+
+def _times_rows(matrix: Any, vectors: Array) -> Array:
+    if vectors.ndim == 1 or len(vectors) == 1:
+        return (matrix @ vectors.reshape(-1)).reshape(*vectors.shape[:-1], -1)
+    return namespace(vectors).ascontiguousarray((matrix @ vectors.T).T)
 
 
 def canonical(matrix: Any, *, keep_float32: bool) -> Any:

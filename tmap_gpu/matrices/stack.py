@@ -24,7 +24,7 @@ def add_up(results: Sequence[Any]) -> Any:
 
 
 def _cut(vector: Array, rows: slice) -> Array:
-    return None if vector is None else vector[rows]
+    return None if vector is None else vector[..., rows]
 
 
 class RowStack(Matrix):
@@ -40,11 +40,11 @@ class RowStack(Matrix):
 
     def matvec(self, x: Array) -> Array:
         self.passes += 1
-        return self.device.xp.concatenate(self._each("matvec", [(x,)] * len(self.rows)))
+        return self.device.xp.concatenate(self._each("matvec", [(x,)] * len(self.rows)), axis=-1)
 
     def rmatvec(self, r: Array) -> Array:
         self.passes += 1
-        return self._sum("rmatvec", [(r[rows],) for rows in self.rows])
+        return self._sum("rmatvec", [(r[..., rows],) for rows in self.rows])
 
     def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
         self.passes += 2
@@ -55,6 +55,9 @@ class RowStack(Matrix):
 
     def gram(self, columns: Columns, weights: Array, start: int) -> Array:
         return self._sum("gram", [(columns, _cut(weights, rows), start) for rows in self.rows])
+
+    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+        return self._sum("grams", [(columns, _cut(weights, rows), start) for rows in self.rows])
 
 
 class ThreadedStack(RowStack):
@@ -98,7 +101,10 @@ class ThreadedStack(RowStack):
         return ThreadedStack(strips, self.rows, self.threads if work > 2 * HANDOVER_COST else 1)
 
     def product_cost(self) -> float:
-        shared = sum(strip.product_cost() for strip in self.strips) / self.threads
+        return self.batch_cost(1)
+
+    def batch_cost(self, problems: int) -> float:
+        shared = sum(strip.batch_cost(problems) for strip in self.strips) / self.threads
         return shared + HANDOVER_COST * (self.threads > 1)
 
     def gram_cost(self, count: int, start: int) -> float:

@@ -1,4 +1,4 @@
-"""The duality gap, and the measure that replaces it where there is no dual point.
+"""The duality gap, and the measures of single coordinates that go with it or replace it.
 
 The dual point is the slope of the loss, shrunk until it is feasible. The gap is summed from terms
 that are each non-negative, so it keeps its accuracy when it is far below the objective.
@@ -10,60 +10,104 @@ point could be certified with an unpenalised column, or with one 1e8 times longe
 
 from __future__ import annotations
 
-from ..backend import Array, dot, largest, namespace, read
-from .linear import LinearModel
+from typing import NamedTuple
+
+from ..backend import Array, count, dot, larger, largest, namespace, safe_norm, total
 from .penalty import Penalty
-from .protocol import REFERENCE_FLOOR, Scales
+from .protocol import COORDINATE_SLACK, REFERENCE_FLOOR, Gauge, Scales
 
 
-def gap(
-    model: LinearModel, penalty: Penalty, scales: Scales, *, outside_ratio: float, outside_excess: float
-) -> float:
-    """The duality gap of the whole problem.
+class Measures(NamedTuple):
+    """What a certificate needs to know of the working set, as columns."""
 
-    Outside the working set, `outside_ratio` is the largest gradient over its threshold, and
-    `outside_excess` is the norm of the gradient's excess over the thresholds.
+    objective: Array
+    residual: Array
+    height: Array
+    resolution: Array
+    #: The largest rounding error or natural size in the gradient. An infinite one would forgive anything.
+    noise: Array
+    #: The largest violations of optimality, over `own_references` and over `references`.
+    violation: Array
+    relative: Array
+    #: The coordinates that are far from optimal, and those that pass only by a reference or by rounding.
+    far: Array
+    unclear: Array
+    #: The factor that makes the dual point feasible, and the penalty's share of the gap at that point.
+    shrink: Array
+    lasso_share: Array
+    elastic_share: Array
+
+
+def measure(
+    gauge: Gauge,
+    x: Array,
+    gradient: Array,
+    penalty: Penalty,
+    outside_ratio: Array,
+    accuracy: float,
+    coarseness: float,
+    latitude: float,
+) -> Measures:
+    """`outside_ratio` is the largest gradient over its threshold beyond the working set.
+
+    The answer is rounded `coarseness` times as coarsely as the gradient is. A coordinate within
+    `latitude` times its estimated rounding error is not far.
     """
-    if model.ridge is not None:
-        gradient = model.gradient - model.ridge * model.x
-        (inside,) = read(elastic_gap(model.x, gradient, penalty, model.ridge, scales.noise))
-        return inside + outside_excess * outside_excess / (2 * model.l2)
-    shrink = dual_shrink(model.gradient, penalty, scales.noise, outside_ratio)
-    share = lasso_gap(model.x, shrink * model.gradient, penalty)
-    return read(share + model.fit.fenchel_gap(model.rows.z, shrink))[0]
-
-
-def dual_shrink(gradient: Array, penalty: Penalty, noise: Array, outside_ratio: float) -> float:
-    """The largest factor up to 1 that makes the dual point feasible."""
+    xp, penalty_value = namespace(x), penalty.value(x)
+    scales, violation = gauge.scales(x, gradient, penalty_value), penalty.violation(x, gradient)
+    noise, reference, allowed = (
+        coarseness * scales.noise,
+        references(penalty, scales),
+        COORDINATE_SLACK * accuracy,
+    )
     pull = -gradient if penalty.positive else abs(gradient)
-    ratio = penalty.xp.where(pull > penalty.threshold + noise, pull / penalty.threshold, 0.0)
-    return 1 / max(1.0, outside_ratio, *read(largest(ratio)))
+    ratio = largest(xp.where(pull > penalty.threshold + scales.noise, pull / penalty.threshold, 0.0))
+    shrink = 1 / larger(larger(ratio, outside_ratio), 1.0)
+    ridge = gauge.ridge
+    return Measures(
+        gauge.value + penalty_value,
+        safe_norm(gauge.user_residual(x, gradient, penalty)),
+        scales.height,
+        scales.resolution,
+        largest(scales.noise + scales.slope),
+        relative_violation(violation, noise, own_references(penalty, scales)),
+        relative_violation(violation, scales.noise, reference),
+        count(~(violation <= allowed * reference + latitude * noise)),
+        count(violation > allowed * penalty.threshold),
+        shrink,
+        lasso_gap(x, shrink * gradient, penalty),
+        0.0 if ridge is None else elastic_gap(x, gradient - ridge * x, penalty, ridge, scales.noise),
+    )
 
 
 def lasso_gap(x: Array, gradient: Array, penalty: Penalty) -> Array:
     """The penalty's share of the gap, given the data term's gradient at the dual point."""
     inside = penalty.clip(-gradient)
-    return dot(abs(x), penalty.threshold - penalty.xp.sign(x) * inside + abs(gradient + inside))
+    return dot(abs(x), penalty.threshold - namespace(x).sign(x) * inside + abs(gradient + inside))
 
 
 def elastic_gap(x: Array, gradient: Array, penalty: Penalty, ridge: Array, noise: Array) -> Array:
     """The same with an l2 term, under which every dual point is feasible."""
-    xp = penalty.xp
+    xp = namespace(x)
     inside = penalty.clip(-gradient)
     miss = abs(ridge * x + gradient + inside)
     exact = xp.where(miss > 0, miss * miss / (2 * ridge), 0.0)
     charged = xp.where(miss <= noise, xp.minimum(exact, miss * abs(x)), exact)
-    return dot(abs(x), penalty.threshold - xp.sign(x) * inside) + charged.sum()
+    return dot(abs(x), penalty.threshold - xp.sign(x) * inside) + total(charged)
 
 
 def references(penalty: Penalty, scales: Scales) -> Array:
     """What each coordinate's violation is measured against when there is no dual point."""
-    return penalty.xp.maximum(penalty.threshold, REFERENCE_FLOOR * scales.slope)
+    return namespace(penalty.threshold).maximum(penalty.threshold, REFERENCE_FLOOR * scales.slope)
 
 
 def own_references(penalty: Penalty, scales: Scales) -> Array:
     """Each coordinate's threshold, however small; `references` for those that have none."""
-    return penalty.xp.where(penalty.threshold > 0, penalty.threshold, REFERENCE_FLOOR * scales.slope)
+    if not penalty.any_unpenalised:
+        return penalty.threshold
+    return namespace(penalty.threshold).where(
+        penalty.threshold > 0, penalty.threshold, REFERENCE_FLOOR * scales.slope
+    )
 
 
 def relative_violation(violation: Array, noise: Array, reference: Array) -> Array:

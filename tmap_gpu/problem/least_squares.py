@@ -1,131 +1,158 @@
-"""The squared loss, whose Hessian is constant: its Gram matrix is kept and extended, never rebuilt.
+"""The squared loss, whose Hessian is constant: with its Gram matrix, an iteration never touches the rows.
 
-With the Gram matrix, an iteration never touches the rows. On a large, well-conditioned block CG
-finishes for less than the matrix costs, so it is formed only when that is cheap, or once CG has
-spent as much as forming it would have.
+On a large, well-conditioned block CG finishes for less than the matrix costs, so it is formed only
+when that is cheap, or once CG has spent as much as forming it would have.
 """
 
 from __future__ import annotations
 
-import math
+from typing import NamedTuple
 
-from ..backend import Array, add_to_diagonal, dot, scatter, times
-from ..columns.block import Block
-from ..matrices.base import HEADROOM
-from .datafit import DataFit
-from .linear import BlockHessian, LinearModel
+import numpy as np
+
+from ..backend import EPS, Array, dot, fetch, larger, largest
+from ..batch import ALL, Some, Subset, anywhere
+from ..columns.grams import Grams
+from .hessians import BlockHessian, GramHessian
+from .linear import LinearModel, Sizes
+from .penalty import Penalty
 from .protocol import Hessian
+from .tasks import Tasks
 
 # About the number of CG steps that a well-conditioned working set needs.
 EXPECTED_STEPS = 15
+# A certificate may come from the Gram matrix if its rounding error is below this share of the tolerance.
+GRAM_DOUBT = 0.1
+
+
+class Origin(NamedTuple):
+    """Each task at x = 0, from which the Gram matrix gives any other point."""
+
+    gradient: Array
+    value: Array
+    intercept: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, grams: Grams, tasks: Tasks) -> Origin:
+        fit, device = tasks.fit, tasks.device
+        rows = fit.rows(device.xp.zeros((tasks.size, fit.m)), 0.0)
+        return cls(
+            grams.block.rmatvec(rows.slope), fit.value(rows.z), rows.intercept, device.column(fit.factor)
+        )
 
 
 class LeastSquaresModel(LinearModel):
-    def __init__(self, block: Block, fit: DataFit, l2: float, *, max_columns: int, solves: int) -> None:
-        """`solves` is the number of gammas over which a Gram matrix can repay its cost."""
-        self.max_columns, self.expected_steps = max_columns, EXPECTED_STEPS * solves
-        self._buffer = block.device.xp.empty((0, 0))
-        #: The leading columns that the buffer covers.
-        self._covered = 0
-        #: The cost of products that a Gram matrix would have saved.
-        self.spent = 0.0
-        super().__init__(block, fit, l2)
+    def __init__(
+        self, grams: Grams, tasks: Tasks, task: Array, l2: Array, solves: int, origin: Origin | None
+    ) -> None:
+        """`solves` is the number of problems over which a Gram matrix can repay its cost.
 
-    @property
-    def gram(self) -> Array:
-        """The Gram matrix of the working set, or None if it is not formed."""
-        count = len(self.block)
-        return self._buffer[:count, :count] if self._covered == count > 0 else None
+        With an `origin`, which needs a block that will not change, the rows are used only on request.
+        """
+        super().__init__(grams.block, tasks, task, l2)
+        self.grams, self.solves, self.origin = grams, solves, tasks.each(origin, task)
+        self.group = task if grams.groups > 1 else np.int64(0)
 
-    def resize(self, keep: Array, new: Array, known_gradient: Array) -> None:
-        if keep is not None:
-            self._compact(keep)
-        super().resize(keep, new, known_gradient)
+    def refresh(self, x: Array) -> None:
+        if self.origin is None:
+            return super().refresh(x)
+        start, value, intercept, factor = self.origin
+        self.x, bend = x, self.grams.product(x, self.group)
+        self.gradient = self._with_ridge(start + bend)
+        data = larger(value + dot(x, start + 0.5 * bend), 0.0)
+        self.value, self.intercept = self._with_ridge_value(data), intercept
+        if self.grams.means is not None:
+            self.intercept = intercept - dot(x, self.grams.means[self.device.put(np.ravel(self.group))])
+        self.sizes = Sizes((2 * factor * data) ** 0.5, factor, self._z_squares(abs(dot(x, bend)) / factor))
+        self.fresh, self._unsettled = True, False
 
-    def hessian(self, index: Array, damping: float) -> Hessian:
-        product = self.block.product_cost()
-        if self.gram is None and len(self.block) ** 2 <= 2 * product + self.device.step_overhead:
-            budget = self.expected_steps * (product + self.device.step_overhead)
-            if self.extension_cost() <= max(budget, self.spent):
-                self.extend()
-        return RentedHessian(self, index) if self.gram is None else GramHessian(self, index)
+    def doubt(self, penalty: Penalty, accuracy: float) -> Array | None:
+        """The error that the Gram matrix may put into a gradient, over its threshold; None if too much."""
+        assert self.origin is not None
+        _, value, _, factor = self.origin
+        block = self.block
+        error = EPS * (8 + self.tasks.fit.m**0.5 / 8)
+        # A fold's matrix carries the rounding error of the larger one that it was taken from.
+        curvature = larger(factor, block.mean_weight)
+        size = (2 * value) ** 0.5 + curvature**0.5 * dot(abs(self.x), block.stored_norm[None])
+        ratio, relative = fetch(
+            error * size * curvature**0.5 * largest(block.stored_norm / penalty.threshold),
+            error * size * size / (self.value + penalty.value(self.x)),
+        )
+        return None if anywhere(~(larger(ratio, relative) <= GRAM_DOUBT * accuracy)) else ratio
 
-    def try_point(self, x: Array) -> Array:
-        if self.gram is None:
-            return super().try_point(x)
-        step = x - self.x
-        bend = self.gram_product(step)
-        change = dot(step, self.gradient + 0.5 * bend)
-        self._trial = (x, bend, change)
+    def by_rows(self, some: Some) -> LinearModel:
+        """Some of the problems as a model that keeps its rows."""
+        task, l2, x, intercept = some.of((self.task, self.l2, self.x, self.intercept))
+        model = LinearModel(self.block, self.tasks, task, l2)
+        model.intercept = intercept
+        model.refresh(x)
+        return model
+
+    def hessian(self, subset: Subset, damping: Array) -> Hessian:
+        grams, problems, overhead = self.grams, len(self.x), self.device.step_overhead
+        if not grams.ready:
+            product = self.block.product_cost()
+            budget = EXPECTED_STEPS * self.solves * (self.block.product_cost(problems) + overhead) / problems
+            if len(self.block) ** 2 <= 2 * product + overhead and grams.extension_cost() <= max(
+                budget, grams.spent
+            ):
+                grams.extend()
+        if grams.ready:
+            return GramHessian(grams, self.group, subset, self.ridge, problems)
+        self._weights = self.rows.curvature
+        return RentedHessian(self, subset)
+
+    def try_point(self, x: Array, some: Some = ALL) -> Array:
+        if some is ALL:
+            # A factorisation may complete the Gram matrix between two trials of one step.
+            self._by_gram = self.grams.ready
+        if not self._by_gram:
+            return super().try_point(x, some)
+        old, gradient, ridge, group = some.of((self.x, self.gradient, self.ridge, self.group))
+        step = x - old
+        bend = self.grams.product(step, group)
+        if ridge is not None:
+            bend = bend + ridge * step
+        change = dot(step, gradient) + 0.5 * dot(step, bend)
+        self._note_trial(some, x, bend, change)
         return change
 
     def accept(self) -> None:
-        if self.gram is None:
+        if not self._by_gram:
             return super().accept()
         # `rows` goes stale here. Certificates call `refresh`, so drift cannot reach them.
         self.x, bend, change = self._trial
         self.gradient, self.value = self.gradient + bend, self.value + change
-
-    def gram_product(self, v: Array) -> Array:
-        # Whole rows of the buffer are contiguous; CuPy would copy the square view.
-        count = len(v)
-        product = times(v, self._buffer[:count])[:count] if self.device.is_gpu else self.gram @ v
-        return product if self.ridge is None else product + self.ridge * v
-
-    def extension_cost(self) -> float:
-        count = len(self.block)
-        return self.block.gram_cost(count, self._covered) if count <= self.max_columns else math.inf
-
-    def extend(self) -> None:
-        count, old = len(self.block), self._covered
-        rows = self.block.gram(None, self.rows.curvature, old)
-        if len(self._buffer) < count:
-            side = min(int(HEADROOM**0.5 * count), self.block.matrix.shape[1])
-            previous, self._buffer = self._buffer, self.xp.zeros((side, side))
-            self._buffer[:old, :old] = previous[:old, :old]
-        self._buffer[old:count, :count] = rows
-        self._buffer[:old, old:count] = rows[:, :old].T
-        self._covered, self.spent = count, 0.0
-
-    def _compact(self, keep: Array) -> None:
-        gram = self.gram
-        self._covered = 0
-        if gram is not None:
-            holes = self.xp.flatnonzero(keep != self.xp.arange(len(keep)))
-            gram[holes] = gram[keep[holes]]
-            gram[:, holes] = gram[:, keep[holes]]
-            self._covered = len(keep)
-
-
-class GramHessian:
-    def __init__(self, model: LeastSquaresModel, index: Array) -> None:
-        self.model, self.index = model, index
-
-    def apply(self, v: Array) -> Array:
-        return self.model.gram_product(scatter(v, self.index, len(self.model.x)))[self.index]
-
-    def diagonal(self) -> Array:
-        return BlockHessian(self.model, self.index).diagonal()
-
-    def matrix(self) -> Array:
-        matrix = self.model.gram[self.index].take(self.index, axis=1)
-        return matrix if self.model.ridge is None else add_to_diagonal(matrix, self.model.ridge[self.index])
-
-    def costs(self) -> tuple[float, float]:
-        return len(self.model.x) ** 2 / 2, 6.0 * len(self.index) ** 2
+        self.fresh, self._trial = False, ()
 
 
 class RentedHessian(BlockHessian):
-    """Products with the block, charged towards the Gram matrix that would replace them."""
+    """Products with the block, charged towards the Gram matrices that would replace them."""
 
-    model: LeastSquaresModel
+    def __init__(self, model: LeastSquaresModel, subset: Subset) -> None:
+        problems, recenter = len(model.x), model.tasks.recenter
+        super().__init__(
+            model.block, subset, model.rows.curvature, model.ridge, model._diagonal, problems, recenter
+        )
+        self._owned = GramHessian(model.grams, model.group, subset, model.ridge, problems)
 
     def apply(self, v: Array) -> Array:
-        self.model.spent += self.model.block.narrow_cost(len(self.index))
+        block = self.block
+        self._owned.grams.spent += (
+            block.narrow_cost(self.size) if self._narrow else block.product_cost(len(v))
+        )
         return super().apply(v)
 
-    def matrix(self) -> Array:
-        if self.model.extension_cost() > 4 * self.costs()[1]:
-            return super().matrix()
-        self.model.extend()
-        return GramHessian(self.model, self.index).matrix()
+    def stack(self) -> Array:
+        return self._owned.stack() if self._buy() else super().stack()
+
+    def matrix(self, problem: int, size: int) -> Array:
+        return self._owned.matrix(problem, size) if self._buy() else super().matrix(problem, size)
+
+    def _buy(self) -> bool:
+        grams = self._owned.grams
+        if not grams.ready and grams.extension_cost() <= 4 * self.costs()[1]:
+            grams.extend()
+        return grams.ready

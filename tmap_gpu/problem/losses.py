@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import EPS, Array, device_of, largest, namespace, read
+import numpy as np
+
+from ..backend import EPS, Array, device_of, fetch, largest, namespace, read
 from ..caller import caller
 from ..checks import number, returned_vector
 
@@ -20,11 +21,18 @@ class Loss(ABC):
     mean = False
     #: Whether `fenchel_gap` exists, and with it a duality gap.
     has_dual = True
+    #: Whether `secant` exists.
+    has_straight_parts = False
+    #: Whether this is least squares, whose Hessian is constant.
+    quadratic = False
+    #: Whether the least value in every row is zero.
+    least_is_zero = True
 
     def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
         """Check b, and return it as the other methods expect it. `active` marks rows with weight."""
-        (peak,) = read(largest(abs(b)))
-        if peak and not TARGET_RANGE[0] < peak < TARGET_RANGE[1]:
+        for peak in np.ravel(*fetch(largest(abs(b)))):
+            if not peak or TARGET_RANGE[0] < peak < TARGET_RANGE[1]:
+                continue
             name = caller().targets
             raise ValueError(
                 f"{name} has entries of size {peak:.0e}, whose squares float64 cannot hold: rescale {name}"
@@ -40,20 +48,26 @@ class Loss(ABC):
     @abstractmethod
     def curvature(self, z: Array, b: Array) -> Array: ...
 
+    def derivatives(self, z: Array, b: Array) -> tuple[Array, Array]:
+        """Both, for losses that can share the work."""
+        return self.derivative(z, b), self.curvature(z, b)
+
     def secant(self, z: Array, b: Array) -> Array:
-        """For a loss with straight parts, a curvature to damp with there. None for the others."""
-        return None
+        """For a loss with straight parts, a curvature to damp with there."""
+        raise NotImplementedError
 
     @abstractmethod
     def change(self, z: Array, dz: Array, b: Array) -> Array:
         """value(z + dz) - value(z), accurate even when far smaller than either."""
 
     @abstractmethod
-    def fenchel_gap(self, z: Array, shrink: float, b: Array) -> Array:
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
         """value(z) + conjugate(theta) - theta z, for theta = shrink * derivative(z) and shrink in [0, 1]."""
 
 
 class Squared(Loss):
+    quadratic = True
+
     def value(self, z: Array, b: Array) -> Array:
         return 0.5 * (z - b) ** 2
 
@@ -61,12 +75,12 @@ class Squared(Loss):
         return z - b
 
     def curvature(self, z: Array, b: Array) -> Array:
-        return namespace(z).ones(len(z))
+        return namespace(z).ones(z.shape)
 
     def change(self, z: Array, dz: Array, b: Array) -> Array:
         return dz * (z - b + 0.5 * dz)
 
-    def fenchel_gap(self, z: Array, shrink: float, b: Array) -> Array:
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
         return (1 - shrink) ** 2 * self.value(z, b)
 
 
@@ -85,6 +99,7 @@ class Huber(Loss):
     """
 
     threshold: float = 1.0
+    has_straight_parts = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", number(self.threshold, "threshold", positive=True))
@@ -109,7 +124,7 @@ class Huber(Loss):
         after = (r + dz).clip(-self.threshold, self.threshold)
         return after * dz + (after - before) * (r - 0.5 * (after + before))
 
-    def fenchel_gap(self, z: Array, shrink: float, b: Array) -> Array:
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
         slope = self.derivative(z, b)
         return (1 - shrink) * slope * (z - b - slope + 0.5 * (1 - shrink) * slope)
 
@@ -122,18 +137,16 @@ class Logistic(Loss):
 
     def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
         positive = b == 1
-        signs, bits, some, others = read(
-            (positive | (b == -1)).all(),
-            (positive | (b == 0)).all(),
-            (positive & active).any(),
-            (~positive & active).any(),
+        labelled, mixed = read(
+            ((positive | (b == -1)).all(axis=1) | (positive | (b == 0)).all(axis=1)).all(),
+            ((positive & active).any(axis=1) & (~positive & active).any(axis=1)).all(),
         )
-        if not (signs or bits):
+        if not labelled:
             raise ValueError(
                 "b must hold two classes, labelled -1 and 1 or 0 and 1, for the logistic loss; "
                 "found other labels (pass b == label to choose the positive class)"
             )
-        if not (some and others):
+        if not mixed:
             raise ValueError(
                 f"{caller().targets} holds one class among the rows with weight; "
                 "the logistic loss needs two classes"
@@ -147,35 +160,38 @@ class Logistic(Loss):
         return -b / (1 + namespace(z).exp(b * z))
 
     def curvature(self, z: Array, b: Array) -> Array:
-        decay = namespace(z).exp(-abs(z))
-        return decay / (1 + decay) ** 2
+        return self.derivatives(z, b)[1]
+
+    def derivatives(self, z: Array, b: Array) -> tuple[Array, Array]:
+        xp = namespace(z)
+        # Capping the odds keeps their product with the chance finite, and changes nothing above 1e-304.
+        odds = xp.exp(xp.minimum(b * z, 700.0))
+        chance = 1 / (1 + odds)
+        return -b * chance, odds * chance * chance
 
     def change(self, z: Array, dz: Array, b: Array) -> Array:
         xp = namespace(z)
         margin, step = b * z, b * dz
         near = xp.log1p(xp.expm1(-step) / (1 + xp.exp(margin)))
-        if read(largest(abs(dz)))[0] <= 10:
+        if xp is np and abs(dz).max() <= 10:
             return near
         # A long step would overflow or cancel above, and is safe to subtract.
         return xp.where(abs(dz) <= 10, near, softplus(-margin - step) - softplus(-margin))
 
-    def fenchel_gap(self, z: Array, shrink: float, b: Array) -> Array:
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
         # The Kullback-Leibler divergence of Bernoulli(shrink * p) from Bernoulli(p).
         xp = namespace(z)
         margin = b * z
-        if shrink == 0:
-            return softplus(-margin)
         q = shrink / (1 + xp.exp(margin))
-        if shrink == 1:
-            return xp.zeros(len(z))
-        return q * math.log(shrink) + (1 - q) * softplus(math.log1p(-shrink) - margin)
+        shrink = shrink + xp.zeros((len(z), 1))
+        return q * xp.log(xp.maximum(shrink, 1e-300)) + (1 - q) * softplus(xp.log1p(-shrink) - margin)
 
 
 class Poisson(Loss):
-    mean = True
+    mean, least_is_zero = True, False
 
     def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
-        negative, some = read((b < 0).any(), ((b > 0) & active).any())
+        negative, some = read((b < 0).any(), ((b > 0) & active).any(axis=1).all())
         if negative:
             raise ValueError("b has negative entries, but the Poisson loss needs counts or rates")
         if intercept and not some:
@@ -195,7 +211,7 @@ class Poisson(Loss):
         xp = namespace(z)
         return xp.where(dz < 1, xp.exp(z) * xp.expm1(dz), xp.exp(z + dz) - xp.exp(z)) - b * dz
 
-    def fenchel_gap(self, z: Array, shrink: float, b: Array) -> Array:
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
         xp = namespace(z)
         rate = xp.exp(z)
         dual = shrink * rate + (1 - shrink) * b
@@ -206,6 +222,8 @@ class Poisson(Loss):
 
 class UserLoss(Loss):
     """Completes and checks an object that follows the protocol in docs/models.md."""
+
+    least_is_zero = False
 
     def __init__(self, loss: Any) -> None:
         for method in ("value", "derivative", "curvature"):
@@ -239,12 +257,16 @@ class UserLoss(Loss):
         rounding = rounding + 64 * EPS * largest(abs(before))
         return namespace(z).where(abs(difference - trapezoid) <= rounding, trapezoid, difference)
 
-    def fenchel_gap(self, z: Array, shrink: float, b: Array) -> Array:
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
         theta = shrink * self.derivative(z, b)
         return self.value(z, b) + self._call("conjugate", theta, b) - theta * z
 
     def _call(self, method: str, z: Array, b: Array, *, trial: bool = False) -> Array:
-        result = returned_vector(getattr(self.loss, method)(z, b), f"loss.{method}", len(z), device_of(z))
+        # The user's methods take one vector at a time.
+        function, device = getattr(self.loss, method), device_of(z)
+        pairs = zip(*device.xp.broadcast_arrays(z, b), strict=True)
+        rows = [returned_vector(function(*pair), f"loss.{method}", z.shape[1], device) for pair in pairs]
+        result = device.xp.stack(rows)
         if not trial and read(namespace(z).isnan(result).any())[0]:
             raise ValueError(f"loss.{method} returned NaN")
         return result

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from typing import NamedTuple
 
-from ..backend import Array, dot, namespace, read
+from ..backend import Array, dot, namespace
+
+# The threshold of a coordinate that must stay at zero. It is finite, so that its product with zero is zero.
+FORBIDDEN = 1e300
 
 
-class Penalty:
-    def __init__(self, threshold: Array, *, positive: bool) -> None:
-        self.xp = namespace(threshold)
-        self.threshold, self.positive = threshold, positive
-        #: At zero the subdifferential is [lower, threshold].
-        self.lower = -math.inf if positive else -threshold
+class Penalty(NamedTuple):
+    threshold: Array
+    positive: bool = False
+    #: False promises that no threshold is zero.
+    any_unpenalised: bool = True
 
-    @cached_property
-    def unkinked(self) -> Array:
-        """The coordinates with neither a kink nor a bound at zero, or None if there are none."""
-        unpenalised = self.threshold == 0
-        return None if self.positive or not read(unpenalised.any())[0] else unpenalised
+    @property
+    def lower(self) -> Array:
+        """At zero the subdifferential is [lower, threshold]."""
+        return -math.inf if self.positive else -self.threshold
 
     def value(self, x: Array) -> Array:
         return dot(self.threshold, abs(x))
@@ -29,11 +30,12 @@ class Penalty:
 
     def clip(self, v: Array) -> Array:
         """The nearest point of the subdifferential at zero."""
-        return self.xp.minimum(self.xp.maximum(v, self.lower), self.threshold)
+        xp = namespace(v)
+        return xp.minimum(v if self.positive else xp.maximum(v, -self.threshold), self.threshold)
 
-    def prox(self, v: Array, step: float) -> Array:
+    def prox(self, v: Array, step: Array) -> Array:
         """Soft-thresholding: the proximal map of step * penalty."""
-        return v - self.xp.minimum(self.xp.maximum(v, step * self.lower), step * self.threshold)
+        return v - Penalty(step * self.threshold, self.positive).clip(v)
 
     def residual(self, x: Array, gradient: Array) -> Array:
         """x - prox(x - gradient), in a form that a large x does not round away."""
@@ -41,4 +43,5 @@ class Penalty:
 
     def violation(self, x: Array, gradient: Array) -> Array:
         """The magnitude of the smallest subgradient of the objective, per coordinate."""
-        return abs(gradient + self.xp.where(x == 0, self.clip(-gradient), self.xp.sign(x) * self.threshold))
+        xp = namespace(x)
+        return abs(gradient + xp.where(x == 0, self.clip(-gradient), xp.copysign(self.threshold, x)))

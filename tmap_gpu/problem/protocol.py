@@ -1,11 +1,15 @@
-"""What the algorithm sees of a problem. It knows nothing else of losses, matrices or devices."""
+"""What the algorithm sees of a batch of problems. It knows nothing else of losses, matrices or devices.
+
+Vectors have a row for each problem, and numbers come as columns (see `backend.rowwise`). `batch.Some`
+can cut every object here down to some of its problems.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from ..backend import Array, Device
+from ..backend import Array, Device, count, fetch
+from ..batch import ALL, Some, Subset, peak
 from .penalty import Penalty
 
 # Margin over the first-order estimate of a gradient's rounding error.
@@ -19,9 +23,8 @@ REFERENCE_FLOOR = 1e-4
 COORDINATE_SLACK = 100.0
 
 
-@dataclass(frozen=True)
-class Scales:
-    """Sizes at the current point that make the method independent of units. Scalars stay on the device."""
+class Scales(NamedTuple):
+    """Sizes at the current point that make the method independent of units. All stay on the device."""
 
     #: Typical diagonal entry of the Hessian.
     curvature: Array
@@ -35,82 +38,159 @@ class Scales:
     resolution: Array = 0.0
 
 
-@dataclass(frozen=True)
-class Certificate:
-    """A point in the user's units, judged on a fresh gradient of the whole problem."""
+class Gauge(Protocol):
+    """What a model knows of the sizes at its point, for some of its coordinates."""
 
-    index: Array
+    @property
+    def value(self) -> Array:
+        """Of the smooth term."""
+
+    @property
+    def ridge(self) -> Array | None:
+        """The l2 term's share of the Hessian diagonal."""
+
+    def scales(self, x: Array, gradient: Array, penalty_value: Array) -> Scales: ...
+
+    def user_residual(self, x: Array, gradient: Array, penalty: Penalty) -> Array:
+        """x - prox(x - gradient) in the user's units."""
+
+
+class Certificate(NamedTuple):
+    """Points in the user's units, and host columns from a fresh gradient of the whole problem."""
+
+    #: `values` belong to these columns of A.
+    columns: Array
     values: Array
-    intercept: float
-    objective: float
-    residual: float
-    gap: float | None
+    intercept: Array
+    objective: Array
+    residual: Array
+    #: NaN where there is no dual point.
+    gap: Array
     #: The gap over the objective; with no gap, the largest relative violation of optimality.
-    error: float
+    error: Array
     #: The largest violation of optimality beyond rounding, over the coordinate's own threshold.
-    violation: float
+    violation: Array
 
 
 class Hessian(Protocol):
-    """The Hessian on some coordinates."""
+    """Each problem's Hessian on a `Subset` of its coordinates."""
 
-    def apply(self, v: Array) -> Array: ...
+    def apply(self, v: Array) -> Array:
+        """The product, near enough to choose a direction."""
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Array | None:
         """The diagonal, near enough for a preconditioner; None if its entries are all alike."""
 
-    def matrix(self) -> Array:
-        """The entries, in a new array."""
+    def stack(self) -> Array:
+        """The entries for every problem, in a new array."""
+
+    def matrix(self, problem: int, size: int) -> Array:
+        """The entries for one problem's first `size` coordinates, in a new array."""
 
     def costs(self) -> tuple[float, float]:
-        """The costs of `apply` and of `matrix`, in the unit of `matrices.base`."""
+        """The costs of `apply` and of all the entries, in the unit of `matrices.base`."""
 
 
 class Model(Protocol):
-    """The smooth term on the working set, at a current point, in the solver's own variables."""
+    """The smooth terms on the working set, at their current points, in the solver's own variables."""
 
     device: Device
     x: Array
     gradient: Array
-    value: Array
-    #: The l2 term's share of the Hessian diagonal, or None.
-    ridge: Array
 
     @property
-    def rank(self) -> int:
+    def rank(self) -> Array:
         """The size from which a free set has a singular Hessian; beyond any free set if none has."""
 
-    def scales(self, penalty_value: Array) -> Scales: ...
+    def gauge(self, subset: Subset) -> Gauge: ...
 
-    def hessian(self, index: Array, damping: float) -> Hessian:
+    def hessian(self, subset: Subset, damping: Array) -> Hessian:
         """`damping` is mu over the curvature. A loss with straight parts adds some along its own shape."""
 
-    def try_point(self, x: Array) -> Array:
-        """f(x) - f(current point), accurate even when tiny."""
+    def try_point(self, x: Array, some: Some = ALL) -> Array:
+        """f(x) - f(current point), accurate even when tiny. The first trial of a step is for all problems."""
 
     def accept(self) -> None:
-        """Move to the point last tried."""
+        """Move each problem to the point that it last tried."""
 
-    def user_residual(self, penalty: Penalty) -> Array:
-        """x - prox(x - gradient) in the user's units."""
+    def absorb(self, some: Some, part: Model) -> None:
+        """Move some problems to where a model that was cut from this one has taken them."""
+
+    def settle(self) -> None:
+        """Bring the gradient up to date after `absorb`."""
+
+
+class WorkingSet(Protocol):
+    """What the planner needs to choose columns."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of A."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether no column is missing."""
+
+    @property
+    def selective(self) -> bool:
+        """Whether iterating on few columns saves time."""
+
+    def pulls(self) -> tuple[Array, Array]:
+        """The gamma at which each coordinate would leave zero: in the set, and for all of A at the last pass.
+
+        The first is -1 where the column must stay. The second is zero inside the set, or empty.
+        """
+
+    def resize(self, keep: Array | None, new: Array) -> None:
+        """Keep these positions (None for all), and append these columns of A."""
+
+    def admit_all(self) -> None: ...
+
+    def costs(self) -> tuple[float, float]:
+        """Of a Hessian product with the set, and with all of A."""
 
 
 class Problem(Protocol):
-    """The whole problem, of which the model covers the working set."""
-
-    model: Model
+    """The whole problems, of which the model covers the working set."""
 
     @property
-    def passes(self) -> int:
-        """Products with the whole matrix so far."""
+    def model(self) -> Model: ...
 
-    def penalty(self, gamma: float) -> Penalty:
+    @property
+    def working_set(self) -> WorkingSet | None:
+        """None if the model is all there is."""
+
+    def penalty(self, gamma: Array) -> Penalty:
         """The penalty in the model's variables."""
 
-    def has_dual(self, gamma: float) -> bool: ...
+    def has_dual(self, gamma: Array) -> bool: ...
 
-    def certify(self, gamma: float, accuracy: float | None) -> Certificate:
+    def scan(self, gamma: Array) -> None:
+        """Compute the whole gradient, which the planner needs. `certify` does this too."""
+
+    def certify(self, gamma: Array, accuracy: float | None) -> Certificate:
         """`accuracy` is the relative tolerance, if any: near it, rounding errors deserve a closer look."""
 
     def solution(self) -> Array:
-        """The current point, whole and in the user's units."""
+        """The first problem's current point, whole and in the user's units."""
+
+
+class Point(NamedTuple):
+    """A model's points, on the coordinates that can move. The rest are zero, and optimal as they are."""
+
+    subset: Subset
+    x: Array
+    gradient: Array
+    penalty: Penalty
+
+    @classmethod
+    def of(cls, model: Model, penalty: Penalty) -> Point:
+        x, gradient = model.x, model.gradient
+        if x.size >= model.device.worth_packing:
+            moving = (x != 0) | ~(abs(gradient) < penalty.threshold)
+            size = int(peak(*fetch(count(moving))))
+            if 0 < size <= x.shape[1] / 2:
+                subset = Subset.covering(moving, size)
+                x, gradient, threshold = subset.pick(x, gradient, penalty.threshold)
+                return cls(subset, x, gradient, penalty._replace(threshold=threshold))
+        return cls(Subset(None, x.shape[1]), x, gradient, penalty)

@@ -1,271 +1,294 @@
-"""The whole problem f(Ax + c) + penalty: its working set, and the passes over A that certify a point."""
+"""A batch of whole problems f(Ax + c) + penalty, and the passes over A that certify their points."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend import EPS, Array, dot, largest, read, safe_norm, scatter
+from ..backend import (
+    EPS,
+    Array,
+    choose,
+    dot,
+    fetch,
+    larger,
+    largest,
+    read,
+    safe_norm,
+    scatter,
+    slices,
+    total,
+)
+from ..batch import ALL, Batched, Some, anywhere, least, peak
 from ..caller import caller
-from ..columns.block import Block
-from ..matrices.base import Matrix
-from ..options import Options
-from . import duality
-from .datafit import DataFit
+from . import duality, rounding
 from .least_squares import LeastSquaresModel
 from .linear import LinearModel
-from .penalty import Penalty
-from .protocol import COORDINATE_SLACK, Certificate, Model, Scales
+from .penalty import FORBIDDEN, Penalty
+from .protocol import Certificate, Point
+from .workspace import Workspace
 
 # A float32 pass may err by this share of a threshold. Columns that it leaves in doubt join the
 # working set, where they are computed in float64.
 SWEEP_ERROR = 0.05
 
 
-class Regression:
-    model: Model
-
+class Regression(Batched):
     def __init__(
-        self,
-        matrix: Matrix,
-        fit: DataFit,
-        *,
-        l2: float,
-        penalty_weights: Array,
-        positive: bool,
-        dtype: Any,
-        options: Options,
-        solves: int = 1,
+        self, space: Workspace, task: Array, l2: Array, start: tuple[Array, Array] | None = None
     ) -> None:
-        self.matrix, self.fit, self.positive, self.dtype = matrix, fit, positive, dtype
-        self.size = matrix.shape[1]
-        self.xp = xp = matrix.device.xp
-        self.block = Block(matrix, fit.relative, center=fit.has_intercept, rescale=options.rescale)
-        if fit.quadratic and options.max_direct:
-            self.linear: LinearModel = LeastSquaresModel(
-                self.block, fit, l2, max_columns=options.max_direct, solves=solves
-            )
-        else:
-            self.linear = LinearModel(self.block, fit, l2)
-        self.model = self.linear
-        self.weights = penalty_weights
-        #: How much more coarsely the answer is rounded than the products are.
-        self._coarseness = max(1.0, float(np.finfo(dtype).eps) / matrix.eps)
-        self.selective = options.working_set and matrix.has_columns
-        self._eligible, self._unpenalised, self._least_weight = self.size, 0, 1.0
-        if penalty_weights is not None:
-            least = xp.where(penalty_weights > 0, penalty_weights, math.inf).min()
-            counts = read(xp.isfinite(penalty_weights).sum(), (penalty_weights == 0).sum(), least)
-            self._eligible, self._unpenalised, self._least_weight = int(counts[0]), int(counts[1]), counts[2]
-        #: The last pass: its product, its error bound, and the point it belongs to.
-        self._sweep: Array = None
-        self._sweep_error = 0.0
-        self._fresh_at: Array = None
-        #: `pulls` for all of A at the last pass: zero inside the working set, or empty if that is all.
-        self.outside = xp.zeros(0)
+        """`task` and `l2` are host columns. `start` is some columns of A, and the values there."""
+        self.space, self.block, self.device = space, space.block, space.device
+        self.weights = space.tasks.each(space.tasks.penalty_weights, task)
+        for columns in (space.tasks.unpenalised, start and start[0]):
+            if columns is not None:
+                space.admit(columns, least(l2))
+        x = self.device.xp.zeros((np.size(task), len(self.block)))
+        if start is not None:
+            x[:, space.positions(start[0])] = start[1]
+            x *= self.block.inverse
+        self.model = space.model(task, l2)
+        self.model.refresh(x)
+        # A given start has yet to be rounded as the answer will be.
+        self.model.fresh = start is None or space.dtype == np.float64
+        #: The last pass, while the point has not moved, and a bound on its error.
+        self._sweep: Array | None = None
+        self._sweep_error: Array = 0.0
+        self._outside = x[:, :0]
+
+    # The working set, as the planner sees it.
 
     @property
-    def passes(self) -> int:
-        return self.matrix.passes
+    def working_set(self) -> Regression:
+        return self
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.space.matrix.shape
+
+    @property
+    def selective(self) -> bool:
+        return self.space.selective
 
     @property
     def complete(self) -> bool:
-        return len(self.block) == self._eligible
+        eligible = self.space.tasks.eligible
+        return len(self.block) >= (self.shape[1] if eligible is None else len(eligible))
 
-    def start(self, x0: Array, gamma: float, *, keep_worse: bool) -> bool:
-        """Set the first point: x0, unless it is None or no better than zero. Returns whether it is x0."""
-        xp = self.xp
-        wanted = None if self.weights is None else self.weights == 0
-        if x0 is not None:
-            x0 = xp.maximum(x0, 0.0) if self.positive else x0
-            x0 = x0 if self.weights is None else xp.where(xp.isfinite(self.weights), x0, 0.0)
-            if not (keep_worse or self._beats_zero(x0, gamma)):
-                x0 = None
-        if x0 is not None:
-            wanted = x0 != 0 if wanted is None else wanted | (x0 != 0)
-        if wanted is not None:
-            self.resize(None, xp.flatnonzero(wanted))
-        if x0 is not None:
-            self.linear.refresh(x0[self.block.index] * self.block.inverse)
-        self._fresh_at = self.model.x if self.dtype == np.float64 or x0 is None else None
-        return x0 is not None
+    def pulls(self) -> tuple[Array, Array]:
+        self.model.settle()
+        block = self.block
+        inside, stays = self._pull(self.model.gradient, 0.0) * block.inverse, block.scale == 0
+        if self.weights is not None:
+            weights = self.weights[:, block.index]
+            inside, stays = inside / weights, stays | (weights == 0)
+        return self.device.xp.where(stays, -1.0, inside), self._outside[
+            :, :0
+        ] if self.complete else self._outside
 
-    def gamma_max(self) -> float:
-        """The least gamma at which the point, with only unpenalised coordinates fitted, is optimal."""
-        self.survey(0.0)
-        return max(0.0, *read(largest(self.outside)))
+    def resize(self, keep: Array | None, new: Array) -> None:
+        exact = self._sweep is not None and not anywhere(self._sweep_error) and not self.block.center
+        self.space.resize(keep, new, least(self.model.l2))
+        self.model.resize(keep, self._sweep[:, new] if exact else None)  # type: ignore[index]
 
     def admit_all(self) -> None:
-        xp = self.xp
-        absent = xp.ones(self.size, dtype=bool) if self.weights is None else xp.isfinite(self.weights)
-        absent[self.block.index] = False
-        self.resize(None, xp.flatnonzero(absent))
+        eligible = self.space.tasks.eligible
+        self.resize(
+            None, self.space.missing(self.device.xp.arange(self.shape[1]) if eligible is None else eligible)
+        )
 
-    def set_l2(self, l2: float) -> None:
-        if l2 != self.linear.l2:
-            self.linear.set_l2(l2)
+    def costs(self) -> tuple[float, float]:
+        problems = len(self.model.x)
+        return self.block.product_cost(problems), self.space.matrix.batch_cost(problems)
 
-    def penalty(self, gamma: float) -> Penalty:
-        threshold = gamma * self.block.scale
+    # The problems.
+
+    def penalty(self, gamma: Array) -> Penalty:
+        xp, tasks = self.device.xp, self.space.tasks
+        threshold = self.device.column(gamma) * self.block.penalty_scale[None]
         if self.weights is not None:
-            threshold = threshold * self.weights[self.block.index]
-        return Penalty(self.xp.minimum(threshold, 1e300), positive=self.positive)
+            weights = self.weights[:, self.block.index]
+            threshold = xp.where(weights == 0, 0.0, threshold * weights)
+        unpenalised = tasks.unpenalised is not None or anywhere(gamma == 0)
+        # Zero times an infinite weight is NaN, which `fmin` passes over.
+        return Penalty(xp.fmin(threshold, FORBIDDEN), self.space.positive, unpenalised)
 
-    def has_dual(self, gamma: float) -> bool:
-        penalised = gamma > 0 and (self._unpenalised < self._eligible or not self._eligible)
-        return self.fit.loss.has_dual and (penalised or self.linear.l2 > 0)
+    def has_dual(self, gamma: Array) -> bool:
+        """For every problem. A batch holds problems of one sort."""
+        tasks = self.space.tasks
+        return tasks.fit.loss.has_dual and not anywhere(gamma * tasks.penalised + self.model.l2 == 0)
 
     def solution(self) -> Array:
-        return scatter(self.model.x * self.block.scale, self.block.index, self.size).astype(self.dtype)
-
-    def pulls(self) -> Array:
-        """The gamma at which each coordinate of the working set would leave zero; -1 if it must stay in."""
-        xp, block = self.xp, self.block
-        inside = self._pull(self.model.gradient) * block.inverse
-        stays = block.scale == 0
-        if self.weights is not None:
-            weights = self.weights[block.index]
-            inside, stays = inside / weights, stays | (weights == 0)
-        return xp.where(stays, -1.0, inside)
-
-    def resize(self, keep: Array, new: Array) -> None:
-        fresh = self._fresh_at is self.model.x
-        exact = self._sweep is not None and not self._sweep_error and not self.fit.has_intercept
-        self.linear.resize(keep, new, self._sweep[new] if exact else None)
-        self._fresh_at = self.model.x if fresh else None
-
-    def certify(self, gamma: float, accuracy: float | None) -> Certificate:
-        model, block = self.linear, self.block
-        self.survey(gamma)
-        values = model.x * block.scale
-        penalty = self.penalty(gamma)
-        penalty_value = penalty.value(model.x)
-        violations = penalty.violation(model.x, model.gradient)
-        scales = self._scales(penalty, penalty_value, violations, accuracy)
-        excess = self._outside_excess(gamma)
-        objective, inside, outside, pull, height, noise, floor, rounding, violation = read(
-            model.value + penalty_value,
-            safe_norm(model.user_residual(penalty)),
-            safe_norm(excess),
-            largest(self.outside),
-            scales.height,
-            largest(scales.noise),
-            scales.resolution,
-            self._intercept_rounding(values),
-            duality.relative_violation(
-                violations, self._coarseness * scales.noise, duality.own_references(penalty, scales)
-            ),
+        return scatter(self.model.x[0] * self.block.scale, self.block.index, self.shape[1]).astype(
+            self.space.dtype
         )
-        if not math.isfinite(objective + inside + outside + noise):
+
+    def gamma_max(self) -> Array:
+        """The least gamma at which each point, with only unpenalised coordinates fitted, is optimal."""
+        self.scan(np.float64(0.0))
+        return larger(larger(*fetch(*map(largest, self.pulls()))), 0.0)
+
+    def certify(self, gamma: Array, accuracy: float | None) -> Certificate:
+        model, block, column = self.model, self.block, self.device.column
+        self.scan(gamma)
+        penalty = self.penalty(gamma)
+        doubt = self._doubt(penalty, accuracy)
+        values = model.x * block.scale
+        pull, outside, intercept, lost = fetch(
+            largest(self._outside), self._excess(column(gamma)), *self._intercept(values)
+        )
+        ratio = choose(pull > 0, pull / gamma, 0.0)
+        found = self._measure(penalty, ratio, accuracy)
+        if anywhere(~np.isfinite(found.objective + found.residual + outside + found.noise)):
             names = f"{caller().matrix} and {caller().targets}"
             raise ValueError(
                 f"The objective or its gradient is not finite: rescale {names}, or start elsewhere"
             )
-        ratio = pull / gamma if gamma else math.inf if pull else 0.0
-        gap = None
+        gap, error = np.float64(math.nan), larger(found.relative, ratio - 1)
         if self.has_dual(gamma):
-            gap = duality.gap(model, penalty, scales, outside_ratio=ratio, outside_excess=outside)
+            gap = self._gap(found, outside) + 2 * doubt * abs(found.objective)
             # Zero is a feasible dual point too, and its gap is the height.
-            gap = max(gap, 0.0) if gap <= height else height
-            error = gap / abs(objective) if objective else math.inf if gap else 0.0
-        else:
-            reference = duality.references(penalty, scales)
-            (error,) = read(duality.relative_violation(violations, scales.noise, reference))
-            error = max(error, ratio - 1)
-        if height <= 2 * floor:
-            # An exact fit: nothing is left of the objective but rounding error.
-            error = 0.0
-        intercept = model.rows.intercept - read(dot(block.mean, values))[0] if block.center else 0.0
-        residual = math.hypot(inside, outside, rounding)
-        values, violation = values.astype(self.dtype), max(violation, ratio - 1)
-        return Certificate(block.index, values, intercept, objective, residual, gap, error, violation)
+            gap = larger(np.fmin(gap, found.height), 0.0)
+            error = choose(gap > 0, gap / abs(found.objective), 0.0)
+        # An exact fit leaves nothing of the objective but rounding error.
+        error = choose(found.height <= 2 * found.resolution, 0.0, error)
+        residual = np.hypot(np.hypot(found.residual, outside), lost)
+        violation = larger(found.violation + doubt, ratio - 1)
+        values = values.astype(self.space.dtype, copy=False)
+        return Certificate(block.index, values, intercept, found.objective, residual, gap, error, violation)
 
-    def _scales(
-        self, penalty: Penalty, penalty_value: Array, violations: Array, accuracy: float | None
-    ) -> Scales:
-        """The model's scales, worked out row by row if the verdict could rest on them."""
-        model = self.linear
-        model.forget_rounding()
-        scales = model.scales(penalty_value)
-        if accuracy is None:
-            return scales
-        allowed = COORDINATE_SLACK * accuracy
-        loosest = allowed * duality.references(penalty, scales) + model.m * self._coarseness * scales.noise
-        near, clear = read((violations <= loosest).all(), (violations <= allowed * penalty.threshold).all())
-        if clear or not near:
-            return scales
-        model.measure_rounding()
-        return model.scales(penalty_value)
-
-    def survey(self, gamma: float) -> None:
-        """Round the point as it will be returned, and compute the whole gradient there if not yet done."""
-        xp, model = self.xp, self.linear
-        allowed = SWEEP_ERROR * gamma * self._least_weight if gamma else 0.0
-        moved = self._fresh_at is not model.x
-        if moved:
+    def scan(self, gamma: Array) -> None:
+        """Round the points as they will be returned, and compute the whole gradient there if not yet done."""
+        xp, space, model = self.device.xp, self.space, self.model
+        if not model.fresh:
             x = model.x
-            if self.dtype != np.float64:
-                x = (x * self.block.scale).astype(self.dtype).astype(np.float64) * self.block.inverse
+            if space.dtype != np.float64:
+                x = (x * self.block.scale).astype(space.dtype).astype(np.float64) * self.block.inverse
             model.refresh(x)
-            self._fresh_at = model.x
-        first = self._sweep is None
-        if first and self.matrix.has_columns and read((model.rows.slope == 0).any())[0]:
-            # Some BLAS libraries skip zero multipliers, and would miss a NaN in such a row.
-            self._require_finite(None)
-        self.matrix.verify()
-        if len(self.block) == self.size:
-            self._sweep, self.outside = xp.zeros(0), xp.zeros(0)
+            self._sweep = None
+        if not space.vetted and read((model.rows.slope == 0).any())[0]:
+            space.vet()
+        space.vetted = True
+        space.matrix.verify()
+        if len(self.block) == self.shape[1]:
+            self._sweep, self._outside = None, model.x[:, :0]
             if not read(xp.isfinite(model.gradient).all())[0]:
-                self._require_finite(None)
+                space.refuse(model.gradient[:, :0])
             return
-        if moved or first or self._sweep_error > allowed:
-            self._sweep, self._sweep_error = self.matrix.sweep(model.rows.slope, allowed)
-            self._require_finite(self._sweep)
-        outside = self._pull(self._sweep) + self._sweep_error
-        self.outside = outside if self.weights is None else outside / self.weights
-        self.outside[self.block.index] = 0.0
+        allowed = SWEEP_ERROR * gamma * min(space.tasks.least_weight, FORBIDDEN)
+        if self._sweep is None or anywhere(self._sweep_error > allowed):
+            self._sweep, self._sweep_error = space.matrix.sweep(model.rows.slope, allowed)
+            if not read(xp.isfinite(self._sweep).all())[0]:
+                space.refuse(self._sweep)
+        outside = self._pull(self._sweep, self._sweep_error)
+        self._outside = outside if self.weights is None else outside / self.weights
+        self._outside[:, self.block.index] = 0.0
 
-    def _require_finite(self, product: Array) -> None:
-        """Refuse A if a product with its transpose is not finite. None takes one that no entry escapes."""
-        if product is None:
-            product = self.matrix.rmatvec(self.xp.full(len(self.fit.b), 1e-10))
-        finite = self.xp.isfinite(product)
-        if not read(finite.all())[0]:
-            self.matrix.verify()
-            column = int(read(finite.argmin())[0])
-            raise ValueError(f"{caller().not_finite} in column {column}, or values whose products overflow")
-
-    def _pull(self, gradient: Array) -> Array:
-        return self.xp.maximum(-gradient, -self._sweep_error) if self.positive else abs(gradient)
-
-    def _outside_excess(self, gamma: float) -> Array:
-        """By how much the gradient outside the working set exceeds its thresholds, where it does."""
-        violators = self.xp.flatnonzero(self.outside > gamma)
-        excess = self.outside[violators] - gamma
-        return excess if self.weights is None else excess * self.weights[violators]
-
-    def _intercept_rounding(self, values: Array) -> Array:
-        """The residual that remains because the returned intercept is a rounded number."""
-        if not self.block.center:
+    def _doubt(self, penalty: Penalty, accuracy: float | None) -> Array:
+        """The relative error of gradients from a Gram matrix. If it is too large, go back to the rows."""
+        model = self.model
+        if not isinstance(model, LeastSquaresModel) or model.origin is None:
             return 0.0
-        rows, mean = self.linear.rows, self.xp.where(values != 0, self.block.mean, 0.0)
-        total = len(rows.z) if rows.curvature is None else rows.curvature.sum()
-        return EPS / 4 * (safe_norm(mean * values) + abs(rows.intercept)) * total * (1 + safe_norm(mean))
+        doubt = model.doubt(penalty, accuracy or 0.0)
+        if doubt is not None:
+            return doubt
+        for some, part in self._with_rows():
+            model.gradient, model.value = some.put((model.gradient, model.value), (part.gradient, part.value))
+            model.intercept = some.put(model.intercept, part.intercept) if self.block.center else 0.0
+        return 0.0
 
-    def _beats_zero(self, x0: Array, gamma: float) -> bool:
-        xp = self.xp
-        support = xp.flatnonzero(x0)
-        if not len(support):
-            return False
-        values = x0[support]
-        if self.selective and len(support) <= self.size // 8:
-            z = self.matrix.restrict(support).matvec(values)
+    def _with_rows(self) -> Iterator[tuple[Some, LinearModel]]:
+        """The problems in parts that have their rows, each small enough to hold them."""
+        model, size = self.model, len(self.model.x)
+        if not isinstance(model, LeastSquaresModel) or model.origin is None:
+            yield ALL, model
+            return
+        for part in slices(size, self.device.batch_entries // self.shape[0]):
+            some = Some(np.arange(size)[part], size) if part.stop - part.start < size else ALL
+            yield some, model.by_rows(some)
+
+    def _measure(self, penalty: Penalty, outside_ratio: Array, accuracy: float | None) -> duality.Measures:
+        """Measure the working set. If a verdict could rest on rounding errors, work those out row by row."""
+        model, point = self.model, Point.of(self.model, penalty)
+        coarseness = max(1.0, float(np.finfo(self.space.dtype).eps) / self.space.matrix.eps)
+        settings = self.device.column(outside_ratio), accuracy or 0.0, coarseness, float(self.shape[0])
+
+        def measured() -> duality.Measures:
+            return duality.Measures(
+                *fetch(*duality.measure(model.gauge(point.subset), *point[1:], *settings))
+            )
+
+        model.measured = None
+        found = measured()
+        if accuracy is None or not anywhere((found.far == 0) & (found.unclear > 0)):
+            return found
+        factors = (self.device.xp.ones(model.x.shape),) * 2
+        for some, part in self._with_rows():
+            factors = some.put(factors, rounding.corrections(part))
+        model.measured = factors
+        return measured()
+
+    def _gap(self, found: duality.Measures, outside: Array) -> Array:
+        """`outside` is the norm of the gradient's excess over the thresholds beyond the working set."""
+        model, shrink = self.model, found.shrink
+        elastic = found.elastic_share + outside * outside / (2 * model.l2)
+        if not anywhere(model.l2 == 0):
+            return elastic
+        if self.space.tasks.fit.quadratic:
+            (data,) = fetch(model.value)
+            data = (1 - shrink) ** 2 * data
         else:
-            z = self.matrix.matvec(x0)
-        weighted = abs(values) if self.weights is None else abs(values) * self.weights[support]
-        value = self.fit.value(self.fit.rows(z, 0.0).z) + gamma * weighted.sum()
-        if self.linear.l2:
-            value = value + 0.5 * self.linear.l2 * dot(values, values)
-        return bool(read(value < self.model.value)[0])
+            (data,) = fetch(model.fit.fenchel_gap(model.rows.z, self.device.column(shrink)))
+        return choose(model.l2 > 0, elastic, found.lasso_share + data)
+
+    def _pull(self, gradient: Array, error: Array) -> Array:
+        """How hard a gradient could pull each coordinate from zero."""
+        if not anywhere(error):
+            return self.device.xp.maximum(-gradient, 0.0) if self.space.positive else abs(gradient)
+        error = self.device.column(error)
+        return self.device.xp.maximum(error - gradient, 0.0) if self.space.positive else abs(gradient) + error
+
+    def _excess(self, gamma: Array) -> Array:
+        """The norm of the gradient's excess over its thresholds, outside the working set."""
+        xp = self.device.xp
+        violators = xp.flatnonzero((self._outside > gamma).any(axis=0)) if self._outside.size else ()
+        if not len(violators):
+            return np.float64(0.0)
+        excess = xp.maximum(self._outside[:, violators] - gamma, 0.0)
+        return safe_norm(
+            excess if self.weights is None else excess * xp.minimum(self.weights[:, violators], FORBIDDEN)
+        )
+
+    def _intercept(self, values: Array) -> tuple[Array, Array]:
+        """The intercept in the user's units, and the residual that remains because it is a rounded number."""
+        model = self.model
+        if not self.block.center:
+            return np.float64(0.0), 0.0
+        mean = self.device.xp.where(values != 0, self.block.mean, 0.0)
+        terms, bend = mean * values, self.shape[0] * model.sizes.mean_curvature
+        lost = EPS / 4 * (safe_norm(terms) + abs(model.intercept)) * bend * (1 + safe_norm(mean))
+        return model.intercept - total(terms), lost
+
+
+def worthwhile_start(
+    space: Workspace, x0: Array, gamma: Array, l2: Array, *, keep_worse: bool
+) -> tuple[Array, Array] | None:
+    """The start that x0, a row for each task, gives `Regression`. Rows no better than zero become zero."""
+    xp, column, tasks, matrix = space.device.xp, space.device.column, space.tasks, space.matrix
+    weights = tasks.penalty_weights
+    x0 = xp.maximum(x0, 0.0) if space.positive else x0
+    x0 = x0 if weights is None else xp.where(xp.isfinite(weights), x0, 0.0)
+    support = xp.flatnonzero((x0 != 0).any(axis=0))
+    values = x0[:, support]
+    if keep_worse or not len(support):
+        return (support, values) if keep_worse else None
+    few = space.selective and len(support) <= matrix.shape[1] // 8
+    z = matrix.restrict(support).matvec(values) if few else matrix.matvec(x0)
+    sizes = abs(values) if weights is None else abs(values) * xp.minimum(weights[:, support], FORBIDDEN)
+    value = tasks.fit.value(tasks.fit.rows(z, 0.0).z) + column(gamma) * total(sizes)
+    if peak(l2):
+        value = value + 0.5 * column(l2) * dot(values, values)
+    (better,) = fetch(value < tasks.fit.value(tasks.fit.rows(xp.zeros(z.shape), 0.0).z))
+    return (support, values * column(better)) if anywhere(better) else None

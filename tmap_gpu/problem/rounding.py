@@ -6,36 +6,50 @@ coefficient then hides columns that have nothing to do with it, and one huge cur
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-from ..backend import Array, largest
-
-if TYPE_CHECKING:
-    from .linear import LinearModel
+from ..backend import Array, count, largest
+from ..batch import Subset
+from .linear import LinearModel
 
 # Random signs on x show how large the terms of each prediction are, whatever they cancel to.
 PROBES = 3
 # Room for the rounding of a long sum, over the sum of its terms' sizes.
 SUM_MARGIN = 3.0
+# A column that keeps less than this share of its length under a problem's own row weights is computed
+# less accurately than if the problem were alone. Nothing is forgiven on that account.
+FAIR_SHARE = 0.1
 
 
-def by_rows(model: LinearModel, slope: Array, noise: Array) -> tuple[Array, Array]:
-    """Correct the estimates `slope` and `noise`, the latter in units of the rounding error."""
-    xp, block, rows = model.xp, model.block, model.rows
+def corrections(model: LinearModel) -> tuple[Array, Array]:
+    """Factors on the model's estimates of the gradient's natural size and of its rounding error."""
+    xp, block, rows, fit = model.device.xp, model.block, model.rows, model.fit
+    natural, noise, _ = model.gauge(Subset(None, len(block))).estimates(model.x)
     generator = xp.random.default_rng(0)
-    extent = abs(rows.z) + abs(rows.intercept) + model.fit.loss.mean
+    extent = abs(rows.z) + abs(rows.intercept) + fit.loss.mean
     for _ in range(PROBES):
-        signs = xp.sign(generator.standard_normal(len(model.x)))
+        signs = xp.sign(generator.standard_normal(len(block)))
         extent = xp.maximum(extent, abs(block.matvec(signs * model.x)))
-    errors = abs(rows.slope) + (extent if rows.curvature is None else rows.curvature * extent)
+    errors = extent if rows.curvature is None else xp.where(rows.curvature > 0, rows.curvature * extent, 0.0)
 
     def meeting(sizes: Array) -> Array:
         peak = largest(sizes) + 1e-300
         return peak * block.weighted_norms((sizes / peak) ** 2)
 
-    least = meeting(errors)
+    least, room = meeting(abs(rows.slope) + errors), SUM_MARGIN * fit.m**0.5
+    found = natural, xp.fmax(noise, least)
+    # A centred column meets every row.
+    if not block.center:
+        found = xp.fmin(natural, room * meeting(abs(rows.slope))), xp.fmin(found[1], room * least)
+    fair = _fair(model) if model.tasks.reweighted else 1.0
+    return fair * xp.where(natural > 0, found[0] / natural, 1.0), fair * xp.where(
+        noise > 0, found[1] / noise, 1.0
+    )
+
+
+def _fair(model: LinearModel) -> Array:
+    block, fit = model.block, model.fit
+    relative = fit.weights / model.device.column(fit.factor)
+    squares = block.weighted_norms(relative) ** 2
     if block.center:
-        # A centred column meets every row.
-        return slope, xp.maximum(noise, least)
-    room = SUM_MARGIN * model.m**0.5
-    return xp.minimum(slope, room * meeting(abs(rows.slope))), xp.clip(noise, least, room * least)
+        squares = squares - block.rmatvec(relative) ** 2 / fit.m
+    fair = squares >= (FAIR_SHARE * block.unit_norm) ** 2
+    return fair & (count(~fair & (model.x != 0)) == 0)

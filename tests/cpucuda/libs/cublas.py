@@ -1,11 +1,14 @@
-"""cuBLAS: matrix products and triangular solves."""
+"""cuBLAS: matrix products, triangular solves and batched LU solves."""
 
 from __future__ import annotations
 
+import ctypes
+
 import numpy as np
-from scipy.linalg import get_blas_funcs
+from scipy.linalg import get_blas_funcs, lapack
 
 from ..machine import NotEmulated, machine
+from ..runtime import DEVICE, pointerGetMemoryType
 from .call import Call, Handle, data_type, entry, handle_of, operate, routine, update
 
 CUBLAS_OP_N, CUBLAS_OP_T, CUBLAS_OP_C = 0, 1, 2
@@ -89,6 +92,35 @@ def _trsm(
             "diag": diagonal,
         }
         out[...] = get_blas_funcs("trsm", dtype=dtype)(call.scalar(alpha, dtype)[0], triangle, out, **modes)
+
+
+@routine("cublas")
+def dgetrfBatched(call: Call, n: int, matrices: int, lda: int, pivots: int, info: int, count: int) -> None:
+    if not pivots:
+        raise NotEmulated("getrfBatched without pivoting")
+    orders, failed = (
+        call.vector(pivots, count * n, np.int32).reshape(count, n),
+        call.vector(info, count, np.int32),
+    )
+    for k, address in enumerate(call.vector(matrices, count, np.uintp).tolist()):
+        matrix = call.matrix(address, n, n, lda, np.float64)
+        matrix[...], order, failed[k] = lapack.dgetrf(matrix)
+        orders[k] = order + 1  # SciPy counts rows from 0, and cuBLAS from 1.
+
+
+@routine("cublas")
+def dgetrsBatched(
+    call: Call, operation: int, n: int, nrhs: int, matrices: int, lda: int,
+    pivots: int, sides: int, ldb: int, info: int, count: int,
+) -> None:  # fmt: skip
+    call.require(operation in (0, 1, 2), "a valid operation")
+    call.require(info and pointerGetMemoryType(info) != DEVICE, "info on the host, unlike getrfBatched")
+    orders = call.vector(pivots, count * n, np.int32).reshape(count, n)
+    addresses = (call.vector(array, count, np.uintp).tolist() for array in (matrices, sides))
+    for order, matrix, side in zip(orders, *addresses, strict=True):
+        out, factors = call.matrix(side, n, nrhs, ldb, np.float64), call.matrix(matrix, n, n, lda, np.float64)
+        out[...] = lapack.dgetrs(factors, order - 1, out, trans=operation)[0]
+    ctypes.c_int.from_address(info).value = 0
 
 
 gemmEx = entry("cublas.gemmEx", _gemm)

@@ -1,0 +1,100 @@
+"""Reductions over each problem of a batch.
+
+A batch's vectors are the rows of a (K, length) array. A *column* holds one number for each problem:
+it has the shape (K, 1), or is a plain number if the batch has one problem or all share the value.
+Either form broadcasts against the rows. Reductions leave their column on the device; `fetch` brings
+columns to the host, and `Device.column` sends one back.
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from .device import Array, is_device_array, namespace
+
+# OpenBLAS stays on one thread below this size. Above it, its spinning threads would compete with our pool.
+SERIAL_DOT = 10_000
+NUMBERS = frozenset({np.float64, np.int64, np.bool_, float, int, bool})
+HOST = (np.ndarray, np.generic, float, int)
+
+
+def dot(left: Array, right: Array) -> Array:
+    if type(left) is not np.ndarray:
+        return total(left * right)
+    size = left.size
+    if size == right.size == left.shape[-1]:
+        return np.vdot(left, right) if size <= SERIAL_DOT else np.einsum("i,i->", left.ravel(), right.ravel())
+    return np.einsum("...j,...j->...", left, right)[:, None]
+
+
+def total(values: Array) -> Array:
+    if type(values) is np.ndarray and values.size == values.shape[-1]:
+        return np.add.reduce(values, None)
+    return values.sum(axis=-1, keepdims=True)
+
+
+def count(mask: Array) -> Array:
+    if type(mask) is np.ndarray and mask.size == mask.shape[-1]:
+        return np.float64(np.count_nonzero(mask))
+    return mask.sum(axis=-1, keepdims=True, dtype=np.float64)
+
+
+def largest(values: Array) -> Array:
+    """The maximum, or zero if there are no values."""
+    if not values.size:
+        return np.float64(0.0)
+    if type(values) is np.ndarray and values.size == values.shape[-1]:
+        # `argmax` finds a NaN too, and starts up far sooner than `max`.
+        return values.flat[values.argmax()]
+    return values.max(axis=-1, keepdims=True)
+
+
+def safe_norm(vector: Array) -> Array:
+    """Euclidean norm of a vector whose squares may overflow or vanish."""
+    peak = largest(abs(vector)) + 1e-300
+    unit = vector / peak
+    return peak * dot(unit, unit) ** 0.5
+
+
+def smaller(a: Array, b: Array) -> Array:
+    """`minimum` for columns. NumPy takes twenty times as long over two numbers."""
+    if type(a) in NUMBERS and type(b) in NUMBERS:
+        chosen = b if b < a or b != b else a
+        return chosen if type(chosen) is np.float64 else np.float64(chosen)
+    return namespace(b if isinstance(a, HOST) else a).minimum(a, b)
+
+
+def larger(a: Array, b: Array) -> Array:
+    if type(a) in NUMBERS and type(b) in NUMBERS:
+        chosen = b if b > a or b != b else a
+        return chosen if type(chosen) is np.float64 else np.float64(chosen)
+    return namespace(b if isinstance(a, HOST) else a).maximum(a, b)
+
+
+def choose(condition: Array, a: Array, b: Array) -> Array:
+    """`where` with a column for its condition."""
+    if type(condition) in NUMBERS:
+        chosen = a if condition else b
+        return np.float64(chosen) if type(chosen) is float else chosen
+    return namespace(condition).where(condition, a, b)
+
+
+def fetch(*columns: Any) -> Any:
+    """Bring columns to the host, waiting for the device once for all of them."""
+    pending = [column for column in columns if is_device_array(column)] if "cupy" in sys.modules else ()
+    if not pending:
+        return columns
+    flat = [column.reshape(-1) for column in pending]
+    joined = (flat[0] if len(flat) == 1 else sys.modules["cupy"].concatenate(flat)).get()
+    pieces = iter(
+        np.split(joined.astype(np.float64), np.cumsum([part.size for part in flat[:-1]], dtype=int))
+    )
+
+    def on_host(column: Any) -> Any:
+        piece = next(pieces).astype(bool if column.dtype == bool else np.float64)
+        return piece[0] if piece.size == 1 else piece[:, None]
+
+    return [on_host(column) if is_device_array(column) else column for column in columns]

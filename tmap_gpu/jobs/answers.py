@@ -1,0 +1,148 @@
+"""A job's answers, on the host. Solutions are kept by their nonzeros."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from ..algorithm.driver import Outcome
+from ..algorithm.stopping import Tolerance
+from ..backend import Array, to_host
+from ..caller import caller
+from ..problem.protocol import COORDINATE_SLACK
+from ..result import PathResult, Status
+
+if TYPE_CHECKING:
+    from .job import Job
+
+R = TypeVar("R", bound=PathResult)
+
+ADVICE = {
+    Status.CONVERGED: ("Converged", ""),
+    Status.STOPPED: ("Stopped by the callback", " Pass x0=result.x to go on."),
+    Status.MAX_ITER: (
+        "Reached max_iter",
+        " Raise max_iter, or pass x0=result.x to go on. With no penalty there may be no minimum.",
+    ),
+    Status.STALLED: (
+        "Stalled",
+        " Rounding error, or a wrong derivative or rmatvec if you supplied one, prevents progress."
+        " Loosen the tolerance, raise gamma, or use float64.",
+    ),
+}
+
+
+def describe(
+    status: Status,
+    n_iter: int,
+    tolerance: Tolerance,
+    residual: float,
+    gap: float,
+    error: float,
+    violation: float,
+) -> str:
+    """What happened, and what to try."""
+    figures = []
+    if tolerance.residual is not None:
+        figures.append(f"residual {residual:.1e} (tol {tolerance.residual:g})")
+    if tolerance.gap is not None:
+        measure = "relative violation of optimality" if math.isnan(gap) else "relative duality gap"
+        figures.append(f"{measure} {error:.1e} (gap_tol {tolerance.gap:g})")
+        if violation > COORDINATE_SLACK * tolerance.gap >= COORDINATE_SLACK * error:
+            figures.append(f"a coordinate misses its optimality condition by {violation:.1e}")
+    start, advice = ADVICE[status]
+    return f"{start} after {n_iter} iterations: {' and '.join(figures)}.{advice}"
+
+
+class Answers:
+    """Problems are numbered as the entries of `gammas`."""
+
+    def __init__(self, gammas: Array, width: int, dtype: Any, tolerance: Tolerance) -> None:
+        self.gammas, self.width, self.tolerance, size = gammas.ravel(), width, tolerance, gammas.size
+        self._numbers = np.empty((6, size))
+        self.intercept, self.objective, self.residual, self.gap = self._numbers[:4]
+        self.n_iter, self.status = np.zeros(size, dtype=int), np.full(size, None)
+        #: The damping constant that each problem ended with.
+        self.c = np.empty(size)
+        self.nonzeros, self._first = np.zeros((2, size), dtype=int)
+        self._columns, self._values, self._used = np.empty(0, dtype=int), np.empty(0, dtype), 0
+
+    def record(self, numbers: Array, outcome: Outcome) -> None:
+        columns, values, *rest = outcome.certificate
+        for field, column in zip(
+            (*self._numbers, self.n_iter, self.c), (*rest, outcome.n_iter, outcome.c), strict=True
+        ):
+            field[numbers] = np.ravel(column)
+        self.status[numbers] = outcome.status
+        values = to_host(values)
+        rows, positions = values.nonzero()
+        start, self._used = self._used, self._used + len(rows)
+        if self._used > len(self._values):
+            self._columns, self._values = (
+                np.resize(a, int(1.5 * self._used)) for a in (self._columns, self._values)
+            )
+        self._columns[start : self._used] = to_host(columns)[positions]
+        self._values[start : self._used] = values[rows, positions]
+        self.nonzeros[numbers] = counts = np.bincount(rows, minlength=len(numbers))
+        self._first[numbers] = start + counts.cumsum() - counts
+
+    def dense(self, numbers: Array) -> tuple[Array, Array]:
+        """The columns of A that some of these problems use, and a row of float64 values for each."""
+        entries, counts = self._entries(numbers)
+        used = np.zeros(self.width, dtype=bool)
+        used[self._columns[entries]] = True
+        (columns,) = used.nonzero()
+        slots = np.empty(self.width, dtype=int)
+        slots[columns] = np.arange(len(columns))
+        values = np.zeros((len(numbers), len(columns)))
+        values[np.arange(len(numbers)).repeat(counts), slots[self._columns[entries]]] = self._values[entries]
+        return columns, values
+
+    def full(self, numbers: Array, dtype: Any = np.float64) -> Array:
+        """These problems' solutions, whole."""
+        entries, counts = self._entries(numbers)
+        x = np.zeros((len(numbers), self.width), dtype)
+        x[np.arange(len(numbers)).repeat(counts), self._columns[entries]] = self._values[entries]
+        return x
+
+    def sparse(self) -> Any:
+        entries, counts = self._entries(np.arange(len(self.gammas)))
+        layout = self._values[entries], self._columns[entries], np.append(0, counts.cumsum())
+        x = scipy.sparse.csr_array(layout, shape=(len(counts), self.width))
+        x.sort_indices()
+        return x
+
+    def result(self, kind: type[R], job: Job) -> R:
+        return kind(
+            gammas=self.gammas.copy(),
+            x=self.sparse(),
+            intercept=self.intercept.copy(),
+            objective=self.objective.copy(),
+            residual=self.residual.copy(),
+            duality_gap=self.gap.copy(),
+            n_iter=self.n_iter,
+            status=tuple(self.status),
+            n_passes=job.matrix.passes,
+            device=str(job.device),
+        )
+
+    def warn(self, noun: str, *, stacklevel: int) -> None:
+        """One warning for all the problems that fell short."""
+        (failed,) = (self.status != Status.CONVERGED).nonzero()
+        if not len(failed):
+            return
+        k = failed[self.gammas[failed].argmax()]
+        message = describe(self.status[k], self.n_iter[k], self.tolerance, *self._numbers[2:, k])
+        if len(self.gammas) > 1:
+            where = f"At {self.gammas[k]:.3g}" if noun == "gammas" else f"Number {k}"
+            message = f"{len(failed)} of {len(self.gammas)} {noun} did not converge. {where}: {message}"
+        warnings.warn(message, caller().warning, stacklevel=stacklevel + 1)
+
+    def _entries(self, numbers: Array) -> tuple[Array, Array]:
+        counts = self.nonzeros[numbers]
+        ends = counts.cumsum()
+        return np.arange(ends[-1]) + (self._first[numbers] - ends + counts).repeat(counts), counts

@@ -1,0 +1,68 @@
+"""The order in which the points of a path are solved.
+
+A few are solved in turn, each from the last. The points between them follow in waves, each of which is
+a batch that starts from the interpolation of its solved neighbours. Between two changes of support a
+LASSO path is linear, so such a start is often the solution already.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array
+
+# The points that are solved in turn are about this factor apart, or this many places at most.
+SPINE_FACTOR, SPINE_STRIDE = 6.0, 50
+# Each wave makes the solved points this many times denser.
+REFINEMENT = 5
+
+
+class Wave(NamedTuple):
+    places: Array
+    #: The solved places on either side of each. With no right one it starts from the left, and with
+    #: neither from zero.
+    left: Array | None = None
+    right: Array | None = None
+
+
+def waves(strengths: Array, *, local: bool, tiny: bool) -> Iterator[Wave]:
+    """The waves for a path of these falling penalties.
+
+    If `local`, each stretch is filled in before the next is begun, while the working set suits it.
+    If `tiny`, a wave's fixed cost outweighs its arithmetic, and the first has several points from zero.
+    """
+    spine = [0]
+    for place in range(1, len(strengths)):
+        far = strengths[place] * SPINE_FACTOR <= strengths[spine[-1]] > 0 or place - spine[-1] >= SPINE_STRIDE
+        if far or place == len(strengths) - 1:
+            spine.append(place)
+    if tiny:
+        solved = np.union1d(
+            np.arange(0, len(strengths), REFINEMENT if len(strengths) > 4 * REFINEMENT else 1), spine[-1:]
+        )
+        yield Wave(solved)
+        yield from _filling(solved)
+        return
+    yield Wave(np.array([0]))
+    for previous, place in pairwise(spine):
+        yield Wave(np.array([place]), np.array([previous]))
+        if local:
+            yield from _filling(np.array([previous, place]))
+    if not local:
+        yield from _filling(np.array(spine))
+
+
+def _filling(solved: Array) -> Iterator[Wave]:
+    while len(solved) > 1 and (widest := np.diff(solved).max()) > 1:
+        stride = 1
+        while widest > 1.4 * REFINEMENT * stride:
+            stride *= REFINEMENT
+        gaps = [np.linspace(a, z, -((a - z) // stride) + 1)[1:-1] for a, z in pairwise(solved.tolist())]
+        places = np.concatenate(gaps).round().astype(int)
+        right = np.searchsorted(solved, places)
+        yield Wave(places, solved[right - 1], solved[right])
+        solved = np.sort(np.concatenate([solved, places]))

@@ -1,0 +1,71 @@
+"""How many problems go into one batch. Costs are in the unit of `matrices.base`."""
+
+from __future__ import annotations
+
+import math
+
+from ..algorithm.working_set import SMALL_MATRIX
+from ..matrices.base import GEMM_SPEED, GEMM_START, Matrix
+
+# What a batch typically needs: the fixed cost of its iterations and rounds in CG steps, products with
+# its working set, and passes over A.
+FIXED_STEPS, PRODUCTS, PASSES = 250, 50, 2
+# The cost of a problem's own arithmetic, per column of the working set.
+COLUMN_COST = 300.0
+# The cost per entry of keeping and using a Gram matrix for each task's row weights.
+GRAM_COST = 200.0
+# The share of a task's columns that are new to a batch of tasks with the same targets.
+NOVELTY = 0.3
+# No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
+MOST_PROBLEMS = 1024
+# All of A is held at once only up to this many columns, and only for at least this many problems.
+WHOLE_COLUMNS, WHOLE_PROBLEMS = 1500, 4
+
+
+def most_problems(matrix: Matrix, *, with_rows: bool) -> int:
+    """What the memory budget allows."""
+    (m, n), device = matrix.shape, matrix.device
+    stacked = min(n, device.largest_stacked) ** 2 // 2
+    return max(1, min(MOST_PROBLEMS, device.batch_entries // max(m * with_rows, n, stacked)))
+
+
+def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> bool:
+    """Whether a Gram matrix of all the columns, or A itself if it is small, costs less than the passes."""
+    m, n = matrix.shape
+    if problems < WHOLE_PROBLEMS or not matrix.has_columns:
+        return False
+    if m * n <= SMALL_MATRIX:
+        return True
+    return (
+        quadratic
+        and n <= min(m / 3, WHOLE_COLUMNS)
+        and matrix.gram_cost(n, 0) <= 4 * PASSES * matrix.batch_cost(problems)
+    )
+
+
+def is_tiny(matrix: Matrix) -> bool:
+    """Whether a tall matrix is so narrow that factoring costs less than the fixed cost of a CG step."""
+    m, n = matrix.shape
+    return n <= m and 100 * n**2 <= matrix.device.step_overhead
+
+
+def tasks_per_batch(
+    matrix: Matrix, most: int, width: float, each: int, *, same_targets: bool, own_grams: bool
+) -> int:
+    """How many tasks to solve together, if one alone has `each` problems in a batch and this many columns.
+
+    They share the overhead and the passes, but each pays for the columns that the others need.
+    """
+    m, n = matrix.shape
+    per_column = min(matrix.product_cost() / n, m) if matrix.has_columns else 0.0
+
+    def cost(tasks: int) -> float:
+        problems = tasks * each
+        columns = min(n, width * (1 + (tasks - 1) * (NOVELTY if same_targets else 1.0)))
+        block = per_column * columns * min(problems, GEMM_START + 2 * problems / GEMM_SPEED)
+        passes = (PASSES if matrix.has_columns else PRODUCTS) * matrix.batch_cost(problems)
+        block += own_grams * GRAM_COST / PRODUCTS * tasks * columns**2
+        fixed = FIXED_STEPS * matrix.device.step_overhead
+        return (fixed + PRODUCTS * block + passes + COLUMN_COST * problems * columns) / tasks
+
+    return min({most, *(2**k for k in range(int(math.log2(most)) + 1))}, key=cost)

@@ -1,0 +1,172 @@
+"""`solve_path` and `solve_many`: many problems that share A, solved in batches."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from . import checks, inputs
+from .backend import CPU, Array
+from .inputs import MAX_ITER
+from .options import Options
+from .result import BatchResult, PathResult
+
+
+def solve_path(
+    A: Any,
+    b: Any,
+    gammas: Any = None,
+    *,
+    n_gammas: int = 100,
+    min_ratio: float = 1e-3,
+    loss: Any = "squared",
+    l2: Any = 0.0,
+    penalty_weights: Any = None,
+    sample_weight: Any = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    tol: float | None = None,
+    gap_tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    device: str | None = None,
+    options: Options | None = None,
+    progress: bool = False,
+) -> PathResult:
+    """Solve the problem of `solve` for many gammas, each from the solutions for its neighbours.
+
+    Parameters
+    ----------
+    gammas : array, optional
+        In any order, which the result keeps. The default is a geometric grid down from `gamma_max`,
+        or from 1 if that is zero.
+    n_gammas, min_ratio : int, float
+        The default grid's length, and its last value over its first.
+    l2 : float or array
+        One value for the whole path, or one for each gamma.
+    max_iter : int
+        The most Newton iterations for each gamma.
+    progress : bool
+        Show a progress bar.
+    A, b, loss, penalty_weights, sample_weight, fit_intercept, positive, tol, gap_tol, device, options
+        As in `solve`.
+
+    Examples
+    --------
+    >>> import tmap_gpu
+    >>> path = tmap_gpu.solve_path([[1.0, 0.0], [0.0, 1.0]], [4.0, 1.5], n_gammas=3, min_ratio=0.25)
+    >>> path.x.toarray().round(6)
+    array([[0. , 0. ],
+           [2. , 0. ],
+           [3. , 0.5]])
+    """
+    if gammas is None:
+        if checks.number(min_ratio, "min_ratio", positive=True) > 1:
+            raise ValueError(f"min_ratio must be at most 1, not {min_ratio}")
+        grid = np.geomspace(1, min_ratio, checks.count(n_gammas, "n_gammas", least=1))
+    else:
+        grid = _non_negative(gammas, "gammas", None)
+    scalar = checks.real_array(l2, "l2").ndim == 0
+    l2s = np.full(len(grid), checks.number(l2, "l2")) if scalar else _non_negative(l2, "l2", len(grid))
+    with inputs.job(
+        A,
+        b,
+        loss=loss,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        tol=tol,
+        gap_tol=gap_tol,
+        max_iter=max_iter,
+        device=device,
+        options=options,
+    ) as (job, data):
+        if gammas is None:
+            grid = grid * (job.gamma_max(data, l2s[0]) or 1.0)
+        answers = job.solve(data, grid[None, None], l2s[None, None], progress=progress)
+    answers.warn("gammas", stacklevel=2)
+    return answers.result(PathResult, job)
+
+
+def solve_many(
+    A: Any,
+    b: Any,
+    gamma: Any,
+    *,
+    loss: Any = "squared",
+    l2: Any = 0.0,
+    penalty_weights: Any = None,
+    sample_weight: Any = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    tol: float | None = None,
+    gap_tol: float | None = None,
+    max_iter: int = MAX_ITER,
+    device: str | None = None,
+    options: Options | None = None,
+    progress: bool = False,
+) -> BatchResult:
+    """Solve K problems of `solve` that share A. What is not given for each problem is shared too.
+
+    Each gets the answer, the certificate and the status that it would get alone, to the tolerance.
+
+    Parameters
+    ----------
+    b, sample_weight : (m,) or (m, K) array
+    gamma, l2 : float or (K,) array
+    penalty_weights : (n,) or (n, K) array, optional
+    max_iter : int
+        The most Newton iterations for each problem.
+    progress : bool
+        Show a progress bar.
+    A, loss, fit_intercept, positive, tol, gap_tol, device, options
+        As in `solve`.
+
+    Examples
+    --------
+    >>> import tmap_gpu
+    >>> tmap_gpu.solve_many([[1.0, 0.0], [0.0, 1.0]], [[3.0, 0.5], [0.5, -2.0]], 1.0).x.toarray().round(6)
+    array([[ 2.,  0.],
+           [ 0., -1.]])
+    """
+    gammas, l2s = (_one_or_each(value, name) for value, name in ((gamma, "gamma"), (l2, "l2")))
+    with inputs.job(
+        A,
+        b,
+        loss=loss,
+        penalty_weights=penalty_weights,
+        sample_weight=sample_weight,
+        fit_intercept=fit_intercept,
+        positive=positive,
+        tol=tol,
+        gap_tol=gap_tol,
+        max_iter=max_iter,
+        device=device,
+        options=options,
+        many=True,
+    ) as (job, data):
+        size = checks.common_count({"b and the weights": data.size, "gamma": len(gammas), "l2": len(l2s)})
+        # Problems that differ only in their penalties are a path.
+        shape = (size, 1, 1) if data.size > 1 else (1, 1, size)
+        grids = (np.broadcast_to(values, size).reshape(shape) for values in (gammas, l2s))
+        answers = job.solve(data, *grids, progress=progress)
+    answers.warn("problems", stacklevel=2)
+    return answers.result(BatchResult, job)
+
+
+def _one_or_each(values: Any, name: str) -> Array:
+    if checks.real_array(values, name).ndim:
+        return _non_negative(values, name, None)
+    return np.array([checks.number(values, name)])
+
+
+def _non_negative(values: Any, name: str, length: int | None) -> Array:
+    values = checks.require_finite(
+        checks.vector(values, name, length, f"there are {length} gammas", CPU), name
+    )
+    if not len(values):
+        raise ValueError(f"{name} is empty")
+    if values.min() < 0:
+        raise ValueError(f"{name} must be non-negative, but holds {values.min():g}")
+    return values

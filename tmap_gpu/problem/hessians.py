@@ -1,0 +1,161 @@
+"""The Hessians of a linear model on some coordinates: from the columns, or from their Gram matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..backend import Array, add_to_diagonal, dot, larger, read, total
+from ..batch import Batched, Subset
+from ..columns.block import Block
+from ..columns.grams import Grams
+
+# The Hessians of a batch are cut from those on all of its free columns, if these are at most this many
+# times more than one problem has.
+SHARED_COLUMNS = 1.5
+# Cost per entry of picking a Hessian from a Gram matrix, and of a call that serves one problem.
+PICK_COST, CALL_COST = 6.0, 1e5
+
+
+class LinearHessian(Batched):
+    def __init__(self, block: Block, subset: Subset, ridge: Array | None, problems: int) -> None:
+        self.block, self.subset = block, subset
+        (self.ridge,) = subset.pick(ridge)
+        #: For `Some.of` to keep count, and to tell which problems of the first batch are left.
+        self._numbers = np.arange(problems)[:, None]
+        self.size = subset.size
+
+    @property
+    def problems(self) -> int:
+        return len(self._numbers)
+
+    def _positions(self, problem: int, size: int) -> Array:
+        positions = self.subset.positions
+        return self.block.device.xp.arange(size) if positions is None else positions[problem, :size]
+
+    def _with_ridge(self, entries: Array, problem: int | None = None) -> Array:
+        if self.ridge is None:
+            return entries
+        return add_to_diagonal(
+            entries, self.ridge if problem is None else _row(self.ridge, problem)[: len(entries)]
+        )
+
+
+class BlockHessian(LinearHessian):
+    """B.T D B + ridge. To `recenter` is to centre B with the weights D."""
+
+    def __init__(
+        self,
+        block: Block,
+        subset: Subset,
+        weights: Array | None,
+        ridge: Array | None,
+        squares: Callable[[], Array | None],
+        problems: int,
+        recenter: bool,
+    ) -> None:
+        super().__init__(block, subset, ridge, problems)
+        self.weights, self._squares = weights, squares
+        #: One problem multiplies by its own columns only, and several by the whole block.
+        self._narrow = problems == 1 and subset.positions is not None
+        self._columns: Block | None = None
+        self._sums = self._means = None
+        if recenter:
+            (self._sums,) = subset.pick(block.rmatvec(weights))
+            self._means = self._sums / larger(total(weights), 1e-300)
+
+    def apply(self, v: Array) -> Array:
+        offset = None if self._means is None else dot(v, self._means)
+        if not self._narrow:
+            (product,) = self.subset.pick(self.block.normal(self.subset.spread(v), self.weights, offset))
+        else:
+            self._columns = self._columns or self.block.narrow(self._positions(0, self.size))
+            product = self._columns.normal(v, self.weights, offset)
+        return product if self.ridge is None else product + self.ridge * v
+
+    def diagonal(self) -> Array | None:
+        squares = self._squares()
+        if squares is None:
+            return None
+        if squares.ndim > 1 and len(squares) > self.problems:
+            squares = squares[self.block.device.put(self._numbers[:, 0])]
+        (squares,) = self.subset.pick(squares)
+        return squares if self.ridge is None else squares + self.ridge
+
+    def stack(self) -> Array:
+        xp, positions = self.block.device.xp, self.subset.positions
+        columns = local = None
+        if positions is not None and len(self.block) > SHARED_COLUMNS * self.size:
+            used = xp.zeros(len(self.block), dtype=bool)
+            used[positions] = True
+            if read(used.sum())[0] > SHARED_COLUMNS * self.size and self.weights is not None:
+                return xp.stack([self.matrix(k, self.size) for k in range(self.problems)])
+            columns, local = xp.flatnonzero(used), (xp.cumsum(used) - 1)[positions]
+        grams = self.block.grams(columns, self.weights)
+        group = xp.arange(self.problems)[:, None] * (len(grams) > 1)
+        entries = pick_stack(grams, group, positions if local is None else local)
+        if self._sums is not None:
+            entries -= self._sums[:, :, None] * self._means[:, None, :]  # type: ignore[index]
+        return self._with_ridge(entries)
+
+    def matrix(self, problem: int, size: int) -> Array:
+        gram = self.block.gram(self._positions(problem, size), _row(self.weights, problem))
+        if self._sums is not None:
+            gram -= _row(self._sums, problem)[:size, None] * _row(self._means, problem)[:size]
+        return self._with_ridge(gram, problem)
+
+    def costs(self) -> tuple[float, float]:
+        block, problems = self.block, self.problems
+        product = block.narrow_cost(self.size) if self._narrow else block.product_cost(problems)
+        if self.weights is not None:
+            product += PICK_COST * (problems - 1) * self.weights.shape[1]
+        return product, problems * block.gram_cost(self.size) + (problems - 1) * CALL_COST
+
+
+class GramHessian(LinearHessian):
+    """`group` is a host column: the Gram matrix that each problem uses."""
+
+    def __init__(
+        self, grams: Grams, group: Array, subset: Subset, ridge: Array | None, problems: int
+    ) -> None:
+        super().__init__(grams.block, subset, ridge, problems)
+        self.grams, self.group = grams, group
+
+    def apply(self, v: Array) -> Array:
+        (product,) = self.subset.pick(self.grams.rough_product(self.subset.spread(v), self.group))
+        return product if self.ridge is None else product + self.ridge * v
+
+    def diagonal(self) -> Array | None:
+        if self.ridge is None and not self.grams.reweighted:
+            return None
+        (squares,) = self.subset.pick(self.grams.diagonal(self.group))
+        return abs(squares) if self.ridge is None else abs(squares) + self.ridge
+
+    def stack(self) -> Array:
+        group = self.block.device.put(self.group + 0 * self._numbers)
+        positions = self.subset.positions
+        if positions is None:
+            return self._with_ridge(self.grams.buffer[:, : self.size, : self.size].take(group[:, 0], axis=0))
+        return self._with_ridge(pick_stack(self.grams.buffer, group, positions))
+
+    def matrix(self, problem: int, size: int) -> Array:
+        group = self.group if np.size(self.group) == 1 else self.group[problem]
+        positions = self._positions(problem, size)
+        gram = self.grams.buffer[group.item()]
+        return self._with_ridge(gram.take(positions, axis=0).take(positions, axis=1), problem)
+
+    def costs(self) -> tuple[float, float]:
+        return self.grams.product_cost(self.problems), PICK_COST * self.problems * self.size**2
+
+
+def pick_stack(grams: Array, group: Array, positions: Array | None) -> Array:
+    """For each problem, the rows and columns `positions` of its group's matrix."""
+    if positions is None:
+        return grams.take(group[:, 0], axis=0)
+    side = grams.shape[-1]
+    return grams.take(((group * side + positions) * side)[:, :, None] + positions[:, None, :])
+
+
+def _row(rows: Array | None, problem: int) -> Array:
+    return None if rows is None else rows[problem if len(rows) > 1 else 0]

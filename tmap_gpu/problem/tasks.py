@@ -1,0 +1,51 @@
+"""The data of a batch. A task is targets, row weights and penalty weights; many problems may share one."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from ..backend import Array, device_of, fetch, read
+from ..batch import Some
+from .datafit import DataFit
+
+T = TypeVar("T")
+
+
+class Tasks:
+    def __init__(self, fit: DataFit, penalty_weights: Array | None, *, reweighted: bool) -> None:
+        """`reweighted` says that the columns are centred and scaled under other row weights than these."""
+        self.fit, self.penalty_weights, self.reweighted = fit, penalty_weights, reweighted
+        self.device = device_of(fit.b)
+        self.size = max(len(rows) for rows in (fit.b, fit.weights, penalty_weights) if rows is not None)
+        #: Whether a step moves the best intercept, although the columns are centred.
+        self.recenter = fit.has_intercept and (reweighted or not fit.quadratic)
+        #: The columns that some task may use (None for all), and that some task leaves unpenalised (None
+        #: for none); whether each task has a penalised column or none at all; the least weight above zero.
+        self.eligible = self.unpenalised = None
+        self.penalised, self.least_weight = True, 1.0
+        if penalty_weights is not None:
+            xp, finite, free = self.device.xp, penalty_weights < math.inf, penalty_weights == 0
+            self.eligible = xp.flatnonzero(finite.any(axis=0))
+            unpenalised = xp.flatnonzero(free.any(axis=0))
+            self.unpenalised = unpenalised if len(unpenalised) else None
+            each = (finite & ~free).any(axis=1) | ~free.any(axis=1)
+            penalised, self.least_weight = read(each.all(), xp.where(free, math.inf, penalty_weights).min())
+            self.penalised = bool(penalised)
+
+    def each(self, value: T, task: Array) -> T:
+        """Something that has a row for each task, with a row for each problem of a batch instead."""
+        return value if self.size == 1 else Some(np.ravel(task), self.size).of(value)
+
+    @cached_property
+    def floor(self) -> Array:
+        """The least value of each task's data term, for losses that know it."""
+        if self.fit.loss.least_is_zero or not self.fit.loss.has_dual:
+            return 0.0
+        z = self.device.xp.zeros((self.size, self.fit.m))
+        z = self.fit.rows(z, 0.0).z if self.fit.has_intercept else z
+        value, height = fetch(self.fit.value(z), self.fit.fenchel_gap(z, 0.0))
+        return (value - height) * (abs(value - height) > 1e-13 * abs(value))

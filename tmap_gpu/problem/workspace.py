@@ -1,0 +1,118 @@
+"""What outlives a batch: A, the working set's columns and Gram matrices, and the current tasks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..backend import Array, read
+from ..caller import caller
+from ..columns.block import Block
+from ..columns.grams import Grams
+from ..matrices.base import Matrix
+from ..options import Options
+from .least_squares import LeastSquaresModel, Origin
+from .linear import LinearModel
+from .tasks import Tasks
+
+
+class Workspace:
+    tasks: Tasks
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        weights: Array | None,
+        *,
+        intercept: bool,
+        positive: bool,
+        dtype: Any,
+        options: Options,
+    ) -> None:
+        """The columns are centred and scaled under `weights`. The answers will have `dtype`."""
+        self.matrix, self.positive, self.dtype, self.options = matrix, positive, dtype, options
+        self.device = matrix.device
+        self.block = Block(matrix, weights, center=intercept, rescale=options.rescale)
+        self.selective = options.working_set and matrix.has_columns
+        self.grams: Grams | None = None
+        #: Whether the block holds all of A for good; and if so, whether Gram matrices replace its rows.
+        self.whole = False
+        self.origin: Origin | None = None
+        #: Whether a product that no entry of A can escape has been found finite.
+        self.vetted = not matrix.has_columns
+        self._solves = 1
+
+    def begin(self, tasks: Tasks, solves: int = 1) -> None:
+        """Turn to other tasks, with about this many problems to come under their row weights."""
+        if len(self.block) and not self.whole:
+            none = self.block.index[:0]
+            self.resize(none, none, 0.0)
+        self.tasks, self._solves, self.origin, previous = tasks, solves, None, self.grams
+        if tasks.fit.quadratic and self.options.max_direct:
+            self.grams = Grams(
+                self.block,
+                tasks.fit.weights,
+                reweighted=tasks.reweighted,
+                max_columns=self.options.max_direct,
+            )
+            if previous is not None:
+                self.grams.inherit(previous)
+
+    def take_whole(self, l2: float, *, without_rows: bool) -> None:
+        """Hold every column from now on, and if asked and able, do without the rows."""
+        self.admit(self.device.xp.arange(self.matrix.shape[1]), l2)
+        self.whole = True
+        grams = self.grams
+        if without_rows and grams is not None and len(self.block) <= grams.max_columns:
+            self.vet()
+            if not grams.ready:
+                grams.extend()
+            self.origin = Origin.of(grams, self.tasks)
+
+    def model(self, task: Array, l2: Array) -> LinearModel:
+        if self.grams is None:
+            return LinearModel(self.block, self.tasks, task, l2)
+        return LeastSquaresModel(self.grams, self.tasks, task, l2, self._solves, self.origin)
+
+    def resize(self, keep: Array | None, new: Array, l2: float) -> None:
+        """`l2` is typical of the problems that the new columns are for."""
+        if keep is not None and self.grams is not None:
+            self.grams.compact(keep)
+        factor = 1 / self.matrix.shape[0] if self.tasks.fit.loss.mean else self.block.mean_weight
+        self.block.resize(keep, new, (l2 / factor) ** 0.5)
+
+    def admit(self, columns: Array, l2: float) -> None:
+        if len(new := self.missing(columns)):
+            self.resize(None, new, l2)
+
+    def missing(self, columns: Array) -> Array:
+        if not len(self.block) or len(self.block) == self.matrix.shape[1]:
+            return columns[:0] if len(self.block) else columns
+        return columns[self.positions(columns) < 0]
+
+    def positions(self, columns: Array) -> Array:
+        """Where columns of A are in the block, or -1."""
+        xp = self.device.xp
+        slots = xp.full(self.matrix.shape[1], -1)
+        slots[self.block.index] = xp.arange(len(self.block))
+        return slots[columns]
+
+    def vet(self) -> None:
+        """Refuse an A that is not finite. Some BLAS libraries skip zero multipliers, and would miss a NaN."""
+        if not self.vetted:
+            self._refuse_unless_finite(
+                self.matrix.rmatvec(self.device.xp.full((1, self.matrix.shape[0]), 1e-10))
+            )
+            self.vetted = True
+
+    def refuse(self, product: Array) -> None:
+        """Name the column of A that is to blame, if any, for a product with its transpose that is not finite."""
+        self.vetted = False
+        self.vet()
+        self._refuse_unless_finite(product)
+
+    def _refuse_unless_finite(self, product: Array) -> None:
+        finite = self.device.xp.isfinite(product)
+        if not read(finite.all())[0]:
+            self.matrix.verify()
+            column = int(read(finite.all(axis=0).argmin())[0])
+            raise ValueError(f"{caller().not_finite} in column {column}, or values whose products overflow")

@@ -176,7 +176,7 @@ def minimize(
     if not x0.size:
         raise ValueError("x0 is empty")
     home, dtype = device_of(x0), np.float32 if inputs.is_float32(x0.dtype) else np.float64
-    target = choose_device(device, home)
+    target = choose_device(device, home, x0.size)
     with working_on(target, f"x0 ({x0.size} entries)"):
         x0 = checks.require_finite(checks.vector(x0, "x0", None, "", target), "x0")
         problem = FunctionProblem(

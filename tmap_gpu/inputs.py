@@ -147,7 +147,7 @@ def job(
     dtype = dtype or (np.float32 if is_float32(source.dtype) and is_float32(b.dtype) else np.float64)
     stopping = tolerance(tol, gap_tol, dtype), checks.count(max_iter, "max_iter")
     # An operator cannot be moved, so its products would cross to the host at every step.
-    target = choose_device(None if device == "auto" and source.kind == "operator" else device, source.home)
+    target = choose_device(device, source.home, 0 if source.kind == "operator" else source.entries)
     m, n = source.shape
     tall, wide = (m, f"{names.matrix} has {m} rows", target), (n, f"{names.matrix} has {n} columns", target)
 

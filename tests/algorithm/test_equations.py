@@ -94,7 +94,10 @@ def path_from(x, gradient, penalty, split, newton):
 
 def test_gradient_map_and_required_decrease():
     model = SimpleNamespace(device=CPU, try_point=lambda *_: 0.0)
-    mapped = try_step(model, path_from(X, GRADIENT, PENALTY, SPLIT, GRADIENT * SPLIT.free), 0.5).mapped
+    mapped = (
+        try_step(model, path_from(X, GRADIENT, PENALTY, SPLIT, GRADIENT * SPLIT.free), 0.5).proximal_distance
+        / 0.5**2
+    )
     assert mapped == pytest.approx((-1) ** 2 + 1**2)
     assert required_decrease(0.5, 3.0, mapped, Options.paper()) == pytest.approx(
         0.1 * 0.5 * 0.9 * 3 + 0.1 * 0.5 * 2
@@ -110,7 +113,8 @@ def test_backtracking_is_a_loop_for_each_problem():
         return (new * new - 1) / 2
 
     path = path_from(x, x, penalty, partition(x, x, penalty, 0.1), np.array([[100.0], [1.0]]))
-    search = Search(SimpleNamespace(device=CPU, try_point=try_point), path, ONE, ONE, Options.paper())
+    model = SimpleNamespace(device=CPU, try_point=try_point)
+    search = Search(model, path, try_step(model, path, 1.0), ONE, ONE, Options.paper())
     search.backtrack()
     assert_allclose([search.length, search.decrease], [[[0.008], [1]], [[0.48], [0.5]]])
     assert tried == [2, 1, 1, 1]
@@ -123,7 +127,7 @@ def spd(size=12):
 
 def cg(backend, apply, rhs, **settings):
     accuracy = PaperAccuracy(1e100, 1e-13, 1.0)
-    settings = {"mask": None, "inverse_diagonal": None} | {k: backend.put(v) for k, v in settings.items()}
+    settings = {"mask": None, "diagonal": None} | {k: backend.put(v) for k, v in settings.items()}
     return conjugate_gradients(
         apply, backend.put(rhs), mu=0.0, start=None, accuracy=accuracy, max_steps=50, **settings
     )
@@ -133,8 +137,8 @@ def cg(backend, apply, rhs, **settings):
 def test_masked_cg_solves_each_submatrix(backend, preconditioned):
     H, rhs = spd()
     masks, moved = np.arange(12) % np.array([[3], [4]]) > 0, backend.put(H)
-    inverse = 1 / H.diagonal()[None] if preconditioned else None
-    result = cg(backend, lambda v: v @ moved, np.array([rhs, rhs]), mask=masks, inverse_diagonal=inverse)
+    diagonal = H.diagonal()[None] if preconditioned else None
+    result = cg(backend, lambda v: v @ moved, np.array([rhs, rhs]), mask=masks, diagonal=diagonal)
     assert not result.unfinished.any()
     for solution, mask in zip(backend.get(result.solution), masks, strict=True):
         assert_allclose(solution[mask], np.linalg.solve(H[np.ix_(mask, mask)], rhs[mask]))
@@ -152,8 +156,8 @@ def hessian(H, problems=1):
         apply=lambda v: v @ H,
         diagonal=lambda: None,
         stack=lambda: H[None].repeat(problems, axis=0),
-        matrix=lambda _, size: H[:size, :size].copy(),
-        costs=lambda: (1, 1),
+        matrix=lambda _, own: H[own][:, own].copy(),
+        costs=lambda _: (1, 1),
     )
 
 
@@ -175,7 +179,9 @@ def test_an_indefinite_matrix_is_not_factored(backend):
 
 
 def newton_system(H, x, sign, rhs, options):
-    free = FreeSet(None, np.float64(len(x)), None, x[None], sign[None], rhs[None])
+    free = FreeSet(
+        Subset(np.arange(len(x))[None], len(x)), np.float64(len(x)), None, x[None], sign[None], rhs[None]
+    )
     return NewtonSystem(hessian(H), free, mu=np.float64(0.05), curvature=ONE, rules=rules_for(options))
 
 

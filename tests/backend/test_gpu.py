@@ -63,7 +63,7 @@ def test_untidy_sparse_matrix_is_left_alone(gpu, kind):
 @pytest.mark.parametrize("request_", [None, "cpu", "cuda", "auto", "cuda:0"])
 def test_x_returns_where_a_lives(gpu, kind, request_):
     on_host = tmap_gpu.solve(HOST.matrix(A, kind), gpu.put(B), GAMMA, device=request_)
-    assert on_host.device == ("cpu" if request_ in (None, "cpu") else "cuda:0") and solved(on_host.x)
+    assert on_host.device == ("cpu" if request_ in (None, "cpu", "auto") else "cuda:0") and solved(on_host.x)
     on_device = tmap_gpu.solve(gpu.matrix(A, kind), B, GAMMA, device=request_)
     assert on_device.device == ("cpu" if request_ == "cpu" else "cuda:0") and solved(gpu.get(on_device.x))
 
@@ -122,8 +122,14 @@ def test_dlpack_on_the_host_makes_no_copy():
     assert peak < A.nbytes / 4 and reference.relative_gap(A, b, gamma, result.x) <= 1e-8
 
 
+@pytest.mark.parametrize(("n", "expected"), [(2**11, "cpu"), (2**13, "cuda:0")])
+def test_auto_takes_a_gpu_only_for_a_large_host_problem(gpu, n, expected):
+    assert tmap_gpu.solve(*tmap_gpu.datasets.gaussian_lasso(n, 0.01), device="auto").device == expected
+
+
 def assert_falls_back_and_explains(message):
-    assert tmap_gpu.solve(*PROBLEM, device="auto").device == "cpu"
+    assert type(tmap_gpu.datasets.gaussian_lasso(8, 0.5, device="auto")[0]) is np.ndarray
+    assert tmap_gpu.solve(np.zeros((2**11, 2**12)), np.ones(2**11), 1.0, device="auto").device == "cpu"
     with pytest.raises(RuntimeError, match=message) as caught:
         tmap_gpu.solve(*PROBLEM, device="cuda")
     assert caught.type is tmap_gpu.DeviceError

@@ -16,6 +16,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import tmap_gpu
+from benchmarks.problems import synthetic_text
+from tmap_gpu.algorithm import newton
 from tmap_gpu.backend import cholesky
 from tmap_gpu.backend import device as device_layer
 from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
@@ -57,9 +59,27 @@ def test_gaussian_budget(gpu, machine, events, allocations, dtype, order):
     counts = machine.restart_counts()
     with allocations:
         assert tmap_gpu.solve(A, b, gamma, tol=1e-10).converged
-    assert counts.waits <= 150 and launches(counts) <= 2500
+    assert counts.waits <= 60 and launches(counts) <= 700
     assert largest(events, "to_host") <= SCALARS and counts.copied_bytes["to_device"] <= SCALARS
     assert max(allocations.sizes) <= A.nbytes / 4
+
+
+def test_text_budget(gpu, machine):
+    """A synthetic set of the size of Reuters-21578, which is not in this repository."""
+    case = synthetic_text(19_000, 45_000, 80)
+    A, b = gpu.put(case.A), gpu.put(case.b)
+    counts = machine.restart_counts()
+    result = tmap_gpu.solve(A, b, case.gamma, loss="logistic", tol=1e-10)
+    assert launches(counts) <= 3000 and case.error(result.x.get()) <= 1e-10
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.9])
+def test_cross_validation_budget(gpu, machine, correlation):
+    A, b, _ = reference.problem(400, 60, correlation=correlation)
+    counts = machine.restart_counts()
+    model = LassoCV().fit(gpu.put(A), gpu.put(b))
+    assert launches(counts) <= 10_000
+    assert_allclose(model.mse_path_, LassoCV().fit(A, b).mse_path_, rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["C", "F", "csr", "csc", "coo"])
@@ -82,21 +102,23 @@ def test_an_estimator_leaves_x_on_the_device(gpu, events, model, kind):
 
 
 @pytest.mark.parametrize("kind", ["F", "csr", "operator"])
-def test_cg_waits_once_in_four_steps(gpu, machine, monkeypatch, kind):
-    from tmap_gpu.algorithm import newton
-
+@pytest.mark.parametrize("settings", [{}, {"loss": "logistic", "fit_intercept": True, "l2": 1e-3}])
+def test_a_cg_step_takes_ten_launches_and_a_quarter_of_a_wait(gpu, machine, monkeypatch, kind, settings):
     tally, original = [], newton.conjugate_gradients
 
     def counted(apply, rhs, **settings):
         apply(rhs).get()  # The first product sets up the free columns.
-        before = machine.counts.waits
+        counts = machine.restart_counts()
         result = original(apply, rhs, **settings)
-        tally.append((machine.counts.waits - before, result.steps))
+        tally.append((counts.waits, launches(counts), result.steps))
         return result
 
     monkeypatch.setattr(newton, "conjugate_gradients", counted)
-    gpu.solve(*PROBLEM, kind, options=tmap_gpu.Options(max_direct=0))
-    assert tally and all(waits <= steps // 4 for waits, steps in tally)
+    problem = reference.problem(100, 900, settings.get("loss", "squared"), density=0.2)
+    gpu.solve(*problem, kind, options=tmap_gpu.Options(max_direct=0), **settings)
+    assert tally and all(waits <= steps // 4 for waits, _, steps in tally)
+    # An operator's vectors are also copied and checked, in both directions.
+    assert kind == "operator" or all(used <= 10 * steps for _, used, steps in tally)
 
 
 def test_work_stays_on_the_callers_stream(gpu, machine):

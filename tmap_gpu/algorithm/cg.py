@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..backend import Array, choose, device_of, dot, fetch
+from ..backend import Array, choose, device_of, dot, fetch, fused
 
 # Once only this share of a batch is unfinished, it is cheaper for those to go on by themselves.
 STRAGGLERS = 0.25
@@ -40,39 +40,43 @@ def conjugate_gradients(
     mu: Array,
     start: Array | None,
     mask: Array | None,
-    inverse_diagonal: Array | None,
+    diagonal: Array | None,
     accuracy: Accuracy,
     max_steps: int,
 ) -> CGResult:
     """Solve apply(p) + mu p = rhs on the coordinates in `mask`, from a `start` that leaves this `residual`.
 
+    `diagonal` is that of `apply`, to precondition with.
+
     Curvature that is not positive ends a problem at its last iterate, which is a descent direction or
     zero. That guard is arithmetic, so a GPU is waited for only every few steps.
     """
     interval, few = device_of(residual).steps_per_wait, int(STRAGGLERS * len(residual))
-    state, unfinished = _begin(residual, start, mask, inverse_diagonal), np.True_
+    (state, inverse_diagonal), unfinished = _begin(residual, start, mask, diagonal, mu), np.True_
     for steps in range(1, max_steps + 1):
         test = steps % interval == 0
         state = _advance(
             state, apply(state.direction), mu, mask, inverse_diagonal, accuracy if test else None
         )
         if test:
-            (unfinished,) = fetch(state.going)
+            unfinished = fetch(state.going)[0] > 0
             if (np.count_nonzero(unfinished) <= few) if few or unfinished.ndim else not unfinished:
                 break
     return CGResult(state.solution, steps, unfinished)
 
 
+@fused
 def _begin(
-    residual: Array, start: Array | None, mask: Array | None, inverse_diagonal: Array | None
-) -> _State:
+    residual: Array, start: Array | None, mask: Array | None, diagonal: Array | None, mu: Array
+) -> tuple[_State, Array | None]:
+    inverse = None if diagonal is None else 1 / (diagonal + mu)
     residual = residual if mask is None else residual * mask
-    direction = residual if inverse_diagonal is None else residual * inverse_diagonal
-    return _State(
-        0.0 * residual if start is None else start, residual, direction, dot(residual, direction), True
-    )
+    direction = residual if inverse is None else residual * inverse
+    solution = 0.0 * residual if start is None else start
+    return _State(solution, residual, direction, dot(residual, direction), 1.0), inverse
 
 
+@fused
 def _advance(
     state: _State,
     product: Array,

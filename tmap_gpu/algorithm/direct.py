@@ -13,7 +13,6 @@ import numpy as np
 
 from ..backend import Array, add_to_diagonal, cholesky, device_of, dot, namespace, read, solve_stack
 from ..batch import Batched, as_vector, each
-from ..problem.hessians import CALL_COST
 from ..problem.protocol import Hessian
 
 # From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
@@ -39,22 +38,22 @@ class Stacked(Batched):
     def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
         if mask is None:
             return solve_stack(self.matrices, self.rhs)
-        held = 0.0 if guess is None else guess * ~mask
-        rhs = self.rhs if guess is None else self.rhs - self.apply(held)
-        out = namespace(rhs).zeros(rhs.shape)
+        held = None if guess is None else guess * ~mask
+        rhs, out = self.rhs if held is None else self.rhs - self.apply(held), None
         for rows, size in self._classes():
             live = mask[rows, :size]
             matrices = self.matrices[rows, :size, :size] * (live[:, :, None] & live[:, None, :])
             solution = solve_stack(add_to_diagonal(matrices, ~live), rhs[rows, :size] * live)
-            if solution is None:
-                return None
+            if solution is None or solution.shape == rhs.shape:
+                return solution if solution is None or held is None else solution + held
+            out = namespace(rhs).zeros(rhs.shape) if out is None else out
             out[rows, :size] = solution
-        return out + held
+        return out if held is None or out is None else out + held
 
     def _classes(self) -> Iterator[tuple[Any, int]]:
         """The problems by size, so that the many small ones are not padded as far as the few large ones."""
         problems, size = self.rhs.shape
-        if self.matrices.size < device_of(self.rhs).step_overhead / 4:
+        if self.matrices.size < device_of(self.rhs).step_overhead / 4 or not np.ndim(self.sizes):
             yield slice(None), size
             return
         sizes = as_vector(self.sizes, problems)
@@ -65,50 +64,57 @@ class Stacked(Batched):
 
 
 class OneByOne(Batched):
-    """Larger systems, each factored at its own size."""
+    """Larger systems, each factored at its own size: on its first `sizes` entries, or where `scattered`."""
 
-    def __init__(self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array) -> None:
-        self.hessian, self.mu, self.rhs, self.sizes = hessian, mu, rhs, sizes
+    def __init__(
+        self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array, scattered: Array | None = None
+    ) -> None:
+        self.hessian, self.mu, self.rhs, self.sizes, self.scattered = hessian, mu, rhs, sizes, scattered
         self._systems = np.empty((len(rhs), 1), object)
         self._room = KEPT_ENTRIES
 
     def apply(self, v: Array) -> Array:
-        systems = self._systems[:, 0].tolist()
-        if len(systems) == 1 and systems[0] and len(systems[0].rhs) == v.shape[1]:
+        systems, size = self._systems[:, 0].tolist(), v.shape[1]
+        if len(systems) == 1 and systems[0] and len(systems[0].rhs) == size:
             return v @ systems[0].matrix
-        if (
-            not all(systems)
-            or len(v) * (v.shape[1] ** 2 / 2 + CALL_COST / 5) > self.hessian.costs()[0] + CALL_COST
-        ):
+        own = len(v) * (size**2 / 2 + device_of(v).step_overhead / 5)
+        if not all(systems) or own > self.hessian.costs(size)[0] + device_of(v).step_overhead:
             return self.hessian.apply(v) + device_of(v).column(self.mu) * v
         out = namespace(v).zeros(v.shape)
         for k, system in enumerate(systems):
-            out[k, : len(system.rhs)] = system.matrix @ v[k, : len(system.rhs)]
+            out[k][system.entries] = system.matrix @ v[k][system.entries]
         return out
 
     def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
-        problems = len(self.rhs)
         out = namespace(self.rhs).zeros(self.rhs.shape)
-        for k, size, mu in zip(range(problems), each(self.sizes), each(self.mu), strict=False):
-            size = int(size)
+        for k, size, mu in zip(range(len(out)), each(self.sizes), each(self.mu), strict=False):
             if not size:
                 continue
-            system = self._systems[k, 0]
-            if system is None:
-                system = Factored(add_to_diagonal(self.hessian.matrix(k, size), mu), self.rhs[k, :size])
-                if self._room > 0:
-                    self._systems[k, 0], self._room = system, self._room - 2 * size**2
-            solution = system.solution if guess is None else system.solve(mask[k, :size], guess[k, :size])  # type: ignore[index]
+            system = self._systems[k, 0] or self._factor(k, int(size), mu)
+            own = system.entries
+            solution = (
+                system.solution
+                if mask is None or guess is None
+                else system.solve(mask[k][own], guess[k][own])
+            )
             if solution is None:
                 return None
-            out[k, :size] = solution
+            out[k][own] = solution
         return out
+
+    def _factor(self, k: int, size: int, mu: float) -> Factored:
+        own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]
+        system = Factored(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
+        if self._room > 0:
+            self._systems[k, 0], self._room = system, self._room - 2 * size**2
+        return system
 
 
 class Factored:
-    """One system."""
+    """One system, on some `entries` of its problem's row."""
 
-    def __init__(self, matrix: Array, rhs: Array) -> None:
+    def __init__(self, matrix: Array, rhs: Array, entries: Any = None) -> None:
+        self.entries = entries
         self.matrix, self.rhs, self.xp = matrix, rhs, namespace(rhs)
         self._solver = cholesky(matrix)
         #: The solution with nothing held, or None if the matrix is not positive definite.

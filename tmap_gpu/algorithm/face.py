@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from ..backend import Array, choose, count, dot, fetch, larger, largest, namespace, smaller
+from ..backend import Array, choose, count, dot, fetch, fused, larger, largest, namespace, smaller
 from ..batch import ALL, anywhere, where
-from .newton import FreeSet, NewtonSystem
+from .newton import NewtonSystem
 
 # Each shortening of the step is by this factor.
 SHORTEN = 0.25
@@ -31,7 +31,7 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
     loose = xp.ones(target.shape, dtype=bool) if system.free.mask is None else system.free.mask
     level, left = np.float64(0.0), ALL
     for remaining in range(rounds, -1, -1):
-        reach, *columns = _breakpoints(system.free, p, target)
+        reach, *columns = _breakpoints(system.free.x, system.free.sign, p, target)
         blocked, first = fetch(*columns)
         crossing = where((first < math.inf) | (blocked > 0))
         if crossing is not ALL:
@@ -46,8 +46,8 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
         length, t, trying, shortest = np.float64(0.0), 1.0, np.True_, smaller(first, 1.0)
         for trial in range(1, MOST_TRIALS + 1):
             t = shortest if trial == MOST_TRIALS else larger(t, shortest)
-            point = _clipped(system.free, p, target, reach, column(t))
-            (value,) = fetch(dot(point, 0.5 * system.apply(point) - system.free.rhs))
+            point = _clipped(system.free.x, p, target, reach, column(t))
+            (value,) = fetch(_model_value(point, system.apply(point), system.free.rhs))
             lower = trying & (value < level)
             length, level = choose(lower, t, length), choose(lower, value, level)
             trying = trying & ~lower & (t > first)
@@ -56,19 +56,26 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
             if not anywhere(trying):
                 break
             t = t * SHORTEN
-        p = point if not anywhere(length != t) else _clipped(system.free, p, target, reach, column(length))
+        p = point if not anywhere(length != t) else _clipped(system.free.x, p, target, reach, column(length))
         loose = loose & (reach > column(length))
         if remaining:
             target = system.solve(loose, p)
     return left.put(answer, p)
 
 
-def _breakpoints(free: FreeSet, p: Array, target: Array) -> tuple[Array, Array, Array]:
+@fused
+def _breakpoints(x: Array, sign: Array, p: Array, target: Array) -> tuple[Array, Array, Array]:
     """The step length at which each coordinate reaches zero, how many are there now, and the least above."""
     xp = namespace(p)
-    reach = xp.where(free.overshoot(target) > 0, (free.x - p) / (target - p), math.inf)
+    reach = xp.where(sign * (target - x) > 0, (x - p) / (target - p), math.inf)
     return reach, count(reach <= 0), -largest(xp.where(reach > 0, -reach, -math.inf))
 
 
-def _clipped(free: FreeSet, p: Array, target: Array, reach: Array, t: Array) -> Array:
-    return namespace(p).where(reach <= t, free.x, p + t * (target - p))
+@fused
+def _clipped(x: Array, p: Array, target: Array, reach: Array, t: Array) -> Array:
+    return namespace(p).where(reach <= t, x, p + t * (target - p))
+
+
+@fused
+def _model_value(p: Array, product: Array, rhs: Array) -> Array:
+    return dot(p, 0.5 * product - rhs)

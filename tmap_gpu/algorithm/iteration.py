@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import Array, count, fetch
+from ..backend import Array, fetch, smaller
 from ..batch import anywhere
 from ..problem.protocol import Model
-from .linesearch import Path, Search
-from .newton import FreeSet, NewtonSystem
+from .linesearch import Path, Search, Trial, try_step
+from .newton import Direction, FreeSet, NewtonSystem
 from .partition import Partition, limit_entry
 from .rules import Rules
 from .stopping import Survey
@@ -29,7 +29,7 @@ def iterate(model: Model, here: Survey, rules: Rules) -> Step:
 
     # 5: mu, and the Newton direction on the free set.
     mu = rules.damping(here)
-    free = FreeSet.of(here.point.x, here.slope, split, sizes)
+    free = FreeSet.of(here.point.x, here.slope, split, sizes, pack=model.packs)
     hessian = model.hessian(free.subset.within(here.point.subset), mu)
     system = NewtonSystem(hessian, free, mu=here.curvature * mu, curvature=here.curvature, rules=rules)
     newton = system.direction()
@@ -39,14 +39,15 @@ def iterate(model: Model, here: Survey, rules: Rules) -> Step:
     path = Path(here.point, split, free.subset.spread(newton.p), curvature)
 
     # 7 to 12: try t = 1, and shorten it until the decrease is enough.
-    search = Search(model, path, newton.newton_term, here.curvature, rules.options)
+    full_step, newton = _fetched(try_step(model, path, 1.0), newton)
+    search = Search(model, path, full_step, system.newton_term(newton), here.curvature, rules.options)
     corrected = rules.improve(search, here, system, newton)
     search.backtrack()
 
     # 13
     if anywhere(search.length):
         model.accept()
-    rules.learn(search, newton, direct=system.direct, corrected=corrected)
+    rules.learn(search, system, newton, corrected=corrected)
     return Step(search.length, search.decrease, system.steps)
 
 
@@ -55,5 +56,10 @@ def admit(model: Model, here: Survey, rules: Rules) -> tuple[Partition, Array]:
     limit = rules.entry_limit(here.nonzeros, model.rank)
     if not anywhere(here.free > here.nonzeros + limit):
         return here.split, here.free
-    split = limit_entry(here.point.x, here.slope, here.split, model.device.column(limit))
-    return split, fetch(count(split.free))[0]
+    split = limit_entry(here.point.x, here.slope, here.split, limit)
+    return split, smaller(here.free, here.nonzeros + limit)
+
+
+def _fetched(trial: Trial, newton: Direction) -> tuple[Trial, Direction]:
+    columns = fetch(*trial, *newton[1:])
+    return Trial(*columns[: len(trial)]), Direction(newton.p, *columns[len(trial) :])

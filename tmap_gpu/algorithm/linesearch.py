@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, choose, dot, fetch, namespace, smaller
+from ..backend import Array, choose, dot, fetch, fused, namespace, smaller
 from ..batch import ALL, Some, anywhere, where
 from ..options import Options
 from ..problem.protocol import Model, Point
@@ -37,23 +37,30 @@ class Path(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """Host columns that describe x(t)."""
+    """Columns that describe x(t)."""
 
-    #: The left side of eq. 37, from the step itself: a difference of objectives would round it away.
-    decrease: Array
-    #: |G_t|^2 of eq. 36, and |x(t) - x|^2.
-    mapped: Array
+    smooth_change: Array
+    penalty_change: Array
+    #: |x(t) - x|^2 on I+, which is t^2 |G_t|^2 by eq. 36, and on all coordinates.
+    proximal_distance: Array
     distance: Array
+
+    @property
+    def decrease(self) -> Array:
+        """The left side of eq. 37, from the step itself: a difference of objectives would round it away."""
+        return -(self.smooth_change + self.penalty_change)
+
+    def fetched(self) -> Trial:
+        return Trial(*fetch(*self))
 
 
 def try_step(model: Model, path: Path, t: Array, some: Some = ALL) -> Trial:
     """Have the model try x(t) for some problems, which `path` and `t` are already cut down to."""
     point, *columns = _walk(path, model.device.column(t))
-    change = model.try_point(path.start.subset.spread(point), some)
-    change, penalty_change, mapped, distance = fetch(change, *columns)
-    return Trial(-(change + penalty_change), mapped / (t * t), distance)
+    return Trial(model.try_point(path.start.subset.spread(point), some), *columns)
 
 
+@fused
 def _walk(path: Path, t: Array) -> tuple[Array, ...]:
     x, point = path.start.x, path.at(t)
     step = point - x
@@ -70,13 +77,19 @@ class Search:
     """Each problem's step length. It starts with a trial of the full step."""
 
     def __init__(
-        self, model: Model, path: Path, newton_term: Array, curvature: Array, options: Options
+        self,
+        model: Model,
+        path: Path,
+        full_step: Trial,
+        newton_term: Array,
+        curvature: Array,
+        options: Options,
     ) -> None:
         self.model, self.path, self.options = model, path, options
         self._terms = newton_term, curvature
         #: The length on trial or accepted, which is zero if there is none, and its decrease.
         self.length: Array = np.float64(1.0)
-        self.decrease, self.open = self._try(ALL)
+        self.decrease, self.open = self._judge(ALL, full_step)
 
     def replace(self, some: Some, decrease: Array, accepted: Array) -> None:
         """Note that the model has tried another full step for some problems."""
@@ -89,16 +102,22 @@ class Search:
         while some := where(self.open):
             shorter = smaller(self.length * self.options.beta, 1.0)
             self.length = choose(self.open, choose(shorter >= SHORTEST_STEP, shorter, 0.0), self.length)
-            self.decrease, self.open = some.put((self.decrease, self.open), self._try(some))
+            self.decrease, self.open = some.put(
+                (self.decrease, self.open), self._judge(some, self._try(some))
+            )
 
-    def _try(self, some: Some) -> tuple[Array, Array]:
-        """The decrease at the current length, and whether the search must go on."""
-        path, t, (newton_term, curvature) = some.of((self.path, self.length, self._terms))
+    def _try(self, some: Some) -> Trial:
+        path, t = some.of((self.path, self.length))
         if anywhere(t == 0):
             # Zero times a direction that has overflowed would not be zero.
             path = path._replace(newton=namespace(path.newton).nan_to_num(path.newton))
-        trial = try_step(self.model, path, t, some)
+        return try_step(self.model, path, t, some).fetched()
+
+    def _judge(self, some: Some, trial: Trial) -> tuple[Array, Array]:
+        """The decrease at the current length, and whether the search must go on."""
+        t, (newton_term, curvature) = some.of((self.length, self._terms))
         if anywhere(trial.distance == 0):
             self.length = some.put(self.length, choose(trial.distance > 0, t, 0.0))
-        passed = trial.decrease >= required_decrease(t, newton_term, curvature * trial.mapped, self.options)
+        mapped = curvature * trial.proximal_distance / (t * t)
+        passed = trial.decrease >= required_decrease(t, newton_term, mapped, self.options)
         return trial.decrease, (trial.distance > 0) & ~passed & (t > 0)

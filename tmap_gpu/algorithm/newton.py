@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, choose, device_of, dot, fetch, largest, namespace, smaller
+from ..backend import Array, choose, count, device_of, dot, fetch, fused, largest, namespace, smaller
 from ..batch import ALL, Batched, Subset, anywhere, peak, where
 from ..problem.protocol import Hessian
 from .cg import conjugate_gradients
@@ -36,7 +36,7 @@ def stacked_residual(residual: Array, slope: Array, free: Array) -> Array:
 
 
 class FreeSet(NamedTuple):
-    """The free coordinates, packed: their values and orthants, and gradient + omega on them."""
+    """The free coordinates, packed or masked: their values and orthants, and gradient + omega on them."""
 
     subset: Subset
     #: How many each problem has, as a host column, and which entries they are (None for all).
@@ -47,27 +47,32 @@ class FreeSet(NamedTuple):
     rhs: Array
 
     @classmethod
-    def of(cls, x: Array, slope: Array, split: Partition, sizes: Array) -> FreeSet:
-        size = int(peak(sizes))
-        subset = Subset.covering(split.free, size)
+    def of(cls, x: Array, slope: Array, split: Partition, sizes: Array, *, pack: bool) -> FreeSet:
+        """`sizes` may be too high if some coordinates are waiting."""
+        if not pack:
+            return cls(Subset(None, x.shape[1]), sizes, split.free, x, split.sign, slope * split.free)
+        if len(x) > 1 and split.waiting is not None:
+            (sizes,) = fetch(count(split.free))
+        subset = Subset.covering(split.free, int(peak(sizes)))
+        sizes = sizes if len(x) > 1 else np.float64(subset.size)
         x, sign, rhs = subset.pick(x, split.sign, slope)
-        mask = subset.pick(split.free)[0] if anywhere(sizes < size) else None
+        mask = subset.pick(split.free)[0] if anywhere(sizes < subset.size) else None
         return cls(subset, sizes, mask, x, sign, rhs if mask is None else rhs * mask)
 
-    def overshoot(self, p: Array) -> Array:
-        """How far x - p lies beyond zero."""
-        return namespace(p).maximum(self.sign * (p - self.x), 0.0)
+
+def overshoot(x: Array, sign: Array, p: Array) -> Array:
+    """How far x - p lies beyond zero."""
+    return namespace(p).maximum(sign * (p - x), 0.0)
 
 
 class Direction(NamedTuple):
-    """The Newton direction on the free set, and host columns that describe it."""
+    """The Newton direction on the free set, and columns that describe it."""
 
     p: Array
-    #: rhs . p
+    #: rhs . p, |p|^2, and how far any coordinate would cross zero.
     promise: Array
-    #: mu |p|^2, the first term of eq. 37.
-    newton_term: Array
-    crosses_zero: Array
+    squares: Array
+    overshoot: Array
 
 
 class NewtonSystem(Batched):
@@ -78,8 +83,8 @@ class NewtonSystem(Batched):
         self.device = device_of(free.rhs)
         self.steps = 0
         self._direct: Stacked | OneByOne | None = None
-        problems, size = free.rhs.shape
-        product, forming = hessian.costs()
+        problems, size = len(free.rhs), int(peak(free.sizes))
+        product, forming = hessian.costs(size)
         factoring = forming + problems * (size**3 / CHOLESKY_SPEED + 20 * size**2)
         if size > self.device.largest_stacked:
             factoring += (problems - 1) * 2 * self.device.step_overhead
@@ -96,20 +101,14 @@ class NewtonSystem(Batched):
         return self._direct is not None
 
     def direction(self) -> Direction:
+        """Its columns are left on the device, so that the first trial need not wait for them."""
         free = self.free
-        p = self.solve() if free.rhs.size else free.rhs
-        promise, squares, overshoot = fetch(*_describe(free, p))
-        if where(downhill := promise > 0) is not ALL:
-            # CG met negative curvature at once, so follow the gradient.
-            column = self.device.column
-            p = self.device.xp.where(column(downhill), p, free.rhs / column(self.curvature + self.mu))
-            promise, squares, overshoot = fetch(*_describe(free, p))
-        if self.direct and len(p) > 1:
-            self.rules.history.note_direct(
-                float(np.mean(choose(promise > 0, self.curvature * squares / promise, 1.0)))
-            )
-        # The first is the smaller for convex f. For other f, the minimum keeps the search finite.
-        return Direction(p, promise, smaller(self.mu * squares, promise), (overshoot > 0) & downhill)
+        p = self.solve() if anywhere(free.sizes) else free.rhs
+        return _describe(free.x, free.sign, free.rhs, p, self.device.column(self.curvature + self.mu))
+
+    def newton_term(self, newton: Direction) -> Array:
+        """mu |p|^2 of eq. 37. It is the smaller for convex f; for others the minimum ends the search."""
+        return smaller(self.mu * newton.squares, newton.promise)
 
     def solve(self, mask: Array | None = None, guess: Array | None = None) -> Array:
         """Solve on the coordinates in `mask` (None for all free ones), holding the others as in `guess`."""
@@ -130,10 +129,13 @@ class NewtonSystem(Batched):
 
     def _form(self) -> None:
         problems, size = self.free.rhs.shape
+        scattered = self.free.mask if self.free.subset.positions is None else None
         if problems > 1 and size <= self.device.largest_stacked:
-            self._direct = Stacked(self.hessian, self.mu, self.free.rhs, self.free.sizes)
+            self._direct = Stacked(
+                self.hessian, self.mu, self.free.rhs, self.free.sizes if scattered is None else size
+            )
         else:
-            self._direct = OneByOne(self.hessian, self.mu, self.free.rhs, self.free.sizes)
+            self._direct = OneByOne(self.hessian, self.mu, self.free.rhs, self.free.sizes, scattered)
 
     def _iterate(self, mask: Array | None, guess: Array | None) -> Array | None:
         """CG's solution, or None if it is time to factor."""
@@ -146,7 +148,7 @@ class NewtonSystem(Batched):
             mu=mu,
             start=guess,
             mask=mask,
-            inverse_diagonal=None if diagonal is None else 1 / (diagonal + mu),
+            diagonal=diagonal,
             accuracy=self.rules.accuracy(self.free, self.mu, self.curvature),
             max_steps=budget,
         )
@@ -163,5 +165,9 @@ class NewtonSystem(Batched):
         return behind.put(solution, behind.of(self).solve(*behind.of((everywhere, solution))))
 
 
-def _describe(free: FreeSet, p: Array) -> tuple[Array, Array, Array]:
-    return dot(free.rhs, p), dot(p, p), largest(free.overshoot(p))
+@fused
+def _describe(x: Array, sign: Array, rhs: Array, p: Array, curvature: Array) -> Direction:
+    # If CG met negative curvature at once, follow the gradient.
+    downhill = dot(rhs, p) > 0
+    p = choose(downhill, p, rhs / curvature)
+    return Direction(p, dot(rhs, p), dot(p, p), choose(downhill, largest(overshoot(x, sign, p)), 0.0))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, larger, namespace
+from ..backend import Array, fused, larger, namespace
 from ..batch import least
 from ..problem.penalty import Penalty
 
@@ -40,15 +40,24 @@ def subgradient(split: Partition, penalty: Penalty) -> Array:
 
 def limit_entry(x: Array, slope: Array, split: Partition, limit: Array) -> Partition:
     """Let only the `limit` steepest of the free coordinates at zero stay free. `limit` is on the host."""
-    xp, width, entering = namespace(x), x.shape[1], (x == 0) & (split.sign != 0)
+    xp, width = namespace(x), x.shape[1]
     # Equal columns have equal slopes, so the position breaks ties.
-    steepness = abs(slope) * entering * xp.arange(2.0**40, 2.0**40 + width)
+    steepness = _steepness(x, slope, split.sign, xp.arange(2.0**40, 2.0**40 + width))
     ranked, place = xp.sort(steepness, axis=1), larger(width - limit, 0.0)
     if np.size(place) == 1:
-        cut = ranked[:, int(least(place)), None]
-    else:
-        cut = ranked.take(xp.asarray(place.astype(int) + width * np.arange(len(x))[:, None]))
-    waiting = entering & (steepness < cut)
+        return _held_back(x, split, steepness, ranked[:, int(least(place)), None])
+    cuts = xp.asarray(place.astype(int) + width * np.arange(len(x))[:, None])
+    return _held_back(x, split, steepness, ranked.take(cuts))
+
+
+@fused
+def _steepness(x: Array, slope: Array, sign: Array, tiebreak: Array) -> Array:
+    return abs(slope) * ((x == 0) & (sign != 0)) * tiebreak
+
+
+@fused
+def _held_back(x: Array, split: Partition, steepness: Array, cut: Array) -> Partition:
+    waiting = (steepness < cut) & (x == 0) & (split.sign != 0)
     return Partition(split.free & ~waiting, split.sign * ~waiting, waiting)
 
 

@@ -17,7 +17,7 @@ from ..options import Options
 from .cg import Accuracy
 from .face import correct_face
 from .linesearch import Search, try_step
-from .newton import FEWEST_STEPS, Direction, FreeSet, NewtonSystem
+from .newton import FEWEST_STEPS, Direction, FreeSet, NewtonSystem, overshoot
 from .stopping import Survey
 
 # Factors on the damping constant after a full step that could do with less, after any other full
@@ -84,11 +84,12 @@ class PaperAccuracy(NamedTuple):
 class AdaptiveAccuracy(NamedTuple):
     wanted: Array
     curvature: Array
-    free: FreeSet
+    x: Array
+    sign: Array
 
     def allowed(self, p: Array) -> Array:
         # Projection will disturb the gradient by this much, so solving further is wasted.
-        lost = self.curvature * self.free.overshoot(p)
+        lost = self.curvature * overshoot(self.x, self.sign, p)
         return self.wanted + dot(lost, lost)
 
 
@@ -155,24 +156,24 @@ class Rules(Batched):
     def improve(self, search: Search, here: Survey, system: NewtonSystem, newton: Direction) -> Array:
         """Offer a corrected step in place of a full one that projection has spoilt. Returns where it did."""
         options = self.options
-        if not (options.face_corrections and anywhere(newton.crosses_zero)):
+        if not (options.face_corrections and anywhere(newton.overshoot)):
             return np.False_
         spoilt = search.open | (search.decrease < GOOD_ENOUGH * system.direct * newton.promise)
-        corrected = newton.crosses_zero & spoilt
+        corrected = (newton.overshoot > 0) & spoilt
         if not system.direct:
             # Near the rank of the Hessian CG needs very many steps on a face, and backtracking is cheaper.
             corrected = corrected & (self.struggling | (2 * system.free.sizes < search.model.rank))
         if some := where(corrected):
             system, p, path, residual = some.of((system, newton.p, search.path, here.step_norm))
             p = system.free.subset.spread(correct_face(system, p, options.face_corrections))
-            trial = try_step(search.model, path._replace(newton=p), 1.0, some)
+            trial = try_step(search.model, path._replace(newton=p), 1.0, some).fetched()
             # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
             floor = residual / (system.curvature + system.mu)
             required = options.sigma * (1 - options.tau) * system.mu * larger(trial.distance, floor * floor)
             search.replace(some, trial.decrease, trial.decrease >= required)
         return corrected
 
-    def learn(self, search: Search, newton: Direction, *, direct: bool, corrected: Array) -> None:
+    def learn(self, search: Search, system: NewtonSystem, newton: Direction, *, corrected: Array) -> None:
         """Adjust to how the step went."""
 
 
@@ -197,14 +198,17 @@ class AdaptiveRules(Rules):
         forcing = np.fmin(larger(0.9 * self._rate**2, 0.5 / larger(self._shortfall, 1.0)), FORCING_RANGE[1])
         forcing, column = larger(forcing, FORCING_RANGE[0]), device_of(free.rhs).column
         wanted = column(forcing**2) * dot(free.rhs, free.rhs)
-        return AdaptiveAccuracy(wanted, column(choose(self.struggling, 0.0, curvature)), free)
+        return AdaptiveAccuracy(wanted, column(choose(self.struggling, 0.0, curvature)), free.x, free.sign)
 
-    def learn(self, search: Search, newton: Direction, *, direct: bool, corrected: Array) -> None:
+    def learn(self, search: Search, system: NewtonSystem, newton: Direction, *, corrected: Array) -> None:
         full = search.length == 1
-        good = search.decrease > newton.promise * choose(newton.crosses_zero, HELD_BACK, TRUSTED)
-        factor = choose(full, RELAX if direct else choose(good, RELAX, EASE), TIGHTEN)
+        good = search.decrease > newton.promise * choose(newton.overshoot > 0, HELD_BACK, TRUSTED)
+        factor = choose(full, RELAX if system.direct else choose(good, RELAX, EASE), TIGHTEN)
         self.c = smaller(larger(self.c * factor, DAMPING_RANGE[0]), DAMPING_RANGE[1])
         self._clean = full & ~corrected
+        if system.direct and len(newton.p) > 1:
+            condition = choose(newton.promise > 0, system.curvature * newton.squares / newton.promise, 1.0)
+            self.history.note_direct(float(np.mean(condition)))
 
 
 def rules_for(options: Options, c: Array | None = None, history: History | None = None) -> Rules:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, choose, count, dot, fetch, larger, largest, namespace, smaller
+from ..backend import Array, choose, count, dot, fetch, fused, larger, largest, namespace, smaller
 from ..batch import anywhere
 from ..problem import duality
 from ..problem.penalty import Penalty
@@ -103,6 +103,7 @@ def survey(model: Model, penalty: Penalty, goal: Goal, rules: Rules, *, watched:
     return Survey(point, split, slope, shortfall, *columns)
 
 
+@fused
 def _survey(
     gauge: Gauge,
     x: Array,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, choose, dot, fetch, larger, largest, namespace, read, smaller
+from ..backend import Array, choose, count, dot, fused, larger, largest, namespace, read, smaller, top
 from ..batch import Batched, anywhere
 from ..problem.protocol import Model, Problem, WorkingSet
 from .rules import Rules
@@ -55,9 +55,8 @@ class Planner(Batched):
         columns = problem.working_set
         if columns is None:
             return Plan(self.target)
-        (m, n), (inside, outside) = columns.shape, columns.pulls()
+        (m, n), (inside, outside, strongest_inside, strongest) = columns.shape, columns.pulls()
         tall = rules.skips_stages and n <= min(m / TALL, NARROW)
-        strongest_inside, strongest = fetch(largest(inside), largest(outside))
         factor = rules.options.continuation ** (1.0 if columns.selective else rules.gentleness)
         level = larger(strongest, strongest_inside)
         self._descend(level, strongest > self.stage, 0.0 if tall else factor, rules.skips_stages)
@@ -70,9 +69,7 @@ class Planner(Batched):
         if not anywhere(strongest > self.stage):
             return Plan(self.stage, False, accuracy)
         stage = problem.model.device.column(self.stage)
-        promising = _grow(
-            columns, problem.model, inside, outside / stage, stage, tall=tall, may_drop=may_drop
-        )
+        promising = _grow(columns, problem.model, inside, outside, stage, tall=tall, may_drop=may_drop)
         return Plan(self.stage, True, accuracy if promising else larger(accuracy, ROUGH))
 
     def _descend(self, level: Array, held_back: Array, factor: float, skips: bool) -> None:
@@ -98,28 +95,28 @@ def _grow(
 ) -> bool:
     """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost.
 
-    `outside` is relative to the stage. A column is judged by the problem that wants it most.
+    A column is judged by the problem that wants it most.
     """
     xp, (m, n), (problems, width) = namespace(inside), columns.shape, inside.shape
-    wanted, used = _most(outside), _most(model.x != 0)
-    candidates = xp.flatnonzero(wanted > 1 - REACH[1])
-    pulls = wanted[candidates]
-    excess = xp.maximum(pulls - 1, 0.0)
-    # Were the columns random, removing this excess would move every other pull by about excess / sqrt(m).
-    least = 1 - xp.minimum(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
-    staying = used | _most((inside < 0) | (inside >= least * stage))
-    strong = (pulls > xp.maximum(STRONG * largest(pulls), least)).sum()
-    counts = read(used.sum(), strong, staying.sum(), (pulls > least).sum(), (pulls > 1).sum())
-    nonzeros, strong, kept, near, violators = map(int, counts)
+    wanted, candidates = _most(outside / stage), None
+    if not model.device.is_gpu:
+        # Most columns are out of reach. On a GPU, finding the others would cost more than it saves.
+        candidates = xp.flatnonzero(wanted > 1 - REACH[1])
+        wanted = wanted[candidates]
+    least, *demand = _demand(wanted, float(m))
+    used, needed = map(_most, _needs(model.x, inside, stage, least))
+    nonzeros, kept, strong, near, violators = map(int, read(*_counts(used, needed), *demand))
     room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, problems * min(ROW_SHARE * m, COLUMN_SHARE * n))))
     if tall:
         room = n
         if width + near > n / 2:
             columns.admit_all()
             return True
-    if (joining := min(near, room)) < len(candidates):
-        candidates = xp.sort(candidates[xp.argpartition(pulls, len(pulls) - joining)[len(pulls) - joining :]])
-    columns.resize(_fill_holes(staying, kept) if may_drop and kept < 0.9 * width else None, candidates)
+    joining = top(wanted, min(near, room))
+    drop = may_drop and kept < model.device.worth_dropping * width
+    columns.resize(
+        _fill_holes(needed, kept) if drop else None, joining if candidates is None else candidates[joining]
+    )
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
     product, whole = columns.costs()
     saving = whole / 2 + ROUND_STEPS * model.device.step_overhead
@@ -127,13 +124,34 @@ def _grow(
     return FINISHING_PRODUCTS * product <= odds_of_complete * saving
 
 
+@fused
+def _demand(wanted: Array, m: float) -> tuple[Array, ...]:
+    """The least pull within reach, and how many pulls are strong, within reach, and beyond the stage."""
+    excess = namespace(wanted).maximum(wanted - 1, 0.0)
+    # Were the columns random, removing this excess would move every other pull by about excess / sqrt(m).
+    least = 1 - smaller(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
+    strong = count(wanted > larger(STRONG * largest(wanted), least))
+    return least, strong, count(wanted > least), count(wanted > 1)
+
+
+@fused
+def _needs(x: Array, inside: Array, stage: Array, least: Array) -> tuple[Array, Array]:
+    used = x != 0
+    return used, used | (inside < 0) | (inside >= least * stage)
+
+
+@fused
+def _counts(used: Array, needed: Array) -> tuple[Array, Array]:
+    return count(used), count(needed)
+
+
 def _most(rows: Array) -> Array:
     return rows[0] if len(rows) == 1 else rows.max(axis=0)
 
 
-def _fill_holes(staying: Array, count: int) -> Array:
+def _fill_holes(staying: Array, size: int) -> Array:
     """Positions to keep, ordered so that the fewest columns move: the last ones fill the gaps."""
     xp = namespace(staying)
-    keep = xp.arange(count)
-    keep[xp.flatnonzero(~staying[:count])] = count + xp.flatnonzero(staying[count:])
+    keep = xp.arange(size)
+    keep[xp.flatnonzero(~staying[:size])] = size + xp.flatnonzero(staying[size:])
     return keep

@@ -13,11 +13,21 @@ from .device import (
     is_device_array,
     is_sparse,
     namespace,
-    read,
     slices,
     to_host,
     working_on,
 )
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
-from .linalg import EPS, add_to_diagonal, cholesky, column_squares, scatter, solve_stack, times, true_float32
-from .rowwise import choose, count, dot, fetch, larger, largest, safe_norm, smaller, total
+from .fusion import Traceable, fused
+from .linalg import (
+    EPS,
+    add_to_diagonal,
+    cholesky,
+    column_squares,
+    scatter,
+    solve_stack,
+    times,
+    top,
+    true_float32,
+)
+from .rowwise import choose, count, dot, fetch, larger, largest, read, safe_norm, smaller, total

@@ -15,6 +15,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
+from .tracing import Node, Symbols
+
 Array: TypeAlias = Any
 
 # CuPy stages each upload through a pinned buffer of the same size, so uploads go in pieces.
@@ -55,8 +57,11 @@ class Device:
 
     @property
     def step_overhead(self) -> float:
-        """Fixed cost of one CG step, in matrix entries that could be read in that time."""
-        return 3e7 if self.is_gpu else 1e5
+        """Fixed cost of one CG step, in matrix entries that its two products could read in that time.
+
+        For a GPU that is about 160 microseconds of the host's time, at 1 TB/s.
+        """
+        return 1e7 if self.is_gpu else 1e5
 
     @property
     def steps_per_wait(self) -> int:
@@ -77,6 +82,11 @@ class Device:
     def worth_packing(self) -> float:
         """The size of a batch's x from which it pays to set aside the coordinates that cannot move."""
         return math.inf if self.is_gpu else 2**13
+
+    @property
+    def worth_dropping(self) -> float:
+        """The share of the working set that must be needed for the rest to be left where it is."""
+        return 0.4 if self.is_gpu else 0.9
 
     def column(self, values: Any) -> Any:
         """A host column in a form that computes with this device's arrays."""
@@ -157,7 +167,9 @@ def is_sparse(value: object) -> bool:
 
 def namespace(array: Array) -> Any:
     """The module, NumPy or CuPy, that computes on this array."""
-    return np if type(array) is np.ndarray or not is_device_array(array) else sys.modules["cupy"]
+    if type(array) is np.ndarray:
+        return np
+    return Symbols if type(array) is Node else sys.modules["cupy"] if is_device_array(array) else np
 
 
 def device_of(value: Any) -> Device:
@@ -175,16 +187,6 @@ def to_host(value: Any) -> Any:
         return value
     with device.current():
         return value.get() if is_sparse(value) else value.get(order="A")
-
-
-def read(*scalars: Any) -> list[float]:
-    """Bring scalars to the host, waiting for the device once for all of them."""
-    cupy = sys.modules.get("cupy")
-    pending: list[Any] = [s for s in scalars if isinstance(s, getattr(cupy, "ndarray", ()))] if cupy else []
-    if cupy is None or not pending:
-        return [float(s) for s in scalars]
-    values = iter(cupy.concatenate([s.reshape(1) for s in pending]).get())
-    return [float(next(values) if isinstance(s, cupy.ndarray) else s) for s in scalars]
 
 
 @contextmanager

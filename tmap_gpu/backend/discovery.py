@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 import re
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from .device import CPU, Array, Device
 
+# With fewer entries, a CPU solves a problem in the time that the launches and the upload would take.
+AUTO_ENTRIES = 2**23
 DLPACK_CUDA = (2, 13)  # kDLCUDA and kDLCUDAManaged
 
 
@@ -73,8 +76,8 @@ def describe_gpus() -> tuple[str, list[str]]:
     return f"CuPy {cupy.__version__}, {versions}", names
 
 
-def choose_device(request: str | None, home: Device) -> Device:
-    """Resolve the `device` argument for data that lives on `home`."""
+def choose_device(request: str | None, home: Device, entries: float = math.inf) -> Device:
+    """Resolve the `device` argument for this many entries of data that live on `home`."""
     if request is None:
         return home
     match = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", request) if isinstance(request, str) else None
@@ -82,6 +85,8 @@ def choose_device(request: str | None, home: Device) -> Device:
         raise ValueError(f"device must be None, 'cpu', 'auto', 'cuda' or 'cuda:N', not {request!r}")
     if request == "cpu":
         return CPU
+    if request == "auto" and entries < AUTO_ENTRIES:
+        return home
     index = None if match[1] is None else int(match[1])
     if home.is_gpu and index in (None, home.index):
         return home

@@ -6,12 +6,12 @@ import importlib
 import os
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .device import Array, Device, device_of, namespace, read, slices
+from .device import Array, Device, device_of, namespace, slices
+from .rowwise import dot, read
 
 EPS = float(np.finfo(np.float64).eps)
 # OpenBLAS stays on one thread below this size. Above it, the spinning threads of SciPy's copy of
@@ -44,15 +44,9 @@ def _keeps_bits(device: Device) -> bool:
 
 def column_squares(tile: Array) -> Array:
     """The sum of squares of each column, with no copy of the tile."""
-    return (
-        np.einsum("ij,ij->j", tile, tile) if isinstance(tile, np.ndarray) else _squares_kernel()(tile, axis=0)
-    )
-
-
-@cache
-def _squares_kernel() -> Any:
-    cupy = importlib.import_module("cupy")
-    return cupy.ReductionKernel("T x", "T y", "x * x", "a + b", "y = a", "0", "tmap_squares")
+    if isinstance(tile, np.ndarray):
+        return np.einsum("ij,ij->j", tile, tile)
+    return dot(tile.T, tile.T).reshape(-1)
 
 
 def scatter(values: Array, index: Array, length: int) -> Array:
@@ -103,3 +97,12 @@ def add_to_diagonal(matrices: Array, values: Array) -> Array:
     flat = (matrices if matrices.flags.c_contiguous else matrices.T).reshape(*matrices.shape[:-2], -1)
     flat[..., :: size + 1] += values
     return matrices
+
+
+def top(values: Array, size: int) -> Array:
+    """Where the `size` largest values are, in order of position."""
+    xp, rest = namespace(values), len(values) - size
+    if not rest:
+        return xp.arange(size)
+    # CuPy's partition waits for the device twice, and then sorts anyway.
+    return xp.sort((np.argpartition(values, rest) if xp is np else xp.argsort(values))[rest:])

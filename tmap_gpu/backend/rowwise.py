@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .device import Array, is_device_array, namespace
+from .fusion import fused, together
 
 # OpenBLAS stays on one thread below this size. Above it, its spinning threads would compete with our pool.
 SERIAL_DOT = 10_000
@@ -23,11 +24,16 @@ HOST = (np.ndarray, np.generic, float, int)
 
 def dot(left: Array, right: Array) -> Array:
     if type(left) is not np.ndarray:
-        return total(left * right)
+        return _dot(left, right)
     size = left.size
     if size == right.size == left.shape[-1]:
         return np.vdot(left, right) if size <= SERIAL_DOT else np.einsum("i,i->", left.ravel(), right.ravel())
     return np.einsum("...j,...j->...", left, right)[:, None]
+
+
+@fused
+def _dot(left: Array, right: Array) -> Array:
+    return total(left * right)
 
 
 def total(values: Array) -> Array:
@@ -52,6 +58,7 @@ def largest(values: Array) -> Array:
     return values.max(axis=-1, keepdims=True)
 
 
+@fused
 def safe_norm(vector: Array) -> Array:
     """Euclidean norm of a vector whose squares may overflow or vanish."""
     peak = largest(abs(vector)) + 1e-300
@@ -87,14 +94,24 @@ def fetch(*columns: Any) -> Any:
     pending = [column for column in columns if is_device_array(column)] if "cupy" in sys.modules else ()
     if not pending:
         return columns
-    flat = [column.reshape(-1) for column in pending]
-    joined = (flat[0] if len(flat) == 1 else sys.modules["cupy"].concatenate(flat)).get()
-    pieces = iter(
-        np.split(joined.astype(np.float64), np.cumsum([part.size for part in flat[:-1]], dtype=int))
-    )
+    buffer = pending[0].base
+    if len(pending) == 1:
+        values: Any = iter([pending[0].get()])
+    elif all(column.base is buffer for column in pending) and buffer is not None and buffer.ndim == 3:
+        # One kernel wrote them all.
+        copy = buffer.get()
+        values = (copy[(column.data.ptr - buffer.data.ptr) // column.nbytes] for column in pending)
+    else:
+        copy = together([column.astype(np.float64, copy=False) for column in pending]).get()
+        values = (row[: column.size] for row, column in zip(copy, pending, strict=True))
 
-    def on_host(column: Any) -> Any:
-        piece = next(pieces).astype(bool if column.dtype == bool else np.float64)
-        return piece[0] if piece.size == 1 else piece[:, None]
+    def on_host(column: Array) -> Array:
+        found = next(values).astype(bool if column.dtype == bool else np.float64, copy=False)
+        return found.flat[0] if found.size == 1 else found
 
     return [on_host(column) if is_device_array(column) else column for column in columns]
+
+
+def read(*scalars: Any) -> list[float]:
+    """`fetch` for single numbers."""
+    return [float(scalar) for scalar in fetch(*scalars)]

@@ -11,7 +11,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 
-from ..backend import EPS, Array, dot, largest, read, slices, total, true_float32
+from ..backend import EPS, Array, dot, fused, largest, namespace, read, slices, total, true_float32
 from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
 from ..matrices.dense import DenseMatrix
 from .norms import column_norms, estimated_norms
@@ -80,24 +80,21 @@ class Block:
     def matvec(self, u: Array) -> Array:
         if not len(self):
             return self.device.xp.zeros((len(u), self.matrix.shape[0]))
-        x = u * self.scale
+        x, offset = _to_store(u, self.scale, None, self._pending)
         z = self._store.matvec(x)
-        return z if self._pending is None else z - dot(x, self._pending)
+        return z if offset is None else z - offset
 
     def rmatvec(self, r: Array) -> Array:
         if not len(self):
             return self.device.xp.zeros((len(r), 0))
-        product = self._store.rmatvec(r)
-        return (product if self._pending is None else product - self._pending * total(r)) * self.scale
+        sums = 0.0 if self._pending is None else total(r)
+        return _from_store(self._store.rmatvec(r), self.scale, self._pending, sums)
 
-    def normal(self, v: Array, weights: Array, offset: Array) -> Array:
-        """B.T @ (weights * (B @ v - offset))."""
-        x = v * self.scale
-        if self._pending is None:
-            return self._store.normal(x, weights, offset)[0] * self.scale
-        shift = dot(x, self._pending)
-        product, sums = self._store.normal(x, weights, shift if offset is None else shift + offset)
-        return (product - self._pending * sums) * self.scale
+    def normal(self, v: Array, weights: Array | None, means: Array | None) -> Array:
+        """B.T @ (weights * (B @ v - means . v))."""
+        x, offset = _to_store(v, self.scale, means, self._pending)
+        product, sums = self._store.normal(x, weights, offset)
+        return _from_store(product, self.scale, self._pending, sums)
 
     def narrow(self, positions: Array) -> Block:
         """Some of the columns, for products only."""
@@ -213,19 +210,18 @@ class Block:
         else:
             norm = estimated_norms(source, self._relative, center=self.center)[tail]
         # Centring leaves only rounding error of a constant column.
-        alive = norm > 16 * max(EPS, self.matrix.eps) * m**0.5 * abs(mean)
-        inverse = xp.where(alive, xp.hypot(norm, ridge) if self.rescale else 1.0, 0.0)
-        scale = xp.where(alive, 1 / inverse, 0.0)
-        self._extreme |= read(largest(scale + inverse))[0] > EXTREME_SCALE
-        self.mean, self.norm = xp.concatenate([self.mean, mean]), xp.concatenate([self.norm, norm])
-        self.scale = xp.concatenate([self.scale, scale])
-        self.inverse = xp.concatenate([self.inverse, inverse])
+        noise = 16 * max(EPS, self.matrix.eps) * m**0.5
+        scale, inverse, extreme = _scaling(norm, mean, noise, float(ridge), bool(self.rescale))
+        self._extreme |= read(extreme)[0] > EXTREME_SCALE
+        if kept:
+            pairs = (self.mean, mean), (self.norm, norm), (self.scale, scale), (self.inverse, inverse)
+            mean, norm, scale, inverse = map(xp.concatenate, pairs)
+        self.mean, self.norm, self.scale, self.inverse = mean, norm, scale, inverse
 
     def _settle(self) -> None:
         """Decide how much of the means each product must take off."""
-        xp = self.device.xp
-        self.unit_norm = self.stored_norm = self.norm * self.scale
-        self.penalty_scale = xp.where(self.scale > 0, self.scale, 1.0)
+        self.unit_norm, self.penalty_scale = _derived(self.norm, self.scale)
+        self.stored_norm = self.unit_norm
         self._pending = self.mean if self.center and self._buffer is None and len(self) else None
         if self._pending is not None:
             self.stored_norm = self._with_means()
@@ -236,3 +232,34 @@ class Block:
 
     def _with_means(self) -> Array:
         return self.device.xp.hypot(self.norm, self._pending * self.matrix.shape[0] ** 0.5) * self.scale
+
+
+@fused
+def _to_store(
+    v: Array, scale: Array, means: Array | None, pending: Array | None
+) -> tuple[Array, Array | None]:
+    """v in the store's units, and what to take off its product."""
+    x, offset = v * scale, None if means is None else dot(v, means)
+    if pending is None:
+        return x, offset
+    return x, dot(x, pending) if offset is None else dot(x, pending) + offset
+
+
+@fused
+def _from_store(product: Array, scale: Array, pending: Array | None, sums: Array) -> Array:
+    return (product if pending is None else product - pending * sums) * scale
+
+
+@fused
+def _scaling(
+    norm: Array, mean: Array, noise: float, ridge: float, rescale: bool
+) -> tuple[Array, Array, Array]:
+    xp, alive = namespace(norm), norm > noise * abs(mean)
+    inverse = xp.where(alive, xp.hypot(norm, ridge) if rescale else 1.0, 0.0)
+    scale = xp.where(alive, 1 / inverse, 0.0)
+    return scale, inverse, largest(scale + inverse)
+
+
+@fused
+def _derived(norm: Array, scale: Array) -> tuple[Array, Array]:
+    return norm * scale, namespace(scale).where(scale > 0, scale, 1.0)

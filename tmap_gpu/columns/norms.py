@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import Array, largest, read
+from ..backend import Array, count, fused, largest, read
 from ..matrices.base import Columns, Matrix
 
 # Columns whose squares leave this range are measured again after scaling by RESCUE or its inverse.
@@ -17,13 +17,19 @@ MANY_COLUMNS = 1000
 def column_norms(matrix: Matrix, columns: Columns, weights: Array) -> Array:
     xp = matrix.device.xp
     squares = matrix.squares(columns, weights)
-    tiny, huge = squares < SAFE_SQUARES[0], ~(squares < SAFE_SQUARES[1])
-    if not read((tiny | huge).any())[0]:
-        return xp.sqrt(squares)
+    norms, tiny, huge, unsafe = _roots(squares)
+    if not read(unsafe)[0]:
+        return norms
     scale = xp.where(tiny, RESCUE, xp.where(huge, 1 / RESCUE, 1.0))
     rescued = matrix.squares(Columns(columns.index, columns.center, scale), weights)
     # Ordinary entries in rows without weight overflow when scaled up, and then 0 * inf is NaN.
-    return xp.where(tiny & xp.isnan(rescued), xp.sqrt(squares), xp.sqrt(rescued) / scale)
+    return xp.where(tiny & xp.isnan(rescued), norms, xp.sqrt(rescued) / scale)
+
+
+@fused
+def _roots(squares: Array) -> tuple[Array, ...]:
+    tiny, huge = squares < SAFE_SQUARES[0], ~(squares < SAFE_SQUARES[1])
+    return squares**0.5, tiny, huge, count(tiny | huge)
 
 
 def estimated_norms(matrix: Matrix, weights: Array, *, center: bool) -> Array:

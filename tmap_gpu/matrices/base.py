@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
 
-from ..backend import EPS, Array, Device, column_squares, device_of, scatter, slices, total
+from ..backend import EPS, Array, Device, column_squares, device_of, fused, scatter, slices, total
 
 # A matrix-matrix product runs this many multiplications in the time of one cost unit.
 GEMM_SPEED = 14.0
@@ -70,12 +70,10 @@ class Matrix(ABC):
 
     def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
         """A.T @ w and sum(w), for w = weights * (A @ v - offset). None drops the weights or the offset."""
-        w = self.matvec(v)
-        if offset is not None:
-            w = w - offset
-        if weights is not None:
-            w = w * weights
-        return self.rmatvec(w), 0.0 if offset is None else total(w)
+        w, sums = self.matvec(v), 0.0
+        if not (weights is None and offset is None):
+            w, sums = _weighed(w, weights, offset)
+        return self.rmatvec(w), sums
 
     def verify(self) -> None:  # noqa: B027
         """Raise if any product so far went wrong in a way that it was too dear to check at once."""
@@ -161,6 +159,13 @@ class Matrix(ABC):
     def gram_cost(self, count: int, start: int) -> float:
         """Cost of `gram` on `count` columns."""
         return self.shape[0] * ((count**2 - start**2) / GEMM_SPEED + TILE_COST * (count - start))
+
+
+@fused
+def _weighed(z: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
+    w = z if offset is None else z - offset
+    w = w if weights is None else w * weights
+    return w, 0.0 if offset is None else total(w)
 
 
 def _weighted_product(tile: Array, weights: Array | None, start: int) -> Array:

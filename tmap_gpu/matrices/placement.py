@@ -33,6 +33,10 @@ class Source:
     home: Device
 
     @property
+    def entries(self) -> int:
+        return self.data.nnz if self.kind == "sparse" else self.shape[0] * self.shape[1]
+
+    @property
     def nbytes(self) -> int:
         """The size of A on a GPU."""
         if self.kind == "sparse":

@@ -7,18 +7,20 @@ which makes the dual point feasible and removes the worst-conditioned direction.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import (
     EPS,
     Array,
+    Traceable,
     choose,
     count,
     device_of,
     dot,
     fetch,
+    fused,
     larger,
     largest,
     namespace,
@@ -44,13 +46,22 @@ class Rows(NamedTuple):
     curvature: Array | None
 
 
-class DataFit(Batched):
+class Sizes(NamedTuple):
+    """Columns that describe the rows at a point."""
+
+    #: The largest slope of the data term along a column of unit weighted length.
+    slope_norm: Array
+    mean_curvature: Array
+    #: The squared size of z. The averaged losses take exp(z), which rounds as z = 1 does.
+    z_squares: Array
+
+
+class DataFit(Batched, Traceable):
     def __init__(self, loss: Loss, b: Array, weights: Array | None, *, intercept: bool) -> None:
         """b and the weights each have one row, or one for each problem."""
-        self.loss, self.has_intercept = loss, intercept
-        self.quadratic = loss.quadratic
-        self.m = m = b.shape[1]
         self.b = loss.targets(b, True if weights is None else weights > 0, intercept=intercept)
+        self.loss, self.has_intercept, self.quadratic = loss, intercept, loss.quadratic
+        self.m = m = b.shape[1]
         #: The rows that have weight and the sum of the weights; and the weights, or None if all are `factor`.
         self.counted, mass, self.weights = np.float64(m), np.float64(m), weights
         if weights is not None:
@@ -61,15 +72,28 @@ class DataFit(Batched):
         self._factor = device_of(b).column(self.factor)
         self._any_idle = anywhere(self.counted < m)
 
+    @fused
     def value(self, z: Array) -> Array:
         return self._sum(self.loss.value(self._masked(z), self.b))
 
-    def change(self, rows: Rows, dz: Array) -> Array:
-        dz = self._masked(dz)
-        if self.quadratic:
-            return dot(dz, rows.slope) + 0.5 * dot(dz, self._weigh(dz))
-        return self._sum(self.loss.change(self._masked(rows.z), dz, self.b))
+    @fused
+    def moved(self, rows: Rows, dz: Array, centring: Array | None) -> tuple[Array, Array, Array]:
+        """The change of the value under a step dz, and the new z and intercept.
 
+        With `centring` weights the intercept moves too, as it would if they were the curvatures.
+        """
+        intercept = rows.intercept
+        if centring is not None:
+            shift = -dot(dz, centring) / larger(total(centring), 1e-300)
+            dz, intercept = dz + shift, intercept + shift
+        step = self._masked(dz)
+        if self.quadratic:
+            change = dot(step, rows.slope) + 0.5 * dot(step, self._weigh(step))
+        else:
+            change = self._sum(self.loss.change(self._masked(rows.z), step, self.b))
+        return change, rows.z + dz, intercept
+
+    @fused
     def fenchel_gap(self, z: Array, shrink: Array) -> Array:
         return self._sum(self.loss.fenchel_gap(self._masked(z), shrink, self.b))
 
@@ -80,15 +104,19 @@ class DataFit(Batched):
         secant = self._weigh(self.loss.secant(self._masked(rows.z), self.b))
         return rows.curvature + device_of(secant).column(smaller(1.0, damping)) * secant
 
-    def squares(self, z: Array) -> Array:
-        """The weighted sum of squares, with weights that average 1."""
-        return dot(z, z) if self.weights is None else dot(z, z * self.weights) / self._factor
-
-    def slope_norm(self, slope: Array) -> Array:
-        """The largest slope of the data term along a column of unit weighted length."""
+    @fused
+    def summary(self, rows: Rows, walk: float) -> tuple[Array, Sizes]:
+        """The value and the sizes. The squares of z count `walk` times."""
+        z, intercept, slope, curvature = rows
         if self.weights is None:
-            return dot(slope, slope) ** 0.5
-        return (dot(slope, slope / namespace(slope).maximum(self.weights, 1e-300)) * self._factor) ** 0.5
+            steepness, squares = dot(slope, slope), dot(z, z)
+        else:
+            steepness = dot(slope, slope / namespace(slope).maximum(self.weights, 1e-300)) * self._factor
+            squares = dot(z, z * self.weights) / self._factor
+        squares = walk * squares + self.m * (intercept**2 + float(self.loss.mean))
+        if self.quadratic:
+            return 0.5 * steepness / self._factor, Sizes(steepness**0.5, self._factor, squares)
+        return self.value(z), Sizes(steepness**0.5, total(curvature) / self.m, squares)
 
     def rows(self, z: Array, intercept: Array) -> Rows:
         """Evaluate at predictions z, which include `intercept`, after moving that to its optimum."""
@@ -96,13 +124,11 @@ class DataFit(Batched):
             return self._quadratic_rows(z, intercept)
         if not self.has_intercept:
             return Rows(z, intercept, *self._derivatives(z))
-        column, search, moved = device_of(z).column, None, z
+        column, search = device_of(z).column, None
         shift: Array = 0.0
         for _ in range(MAX_INTERCEPT_STEPS):
-            slope, curvature = self._derivatives(moved)
-            pull, size, bend, rounding = fetch(
-                total(slope), total(abs(slope)), total(curvature), dot(curvature, abs(moved))
-            )
+            (moved, slope, curvature), *columns = self._balance(z, column(shift))
+            pull, size, bend, rounding = fetch(*columns)
             curved = (bend > 0) & (bend < math.inf)
             slack = choose(bend != 0, NEARLY_BALANCED, EPS) * size + EPS * rounding
             balanced = (abs(pull) <= slack) & (slack < math.inf)
@@ -113,13 +139,17 @@ class DataFit(Batched):
             previous, shift = shift, choose(going, shift + search.step(shift, pull, newton), shift)
             if not anywhere(shift != previous):
                 break
-            moved = z + column(shift)
-        step = column(choose(balanced & curved, -pull / bend, 0.0))
-        linear = (
-            namespace(z).where(step == 0, 0.0, step * curvature) if anywhere(~curved) else step * curvature
-        )
-        return Rows(moved + step, intercept + column(shift) + step, slope + linear, curvature)
+        step = choose(balanced & curved, -pull / bend, 0.0)
+        return _linearised(Rows(moved, intercept, slope, curvature), column(shift), column(step))
 
+    @fused
+    def _balance(self, z: Array, shift: Array) -> tuple[Any, ...]:
+        moved = z + shift
+        slope, curvature = self._derivatives(moved)
+        sums = total(slope), total(abs(slope)), total(curvature), dot(curvature, abs(moved))
+        return (moved, slope, curvature), *sums
+
+    @fused
     def _quadratic_rows(self, z: Array, intercept: Array) -> Rows:
         slope = self._weigh(self._masked(z) - self.b)
         if self.has_intercept:
@@ -131,6 +161,7 @@ class DataFit(Batched):
             z, intercept, slope = z + second, intercept + first + second, slope + self._weigh(second)
         return Rows(z, intercept, slope, self.weights)
 
+    @fused
     def _derivatives(self, z: Array) -> tuple[Array, Array]:
         slope, curvature = self.loss.derivatives(self._masked(z), self.b)
         return self._weigh(slope), self._weigh(curvature)
@@ -146,6 +177,15 @@ class DataFit(Batched):
     def _masked(self, z: Array) -> Array:
         """Rows without weight are free to overflow, and 0 * inf would spoil every sum."""
         return namespace(z).where(self.weights > 0, z, 0.0) if self._any_idle else z  # type: ignore[operator]
+
+
+@fused
+def _linearised(rows: Rows, shift: Array, step: Array) -> Rows:
+    """Rows whose z has been shifted, after one more small step of the intercept."""
+    z, intercept, slope, curvature = rows
+    return Rows(
+        z + step, intercept + shift + step, choose(step == 0, slope, slope + step * curvature), curvature
+    )
 
 
 class _Bracket:

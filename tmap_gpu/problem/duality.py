@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import Array, count, dot, larger, largest, namespace, safe_norm, total
+from ..backend import Array, count, dot, fused, larger, largest, namespace, safe_norm, total
 from .penalty import Penalty
 from .protocol import COORDINATE_SLACK, REFERENCE_FLOOR, Gauge, Scales
 
@@ -21,6 +21,8 @@ class Measures(NamedTuple):
     """What a certificate needs to know of the working set, as columns."""
 
     objective: Array
+    #: The objective without its l1 term.
+    smooth: Array
     residual: Array
     height: Array
     resolution: Array
@@ -38,6 +40,7 @@ class Measures(NamedTuple):
     elastic_share: Array
 
 
+@fused
 def measure(
     gauge: Gauge,
     x: Array,
@@ -66,6 +69,8 @@ def measure(
     ridge = gauge.ridge
     return Measures(
         gauge.value + penalty_value,
+        # The sum puts it into the same buffer as the rest.
+        gauge.value + 0.0,
         safe_norm(gauge.user_residual(x, gradient, penalty)),
         scales.height,
         scales.resolution,

@@ -38,7 +38,7 @@ class FunctionGauge(NamedTuple):
 class FunctionProblem:
     """Both a batch of one problem and its model: there is no working set and no rescaling of coordinates."""
 
-    working_set = None
+    working_set, packs = None, True
 
     def __init__(
         self,
@@ -168,14 +168,16 @@ class FunctionHessian:
         return None
 
     def stack(self) -> Array:
-        return self.matrix(0, self.subset.size)[None]
+        return self.matrix(0, slice(None))[None]
 
-    def matrix(self, problem: int, size: int) -> Array:
+    def matrix(self, problem: int, entries: Any) -> Array:
         xp = self.problem.xp
-        matrix = xp.concatenate([self.apply(unit[None]) for unit in xp.eye(size)])
+        matrix = xp.concatenate([self.apply(unit[None]) for unit in xp.eye(self.subset.size)[entries]])[
+            :, entries
+        ]
         return 0.5 * (matrix + matrix.T)
 
-    def costs(self) -> tuple[float, float]:
+    def costs(self, size: int) -> tuple[float, float]:
         product = self.problem.device.step_overhead + 100.0 * self.problem.size
         # Dearer than it is, so that columns are formed only once CG has lost its finite termination.
-        return product, 4 * product * (self.subset.size + 10)
+        return product, 4 * product * (size + 10)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ..backend import Array, add_to_diagonal, dot, larger, read, total
+from ..backend import Array, add_to_diagonal, fused, larger, read, total
 from ..batch import Batched, Subset
 from ..columns.block import Block
 from ..columns.grams import Grams
@@ -14,8 +15,8 @@ from ..columns.grams import Grams
 # The Hessians of a batch are cut from those on all of its free columns, if these are at most this many
 # times more than one problem has.
 SHARED_COLUMNS = 1.5
-# Cost per entry of picking a Hessian from a Gram matrix, and of a call that serves one problem.
-PICK_COST, CALL_COST = 6.0, 1e5
+# Cost per entry of picking a Hessian from a Gram matrix.
+PICK_COST = 6.0
 
 
 class LinearHessian(Batched):
@@ -30,16 +31,19 @@ class LinearHessian(Batched):
     def problems(self) -> int:
         return len(self._numbers)
 
-    def _positions(self, problem: int, size: int) -> Array:
+    def _positions(self, problem: int, entries: Any) -> Array:
         positions = self.subset.positions
-        return self.block.device.xp.arange(size) if positions is None else positions[problem, :size]
+        return entries if positions is None else positions[problem][entries]
 
-    def _with_ridge(self, entries: Array, problem: int | None = None) -> Array:
+    def _with_ridge(self, matrices: Array, problem: int | None = None, entries: Any = None) -> Array:
         if self.ridge is None:
-            return entries
+            return matrices
         return add_to_diagonal(
-            entries, self.ridge if problem is None else _row(self.ridge, problem)[: len(entries)]
+            matrices, self.ridge if problem is None else _row(self.ridge, problem)[entries]
         )
+
+    def _plus_ridge(self, product: Array, v: Array) -> Array:
+        return product if self.ridge is None else _plus_product(product, self.ridge, v)
 
 
 class BlockHessian(LinearHessian):
@@ -60,19 +64,21 @@ class BlockHessian(LinearHessian):
         #: One problem multiplies by its own columns only, and several by the whole block.
         self._narrow = problems == 1 and subset.positions is not None
         self._columns: Block | None = None
-        self._sums = self._means = None
+        self._sums = self._means = self._all_means = None
         if recenter:
-            (self._sums,) = subset.pick(block.rmatvec(weights))
-            self._means = self._sums / larger(total(weights), 1e-300)
+            sums = block.rmatvec(weights)
+            self._all_means = sums / larger(total(weights), 1e-300)
+            self._sums, self._means = subset.pick(sums, self._all_means)
 
     def apply(self, v: Array) -> Array:
-        offset = None if self._means is None else dot(v, self._means)
         if not self._narrow:
-            (product,) = self.subset.pick(self.block.normal(self.subset.spread(v), self.weights, offset))
+            (product,) = self.subset.pick(
+                self.block.normal(self.subset.spread(v), self.weights, self._all_means)
+            )
         else:
-            self._columns = self._columns or self.block.narrow(self._positions(0, self.size))
-            product = self._columns.normal(v, self.weights, offset)
-        return product if self.ridge is None else product + self.ridge * v
+            self._columns = self._columns or self.block.narrow(self._positions(0, slice(None)))
+            product = self._columns.normal(v, self.weights, self._means)
+        return self._plus_ridge(product, v)
 
     def diagonal(self) -> Array | None:
         squares = self._squares()
@@ -90,7 +96,7 @@ class BlockHessian(LinearHessian):
             used = xp.zeros(len(self.block), dtype=bool)
             used[positions] = True
             if read(used.sum())[0] > SHARED_COLUMNS * self.size and self.weights is not None:
-                return xp.stack([self.matrix(k, self.size) for k in range(self.problems)])
+                return xp.stack([self.matrix(k, slice(None)) for k in range(self.problems)])
             columns, local = xp.flatnonzero(used), (xp.cumsum(used) - 1)[positions]
         grams = self.block.grams(columns, self.weights)
         group = xp.arange(self.problems)[:, None] * (len(grams) > 1)
@@ -99,18 +105,18 @@ class BlockHessian(LinearHessian):
             entries -= self._sums[:, :, None] * self._means[:, None, :]  # type: ignore[index]
         return self._with_ridge(entries)
 
-    def matrix(self, problem: int, size: int) -> Array:
-        gram = self.block.gram(self._positions(problem, size), _row(self.weights, problem))
+    def matrix(self, problem: int, entries: Any) -> Array:
+        gram = self.block.gram(self._positions(problem, entries), _row(self.weights, problem))
         if self._sums is not None:
-            gram -= _row(self._sums, problem)[:size, None] * _row(self._means, problem)[:size]
-        return self._with_ridge(gram, problem)
+            gram -= _row(self._sums, problem)[entries][:, None] * _row(self._means, problem)[entries]
+        return self._with_ridge(gram, problem, entries)
 
-    def costs(self) -> tuple[float, float]:
+    def costs(self, size: int) -> tuple[float, float]:
         block, problems = self.block, self.problems
         product = block.narrow_cost(self.size) if self._narrow else block.product_cost(problems)
         if self.weights is not None:
             product += PICK_COST * (problems - 1) * self.weights.shape[1]
-        return product, problems * block.gram_cost(self.size) + (problems - 1) * CALL_COST
+        return product, problems * block.gram_cost(size) + (problems - 1) * block.device.step_overhead
 
 
 class GramHessian(LinearHessian):
@@ -124,7 +130,7 @@ class GramHessian(LinearHessian):
 
     def apply(self, v: Array) -> Array:
         (product,) = self.subset.pick(self.grams.rough_product(self.subset.spread(v), self.group))
-        return product if self.ridge is None else product + self.ridge * v
+        return self._plus_ridge(product, v)
 
     def diagonal(self) -> Array | None:
         if self.ridge is None and not self.grams.reweighted:
@@ -139,14 +145,14 @@ class GramHessian(LinearHessian):
             return self._with_ridge(self.grams.buffer[:, : self.size, : self.size].take(group[:, 0], axis=0))
         return self._with_ridge(pick_stack(self.grams.buffer, group, positions))
 
-    def matrix(self, problem: int, size: int) -> Array:
+    def matrix(self, problem: int, entries: Any) -> Array:
         group = self.group if np.size(self.group) == 1 else self.group[problem]
-        positions = self._positions(problem, size)
+        positions = self._positions(problem, entries)
         gram = self.grams.buffer[group.item()]
-        return self._with_ridge(gram.take(positions, axis=0).take(positions, axis=1), problem)
+        return self._with_ridge(gram.take(positions, axis=0).take(positions, axis=1), problem, entries)
 
-    def costs(self) -> tuple[float, float]:
-        return self.grams.product_cost(self.problems), PICK_COST * self.problems * self.size**2
+    def costs(self, size: int) -> tuple[float, float]:
+        return self.grams.product_cost(self.problems), PICK_COST * self.problems * size**2
 
 
 def pick_stack(grams: Array, group: Array, positions: Array | None) -> Array:
@@ -159,3 +165,8 @@ def pick_stack(grams: Array, group: Array, positions: Array | None) -> Array:
 
 def _row(rows: Array | None, problem: int) -> Array:
     return None if rows is None else rows[problem if len(rows) > 1 else 0]
+
+
+@fused
+def _plus_product(base: Array, left: Array, right: Array) -> Array:
+    return base + left * right

@@ -6,15 +6,16 @@ when that is cheap, or once CG has spent as much as forming it would have.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, Array, dot, fetch, larger, largest
+from ..backend import EPS, Array, dot, fetch, fused, larger, largest
 from ..batch import ALL, Some, Subset, anywhere
 from ..columns.grams import Grams
+from .datafit import Sizes
 from .hessians import BlockHessian, GramHessian
-from .linear import LinearModel, Sizes
+from .linear import LinearModel
 from .penalty import Penalty
 from .protocol import Hessian
 from .tasks import Tasks
@@ -64,7 +65,8 @@ class LeastSquaresModel(LinearModel):
         self.value, self.intercept = self._with_ridge_value(data), intercept
         if self.grams.means is not None:
             self.intercept = intercept - dot(x, self.grams.means[self.device.put(np.ravel(self.group))])
-        self.sizes = Sizes((2 * factor * data) ** 0.5, factor, self._z_squares(abs(dot(x, bend)) / factor))
+        z_squares = self._walk * abs(dot(x, bend)) / factor + self.tasks.fit.m * self.intercept**2
+        self.sizes = Sizes((2 * factor * data) ** 0.5, factor, z_squares)
         self.fresh, self._unsettled = True, False
 
     def doubt(self, penalty: Penalty, accuracy: float) -> Array | None:
@@ -110,22 +112,30 @@ class LeastSquaresModel(LinearModel):
             self._by_gram = self.grams.ready
         if not self._by_gram:
             return super().try_point(x, some)
-        old, gradient, ridge, group = some.of((self.x, self.gradient, self.ridge, self.group))
+        old, gradient, value, ridge, group = some.of(
+            (self.x, self.gradient, self.value, self.ridge, self.group)
+        )
         step = x - old
-        bend = self.grams.product(step, group)
-        if ridge is not None:
-            bend = bend + ridge * step
-        change = dot(step, gradient) + 0.5 * dot(step, bend)
-        self._note_trial(some, x, bend, change)
+        change, gradient, value = _gram_step(step, self.grams.product(step, group), gradient, ridge, value)
+        self._note_trial(some, x, gradient, value)
         return change
 
     def accept(self) -> None:
         if not self._by_gram:
             return super().accept()
         # `rows` goes stale here. Certificates call `refresh`, so drift cannot reach them.
-        self.x, bend, change = self._trial
-        self.gradient, self.value = self.gradient + bend, self.value + change
+        self.x, self.gradient, self.value = self._trial
         self.fresh, self._trial = False, ()
+
+
+@fused
+def _gram_step(
+    step: Array, bend: Array, gradient: Array, ridge: Array | None, value: Array
+) -> tuple[Array, ...]:
+    """The change of the value, and the new gradient and value."""
+    bend = bend if ridge is None else bend + ridge * step
+    change = dot(step, gradient) + 0.5 * dot(step, bend)
+    return change, gradient + bend, value + change
 
 
 class RentedHessian(BlockHessian):
@@ -146,13 +156,14 @@ class RentedHessian(BlockHessian):
         return super().apply(v)
 
     def stack(self) -> Array:
-        return self._owned.stack() if self._buy() else super().stack()
+        return self._owned.stack() if self._buy(self.size) else super().stack()
 
-    def matrix(self, problem: int, size: int) -> Array:
-        return self._owned.matrix(problem, size) if self._buy() else super().matrix(problem, size)
+    def matrix(self, problem: int, entries: Any) -> Array:
+        bought = self._buy(self.size if isinstance(entries, slice) else len(entries))
+        return self._owned.matrix(problem, entries) if bought else super().matrix(problem, entries)
 
-    def _buy(self) -> bool:
+    def _buy(self, size: int) -> bool:
         grams = self._owned.grams
-        if not grams.ready and grams.extension_cost() <= 4 * self.costs()[1]:
+        if not grams.ready and grams.extension_cost() <= 4 * self.costs(size)[1]:
             grams.extend()
         return grams.ready

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import EPS, Array, dot, fetch, larger, largest, total
+from ..backend import EPS, Array, dot, fetch, fused, larger, largest, total
 from ..batch import ALL, Batched, Some, Subset, anywhere
 from ..columns.block import Block
-from .datafit import DataFit, Rows
+from .datafit import DataFit, Rows, Sizes
 from .hessians import BlockHessian
 from .penalty import Penalty
 from .protocol import NOISE_MARGIN, Hessian, Model, Scales
@@ -15,15 +15,6 @@ from .tasks import Tasks
 
 # The preconditioner is recomputed when the rows' curvatures have changed by this share.
 STALE = 0.25
-
-
-class Sizes(NamedTuple):
-    """Columns that describe the rows at a point."""
-
-    slope_norm: Array
-    mean_curvature: Array
-    #: The squared size of z. The averaged losses take exp(z), which rounds as z = 1 does.
-    z_squares: Array
 
 
 class LinearGauge(NamedTuple):
@@ -111,6 +102,14 @@ class LinearModel(Batched):
             return self._counted
         return larger(self._counted, 3 * len(self.block) * (self.l2 > 0))
 
+    @property
+    def packs(self) -> bool:
+        device, (problems, width) = self.device, self.x.shape
+        if not device.is_gpu or (problems > 1 and width > device.largest_stacked / 2):
+            return True
+        # Packing takes about as many launches as three CG steps, and may halve the traffic of ten.
+        return self.block.product_cost() > 2 * device.step_overhead
+
     def resize(self, keep: Array | None, known_gradient: Array | None) -> None:
         """Follow a change of the block. Dropped coordinates are zero, and new ones start there.
 
@@ -152,19 +151,15 @@ class LinearModel(Batched):
     def try_point(self, x: Array, some: Some = ALL) -> Array:
         old, ridge = some.of((self.x, self.ridge))
         step = x - old
-        dz, shift = self.block.matvec(step), 0.0
-        if self.tasks.recenter:
-            weights = some.of(self._weights)
-            shift = -dot(dz, weights) / larger(total(weights), 1e-300)
-            dz = dz + shift
-        self._note_trial(some, x, dz, shift)
-        change = some.of(self.fit).change(some.of(self.rows), dz)
-        return change if ridge is None else change + dot(ridge * step, old + 0.5 * step)
+        weights = some.of(self._weights) if self.tasks.recenter else None
+        change, z, intercept = some.of(self.fit).moved(some.of(self.rows), self.block.matvec(step), weights)
+        self._note_trial(some, x, z, intercept)
+        return change if ridge is None else _plus_ridge_change(change, ridge, old, step)
 
     def accept(self) -> None:
-        self.x, dz, shift = self._trial
+        self.x, z, intercept = self._trial
         self.fresh, self._trial = False, ()
-        self._evaluate(self.fit.rows(self.rows.z + dz, self.intercept + shift))
+        self._evaluate(self.fit.rows(z, intercept))
 
     def absorb(self, some: Some, part: Model) -> None:
         assert isinstance(part, LinearModel)
@@ -210,24 +205,23 @@ class LinearModel(Batched):
         self.measured = self._squares = None
 
     def _evaluate(self, rows: Rows) -> None:
-        fit = self.fit
         self.rows, self.intercept = rows, rows.intercept
         self.gradient = self._with_ridge(self.block.rmatvec(rows.slope))
-        slope_norm = fit.slope_norm(rows.slope)
-        if fit.quadratic:
-            curvature = self.device.column(fit.factor)
-            self.value = self._with_ridge_value(0.5 * slope_norm * (slope_norm / curvature))
-        else:
-            curvature, self.value = total(rows.curvature) / fit.m, self._with_ridge_value(fit.value(rows.z))
-        self.sizes = Sizes(slope_norm, curvature, self._z_squares(fit.squares(rows.z)))
+        value, self.sizes = self.fit.summary(rows, self._walk)
+        self.value = self._with_ridge_value(value)
 
-    def _z_squares(self, squares: Array) -> Array:
-        # Rounding in a sum of k terms walks about sqrt(k / 8) units from the true value.
-        walk = 1 + len(self.block) / 8 * (EPS / self.block.matrix.eps) ** 2
-        return walk * squares + self.tasks.fit.m * (self.intercept**2 + self.tasks.fit.loss.mean)
+    @property
+    def _walk(self) -> float:
+        """Rounding in a sum of k terms walks about sqrt(k / 8) units. This is the square of that."""
+        return 1 + len(self.block) / 8 * (EPS / self.block.matrix.eps) ** 2
 
     def _with_ridge(self, gradient: Array) -> Array:
         return gradient if self.ridge is None else gradient + self.ridge * self.x
 
     def _with_ridge_value(self, value: Array) -> Array:
         return value if self.ridge is None else value + 0.5 * dot(self.ridge * self.x, self.x)
+
+
+@fused
+def _plus_ridge_change(change: Array, ridge: Array, x: Array, step: Array) -> Array:
+    return change + dot(ridge * step, x + 0.5 * step)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import EPS, Array, device_of, fetch, largest, namespace, read
+from ..backend import EPS, Array, Traceable, device_of, fetch, largest, namespace, read
 from ..caller import caller
 from ..checks import number, returned_vector
 
@@ -65,7 +65,7 @@ class Loss(ABC):
         """value(z) + conjugate(theta) - theta z, for theta = shrink * derivative(z) and shrink in [0, 1]."""
 
 
-class Squared(Loss):
+class Squared(Loss, Traceable):
     quadratic = True
 
     def value(self, z: Array, b: Array) -> Array:
@@ -85,7 +85,7 @@ class Squared(Loss):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Huber(Loss):
+class Huber(Loss, Traceable):
     """The Huber loss, summed over rows.
 
     With r = z - b it is ``r**2 / 2`` where ``|r| <= threshold``, and
@@ -132,7 +132,7 @@ class Huber(Loss):
 Huber.__module__ = "tmap_gpu"
 
 
-class Logistic(Loss):
+class Logistic(Loss, Traceable):
     mean = True
 
     def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
@@ -183,11 +183,10 @@ class Logistic(Loss):
         xp = namespace(z)
         margin = b * z
         q = shrink / (1 + xp.exp(margin))
-        shrink = shrink + xp.zeros((len(z), 1))
         return q * xp.log(xp.maximum(shrink, 1e-300)) + (1 - q) * softplus(xp.log1p(-shrink) - margin)
 
 
-class Poisson(Loss):
+class Poisson(Loss, Traceable):
     mean, least_is_zero = True, False
 
     def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:

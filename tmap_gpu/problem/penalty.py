@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..backend import Array, dot, namespace
+from ..backend import Array, dot, fused, namespace
 
 # The threshold of a coordinate that must stay at zero. It is finite, so that its product with zero is zero.
 FORBIDDEN = 1e300
@@ -45,3 +45,12 @@ class Penalty(NamedTuple):
         """The magnitude of the smallest subgradient of the objective, per coordinate."""
         xp = namespace(x)
         return abs(gradient + xp.where(x == 0, self.clip(-gradient), xp.copysign(self.threshold, x)))
+
+
+@fused
+def thresholds(scale: Array, gamma: Array, weights: Array | None) -> Array:
+    xp, product = namespace(scale), gamma * scale
+    if weights is not None:
+        product = xp.where(weights == 0, 0.0, product * weights)
+    # Zero times an infinite weight is NaN, which `fmin` passes over.
+    return xp.fmin(product, FORBIDDEN)

@@ -6,11 +6,12 @@ can cut every object here down to some of its problems.
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, Device, count, fetch
 from ..batch import ALL, Some, Subset, peak
 from .penalty import Penalty
+from .pulls import Pulls
 
 # Margin over the first-order estimate of a gradient's rounding error.
 NOISE_MARGIN = 4.0
@@ -84,11 +85,11 @@ class Hessian(Protocol):
     def stack(self) -> Array:
         """The entries for every problem, in a new array."""
 
-    def matrix(self, problem: int, size: int) -> Array:
-        """The entries for one problem's first `size` coordinates, in a new array."""
+    def matrix(self, problem: int, entries: Any) -> Array:
+        """The entries for one problem, on a slice or an index of the subset, in a new array."""
 
-    def costs(self) -> tuple[float, float]:
-        """The costs of `apply` and of all the entries, in the unit of `matrices.base`."""
+    def costs(self, size: int) -> tuple[float, float]:
+        """The costs of `apply`, and of forming systems of this size, in the unit of `matrices.base`."""
 
 
 class Model(Protocol):
@@ -101,6 +102,10 @@ class Model(Protocol):
     @property
     def rank(self) -> Array:
         """The size from which a free set has a singular Hessian; beyond any free set if none has."""
+
+    @property
+    def packs(self) -> bool:
+        """Whether the free coordinates are worth packing. On a GPU a mask is often cheaper than an index."""
 
     def gauge(self, subset: Subset) -> Gauge: ...
 
@@ -135,11 +140,7 @@ class WorkingSet(Protocol):
     def selective(self) -> bool:
         """Whether iterating on few columns saves time."""
 
-    def pulls(self) -> tuple[Array, Array]:
-        """The gamma at which each coordinate would leave zero: in the set, and for all of A at the last pass.
-
-        The first is -1 where the column must stay. The second is zero inside the set, or empty.
-        """
+    def pulls(self) -> Pulls: ...
 
     def resize(self, keep: Array | None, new: Array) -> None:
         """Keep these positions (None for all), and append these columns of A."""

@@ -13,8 +13,10 @@ from ..backend import (
     choose,
     dot,
     fetch,
+    fused,
     larger,
     largest,
+    namespace,
     read,
     safe_norm,
     scatter,
@@ -23,11 +25,12 @@ from ..backend import (
 )
 from ..batch import ALL, Batched, Some, anywhere, least, peak
 from ..caller import caller
-from . import duality, rounding
+from . import duality, pulls, rounding
 from .least_squares import LeastSquaresModel
 from .linear import LinearModel
-from .penalty import FORBIDDEN, Penalty
+from .penalty import FORBIDDEN, Penalty, thresholds
 from .protocol import Certificate, Point
+from .pulls import Pulls
 from .workspace import Workspace
 
 # A float32 pass may err by this share of a threshold. Columns that it leaves in doubt join the
@@ -56,7 +59,9 @@ class Regression(Batched):
         #: The last pass, while the point has not moved, and a bound on its error.
         self._sweep: Array | None = None
         self._sweep_error: Array = 0.0
-        self._outside = x[:, :0]
+        #: `Pulls.outside`; and host columns with its largest entry, and the norm of the gradient's excess.
+        self._outside: Array | None = None
+        self._strongest = self._excess = np.float64(0.0)
 
     # The working set, as the planner sees it.
 
@@ -77,16 +82,14 @@ class Regression(Batched):
         eligible = self.space.tasks.eligible
         return len(self.block) >= (self.shape[1] if eligible is None else len(eligible))
 
-    def pulls(self) -> tuple[Array, Array]:
+    def pulls(self) -> Pulls:
         self.model.settle()
-        block = self.block
-        inside, stays = self._pull(self.model.gradient, 0.0) * block.inverse, block.scale == 0
-        if self.weights is not None:
-            weights = self.weights[:, block.index]
-            inside, stays = inside / weights, stays | (weights == 0)
-        return self.device.xp.where(stays, -1.0, inside), self._outside[
-            :, :0
-        ] if self.complete else self._outside
+        inside, strongest = pulls.inside(
+            self.model.gradient, self.block.inverse, self._block_weights(), self.space.positive
+        )
+        if self.complete:
+            return Pulls(inside, None, fetch(strongest)[0], np.float64(0.0))
+        return Pulls(inside, self._outside, fetch(strongest)[0], self._strongest)
 
     def resize(self, keep: Array | None, new: Array) -> None:
         exact = self._sweep is not None and not anywhere(self._sweep_error) and not self.block.center
@@ -106,14 +109,12 @@ class Regression(Batched):
     # The problems.
 
     def penalty(self, gamma: Array) -> Penalty:
-        xp, tasks = self.device.xp, self.space.tasks
-        threshold = self.device.column(gamma) * self.block.penalty_scale[None]
-        if self.weights is not None:
-            weights = self.weights[:, self.block.index]
-            threshold = xp.where(weights == 0, 0.0, threshold * weights)
-        unpenalised = tasks.unpenalised is not None or anywhere(gamma == 0)
-        # Zero times an infinite weight is NaN, which `fmin` passes over.
-        return Penalty(xp.fmin(threshold, FORBIDDEN), self.space.positive, unpenalised)
+        threshold = thresholds(
+            self.block.penalty_scale[None], self.device.column(gamma), self._block_weights()
+        )
+        return Penalty(
+            threshold, self.space.positive, self.space.tasks.unpenalised is not None or anywhere(gamma == 0)
+        )
 
     def has_dual(self, gamma: Array) -> bool:
         """For every problem. A batch holds problems of one sort."""
@@ -128,19 +129,17 @@ class Regression(Batched):
     def gamma_max(self) -> Array:
         """The least gamma at which each point, with only unpenalised coordinates fitted, is optimal."""
         self.scan(np.float64(0.0))
-        return larger(larger(*fetch(*map(largest, self.pulls()))), 0.0)
+        return larger(larger(*self.pulls()[2:]), 0.0)
 
     def certify(self, gamma: Array, accuracy: float | None) -> Certificate:
-        model, block, column = self.model, self.block, self.device.column
+        block = self.block
         self.scan(gamma)
         penalty = self.penalty(gamma)
         doubt = self._doubt(penalty, accuracy)
-        values = model.x * block.scale
-        pull, outside, intercept, lost = fetch(
-            largest(self._outside), self._excess(column(gamma)), *self._intercept(values)
-        )
-        ratio = choose(pull > 0, pull / gamma, 0.0)
+        outside, ratio = self._excess, choose(self._strongest > 0, self._strongest / gamma, 0.0)
         found = self._measure(penalty, ratio, accuracy)
+        values, *columns = self._in_user_units()
+        intercept, lost = fetch(*columns)
         if anywhere(~np.isfinite(found.objective + found.residual + outside + found.noise)):
             names = f"{caller().matrix} and {caller().targets}"
             raise ValueError(
@@ -161,7 +160,7 @@ class Regression(Batched):
 
     def scan(self, gamma: Array) -> None:
         """Round the points as they will be returned, and compute the whole gradient there if not yet done."""
-        xp, space, model = self.device.xp, self.space, self.model
+        space, model = self.space, self.model
         if not model.fresh:
             x = model.x
             if space.dtype != np.float64:
@@ -173,18 +172,21 @@ class Regression(Batched):
         space.vetted = True
         space.matrix.verify()
         if len(self.block) == self.shape[1]:
-            self._sweep, self._outside = None, model.x[:, :0]
-            if not read(xp.isfinite(model.gradient).all())[0]:
+            self._sweep = self._outside = None
+            self._strongest = self._excess = np.float64(0.0)
+            if not np.isfinite(*fetch(largest(abs(model.gradient)))).all():
                 space.refuse(model.gradient[:, :0])
             return
-        allowed = SWEEP_ERROR * gamma * min(space.tasks.least_weight, FORBIDDEN)
+        allowed, column = SWEEP_ERROR * gamma * min(space.tasks.least_weight, FORBIDDEN), self.device.column
         if self._sweep is None or anywhere(self._sweep_error > allowed):
             self._sweep, self._sweep_error = space.matrix.sweep(model.rows.slope, allowed)
-            if not read(xp.isfinite(self._sweep).all())[0]:
-                space.refuse(self._sweep)
-        outside = self._pull(self._sweep, self._sweep_error)
-        self._outside = outside if self.weights is None else outside / self.weights
-        self._outside[:, self.block.index] = 0.0
+        error = column(self._sweep_error) if anywhere(self._sweep_error) else None
+        outside, size = pulls.everywhere(self._sweep, self.weights, error, space.positive)
+        outside[:, self.block.index] = 0.0
+        size, self._strongest, self._excess = fetch(size, *pulls.excess(outside, self.weights, column(gamma)))
+        self._outside = outside
+        if not np.isfinite(size).all():
+            space.refuse(self._sweep)
 
     def _doubt(self, penalty: Penalty, accuracy: float | None) -> Array:
         """The relative error of gradients from a Gram matrix. If it is too large, go back to the rows."""
@@ -237,39 +239,32 @@ class Regression(Batched):
         if not anywhere(model.l2 == 0):
             return elastic
         if self.space.tasks.fit.quadratic:
-            (data,) = fetch(model.value)
-            data = (1 - shrink) ** 2 * data
+            data = (1 - shrink) ** 2 * found.smooth
         else:
             (data,) = fetch(model.fit.fenchel_gap(model.rows.z, self.device.column(shrink)))
         return choose(model.l2 > 0, elastic, found.lasso_share + data)
 
-    def _pull(self, gradient: Array, error: Array) -> Array:
-        """How hard a gradient could pull each coordinate from zero."""
-        if not anywhere(error):
-            return self.device.xp.maximum(-gradient, 0.0) if self.space.positive else abs(gradient)
-        error = self.device.column(error)
-        return self.device.xp.maximum(error - gradient, 0.0) if self.space.positive else abs(gradient) + error
+    def _block_weights(self) -> Array | None:
+        return None if self.weights is None else self.weights[:, self.block.index]
 
-    def _excess(self, gamma: Array) -> Array:
-        """The norm of the gradient's excess over its thresholds, outside the working set."""
-        xp = self.device.xp
-        violators = xp.flatnonzero((self._outside > gamma).any(axis=0)) if self._outside.size else ()
-        if not len(violators):
-            return np.float64(0.0)
-        excess = xp.maximum(self._outside[:, violators] - gamma, 0.0)
-        return safe_norm(
-            excess if self.weights is None else excess * xp.minimum(self.weights[:, violators], FORBIDDEN)
+    def _in_user_units(self) -> tuple[Array, Array, Array]:
+        """x, the intercept, and the residual that remains because that is a rounded number."""
+        model, block = self.model, self.block
+        if not block.center:
+            return model.x * block.scale, np.float64(0.0), 0.0
+        return _uncentred(
+            model.x, block.scale, block.mean, model.intercept, model.sizes.mean_curvature, self.shape[0]
         )
 
-    def _intercept(self, values: Array) -> tuple[Array, Array]:
-        """The intercept in the user's units, and the residual that remains because it is a rounded number."""
-        model = self.model
-        if not self.block.center:
-            return np.float64(0.0), 0.0
-        mean = self.device.xp.where(values != 0, self.block.mean, 0.0)
-        terms, bend = mean * values, self.shape[0] * model.sizes.mean_curvature
-        lost = EPS / 4 * (safe_norm(terms) + abs(model.intercept)) * bend * (1 + safe_norm(mean))
-        return model.intercept - total(terms), lost
+
+@fused
+def _uncentred(
+    x: Array, scale: Array, mean: Array, intercept: Array, curvature: Array, m: int
+) -> tuple[Array, Array, Array]:
+    values, mean = x * scale, namespace(x).where(x != 0, mean, 0.0)
+    terms = mean * values
+    lost = EPS / 4 * (safe_norm(terms) + abs(intercept)) * m * curvature * (1 + safe_norm(mean))
+    return values, intercept - total(terms), lost
 
 
 def worthwhile_start(

@@ -105,7 +105,7 @@ class Workspace:
             self.vetted = True
 
     def refuse(self, product: Array) -> None:
-        """Name the column of A that is to blame, if any, for a product with its transpose that is not finite."""
+        """Name the column of A, if any, that made a product with its transpose not finite."""
         self.vetted = False
         self.vet()
         self._refuse_unless_finite(product)

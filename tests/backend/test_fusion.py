@@ -1,0 +1,173 @@
+"""A fused function is one kernel on CuPy, with NumPy's answers, that NVIDIA's own compiler accepts."""
+
+import ctypes
+import importlib
+from importlib import metadata
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tmap_gpu
+from tmap_gpu.backend import (
+    choose,
+    count,
+    dot,
+    fetch,
+    fused,
+    fusion,
+    largest,
+    namespace,
+    read,
+    solve_stack,
+    top,
+    total,
+)
+from tmap_gpu.estimators import ElasticNetCV
+
+from .. import reference
+
+ODD = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, 1e-310, 1.0, -2.5, 800.0])
+
+
+class Pair(NamedTuple):
+    rows: object
+    column: object
+
+
+@fused
+def entrywise(x, y, scale):
+    xp, mask = namespace(x), (x > y) | ((x <= 0) & ~(y == 1))
+    return (
+        mask,
+        x * scale - y / x + (1 - x) * mask,
+        xp.where(mask, -(abs(x) ** 0.5), x**2),
+        *(function(x, y) for function in (xp.maximum, xp.minimum, xp.fmin, xp.copysign, xp.hypot)),
+        *(function(x) for function in (xp.sign, xp.exp, xp.expm1, xp.log, xp.log1p)),
+        x.clip(-scale, np.inf),
+    )
+
+
+@fused
+def in_three_phases(pair, weights, mask, negate):
+    centred = pair.rows - total(pair.rows * weights) / total(weights)
+    peak = largest(abs(centred))
+    unit = choose(peak > pair.column, centred / peak, 0.0)
+    return Pair(-unit if negate else unit, dot(unit, unit)), count(mask & (unit > 0)), weights, None
+
+
+def test_every_operation_agrees_with_numpy_on_odd_numbers(gpu):
+    x, y = np.meshgrid(ODD, ODD)
+    with np.errstate(all="ignore"):
+        expected = entrywise(x, y, 3.0)
+    for found, wanted in zip(entrywise(gpu.put(x), gpu.put(y), 3.0), expected, strict=True):
+        assert found.dtype == wanted.dtype
+        assert_allclose(found.get(), wanted, rtol=1e-14)
+
+
+@pytest.mark.parametrize("problems", [1, 3])
+@pytest.mark.parametrize("width", [2, 33, 1000, fusion.LONG_ROW + 1, 150_001])
+def test_reductions_agree_with_numpy_at_any_length(gpu, problems, width):
+    rng = np.random.default_rng(width)
+    rows, weights, column = (
+        rng.standard_normal((width, problems)).T,
+        rng.random(2 * width),
+        rng.random((problems, 1)),
+    )
+    column[1:2] = 99
+    (unit, squares), positives, *_ = in_three_phases(Pair(rows, column), weights[::2], rows < 1, True)
+    strided = gpu.put(weights)[::2]
+    found = in_three_phases(Pair(gpu.put(rows), gpu.put(column)), strided, gpu.put(rows < 1), True)
+    assert found[2] is strided and found[3] is None
+    assert_allclose(found[0].rows.get(), unit, atol=1e-13)
+    assert_allclose(np.ravel(fetch(found[0].column, found[1])), np.ravel([squares, positives]), rtol=1e-12)
+
+
+def test_a_nan_survives_a_maximum(gpu):
+    rows = gpu.put(np.array([[1.0, np.nan, 2.0], [1.0, 3.0, 2.0]]))
+    assert_array_equal(fused(lambda x: largest(x))(rows).get(), [[np.nan], [3]])
+
+
+def test_one_launch_and_one_wait(gpu, machine):
+    rows = gpu.put(reference.design(4, 500))
+    arguments = Pair(rows, 0.1), rows * rows, rows < 1, False
+    counts = machine.restart_counts()
+    (_, squares), positives, *_ = in_three_phases(*arguments)
+    fetch(squares, positives)
+    assert (counts.kernels, counts.waits) == ({"tmap_in_three_phases": 1}, 1)
+
+
+def test_columns_from_anywhere_are_read_together(gpu):
+    rows = gpu.put(np.array([[1.0, 2.0], [3.0, 4.0]]))
+    found = fetch(dot(rows, rows), 7.0, total(rows) > 5, rows.max(), (rows > 1).sum(), rows[:, 1:])
+    for column, expected in zip(found, ([[5], [25]], 7, [[False], [True]], 4, 3, [[2], [4]]), strict=True):
+        assert_array_equal(column, expected, strict=isinstance(expected, list) and column.dtype == bool)
+    assert read(rows[0, 1], rows[1, 0]) == [2, 3]
+
+
+def test_a_branch_on_a_number_is_refused(gpu):
+    with pytest.raises(TypeError, match="cannot branch"):
+        fused(lambda x, t: x if t > 0 else -x)(gpu.xp.ones((1, 2)), 1.0)
+
+
+def test_a_stack_of_systems_and_the_largest_entries(backend):
+    matrices, rhs = reference.design(20, 4).reshape(5, 4, 4), reference.design(5, 4, seed=1)
+    solutions = backend.get(solve_stack(backend.put(matrices), backend.put(rhs)))
+    assert_allclose((matrices @ solutions[:, :, None])[:, :, 0], rhs)
+    assert_array_equal(backend.get(top(backend.put(np.array([5.0, 1, 9, 7, 2])), 3)), [0, 2, 3])
+
+
+@pytest.mark.parametrize("loss", reference.LOSSES)
+@pytest.mark.parametrize("kind", ["F", "csr"])
+def test_other_numbers_compile_nothing(gpu, machine, monkeypatch, loss, kind):
+    def solve(m, n, fraction):
+        A, b, gamma = reference.problem(m, n, loss, fraction, density=0.3)
+        chosen = tmap_gpu.Huber(threshold=10 * fraction) if loss == "huber" else loss
+        assert gpu.solve(A, b, gamma, kind, loss=chosen, fit_intercept=True, l2=fraction / 100)[0].converged
+
+    # The first problem is hard enough to take every branch that the second takes.
+    solve(100, 900, 0.02)
+    compiled = []
+    monkeypatch.setattr(
+        importlib.import_module("cpucuda.nvrtc"), "_build", lambda program, _: compiled.append(program)
+    )
+    solve(131, 1207, 0.11)
+    assert not compiled
+
+
+def nvrtc_log(source):
+    """What NVIDIA's compiler has against a source; nothing if it compiles. That needs no GPU."""
+    files = {file.name: file.locate() for file in metadata.files("nvidia-cuda-nvrtc")}
+    ctypes.CDLL(next(path for name, path in files.items() if name.startswith("libnvrtc-builtins.so")))
+    nvrtc, program = ctypes.CDLL(files["libnvrtc.so.13"]), ctypes.c_void_p()
+    options = [option.encode() for option in ("-arch=sm_80", *fusion.OPTIONS)]
+    assert nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None) == 0
+    failed = nvrtc.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * len(options))(*options))
+    size = ctypes.c_size_t()
+    nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
+    log = ctypes.create_string_buffer(size.value)
+    nvrtc.nvrtcGetProgramLog(program, log)
+    nvrtc.nvrtcDestroyProgram(ctypes.byref(program))
+    return log.value.decode() if failed else ""
+
+
+def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
+    assert "nonsense" in nvrtc_log('extern "C" __global__ void k() { nonsense(); }')
+    for loss in reference.LOSSES:
+        problem = reference.problem(100, 900, loss, 0.02, correlation=0.9)
+        gpu.solve(*problem, loss=loss, options=tmap_gpu.Options(max_direct=0 if loss == "poisson" else 999))
+    gpu.solve(
+        *reference.problem(100, 900, "logistic", density=0.1),
+        "csr",
+        loss="logistic",
+        fit_intercept=True,
+        l2=0.01,
+        options=tmap_gpu.Options(max_direct=0),
+    )
+    gpu.solve(problem[0].astype(np.float32), *problem[1:])
+    ElasticNetCV(alphas=5, cv=2).fit(*map(gpu.put, reference.problem(60, 8)[:2]))
+    ours = {f: kernels for f, kernels in fusion.KERNELS.items() if f.__module__.startswith("tmap_gpu")}
+    assert [function.__qualname__ for function, kernels in ours.items() if not kernels] == []
+    for kernel in (kernel for kernels in ours.values() for kernel in kernels.values()):
+        assert nvrtc_log(kernel.program.source) == ""

@@ -1,0 +1,224 @@
+"""Runs a function of rows and columns on symbols, and writes the CUDA kernel that computes it.
+
+The function may use arithmetic, comparisons, the methods of `Node`, the functions of `Symbols` and the
+reductions of `rowwise`. Nothing that it is given as a number appears in the source.
+
+How the kernel works. Row k belongs to the blocks with blockIdx.x = k. The work goes in phases: each is
+one loop over the row, which computes whatever the reductions so far allow and accumulates the next
+ones. A thread writes only the entries that it computes, and never reads them back, so threads share
+nothing but the reductions. Those go through shared memory, between barriers that every thread of the
+block reaches. A long row is split over gridDim.y blocks. Then each launch runs one phase and leaves its
+blocks' partial results in `partials`, which the next launch combines; no block waits for another.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+MOST_THREADS = 256
+
+PRELUDE = """
+#define INFINITE __longlong_as_double(0x7ff0000000000000LL)
+#define UNDEFINED __longlong_as_double(0x7ff8000000000000LL)
+// As in NumPy, these keep a NaN.
+__device__ inline double larger(double a, double b) { return b > a || b != b ? b : a; }
+__device__ inline double smaller(double a, double b) { return b < a || b != b ? b : a; }
+__device__ inline double added(double a, double b) { return a + b; }
+"""
+STARTS = {"added": "0.0", "larger": "-INFINITE"}
+
+
+class Node:
+    """A value in the kernel: an entry of each row if `vector`, and otherwise one number for the row."""
+
+    __array_ufunc__ = None
+    size = 1
+
+    def __init__(
+        self, form: str, operands: Iterable[Any] = (), *, logical: bool = False, vector: bool = False
+    ) -> None:
+        self.form, self.operands, self.logical = form, [_node(value) for value in operands], logical
+        self.vector: bool = vector or any(operand.vector for operand in self.operands)
+        #: The number of reductions, one after another, that it depends on.
+        self.phase: int = max((operand.phase for operand in self.operands), default=0)
+        self.reduces = False
+
+    def __bool__(self) -> bool:
+        raise TypeError("a fused function cannot branch on its numbers")
+
+    def sum(self, **_: Any) -> Node:
+        return self._reduced("added")
+
+    def max(self, **_: Any) -> Node:
+        return self._reduced("larger")
+
+    def clip(self, low: Any, high: Any) -> Node:
+        return Symbols.minimum(Symbols.maximum(self, low), high)
+
+    def astype(self, _: Any) -> Node:
+        return Node("(double){}", [self])
+
+    def __neg__(self) -> Node:
+        return Node("-(double){}", [self])
+
+    def __abs__(self) -> Node:
+        return Node("fabs((double){})", [self])
+
+    def __invert__(self) -> Node:
+        return Node("!{}", [self], logical=True)
+
+    def __pow__(self, power: float) -> Node:
+        return Node({2: "{0} * {0}", 0.5: "sqrt({0})"}[power], [self])
+
+    def _reduced(self, combine: str) -> Node:
+        if not self.vector:
+            raise TypeError("only rows can be reduced")
+        node = Node(combine, [self])
+        node.vector, node.phase, node.reduces = False, self.phase + 1, True
+        return node
+
+
+def _node(value: Any) -> Node:
+    if isinstance(value, Node):
+        return value
+    value = float(value)
+    word = "UNDEFINED" if math.isnan(value) else "INFINITE" if math.isinf(value) else repr(abs(value))
+    return Node(f"-{word}" if value < 0 else word)
+
+
+def _operation(form: str, *, logical: bool = False, reflected: bool = False) -> Callable[..., Node]:
+    return lambda *operands: Node(form, operands[::-1] if reflected else operands, logical=logical)
+
+
+for _name, _sign in {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}.items():
+    setattr(Node, f"__{_name}__", _operation(f"(double){{}} {_sign} {{}}"))
+    setattr(Node, f"__r{_name}__", _operation(f"(double){{}} {_sign} {{}}", reflected=True))
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    setattr(Node, f"__{_name}__", _operation(f"{{}} {_sign} {{}}", logical=True))
+for _name, _sign in {"and": "&&", "or": "||", "rand": "&&", "ror": "||"}.items():
+    setattr(Node, f"__{_name}__", _operation(f"{{}} {_sign} {{}}", logical=True))
+
+
+class Symbols:
+    """What `namespace` gives for a `Node`."""
+
+    maximum, minimum = _operation("larger({}, {})"), _operation("smaller({}, {})")
+    where, sign = (
+        _operation("{} ? (double){} : (double){}"),
+        _operation("{0} > 0 ? 1.0 : {0} < 0 ? -1.0 : {0}"),
+    )
+    fmin, copysign, hypot = map(_operation, ("fmin({}, {})", "copysign({}, {})", "hypot({}, {})"))
+    exp, expm1, log, log1p = map(_operation, ("exp({})", "expm1({})", "log({})", "log1p({})"))
+
+
+def argument(number: int, kind: str) -> tuple[Node, str]:
+    """An argument's symbol and parameters. `kind` is "column", or the C type of a row's entries."""
+    a = f"a{number}"
+    if kind == "column":
+        # A plain number has no address.
+        return Node(
+            f"{a} ? {a}[k * {a}_row] : {a}_value"
+        ), f"const double *{a}, long long {a}_row, double {a}_value"
+    node = Node(f"{a}[k * {a}_row + j * {a}_step]", logical=kind == "bool", vector=True)
+    return node, f"const {kind} *{a}, long long {a}_row, long long {a}_step"
+
+
+class Program(NamedTuple):
+    source: str
+    reductions: int
+    phases: int
+
+
+def write_kernel(name: str, parameters: list[str], rows: list[Node], columns: list[Node]) -> Program:
+    """The kernel's parameters are the given ones, an array for each of `rows`, and then its own."""
+    nodes = _needed([*rows, *columns], across=True)
+    names = {id(node): f"v{i}" for i, node in enumerate(nodes)}
+    reductions = [node for node in nodes if node.reduces]
+    slots = {id(node): slot for slot, node in enumerate(reductions)}
+    phases = max((node.phase for node in reductions), default=0)
+
+    def define(chosen: Iterable[Node]) -> list[str]:
+        return [
+            f"const {'bool' if node.logical else 'double'} {names[id(node)]} = "
+            f"{node.form.format(*(names[id(operand)] for operand in node.operands))};"
+            for node in chosen
+        ]
+
+    body = []
+    for phase in range(phases + 1):
+        body += define(node for node in nodes if node.phase == phase and not (node.vector or node.reduces))
+        due = [node for node in reductions if node.phase == phase + 1]
+        written = [(i, node) for i, node in enumerate(rows) if node.phase == phase]
+        wanted = _needed([*(node for _, node in written), *(node.operands[0] for node in due)], across=False)
+        sums = [(names[id(node)], node.form, slots[id(node)], names[id(node.operands[0])]) for node in due]
+        body += [f"double {name_} = {STARTS[form]};" for name_, form, _, _ in sums]
+        body += [
+            f"if (done <= {phase}) for (long long j = first; j < width; j += step) {{",
+            *define(wanted),
+            *(f"out{i}[k * width + j] = {names[id(node)]};" for i, node in written),
+            *(f"{name_} = {form}({name_}, {term});" for name_, form, _, term in sums),
+            "}",
+        ]
+        body += _combine(sums, phase) if sums else []
+    stores = [
+        f"columns[{i} * (long long)gridDim.x + k] = {names[id(node)]};" for i, node in enumerate(columns)
+    ]
+    outputs = [f"{'bool' if node.logical else 'double'} *out{i}" for i, node in enumerate(rows)]
+    own = ["double *columns", "double *partials", "long long width", "long long done"]
+    widest = max((sum(node.phase == phase + 1 for node in reductions) for phase in range(phases)), default=1)
+    lines = [
+        f'extern "C" __global__ void __launch_bounds__({MOST_THREADS}) {name}(',
+        ", ".join(parameters + outputs + own) + ") {",
+        f"__shared__ double shared[{widest}][{MOST_THREADS}];",
+        "const long long k = blockIdx.x, t = threadIdx.x, blocks = gridDim.y;",
+        "const long long first = blockIdx.y * (long long)blockDim.x + t, step = blocks * blockDim.x;",
+        *body,
+        *("if (first == 0) {", *stores, "}"),
+        "}",
+    ]
+    return Program(PRELUDE + "\n".join(lines), len(reductions), phases)
+
+
+def _combine(sums: list[tuple[str, str, int, str]], phase: int) -> list[str]:
+    """Reduce over the block, whose size is a power of two. `done` phases have left their partial results."""
+
+    def partial(slot: int, block: str) -> str:
+        return f"partials[({slot} * (long long)gridDim.x + k) * blocks + {block}]"
+
+    each = list(enumerate(sums))
+    return [
+        f"if (done > {phase}) for (long long b = t; b < blocks; b += blockDim.x) {{",
+        *(f"{name} = {form}({name}, {partial(slot, 'b')});" for name, form, slot, _ in sums),
+        "}",
+        *(f"shared[{i}][t] = {name};" for i, (name, *_) in each),
+        "__syncthreads();",
+        "for (int half = blockDim.x / 2; half; half /= 2) {",
+        "if (t < half) {",
+        *(f"shared[{i}][t] = {form}(shared[{i}][t], shared[{i}][t + half]);" for i, (_, form, *_) in each),
+        "}",
+        "__syncthreads();",
+        "}",
+        *(f"{name} = shared[{i}][0];" for i, (name, *_) in each),
+        "__syncthreads();",
+        f"if (blocks > 1 && done == {phase}) {{",
+        *(f"if (t == 0) {partial(slot, 'blockIdx.y')} = {name};" for name, _, slot, _ in sums),
+        "return;",
+        "}",
+    ]
+
+
+def _needed(results: list[Node], *, across: bool) -> list[Node]:
+    """What the results depend on, operands first: everything, or only the entries in their own loop."""
+    found: dict[int, Node] = {}
+
+    def visit(node: Node) -> None:
+        if id(node) not in found and (across or node.vector):
+            for operand in node.operands:
+                visit(operand)
+            found[id(node)] = node
+
+    for result in results:
+        visit(result)
+    return list(found.values())

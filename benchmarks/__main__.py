@@ -21,6 +21,13 @@ from .suites import SUITES, Plan
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("files", nargs="*", type=Path, help="two-class LIBSVM files for the logistic suite")
+    parser.add_argument(
+        "--table",
+        action="append",
+        type=Path,
+        default=[],
+        help="a LIBSVM or .npz file to cross-validate on (may be repeated)",
+    )
     parser.add_argument("--full", action="store_true", help="the paper's sizes: about 50 minutes and 12 GB")
     parser.add_argument(
         "--suite", action="append", choices=[*SUITES, "shapes"], help="run only this suite (may be repeated)"
@@ -37,7 +44,7 @@ def main() -> None:
         "--output", type=Path, default=Path("benchmark-results"), help="(default: %(default)s)"
     )
     args = parser.parse_args()
-    for file in args.files:
+    for file in args.files + args.table:
         if not file.is_file():
             parser.error(f"there is no file {file}")
     try:
@@ -46,7 +53,7 @@ def main() -> None:
         parser.error(str(error))
 
     runner = Runner(device, args.limit or (10 if args.full else 3), args.repeats)
-    plan = Plan(runner, args.full, args.files, args.download)
+    plan = Plan(runner, args.full, args.files, args.download, args.table)
     results = {"environment": report.environment(device), "rows": []}
     args.output.mkdir(parents=True, exist_ok=True)
     # A miss is reported in the table.

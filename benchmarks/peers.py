@@ -85,6 +85,15 @@ def adelie(case: Case, *, points: int = 1) -> Solver:
     return solve
 
 
+def glmnet(case: Case) -> Solver:
+    """For a path of the squared loss."""
+    from glmnet import ElasticNet
+
+    settings = {"standardize": False, "fit_intercept": False, "n_splits": 0, "max_iter": 100 * MANY}
+    model = partial(ElasticNet, alpha=1, lambda_path=case.gamma / len(case.b), **settings)
+    return lambda tol: model(tol=tol).fit(case.A, case.b).coef_path_.T
+
+
 def cuml(case: Case) -> Solver:
     """`case` is on the GPU already."""
     from cuml.linear_model import Lasso, LogisticRegression
@@ -109,7 +118,7 @@ class Peer:
 
 
 DECADES = tuple(10.0**-k for k in range(4, 19))
-# adelie's tolerance bounds a squared step, so two decades of it are one of the residual.
+# adelie's and glmnet's tolerances bound a squared step, so two decades of them are one of the residual.
 SQUARES = tuple(10.0**-k for k in range(8, 34, 2))
 PEERS = {
     "scikit-learn": Peer("sklearn", scikit_learn, DECADES),
@@ -119,5 +128,6 @@ PEERS = {
     "skglm": Peer("skglm", skglm, DECADES),
     "adelie": Peer("adelie", adelie, SQUARES),
     "adelie 5-point": Peer("adelie", partial(adelie, points=5), SQUARES),
+    "glmnet": Peer("glmnet", glmnet, SQUARES[3:]),
     "cuML": Peer("cuml", cuml, DECADES),
 }

@@ -20,7 +20,18 @@ from tmap_gpu.threads import thread_limit
 
 from .runner import OURS, Row
 
-PACKAGES = ("tmap-gpu", "numpy", "scipy", "scikit-learn", "celer", "skglm", "adelie", "dask", "dask-glm")
+PACKAGES = (
+    "tmap-gpu",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "celer",
+    "skglm",
+    "adelie",
+    "dask",
+    "dask-glm",
+    "python_glmnet",
+)
 
 
 def environment(device: Device) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import large, problems
+from . import everyday, large, problems
 from .baselines import BASELINES
 from .peers import PEERS
 from .problems import Case
@@ -28,6 +28,7 @@ class Plan:
     full: bool
     files: list[Path]
     download: bool
+    tables: list[Path]
 
     def compare(self, suite: str, case: Case, methods: list[str], tolerances: list[float]) -> Iterator[Row]:
         gpu_peer = ["cuML"] if self.runner.device.is_gpu and not np.ndim(case.gamma) else []
@@ -142,6 +143,9 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "tall": tall,
     "scaling": scaling,
     "path": path,
+    "everyday": lambda plan: everyday.at_defaults(plan.runner, everyday.jobs(plan.tables, full=plan.full)),
+    "glmnet": lambda plan: everyday.against_glmnet(plan.runner, everyday.jobs(plan.tables, full=plan.full)),
+    "targets": lambda plan: everyday.more_targets(plan.runner, full=plan.full),
     "memmap": lambda plan: large.memory_mapped(plan.runner, 15 if plan.full else 13),
     "dask": lambda plan: large.on_dask(plan.runner, 15 if plan.full else 12),
 }

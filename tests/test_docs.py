@@ -6,13 +6,14 @@ import os
 import re
 import subprocess
 import sys
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks import problems, report
+from benchmarks import everyday, problems, report
 from benchmarks.baselines import BASELINES
 from benchmarks.runner import OURS, Runner
 from tmap_gpu.backend import CPU, cuda_device
@@ -71,6 +72,12 @@ def test_cross_validation_example(tmp_path):
     assert (tmp_path / "cross_validation.png").stat().st_size > 10_000
 
 
+def test_stability_selection_example(tmp_path):
+    printed = output(tmp_path, ROOT / "examples/stability_selection.py", "--halves", "60")
+    stable, true = map(int, re.search(r"(\d+) are stable, and (\d+)", printed).groups())
+    assert true >= 7 and stable - true <= 1 and (tmp_path / "stability.png").stat().st_size > 10_000
+
+
 def test_dask_example(tmp_path):
     assert "Found 16 of 16" in output(tmp_path, ROOT / "examples/dask_cluster.py", "--n", "2048")
 
@@ -89,6 +96,16 @@ def test_benchmark_methods_solve_the_same_problem(loss, tmp_path):
         {"environment": report.environment(CPU), "rows": rows}
     )
     report.plots(rows, tmp_path)
+
+
+def test_everyday_benchmarks_run():
+    runner = Runner(CPU, 60, repeats=0)
+    rows = [
+        *everyday.at_defaults(runner, islice(everyday.jobs([], full=False), 1)),
+        *everyday.more_targets(runner, full=False),
+    ]
+    table = report.markdown({"environment": {}, "rows": rows})
+    assert "LassoCV diabetes 442x10" in table and "Lasso, 3000 targets" in table and "miss" not in table
 
 
 def test_benchmark_runs_on_a_gpu(gpu):

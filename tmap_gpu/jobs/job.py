@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithm.direct import KEPT_ENTRIES
 from ..algorithm.driver import Outcome, Solver, Start
 from ..algorithm.monitor import Monitor
 from ..algorithm.rules import History, rules_for
 from ..algorithm.stopping import Tolerance
-from ..backend import Array, Device, slices
-from ..batch import as_column
+from ..backend import Array, Device
 from ..matrices.base import Matrix
 from ..problem.datafit import DataFit
 from ..problem.losses import Loss
@@ -25,6 +23,7 @@ from ..result import Status
 from . import schedule, sizing
 from .answers import Answers
 from .data import Data, Rows
+from .waves import Waves
 
 # Under columns that are centred and scaled for other row weights, a problem gets this many iterations.
 # If those are not enough, or it stalls, it goes on alone.
@@ -52,7 +51,7 @@ class Job:
         """For the one task of `data`."""
         self._begin(data, slice(0, 1))
         problem = Regression(self.space, np.int64(0), np.float64(l2))
-        self._solver(problem, cold=True)
+        self.solver(problem, cold=True)
         return float(problem.gamma_max())
 
     def solve_one(
@@ -60,9 +59,9 @@ class Job:
     ) -> Outcome:
         self._begin(data, slice(0, 1))
         penalties = np.float64(gamma), np.float64(l2)
-        start = self._given_start(x0, *penalties)
+        start = self.given_start(x0, *penalties)
         problem = Regression(self.space, np.int64(0), penalties[1], start)
-        (outcome,) = self._solver(problem, cold=start is None, monitor=monitor).run(
+        (outcome,) = self.solver(problem, cold=start is None, monitor=monitor).run(
             penalties[0], Start.FAR if start is None else Start.UNKNOWN
         )
         return outcome
@@ -76,9 +75,9 @@ class Job:
         numbers = order + gammas.shape[2] * np.arange(gammas[..., 0].size).reshape(*gammas.shape[:2], 1)
         self.history = History()
         with _bar(gammas.size, progress) as advance:
-            run = _Run(self, answers, l2s.ravel(), advance)
+            waves = Waves(self, answers, l2s.ravel(), advance)
             for part in self._chunks(data, gammas.shape, l2s.min()):
-                run.paths(numbers[part], starts and starts(part))
+                waves.solve(numbers[part], starts and starts(part))
         if data.reweighted:
             self._retry_alone(data, answers, l2s.ravel())
         return answers
@@ -91,11 +90,12 @@ class Job:
             space.options.working_set
             and sizing.worth_taking_whole(matrix, count * paths * points, quadratic=self.loss.quadratic)
         )
+        own_grams = data.reweighted and self.loss.quadratic
         if points > 1:
             width = min(matrix.shape) / 2
         while first < count:
             if whole:
-                size = most
+                size = min(most, sizing.most_grams(matrix)) if own_grams else most
             elif width is None:
                 # One task alone shows how many columns the others will need.
                 size = 1
@@ -107,10 +107,9 @@ class Job:
                     width,
                     each,
                     same_targets=not data.retargeted,
-                    own_grams=data.reweighted and self.loss.quadratic,
+                    own_grams=own_grams,
                 )
-            # Chunks of equal size leave no small one over.
-            part = slice(first, first + -((first - count) // -((first - count) // size)))
+            part = slice(first, first + sizing.even_share(count - first, size))
             self._begin(
                 data, part, paths * points * (part.stop - first if data.reweighted else count - first)
             )
@@ -124,11 +123,11 @@ class Job:
         fit = DataFit(self.loss, data.targets(part), weights, intercept=self.space.block.center)
         self.space.begin(Tasks(fit, penalty_weights, reweighted=data.reweighted), solves)
 
-    def _given_start(self, x0: Array | None, gamma: Array, l2: Array) -> tuple[Array, Array] | None:
+    def given_start(self, x0: Array | None, gamma: Array, l2: Array) -> tuple[Array, Array] | None:
         keep_worse = rules_for(self.space.options).keeps_any_start
         return None if x0 is None else worthwhile_start(self.space, x0, gamma, l2, keep_worse=keep_worse)
 
-    def _solver(
+    def solver(
         self, problem: Regression, *, cold: bool, c: Array | None = None, monitor: Monitor | None = None
     ) -> Solver:
         most = min(self.max_iter, SHARED_ITERATIONS) if self.space.tasks.reweighted else self.max_iter
@@ -144,15 +143,8 @@ class Job:
         for number in np.flatnonzero(unfinished).tolist():
             own, used = data.only(number // (len(l2s) // data.size)), int(answers.n_iter[number])
             weights = own.typical_weights(self.matrix.shape[0])
-            job = Job(
-                self.matrix,
-                self.home,
-                weights,
-                self.loss,
-                self.tolerance,
-                self.max_iter - used,
-                **self._settings,
-            )
+            stopping = self.tolerance, self.max_iter - used
+            job = Job(self.matrix, self.home, weights, self.loss, *stopping, **self._settings)
             outcome = job.solve_one(own, answers.gammas[number], l2s[number], None, None)
             if (
                 outcome.status is Status.CONVERGED
@@ -160,69 +152,6 @@ class Job:
             ):
                 answers.record(np.array([number]), outcome)
             answers.status[number], answers.n_iter[number] = outcome.status, used + outcome.n_iter
-
-
-class _Run:
-    """Solves the paths of the workspace's tasks, wave by wave."""
-
-    def __init__(self, job: Job, answers: Answers, l2s: Array, advance: Callable[[int], object]) -> None:
-        self.job, self.answers, self.gammas, self.l2s, self.advance = (
-            job,
-            answers,
-            answers.gammas,
-            l2s,
-            advance,
-        )
-
-    def paths(self, numbers: Array, x0: Array | None) -> None:
-        """`numbers` are the problems', as (task, path, point) with each path's penalties falling."""
-        space = self.job.space
-        limit = sizing.most_problems(space.matrix, with_rows=space.origin is None)
-        tasks = np.arange(len(numbers))[:, None, None]
-        strengths = (self.gammas + self.l2s)[numbers[0, 0]]
-        tiny = space.whole and sizing.is_tiny(space.matrix)
-        for wave in schedule.waves(strengths, local=not space.whole, tiny=tiny):
-            own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
-            task = np.broadcast_to(tasks, (*numbers.shape[:2], len(wave.places))).ravel()
-            # Problems with no penalty have no duality gap, and are judged in another way.
-            plain = ((self.gammas[own] == 0) | (not space.tasks.penalised)) & (self.l2s[own] == 0)
-            most = limit
-            if right is not None and self.job.history.ill_conditioned:
-                # These will be factored, and should all keep their factors.
-                most = max(
-                    2, min(limit, KEPT_ENTRIES // (2 * max(1, self.answers.nonzeros[right].max()) ** 2))
-                )
-            for (sort,) in (plain.nonzero(), (~plain).nonzero()):
-                for part in slices(len(sort), -(-len(sort) // max(1, -(-len(sort) // most)))):
-                    chosen = sort[part]
-                    self._batch(
-                        *(None if array is None else array[chosen] for array in (own, task, left, right, x0))
-                    )
-
-    def _batch(
-        self, own: Array, task: Array, left: Array | None, right: Array | None, x0: Array | None
-    ) -> None:
-        job, answers = self.job, self.answers
-        gamma, l2, c = as_column(self.gammas[own]), as_column(self.l2s[own]), None
-        if left is None:
-            start = job._given_start(x0, gamma, l2)
-        else:
-            columns, values = answers.dense(left if right is None else np.concatenate([left, right]))
-            c = as_column(answers.c[left])
-            if right is not None:
-                share = self._share(own, left, right)[:, None]
-                values = (1 - share) * values[: len(own)] + share * values[len(own) :]
-            start = job.device.put(columns), job.device.put(values)
-        solver = job._solver(Regression(job.space, as_column(task), l2, start), cold=start is None, c=c)
-        known = Start.NEAR if right is not None else Start.UNKNOWN if left is None and start else Start.FAR
-        for outcome in solver.run(gamma, known):
-            answers.record(own[outcome.places], outcome)
-            self.advance(len(outcome.places))
-
-    def _share(self, own: Array, left: Array, right: Array) -> Array:
-        """How far each problem lies from its left neighbour to its right: by gamma, or failing that by l2."""
-        by_gamma, by_l2 = ((s[left] - s[own]) / (s[left] - s[right]) for s in (self.gammas, self.l2s))
-        return np.fmax(np.where(np.isfinite(by_gamma), by_gamma, by_l2), 0.0).clip(0, 1)
 
 
 @contextmanager

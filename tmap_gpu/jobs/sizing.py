@@ -29,6 +29,16 @@ def most_problems(matrix: Matrix, *, with_rows: bool) -> int:
     return max(1, min(MOST_PROBLEMS, device.batch_entries // max(m * with_rows, n, stacked)))
 
 
+def most_grams(matrix: Matrix) -> int:
+    """How many tasks may each have a Gram matrix of all the columns. The usual folds always go together."""
+    return max(10, 2 * matrix.device.batch_entries // matrix.shape[1] ** 2)
+
+
+def even_share(count: int, most: int) -> int:
+    """The size of the first of the fewest parts of about equal size, which leave no small one over."""
+    return math.ceil(count / math.ceil(count / most))
+
+
 def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> bool:
     """Whether a Gram matrix of all the columns, or A itself if it is small, costs less than the passes."""
     m, n = matrix.shape

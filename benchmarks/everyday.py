@@ -1,0 +1,147 @@
+"""Cross-validation, paths and many targets, at the settings that people use."""
+
+from __future__ import annotations
+
+import importlib.util
+import lzma
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import tmap_gpu
+
+from . import problems
+from .runner import OURS, Row, Runner, peak_bytes
+
+GAP = 1e-8
+
+
+class Job(NamedTuple):
+    name: str
+    #: Makes the estimator, given the module to take it from.
+    make: Callable[[Any], Any]
+    X: Any
+    y: Any
+
+
+def _lasso_cv(module: Any) -> Any:
+    return module.LassoCV()
+
+
+def _elastic_net_cv(module: Any) -> Any:
+    return module.ElasticNetCV(l1_ratio=[0.2, 0.6, 1])
+
+
+def _logistic_cv(module: Any) -> Any:
+    return module.LogisticRegressionCV(l1_ratios=[1], solver="liblinear", scoring="neg_log_loss")
+
+
+def _sparse_coding(m: int, n: int, targets: int, nonzeros: int) -> Job:
+    rng = np.random.default_rng(1)
+    atoms = rng.standard_normal((m, n)) / m**0.5
+    codes = np.where(rng.random((n, targets)) < nonzeros / n, rng.standard_normal((n, targets)), 0.0)
+    signals = atoms @ codes + rng.normal(0, 0.02, (m, targets))
+    return Job(f"Lasso, {targets} targets", lambda module: module.Lasso(0.1 / m), atoms, signals)
+
+
+def _table(path: Path) -> tuple[Any, Any]:
+    """A LIBSVM file, or an .npz file with X and y, with its columns standardised."""
+    from sklearn.datasets import load_svmlight_file
+    from sklearn.preprocessing import scale
+
+    if path.suffix == ".npz":
+        with np.load(path) as arrays:
+            return scale(arrays["X"]), arrays["y"]
+    with (lzma.open if path.suffix == ".xz" else open)(path, "rb") as file:
+        X, y = load_svmlight_file(file)
+    return scale(X.toarray()), y
+
+
+def jobs(tables: list[Path], *, full: bool) -> Iterator[Job]:
+    from sklearn.datasets import load_diabetes, make_classification, make_regression
+    from sklearn.preprocessing import PolynomialFeatures, scale
+
+    X, y = load_diabetes(return_X_y=True)
+    yield Job("LassoCV diabetes", _lasso_cv, X, y)
+    yield Job("ElasticNetCV diabetes", _elastic_net_cv, X, y)
+    yield Job(
+        "LassoCV diabetes^2", _lasso_cv, scale(PolynomialFeatures(include_bias=False).fit_transform(X)), y
+    )
+    shapes = [
+        (400, 60),
+        (1000, 200),
+        (200, 1000),
+        *([(10_000, 500), (500, 3000), (2000, 1500)] if full else []),
+    ]
+    for m, n in shapes:
+        X, y = make_regression(m, n, n_informative=min(50, m // 10), noise=10, random_state=1)
+        yield Job("LassoCV random", _lasso_cv, X, y)
+    if full:
+        case = problems.regression(200, 2000, 0.9, 1.0)
+        yield Job("LassoCV corr=0.9", _lasso_cv, case.A, case.b)
+        yield Job("ElasticNetCV random", _elastic_net_cv, *make_regression(100, 400, noise=5, random_state=1))
+    yield Job("LogisticRegressionCV random", _logistic_cv, *make_classification(2000, 20, random_state=1))
+    yield _sparse_coding(64, 256, 1000, 5)
+    yield _sparse_coding(5000 if full else 1000, 300, 200, 30)
+    for path in tables:
+        (X, y), name = _table(path), path.name.partition(".")[0]
+        two = len(np.unique(y)) == 2
+        yield Job(
+            f"{'LogisticRegressionCV' if two else 'LassoCV'} {name}", _logistic_cv if two else _lasso_cv, X, y
+        )
+
+
+def _label(suite: str, name: str, X: Any, method: str) -> Row:
+    case = f"{name} {X.shape[0]}x{X.shape[1]}"
+    return {"suite": suite, "case": case, "seed": 0, "method": method, "tolerance": GAP}
+
+
+def _seconds(runner: Runner, function: Callable[[], Any]) -> float:
+    if runner.device.is_gpu:
+        function()
+    return runner.best(function, runner.timed(function)[0])
+
+
+def at_defaults(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
+    """Each library at its own default tolerance, which for scikit-learn is 1e-4."""
+    from sklearn import linear_model
+
+    from tmap_gpu import estimators
+
+    for name, make, X, y in chosen:
+        ours = make(estimators).set_params(device=str(runner.device))
+        yield _label("everyday", name, X, OURS) | {"seconds": _seconds(runner, partial(ours.fit, X, y))}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            seconds = _seconds(runner, partial(make(linear_model).fit, X, y))
+        yield _label("everyday", name, X, "scikit-learn") | {"seconds": seconds}
+
+
+def against_glmnet(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
+    """100 points down to 1e-3 of gamma_max on centred data, each to the same relative duality gap."""
+    for name, make, X, y in chosen if importlib.util.find_spec("glmnet") else ():
+        if make is _lasso_cv:
+            A = np.asfortranarray(X - X.mean(axis=0))
+            title = f"{name.removeprefix('LassoCV ')} {A.shape[0]}x{A.shape[1]}"
+            case = problems.as_path(problems.Case("", A, y - y.mean(), None), title, 1e-3)
+            for method in (OURS, "glmnet"):
+                yield from runner.rows("glmnet", case, method, [GAP])
+
+
+def more_targets(runner: Runner, *, full: bool) -> Iterator[Row]:
+    """Ten times the targets. Memory includes the answers."""
+    for m, n, targets in ((64, 256, 2000), (5000, 300, 200)) if full else ((64, 256, 300),):
+        for job in (
+            _sparse_coding(m, n, count, m // 16 if m < n else 30) for count in (targets, 10 * targets)
+        ):
+            solve = partial(tmap_gpu.solve_many, job.X, job.y, 0.1, device=str(runner.device))
+            measured = {
+                "seconds": _seconds(runner, solve),
+                "peak_bytes": peak_bytes(solve),
+                "passes": solve().n_passes,
+            }
+            yield _label("targets", job.name, job.X, OURS) | measured

@@ -1,0 +1,77 @@
+"""Solves the paths of the workspace's tasks, wave by wave and batch by batch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..algorithm.direct import KEPT_ENTRIES
+from ..algorithm.driver import Start
+from ..backend import Array
+from ..batch import as_column
+from ..problem.regression import Regression
+from . import schedule, sizing
+from .answers import Answers
+
+if TYPE_CHECKING:
+    from .job import Job
+
+
+class Waves:
+    def __init__(self, job: Job, answers: Answers, l2s: Array, advance: Callable[[int], object]) -> None:
+        """`advance` is told how many more problems have ended."""
+        self.job, self.answers, self.advance = job, answers, advance
+        self.gammas, self.l2s = answers.gammas, l2s
+
+    def solve(self, numbers: Array, x0: Array | None) -> None:
+        """`numbers` are the problems', as (task, path, point) with each path's penalties falling."""
+        space, tasks = self.job.space, np.arange(len(numbers))[:, None, None]
+        strengths = (self.gammas + self.l2s)[numbers[0, 0]]
+        tiny = space.whole and sizing.is_tiny(space.matrix)
+        for wave in schedule.waves(strengths, local=not space.whole, tiny=tiny):
+            own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
+            task = np.broadcast_to(tasks, (*numbers.shape[:2], len(wave.places))).ravel()
+            # Problems with no penalty have no duality gap, and are judged in another way.
+            plain = ((self.gammas[own] == 0) | (not space.tasks.penalised)) & (self.l2s[own] == 0)
+            for (sort,) in (plain.nonzero(), (~plain).nonzero()):
+                while len(sort):
+                    chosen, sort = np.split(sort, [sizing.even_share(len(sort), self._most(right))])
+                    self._batch(
+                        *(None if each is None else each[chosen] for each in (own, task, left, right, x0))
+                    )
+
+    def _most(self, right: Array | None) -> int:
+        space = self.job.space
+        most = sizing.most_problems(space.matrix, with_rows=space.origin is None)
+        if right is None or not self.job.history.ill_conditioned:
+            return most
+        # These will be factored, and should all keep their matrices and factors.
+        support = max(1, int(self.answers.nonzeros[right].max()))
+        return min(most, max(2, KEPT_ENTRIES // (2 * support**2)))
+
+    def _batch(
+        self, own: Array, task: Array, left: Array | None, right: Array | None, x0: Array | None
+    ) -> None:
+        job, answers = self.job, self.answers
+        gamma, l2, c = as_column(self.gammas[own]), as_column(self.l2s[own]), None
+        if left is None:
+            start = job.given_start(x0, gamma, l2)
+        else:
+            columns, values = answers.dense(left if right is None else np.concatenate([left, right]))
+            c = as_column(answers.c[left])
+            if right is not None:
+                share = self._share(own, left, right)[:, None]
+                values = (1 - share) * values[: len(own)] + share * values[len(own) :]
+            start = job.device.put(columns), job.device.put(values)
+        solver = job.solver(Regression(job.space, as_column(task), l2, start), cold=start is None, c=c)
+        known = Start.NEAR if right is not None else Start.UNKNOWN if left is None and start else Start.FAR
+        for outcome in solver.run(gamma, known):
+            answers.record(own[outcome.places], outcome)
+            self.advance(len(outcome.places))
+
+    def _share(self, own: Array, left: Array, right: Array) -> Array:
+        """How far each problem lies from its left neighbour to its right: by gamma, or failing that by l2."""
+        by_gamma, by_l2 = ((s[left] - s[own]) / (s[left] - s[right]) for s in (self.gammas, self.l2s))
+        return np.fmax(np.where(np.isfinite(by_gamma), by_gamma, by_l2), 0.0).clip(0, 1)

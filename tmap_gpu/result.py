@@ -55,7 +55,7 @@ class Iteration:
     n_working: int
     n_cg: int
     step: float
-    x: Array = None
+    x: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

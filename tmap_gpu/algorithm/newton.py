@@ -167,7 +167,9 @@ class NewtonSystem(Batched):
 
 @fused
 def _describe(x: Array, sign: Array, rhs: Array, p: Array, curvature: Array) -> Direction:
-    # If CG met negative curvature at once, follow the gradient.
-    downhill = dot(rhs, p) > 0
-    p = choose(downhill, p, rhs / curvature)
-    return Direction(p, dot(rhs, p), dot(p, p), choose(downhill, largest(overshoot(x, sign, p)), 0.0))
+    promise, crossing = dot(rhs, p), largest(overshoot(x, sign, p))
+    if (downhill := promise > 0) is not np.True_:
+        # If CG met negative curvature at once, follow the gradient.
+        p = choose(downhill, p, rhs / curvature)
+        promise, crossing = dot(rhs, p), choose(downhill, crossing, 0.0)
+    return Direction(p, promise, dot(p, p), crossing)

@@ -45,20 +45,21 @@ def limit_entry(x: Array, slope: Array, split: Partition, limit: Array) -> Parti
     steepness = _steepness(x, slope, split.sign, xp.arange(2.0**40, 2.0**40 + width))
     ranked, place = xp.sort(steepness, axis=1), larger(width - limit, 0.0)
     if np.size(place) == 1:
-        return _held_back(x, split, steepness, ranked[:, int(least(place)), None])
+        return _held_back(split, steepness, ranked[:, int(least(place)), None])
     cuts = xp.asarray(place.astype(int) + width * np.arange(len(x))[:, None])
-    return _held_back(x, split, steepness, ranked.take(cuts))
+    return _held_back(split, steepness, ranked.take(cuts))
 
 
 @fused
 def _steepness(x: Array, slope: Array, sign: Array, tiebreak: Array) -> Array:
-    return abs(slope) * ((x == 0) & (sign != 0)) * tiebreak
+    return namespace(x).where(x == 0, abs(slope * sign) * tiebreak, 0.0)
 
 
 @fused
-def _held_back(x: Array, split: Partition, steepness: Array, cut: Array) -> Partition:
-    waiting = (steepness < cut) & (x == 0) & (split.sign != 0)
-    return Partition(split.free & ~waiting, split.sign * ~waiting, waiting)
+def _held_back(split: Partition, steepness: Array, cut: Array) -> Partition:
+    waiting = (steepness < cut) & (steepness > 0)
+    free = split.free > waiting
+    return Partition(free, split.sign * free, waiting)
 
 
 def into_orthant(point: Array, split: Partition) -> Array:

@@ -23,9 +23,7 @@ from .stopping import Survey
 # Factors on the damping constant after a full step that could do with less, after any other full
 # step, and after a shortened one.
 RELAX, EASE, TIGHTEN = 0.3, 0.8, 10.0
-# An undamped step gains half of rhs . p, and one ruled by damping all of it. This divides the two.
-HELD_BACK = 0.625
-# A step that was not projected and gains this share shows that the quadratic model can be trusted.
+# An undamped step gains half of rhs . p. One that gains this share shows that the model can be trusted.
 TRUSTED = 0.49
 # With a factorisation at hand, a projected step is corrected unless it gains this share of rhs . p.
 # With CG, where each round of correction is another solve, it is corrected only if it fails.
@@ -202,7 +200,7 @@ class AdaptiveRules(Rules):
 
     def learn(self, search: Search, system: NewtonSystem, newton: Direction, *, corrected: Array) -> None:
         full = search.length == 1
-        good = search.decrease > newton.promise * choose(newton.overshoot > 0, HELD_BACK, TRUSTED)
+        good = search.decrease > TRUSTED * newton.promise
         factor = choose(full, RELAX if system.direct else choose(good, RELAX, EASE), TIGHTEN)
         self.c = smaller(larger(self.c * factor, DAMPING_RANGE[0]), DAMPING_RANGE[1])
         self._clean = full & ~corrected

@@ -21,8 +21,8 @@ DEEPEST_STAGE = 1e-14
 REACH = (0.04, 0.2)
 SIGMAS = 3
 # A round may always add as many columns as are in use. It may add all those whose pull is this share
-# of the strongest, up to these shares of the rows and of the columns for each problem.
-STRONG, ROW_SHARE, COLUMN_SHARE = 1 / 3, 1 / 10, 1 / 16
+# of the strongest, up to this share of the rows for each problem.
+STRONG, ROW_SHARE = 1 / 3, 1 / 10
 FEWEST_COLUMNS = 32
 # The relative violation that ends a stage of continuation, and a round that is unlikely to be the last.
 LOOSE, ROUGH = 0.1, 0.05
@@ -31,8 +31,6 @@ FINISHING_PRODUCTS = ROUND_STEPS = 30
 # With this many rows per column, and this few columns, no Newton system is underdetermined or large.
 # Continuation and gradual growth would only add rounds.
 TALL, NARROW = 10, 500
-# A matrix with no more entries than this is iterated on whole: choosing columns would cost more.
-SMALL_MATRIX = 2**16
 
 
 class Plan(NamedTuple):
@@ -63,7 +61,7 @@ class Planner(Batched):
         accuracy = choose(self.stage > self.target, LOOSE, 0.0)
         if columns.complete:
             return Plan(self.stage, False, accuracy)
-        if not columns.selective or anywhere(self.stage == 0) or m * n <= SMALL_MATRIX:
+        if not columns.selective or anywhere(self.stage == 0):
             columns.admit_all()
             return Plan(self.stage, True, accuracy)
         if not anywhere(strongest > self.stage):
@@ -106,7 +104,7 @@ def _grow(
     least, *demand = _demand(wanted, float(m))
     used, needed = map(_most, _needs(model.x, inside, stage, least))
     nonzeros, kept, strong, near, violators = map(int, read(*_counts(used, needed), *demand))
-    room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, problems * min(ROW_SHARE * m, COLUMN_SHARE * n))))
+    room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, problems * ROW_SHARE * m)))
     if tall:
         room = n
         if width + near > n / 2:

@@ -26,6 +26,7 @@ from .linalg import (
     column_squares,
     scatter,
     solve_stack,
+    take_rows,
     times,
     top,
     true_float32,

@@ -37,11 +37,13 @@ class _Unfusable(Exception):
 
 
 def fused(function: F) -> F:
-    kernels = KERNELS[function] = {}
+    kernels, modules = KERNELS.setdefault(function, {}), sys.modules
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
-        cupy = sys.modules.get("cupy")
+        if "cupy" not in modules:
+            return function(*arguments)
+        cupy = modules["cupy"]
         if cupy is None or type(_first_array(arguments, cupy.ndarray)) is not cupy.ndarray:
             return function(*arguments)
         leaves: list[Any] = []

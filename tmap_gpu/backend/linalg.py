@@ -86,7 +86,9 @@ def _substitute(factor: Array, lower: bool, rhs: Array) -> Array:
     """One vector at a time, since SciPy's OpenBLAS would start its threads for several."""
     if rhs.ndim > 1:
         return np.array([_substitute(factor, lower, vector) for vector in rhs.T]).T
-    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=lower, trans=not lower), lower=lower, trans=lower)
+    if lower:
+        return lapack.dpotrs(factor, rhs, 1)[0]
+    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, trans=1))
 
 
 def add_to_diagonal(matrices: Array, values: Array) -> Array:
@@ -106,3 +108,8 @@ def top(values: Array, size: int) -> Array:
         return xp.arange(size)
     # CuPy's partition waits for the device twice, and then sorts anyway.
     return xp.sort((np.argpartition(values, rest) if xp is np else xp.argsort(values))[rest:])
+
+
+def take_rows(source: Array, index: Array, out: Array) -> None:
+    """out[:] = source[index] with no temporary, which NumPy makes unless it may skip checking the index."""
+    source.take(index, axis=0, out=out, **({"mode": "clip"} if isinstance(source, np.ndarray) else {}))

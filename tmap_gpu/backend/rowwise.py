@@ -27,7 +27,8 @@ def dot(left: Array, right: Array) -> Array:
         return _dot(left, right)
     size = left.size
     if size == right.size == left.shape[-1]:
-        return np.vdot(left, right) if size <= SERIAL_DOT else np.einsum("i,i->", left.ravel(), right.ravel())
+        left, right = left.ravel(), right.ravel()
+        return left.dot(right) if size <= SERIAL_DOT else np.einsum("i,i->", left, right)
     return np.einsum("...j,...j->...", left, right)[:, None]
 
 

@@ -42,7 +42,7 @@ class Block:
         #: error; and `scale` with ones in place of zeros.
         self.unit_norm = self.stored_norm = self.penalty_scale = self.scale
         #: The part of `mean` that the store still holds, or None.
-        self._pending: Array = None
+        self._pending: Array | None = None
         self._buffer: Array = None
         self._store: Matrix = matrix
         self._shadow = Shadow(self.device, matrix.shape)
@@ -51,7 +51,7 @@ class Block:
     def __len__(self) -> int:
         return len(self.index)
 
-    def resize(self, keep: Array, new: Array, ridge: float) -> None:
+    def resize(self, keep: Array | None, new: Array, ridge: float) -> None:
         """Keep the positions `keep` (None for all), in that order, and append the columns `new` of A.
 
         `keep` moves columns only from beyond its own length. `ridge` is the norm of a column whose

@@ -14,7 +14,7 @@ PROBES = 24
 MANY_COLUMNS = 1000
 
 
-def column_norms(matrix: Matrix, columns: Columns, weights: Array) -> Array:
+def column_norms(matrix: Matrix, columns: Columns, weights: Array | None) -> Array:
     xp = matrix.device.xp
     squares = matrix.squares(columns, weights)
     norms, tiny, huge, unsafe = _roots(squares)
@@ -32,7 +32,7 @@ def _roots(squares: Array) -> tuple[Array, ...]:
     return squares**0.5, tiny, huge, count(tiny | huge)
 
 
-def estimated_norms(matrix: Matrix, weights: Array, *, center: bool) -> Array:
+def estimated_norms(matrix: Matrix, weights: Array | None, *, center: bool) -> Array:
     """Estimate norms from products with Gaussian vectors, since E[(a . r)^2] = |a|^2.
 
     If one product looks like draws from a single normal law, all columns get the same norm, which

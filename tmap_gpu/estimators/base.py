@@ -86,7 +86,10 @@ class LinearEstimator(BaseEstimator):
             if not (many_targets and y.ndim == 2) and y.ndim != 1:
                 y = column_or_1d(to_host(y), warn=True)
             if len(y) != source.shape[0]:
-                raise ValueError(f"y has {len(y)} entries but X has {source.shape[0]} rows")
+                raise ValueError(
+                    "Found input variables with inconsistent numbers of samples: "  # scikit-learn's words
+                    f"y has {len(y)} entries but X has {source.shape[0]} rows"
+                )
             if isinstance(sample_weight, numbers.Real):
                 sample_weight = np.full(len(y), float(sample_weight))
             with source.home.current():

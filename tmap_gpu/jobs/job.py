@@ -58,6 +58,8 @@ class Job:
         self, data: Data, gamma: float, l2: float, x0: Array | None, monitor: Monitor | None
     ) -> Outcome:
         self._begin(data, slice(0, 1))
+        if self._whole(1):
+            self.space.take_whole(l2, without_rows=False)
         penalties = np.float64(gamma), np.float64(l2)
         start = self.given_start(x0, *penalties)
         problem = Regression(self.space, np.int64(0), penalties[1], start)
@@ -86,10 +88,8 @@ class Job:
         """Yield the tasks that go together, with the workspace turned to them."""
         matrix, space, (count, paths, points) = self.matrix, self.space, shape
         most, first, width = sizing.most_problems(matrix, with_rows=True), 0, None
-        whole = space.whole or (
-            space.options.working_set
-            and sizing.worth_taking_whole(matrix, count * paths * points, quadratic=self.loss.quadratic)
-        )
+        whole = self._whole(count * paths * points)
+        several = count * paths * points >= sizing.WHOLE_PROBLEMS
         own_grams = data.reweighted and self.loss.quadratic
         if points > 1:
             width = min(matrix.shape) / 2
@@ -114,9 +114,13 @@ class Job:
                 data, part, paths * points * (part.stop - first if data.reweighted else count - first)
             )
             if whole:
-                space.take_whole(l2, without_rows=self.tolerance.residual is None)
+                space.take_whole(l2, without_rows=several and self.tolerance.residual is None)
             yield part
             width, first = width or max(1, len(space.block)), part.stop
+
+    def _whole(self, problems: int) -> bool:
+        worth = sizing.worth_taking_whole(self.matrix, problems, quadratic=self.loss.quadratic)
+        return self.space.whole or (self.space.options.working_set and worth)
 
     def _begin(self, data: Data, part: slice, solves: int = 1) -> None:
         weights, penalty_weights = (rows and rows(part) for rows in (data.weights, data.penalty_weights))

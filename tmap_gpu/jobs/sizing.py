@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from ..algorithm.working_set import SMALL_MATRIX
 from ..matrices.base import GEMM_SPEED, GEMM_START, Matrix
 
 # What a batch typically needs: the fixed cost of its iterations and rounds in CG steps, products with
@@ -18,7 +17,9 @@ GRAM_COST = 200.0
 NOVELTY = 0.3
 # No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
 MOST_PROBLEMS = 1024
-# All of A is held at once only up to this many columns, and only for at least this many problems.
+# A matrix with no more entries than this is iterated on whole: choosing columns would cost more.
+SMALL_MATRIX = 2**16
+# A larger one is held whole only up to this many columns, and only for at least this many problems.
 WHOLE_COLUMNS, WHOLE_PROBLEMS = 1500, 4
 
 
@@ -42,10 +43,8 @@ def even_share(count: int, most: int) -> int:
 def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> bool:
     """Whether a Gram matrix of all the columns, or A itself if it is small, costs less than the passes."""
     m, n = matrix.shape
-    if problems < WHOLE_PROBLEMS or not matrix.has_columns:
-        return False
-    if m * n <= SMALL_MATRIX:
-        return True
+    if not matrix.has_columns or m * n <= SMALL_MATRIX or problems < WHOLE_PROBLEMS:
+        return matrix.has_columns and m * n <= SMALL_MATRIX
     return (
         quadratic
         and n <= min(m / 3, WHOLE_COLUMNS)

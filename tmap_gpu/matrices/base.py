@@ -36,9 +36,9 @@ FIRST_HEADROOM = 2.2
 class Columns:
     """The matrix (A[:, index] - center) * scale. None stands for all columns, no shift, no scaling."""
 
-    index: Array = None
-    center: Array = None
-    scale: Array = None
+    index: Array | None = None
+    center: Array | None = None
+    scale: Array | None = None
 
     def transform(self, tile: Array) -> Array:
         if self.center is not None:
@@ -68,7 +68,7 @@ class Matrix(ABC):
         """A.T @ r, and a host column that bounds its error. That may reach `allowed_error` to save time."""
         return self.rmatvec(r), 0.0
 
-    def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
+    def normal(self, v: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
         """A.T @ w and sum(w), for w = weights * (A @ v - offset). None drops the weights or the offset."""
         w, sums = self.matvec(v), 0.0
         if not (weights is None and offset is None):
@@ -99,14 +99,14 @@ class Matrix(ABC):
         """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
         return ColumnView(self, index)
 
-    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array] | None:
+    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array] | None:
         """The columns (all, or `index`) with means taken off entry by entry, and the means still left in.
 
         Taking a large mean off after a product would lose digits. None if this matrix cannot do better.
         """
         return None
 
-    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         """Yield (rows, A[rows, index]) as dense float64 arrays, not to be written to."""
         raise NotImplementedError
 
@@ -133,7 +133,7 @@ class Matrix(ABC):
             iadd, (_weighted_products(columns.transform(t), weights[:, rows], start) for rows, t in tiles)
         )
 
-    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         """Rows `start:` of C.T @ diag(weights) @ C, where C is the given columns."""
         return reduce(
             iadd,
@@ -217,20 +217,20 @@ class ColumnView(Matrix):
     def rmatvec(self, r: Array) -> Array:
         return self.parent.rmatvec(r)[..., self.index]
 
-    def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
+    def normal(self, v: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
         product, sums = self.parent.normal(scatter(v, self.index, self.parent.shape[1]), weights, offset)
         return product[..., self.index], sums
 
     def narrow(self, index: Array) -> Matrix:
         return self.parent.narrow(self.index[index])
 
-    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array] | None:
+    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array] | None:
         return self.parent.centered(mean, self.index)
 
-    def squares(self, columns: Columns, weights: Array) -> Array:
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
         return self.parent.squares(self._in_parent(columns), weights)
 
-    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         return self.parent.gram(self._in_parent(columns), weights, start)
 
     def grams(self, columns: Columns, weights: Array, start: int) -> Array:

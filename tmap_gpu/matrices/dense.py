@@ -11,7 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend import Array, device_of, fetch, read, safe_norm, slices, times, true_float32
+from ..backend import Array, device_of, fetch, read, safe_norm, slices, take_rows, times, true_float32
 from ..threads import run_all, thread_limit
 from .base import GEMM_START, TILE_COST, Columns, Matrix, dense_capacity
 
@@ -79,14 +79,16 @@ class DenseMatrix(Matrix):
         return dense_capacity(self, len(index), min(share, self._memory / 4))
 
     def gather(self, index: Array, out: Array) -> None:
-        if self.by_column:
+        if self.by_column and self.contiguous and self.lines.dtype == out.dtype and not self.mapped:
+            take_rows(self.lines, index, out)
+        elif self.by_column:
             for part in slices(len(index), self.device.tile_entries // self.shape[0]):
                 out[part] = self.lines[index[part]]
         else:
             for rows in slices(self.shape[0], max(32, self.device.tile_entries // len(index))):
                 out[:, rows] = self._pick(rows, index).T
 
-    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         width = self.shape[1] if index is None else len(index)
         entries = 8 * self.device.tile_entries
         height = max(entries // width, min(GRAM_ROWS, 16 * entries // width))
@@ -94,7 +96,7 @@ class DenseMatrix(Matrix):
         for rows in slices(self.shape[0], height):
             yield rows, self._pick(rows, index).astype(np.float64, copy=False)
 
-    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         plain = columns.index is None and columns.center is None and columns.scale is None
         plain = plain and self.lines.size <= self.device.most_entries
         if not (plain and self.lines.dtype == np.float64 and self.contiguous and (start or weights is None)):
@@ -106,7 +108,7 @@ class DenseMatrix(Matrix):
         weighted = new if weights is None else new * weights[:, None]
         return self.device.xp.concatenate([weighted.T @ array[:, :start], weighted.T @ new], axis=1)
 
-    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array]:
+    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array]:
         return CenteredColumns(self, Columns(index, mean)), 0 * mean
 
     def product_cost(self) -> float:
@@ -115,7 +117,7 @@ class DenseMatrix(Matrix):
     def batch_cost(self, problems: int) -> float:
         return super().batch_cost(problems) + self.mapped * FILE_COST * self.lines.size
 
-    def _pick(self, rows: slice, index: Array) -> Array:
+    def _pick(self, rows: slice, index: Array | None) -> Array:
         """A[rows, index], read in memory order."""
         if self.by_column:
             return self.lines[slice(None) if index is None else index, rows].T
@@ -167,7 +169,8 @@ class CenteredColumns(Matrix):
     """Columns of a dense matrix, centred a tile at a time in every product."""
 
     def __init__(self, parent: DenseMatrix, columns: Columns) -> None:
-        self.parent, self.columns = parent, columns
+        assert columns.center is not None
+        self.parent, self.columns, self._center = parent, columns, columns.center
         self.shape, self.device = (parent.shape[0], len(columns.center)), parent.device
 
     def matvec(self, x: Array) -> Array:
@@ -178,10 +181,10 @@ class CenteredColumns(Matrix):
         self.parent.passes += 1
         return sum(r[..., rows] @ tile for rows, tile in self.tiles(None))
 
-    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         columns = self.columns
         if index is not None:
-            columns = Columns(index if columns.index is None else columns.index[index], columns.center[index])
+            columns = Columns(index if columns.index is None else columns.index[index], self._center[index])
         return ((rows, columns.transform(tile)) for rows, tile in self.parent.tiles(columns.index))
 
     def product_cost(self) -> float:

@@ -65,10 +65,10 @@ class OffloadedMatrix(Matrix):
             return sparse.upload(self.host.device.sparse.vstack(parts), self.device)
         return OffloadedMatrix(columns, self.device)
 
-    def squares(self, columns: Columns, weights: Array) -> Array:
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
         return self.device.put(self.host.squares(_on_host(columns), to_host(weights)))
 
-    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         return self.device.put(self.host.gram(_on_host(columns), to_host(weights), start))
 
     def grams(self, columns: Columns, weights: Array, start: int) -> Array:

@@ -41,7 +41,7 @@ class OperatorMatrix(Matrix):
             if not finite:
                 raise ValueError(f"A.{method} returned NaN or infinity")
 
-    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         xp = self.device.xp
         wanted = range(self.shape[1]) if index is None else to_host(index).tolist()
         if len(self._formed) * self.shape[0] > MAX_FORMED_ENTRIES:

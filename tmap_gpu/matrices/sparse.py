@@ -60,7 +60,7 @@ class SparseMatrix(Matrix):
             self.restrict(index) if stored < NARROW_SHARE * self.compressed.nnz else ColumnView(self, index)
         )
 
-    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array]:
+    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array]:
         # Only a column with no zeros can have a mean far above its spread, and it takes no fill.
         chosen = self._chosen(index)
         taken = mean * chosen.full_columns()
@@ -73,7 +73,7 @@ class SparseMatrix(Matrix):
         """The matrix with `center` taken off the stored entries of each column."""
         return SparseMatrix(self._transposed_with(self._transform(Columns(center=center))).T)
 
-    def tiles(self, index: Array) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         chosen = self._chosen(index).compressed
         height = 16 * self.device.tile_entries // chosen.shape[1]
         if height >= self.shape[0]:
@@ -83,7 +83,7 @@ class SparseMatrix(Matrix):
         for rows in slices(self.shape[0], height):
             yield rows, by_rows[rows].toarray()
 
-    def squares(self, columns: Columns, weights: Array) -> Array:
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
         chosen = self._chosen(columns.index)
         if weights is None:
             weights = self.device.xp.ones(self.shape[0])
@@ -100,7 +100,7 @@ class SparseMatrix(Matrix):
         absent = xp.where(absent > 1e-12 * mass, absent, 0.0)
         return total + absent * columns.transform(xp.zeros(chosen.shape[1])) ** 2
 
-    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         chosen = self._chosen(columns.index)
         count = chosen.shape[1]
         if chosen._pair_cost(count, start) >= self._dense_cost(count, start) or chosen._offset(columns):
@@ -148,7 +148,7 @@ class SparseMatrix(Matrix):
         """Whether some column is so full that centring after the product could cancel all accuracy."""
         return columns.center is not None and read(self._counts.max())[0] > self.shape[0] / 2
 
-    def _chosen(self, index: Array) -> SparseMatrix:
+    def _chosen(self, index: Array | None) -> SparseMatrix:
         if index is None and self.compressed.dtype == np.float64:
             return self
         return self.restrict(self.device.xp.arange(self.shape[1]) if index is None else index)

@@ -23,7 +23,7 @@ def add_up(results: Sequence[Any]) -> Any:
     return reduce(add, results)
 
 
-def _cut(vector: Array, rows: slice) -> Array:
+def _cut(vector: Array | None, rows: slice) -> Array:
     return None if vector is None else vector[..., rows]
 
 
@@ -46,14 +46,14 @@ class RowStack(Matrix):
         self.passes += 1
         return self._sum("rmatvec", [(r[..., rows],) for rows in self.rows])
 
-    def normal(self, v: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
+    def normal(self, v: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
         self.passes += 2
         return self._sum("normal", [(v, _cut(weights, rows), offset) for rows in self.rows])
 
-    def squares(self, columns: Columns, weights: Array) -> Array:
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
         return self._sum("squares", [(columns, _cut(weights, rows)) for rows in self.rows])
 
-    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         return self._sum("gram", [(columns, _cut(weights, rows), start) for rows in self.rows])
 
     def grams(self, columns: Columns, weights: Array, start: int) -> Array:
@@ -72,7 +72,7 @@ class ThreadedStack(RowStack):
         pairs = zip(self.strips, arguments, strict=True)
         return run_all([partial(getattr(strip, method), *args) for strip, args in pairs], self.threads)
 
-    def gram(self, columns: Columns, weights: Array, start: int) -> Array:
+    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         # One strip at a time: BLAS has threads of its own, and each result may be large.
         pairs = zip(self.strips, self.rows, strict=True)
         return reduce(add, (strip.gram(columns, _cut(weights, rows), start) for strip, rows in pairs))
@@ -89,7 +89,7 @@ class ThreadedStack(RowStack):
     def narrow(self, index: Array) -> Matrix:
         return self._like(self._each("narrow", [(index,)] * len(self.rows)))
 
-    def centered(self, mean: Array, index: Array = None) -> tuple[Matrix, Array] | None:
+    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array] | None:
         if index is not None:
             return None
         taken = mean * reduce(and_, self._each("full_columns", [()] * len(self.rows)))

@@ -59,11 +59,11 @@ class Workspace:
 
     def take_whole(self, l2: float, *, without_rows: bool) -> None:
         """Hold every column from now on, and if asked and able, do without the rows."""
+        self.vet()
         self.admit(self.device.xp.arange(self.matrix.shape[1]), l2)
         self.whole = True
         grams = self.grams
         if without_rows and grams is not None and len(self.block) <= grams.max_columns:
-            self.vet()
             if not grams.ready:
                 grams.extend()
             self.origin = Origin.of(grams, self.tasks)

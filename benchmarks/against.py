@@ -4,7 +4,7 @@
     python -m benchmarks.against FOLDER [two-class LIBSVM files]
     PYTHONPATH=tests python -m cpucuda -m benchmarks.against FOLDER --emulated
 
-On the emulator it gives counts, and the host's time: the whole, less what the emulation took.
+On the emulator it gives counts, and the host's time: that of a replay in which device work is skipped.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -74,17 +75,21 @@ def main() -> None:
     machine = importlib.import_module("cpucuda").machine if args.emulated else None
     for name, run in work(args.files, cuda_device() if machine else CPU):
         times: tuple[list[float], ...] = [], []
+        programs = [partial(run, package) for package in packages]
+        for i, program in enumerate(programs):
+            # The first run of each fills caches and compiles kernels.
+            program()
+            programs[i] = machine.replay(program) if machine else program
         counted, deadline = ["", ""], time.perf_counter() + args.seconds
-        while len(times[0]) < 2 or time.perf_counter() < deadline:
-            for i, package in enumerate(packages):
+        while not times[0] or time.perf_counter() < deadline:
+            for i, program in enumerate(programs):
                 counts, start = machine and machine.restart_counts(), time.perf_counter()
-                run(package)
+                program()
                 times[i].append(time.perf_counter() - start - (counts.emulation_time if counts else 0))
                 if counts:
                     launches = counts.kernels.total() + counts.library_calls.total()
                     counted[i] = f" ({launches} launches, {counts.waits} waits)"
-        # The first run of each fills caches and compiles kernels.
-        before, now = (median(seconds[1:]) for seconds in times)
+        before, now = map(median, times)
         sides = f"{1e3 * before:8.1f} ms{counted[0]}, now {1e3 * now:8.1f} ms{counted[1]}"
         print(f"{name:32} {sides}: {now / before:.2f}", flush=True)
 

@@ -108,8 +108,13 @@ def dgetrfBatched(call: Call, n: int, matrices: int, lda: int, pivots: int, info
         orders[k] = order + 1  # SciPy counts rows from 0, and cuBLAS from 1.
 
 
-@routine("cublas")
-def dgetrsBatched(
+def dgetrsBatched(handle: int, *arguments: int) -> None:
+    entry("cublas.dgetrsBatched", _getrs)(handle, *arguments)
+    # This `info` is on the host, so a replay must set it too.
+    ctypes.c_int.from_address(arguments[-2]).value = 0
+
+
+def _getrs(
     call: Call, operation: int, n: int, nrhs: int, matrices: int, lda: int,
     pivots: int, sides: int, ldb: int, info: int, count: int,
 ) -> None:  # fmt: skip
@@ -120,7 +125,6 @@ def dgetrsBatched(
     for order, matrix, side in zip(orders, *addresses, strict=True):
         out, factors = call.matrix(side, n, nrhs, ldb, np.float64), call.matrix(matrix, n, n, lda, np.float64)
         out[...] = lapack.dgetrs(factors, order - 1, out, trans=operation)[0]
-    ctypes.c_int.from_address(info).value = 0
 
 
 gemmEx = entry("cublas.gemmEx", _gemm)

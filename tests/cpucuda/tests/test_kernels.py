@@ -146,3 +146,18 @@ def test_what_is_not_emulated_raises(action):
 def test_out_of_memory():
     with pytest.raises(cupy.cuda.memory.OutOfMemoryError):
         cupy.empty(machine.capacity + 1, "uint8")
+
+
+def test_a_replay_skips_the_devices_work_and_recalls_its_answers():
+    matrices, x = 2 * cupy.eye(3)[None].repeat(4, axis=0), cupy.ones((4, 3, 1))
+    again = machine.replay(lambda: float(cupy.linalg.solve(matrices, x).sum()))
+    x *= 5
+    counts = machine.restart_counts()
+    assert again() == 6 and counts.library_calls["cublas.dgetrsBatched"] == 1
+
+
+def test_a_replay_that_takes_another_course_raises():
+    x, operations = cupy.ones(3), [cupy.exp, cupy.log]
+    again = machine.replay(lambda: operations.pop()(x))
+    with pytest.raises(DeviceFault, match="replay"):
+        again()

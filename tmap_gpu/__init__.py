@@ -3,9 +3,9 @@
 from . import datasets
 from .api import gamma_max, minimize, solve
 from .backend import DeviceError
+from .losses import Huber
 from .many import solve_many, solve_path
 from .options import Options
-from .problem.losses import Huber
 from .result import BatchResult, ConvergenceWarning, Iteration, PathResult, Result, Status
 
 __version__ = "0.1.0"

@@ -14,9 +14,9 @@ from .backend import Array, Device, choose_device, device_of, read, slices, work
 from .caller import caller
 from .jobs.data import Data, Rows, shared
 from .jobs.job import Job
+from .losses import as_loss
 from .matrices.placement import place, recognise
 from .options import Options
-from .problem.losses import as_loss
 
 DEFAULT_OPTIONS = Options()
 MAX_ITER = 1000

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import tmap_gpu
-from tmap_gpu.problem.losses import as_loss
+from tmap_gpu.losses import as_loss
 
 from .. import reference
 

@@ -16,7 +16,7 @@ from ..backend import Array, device_of, namespace, read, to_host
 from ..jobs.answers import Answers
 from ..jobs.data import Data
 from ..jobs.job import Job
-from ..problem.losses import softplus
+from ..losses import softplus
 from . import penalties
 from .base import LinearEstimator, on_host, output_dtype, reported_gap, total_weight
 

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.metrics import get_scorer
 
 from ..backend import EPS, Array
-from ..problem.losses import softplus
+from ..losses import softplus
 from .base import is_unset
 from .classifier import Classifier
 

@@ -13,9 +13,9 @@ from ..algorithm.monitor import Monitor
 from ..algorithm.rules import History, rules_for
 from ..algorithm.stopping import Tolerance
 from ..backend import Array, Device
+from ..losses import Loss
 from ..matrices.base import Matrix
 from ..problem.datafit import DataFit
-from ..problem.losses import Loss
 from ..problem.regression import Regression, worthwhile_start
 from ..problem.tasks import Tasks
 from ..problem.workspace import Workspace

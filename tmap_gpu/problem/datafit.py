@@ -28,7 +28,7 @@ from ..backend import (
     total,
 )
 from ..batch import Batched, anywhere
-from .losses import Loss
+from ..losses import Loss
 
 # Doubling and bisection cross the range of float64 in fewer steps than this.
 MAX_INTERCEPT_STEPS = 4000

@@ -1,0 +1,32 @@
+"""Losses, as functions of the prediction z = Ax + c and the target b."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .base import Loss
+from .logistic import Logistic, softplus
+from .rates import Poisson
+from .residuals import Huber, Squared
+from .user import UserLoss
+
+__all__ = ["Huber", "Loss", "as_loss", "softplus"]
+
+NAMED: dict[str, type[Loss]] = {"squared": Squared, "logistic": Logistic, "poisson": Poisson, "huber": Huber}
+
+
+def as_loss(loss: Any) -> Loss:
+    names = ", ".join(map(repr, NAMED))
+    if isinstance(loss, str):
+        if loss not in NAMED:
+            raise ValueError(f"loss must be one of {names} or a loss object, not {loss!r}")
+        return NAMED[loss]()
+    if isinstance(loss, Loss):
+        return loss
+    for method in ("value", "derivative", "curvature"):
+        if not callable(getattr(loss, method, None)):
+            raise TypeError(
+                f"loss must be one of {names}, or an object with methods value, derivative and curvature; "
+                f"{loss!r} has no {method}"
+            )
+    return UserLoss(loss)

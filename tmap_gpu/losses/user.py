@@ -1,0 +1,55 @@
+"""A loss of the user's own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..backend import EPS, Array, device_of, largest, namespace, read
+from ..checks import returned_vector
+from .base import Loss
+
+
+class UserLoss(Loss):
+    """Completes and checks an object that follows the protocol in docs/models.md."""
+
+    least_is_zero = False
+
+    def __init__(self, loss: Any) -> None:
+        self.loss = loss
+        self.mean = bool(getattr(loss, "mean", False))
+        self.has_dual = hasattr(loss, "conjugate")
+
+    def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
+        return b
+
+    def value(self, z: Array, b: Array) -> Array:
+        return self._call("value", z, b)
+
+    def derivative(self, z: Array, b: Array) -> Array:
+        return self._call("derivative", z, b)
+
+    def curvature(self, z: Array, b: Array) -> Array:
+        return namespace(z).maximum(self._call("curvature", z, b), 0.0)
+
+    def change(self, z: Array, dz: Array, b: Array) -> Array:
+        before, slope = self.value(z, b), self.derivative(z, b)
+        difference = self._call("value", z + dz, b, trial=True) - before
+        trapezoid = 0.5 * dz * (slope + self._call("derivative", z + dz, b, trial=True))
+        # Where the two agree to within the rounding of the values, the slopes are the more accurate.
+        rounding = 64 * EPS * (abs(before) + abs(z) * (abs(slope) + abs(z) * self.curvature(z, b)))
+        rounding = rounding + 64 * EPS * largest(abs(before))
+        return namespace(z).where(abs(difference - trapezoid) <= rounding, trapezoid, difference)
+
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+        theta = shrink * self.derivative(z, b)
+        return self.value(z, b) + self._call("conjugate", theta, b) - theta * z
+
+    def _call(self, method: str, z: Array, b: Array, *, trial: bool = False) -> Array:
+        # The user's methods take one vector at a time.
+        function, device = getattr(self.loss, method), device_of(z)
+        pairs = zip(*device.xp.broadcast_arrays(z, b), strict=True)
+        rows = [returned_vector(function(*pair), f"loss.{method}", z.shape[1], device) for pair in pairs]
+        result = device.xp.stack(rows)
+        if not trial and read(namespace(z).isnan(result).any())[0]:
+            raise ValueError(f"loss.{method} returned NaN")
+        return result

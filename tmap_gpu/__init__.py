@@ -3,7 +3,7 @@
 from . import datasets
 from .api import gamma_max, minimize, solve
 from .backend import DeviceError
-from .losses import Huber
+from .losses import Huber, Tweedie
 from .many import solve_many, solve_path
 from .options import Options
 from .result import BatchResult, ConvergenceWarning, Iteration, PathResult, Result, Status
@@ -20,6 +20,7 @@ __all__ = [
     "PathResult",
     "Result",
     "Status",
+    "Tweedie",
     "datasets",
     "gamma_max",
     "minimize",

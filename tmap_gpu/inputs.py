@@ -154,7 +154,7 @@ def job(
     def valid_targets(rows: Array) -> Array:
         checks.require_finite(rows, names.targets)
         if many:
-            loss.targets(rows.reshape(-1, m), True, intercept=intercept)
+            loss.prepared(rows.reshape(-1, m), True, intercept=intercept)
         return rows
 
     with working_on(target, source):

@@ -6,11 +6,11 @@ from typing import Any
 
 from .base import Loss
 from .logistic import Logistic, softplus
-from .rates import Poisson
+from .rates import Poisson, Tweedie
 from .residuals import Huber, Squared
 from .user import UserLoss
 
-__all__ = ["Huber", "Loss", "as_loss", "softplus"]
+__all__ = ["Huber", "Loss", "Tweedie", "as_loss", "softplus"]
 
 NAMED: dict[str, type[Loss]] = {"squared": Squared, "logistic": Logistic, "poisson": Poisson, "huber": Huber}
 

@@ -25,8 +25,11 @@ class Loss(ABC):
     #: Whether the least value in every row is zero.
     least_is_zero = True
 
-    def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
-        """Check b, and return it as the other methods expect it. `active` marks rows with weight."""
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+        """Check b. Returns the form of this loss that suits it, and b as that form expects it.
+
+        `active` marks the rows with weight. If it is None, b is only to be scored, and need not allow a fit.
+        """
         for peak in np.ravel(*fetch(largest(abs(b)))):
             if not peak or TARGET_RANGE[0] < peak < TARGET_RANGE[1]:
                 continue
@@ -34,7 +37,16 @@ class Loss(ABC):
             raise ValueError(
                 f"{name} has entries of size {peak:.0e}, whose squares float64 cannot hold: rescale {name}"
             )
-        return b
+        return self, b
+
+    def expected(self, z: Array) -> Array:
+        """The b that a prediction stands for: the inverse of the link."""
+        return z
+
+    def deviance(self, z: Array, b: Array) -> Array:
+        """Twice the value's height above the least that each row allows, or above zero if that is unknown."""
+        known = self.has_dual and not self.least_is_zero
+        return 2 * (self.fenchel_gap(z, 0.0, b) if known else self.value(z, b))
 
     @abstractmethod
     def value(self, z: Array, b: Array) -> Array: ...
@@ -59,4 +71,7 @@ class Loss(ABC):
 
     @abstractmethod
     def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
-        """value(z) + conjugate(theta) - theta z, for theta = shrink * derivative(z) and shrink in [0, 1]."""
+        """value(z) + conjugate(theta) - theta z, for theta = shrink * derivative(z) and shrink in [0, 1].
+
+        An upper bound will do, if it vanishes as fast when shrink nears 1.
+        """

@@ -7,28 +7,39 @@ import numpy as np
 from ..backend import Array, Traceable, namespace, read
 from ..caller import caller
 from .base import Loss
+from .rates import Poisson
 
 
 class Logistic(Loss, Traceable):
     mean = True
 
-    def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
-        positive = b == 1
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+        xp, positive, counted = namespace(b), b == 1, True if active is None else active
+        signed = (positive | (b == -1)).all(axis=1)
         labelled, mixed = read(
-            ((positive | (b == -1)).all(axis=1) | (positive | (b == 0)).all(axis=1)).all(),
-            ((positive & active).any(axis=1) & (~positive & active).any(axis=1)).all(),
+            (signed | (positive | (b == 0)).all(axis=1)).all(),
+            ((positive & counted).any(axis=1) & (~positive & counted).any(axis=1)).all(),
         )
+        name = caller().targets
         if not labelled:
-            raise ValueError(
-                "b must hold two classes, labelled -1 and 1 or 0 and 1, for the logistic loss; "
-                "found other labels (pass b == label to choose the positive class)"
+            valid, mixed = read(
+                (signed | ((b >= 0) & (b <= 1)).all(axis=1)).all(),
+                (((b > 0) & counted).any(axis=1) & (~positive & counted).any(axis=1)).all(),
             )
-        if not mixed:
+            if not valid:
+                raise ValueError(
+                    f"{name} must hold two classes, labelled -1 and 1 or 0 and 1, or proportions from 0 to 1, "
+                    f"for the logistic loss. Pass {name} == label to choose the positive class, or for more "
+                    "classes loss='multinomial'"
+                )
+        if not mixed and active is not None:
             raise ValueError(
-                f"{caller().targets} holds one class among the rows with weight; "
-                "the logistic loss needs two classes"
+                f"{name} holds one class among the rows with weight; the logistic loss needs two classes"
             )
-        return namespace(b).where(positive, 1.0, -1.0)
+        return (self, xp.where(positive, 1.0, -1.0)) if labelled else (Proportions(), xp.maximum(b, 0.0))
+
+    def expected(self, z: Array) -> Array:
+        return namespace(z).exp(-softplus(-z))
 
     def value(self, z: Array, b: Array) -> Array:
         return softplus(-b * z)
@@ -61,6 +72,31 @@ class Logistic(Loss, Traceable):
         margin = b * z
         q = shrink / (1 + xp.exp(margin))
         return q * xp.log(xp.maximum(shrink, 1e-300)) + (1 - q) * softplus(xp.log1p(-shrink) - margin)
+
+
+class Proportions(Logistic):
+    """For b in [0, 1]: that share of a row is of the positive class, and the rest of the negative one."""
+
+    least_is_zero = False
+
+    def value(self, z: Array, b: Array) -> Array:
+        return b * softplus(-z) + (1 - b) * softplus(z)
+
+    def derivative(self, z: Array, b: Array) -> Array:
+        return self.derivatives(z, b)[0]
+
+    def derivatives(self, z: Array, b: Array) -> tuple[Array, Array]:
+        odds = namespace(z).exp(z.clip(-700.0, 700.0))
+        chance = 1 / (1 + odds)
+        return ((1 - b) * odds - b) * chance, odds * chance * chance
+
+    def change(self, z: Array, dz: Array, b: Array) -> Array:
+        return b * super().change(z, dz, 1.0) + (1 - b) * super().change(z, dz, -1.0)
+
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+        # The divergence of two chances is the sum of those of each outcome's rate.
+        divergence = Poisson().fenchel_gap
+        return divergence(-softplus(-z), shrink, b) + divergence(-softplus(z), shrink, 1 - b)
 
 
 def softplus(t: Array) -> Array:

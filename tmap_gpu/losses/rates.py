@@ -2,20 +2,39 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from ..backend import Array, Traceable, namespace, read
+from ..caller import caller
+from ..checks import number
 from .base import Loss
 
+# Stands in for an exponent of zero: expm1(TINY * t) / TINY is t.
+TINY = 1e-100
 
-class Poisson(Loss, Traceable):
-    mean, least_is_zero = True, False
 
-    def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
-        negative, some = read((b < 0).any(), ((b > 0) & active).any(axis=1).all())
+class LogLinked(Loss, Traceable):
+    mean = True
+
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+        name, kind = caller().targets, type(self).__name__
+        negative, some = read(
+            (b < 0).any(), ((b > 0) & (True if active is None else active)).any(axis=1).all()
+        )
         if negative:
-            raise ValueError("b has negative entries, but the Poisson loss needs counts or rates")
+            raise ValueError(f"{name} has negative entries, but the {kind} loss needs counts or rates")
         if intercept and not some:
-            raise ValueError("b is zero in every row with weight, so the Poisson intercept is minus infinity")
-        return super().targets(b, active, intercept=intercept)
+            raise ValueError(
+                f"{name} is zero in every row with weight, so the {kind} intercept is minus infinity"
+            )
+        return super().prepared(b, active, intercept=intercept)
+
+    def expected(self, z: Array) -> Array:
+        return namespace(z).exp(z)
+
+
+class Poisson(LogLinked):
+    least_is_zero = False
 
     def value(self, z: Array, b: Array) -> Array:
         return namespace(z).exp(z) - b * z
@@ -37,3 +56,78 @@ class Poisson(Loss, Traceable):
         shift = (1 - shrink) * (b - rate)
         log_ratio = xp.where(abs(shift) < 0.5 * rate, xp.log1p(shift / rate), xp.log(dual) - z)
         return xp.where(dual > 0, dual * log_ratio, 0.0) - shift
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tweedie(LogLinked):
+    """Half the Tweedie deviance of b from ``exp(z)``, averaged over rows.
+
+    A `power` of 1 is Poisson regression, and 2 is Gamma regression, for which b must be positive.
+    Between them b is an amount that may be exactly zero, such as the claims on a policy.
+
+    Examples
+    --------
+    >>> import numpy as np, tmap_gpu
+    >>> np.exp(tmap_gpu.solve([[1.0]], [6.0], 1.0, loss=tmap_gpu.Tweedie(power=2)).x).round(6)
+    array([3.])
+    """
+
+    power: float = 1.5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "power", number(self.power, "power"))
+        if not 1 <= self.power <= 2:
+            raise ValueError(f"power must be from 1 to 2, not {self.power:g}")
+
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+        if self.power == 2 and read((b <= 0).any())[0]:
+            raise ValueError(f"{caller().targets} must be positive for the Tweedie loss with power=2")
+        return super().prepared(b, active, intercept=intercept)
+
+    def value(self, z: Array, b: Array) -> Array:
+        xp, (up, down) = namespace(z), self._exponents
+        log_b = xp.log(b)
+        miss = z - log_b
+        height = xp.exp(up * log_b) * (xp.expm1(up * miss) / up + xp.expm1(-down * miss) / down)
+        return xp.where(b > 0, xp.maximum(height, 0.0), xp.exp(up * z) / up)
+
+    def derivative(self, z: Array, b: Array) -> Array:
+        return self.derivatives(z, b)[0]
+
+    def curvature(self, z: Array, b: Array) -> Array:
+        return self.derivatives(z, b)[1]
+
+    def derivatives(self, z: Array, b: Array) -> tuple[Array, Array]:
+        (rising, falling), (up, down) = self._terms(z, b), self._exponents
+        return rising - falling, up * rising + down * falling
+
+    def change(self, z: Array, dz: Array, b: Array) -> Array:
+        xp, (rising, falling), (up, down) = namespace(z), self._terms(z, b), self._exponents
+        risen, fallen = self._terms(z + dz, b)
+        gain = xp.where(up * dz < 1, rising * xp.expm1(up * dz), risen - rising)
+        return gain / up + xp.where(down * dz > -1, falling * xp.expm1(-down * dz), fallen - falling) / down
+
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+        # The conjugate has no closed form, but each term's has, and any split of theta between the two
+        # bounds the gap. A Newton step gives a split that is the best to first order, and for 1 and 2 exactly.
+        (rising, falling), (up, down) = self._terms(z, b), self._exponents
+        step = (1 - shrink) * (falling - rising) / (up * rising + down * falling + 1e-300)
+        return rising * _divergence(up * step) / up + falling * _divergence(-down * step) / down
+
+    @property
+    def _exponents(self) -> tuple[float, float]:
+        return 2 - self.power + TINY, self.power - 1 + TINY
+
+    def _terms(self, z: Array, b: Array) -> tuple[Array, Array]:
+        """The derivative is the first of these less the second."""
+        xp, (up, down) = namespace(z), self._exponents
+        return xp.exp(up * z), xp.where(b > 0, b * xp.exp(-down * z), 0.0)
+
+
+Tweedie.__module__ = "tmap_gpu"
+
+
+def _divergence(t: Array) -> Array:
+    """Of the rate 1 + t from the rate 1."""
+    xp = namespace(t)
+    return xp.where(t > -1, (1 + t) * xp.log1p(t), 0.0) - t

@@ -19,8 +19,11 @@ class UserLoss(Loss):
         self.mean = bool(getattr(loss, "mean", False))
         self.has_dual = hasattr(loss, "conjugate")
 
-    def targets(self, b: Array, active: Array, *, intercept: bool) -> Array:
-        return b
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+        return self, b
+
+    def expected(self, z: Array) -> Array:
+        return self.loss.inverse_link(z) if hasattr(self.loss, "inverse_link") else z
 
     def value(self, z: Array, b: Array) -> Array:
         return self._call("value", z, b)

@@ -59,7 +59,7 @@ class Sizes(NamedTuple):
 class DataFit(Batched, Traceable):
     def __init__(self, loss: Loss, b: Array, weights: Array | None, *, intercept: bool) -> None:
         """b and the weights each have one row, or one for each problem."""
-        self.b = loss.targets(b, True if weights is None else weights > 0, intercept=intercept)
+        loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
         self.loss, self.has_intercept, self.quadratic = loss, intercept, loss.quadratic
         self.m = m = b.shape[1]
         #: The rows that have weight and the sum of the weights; and the weights, or None if all are `factor`.

@@ -217,7 +217,7 @@ def test_a_warm_start_for_many_targets():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"gamma": [1, 2]}, "b and the weights for 3, gamma for 2"),
+        ({"gamma": [1, 2]}, "b, the weights and the offset for 3, gamma for 2"),
         ({"sample_weight": np.ones((2, 4))}, "b for 3, sample_weight for 4"),
         ({"penalty_weights": np.ones((3, 3))}, r"penalty_weights has shape \(3, 3\) but A has 2 columns"),
         ({"b": np.ones((2, 0))}, "must be a problem"),

@@ -34,6 +34,9 @@ def solve(
     sample_weight: Any = None,
     fit_intercept: bool = False,
     positive: bool = False,
+    offset: Any = None,
+    bounds: Any = None,
+    standardize: bool = False,
     x0: Any = None,
     tol: float | None = None,
     gap_tol: float | None = None,
@@ -67,6 +70,13 @@ def solve(
         Fit an unpenalised c, instead of holding it at zero.
     positive : bool
         Require ``x >= 0``.
+    offset : (m,) array, optional
+        Added to the predictions that f sees, such as the logarithm of an exposure.
+    bounds : (lower, upper), optional
+        Numbers or (n,) arrays with ``lower <= 0 <= upper``, between which x must lie. They may be infinite.
+    standardize : bool
+        Let both penalties act on x times the columns' standard deviations. A is not copied, x stays in
+        its own units, and a constant column gets 0.
     x0 : (n,) array, optional
         Where to start. By default a start that is worse than zero is passed over.
     tol : float, optional
@@ -107,6 +117,9 @@ def solve(
         sample_weight=sample_weight,
         fit_intercept=fit_intercept,
         positive=positive,
+        offset=offset,
+        bounds=bounds,
+        standardize=standardize,
         tol=tol,
         gap_tol=gap_tol,
         max_iter=max_iter,
@@ -131,6 +144,7 @@ def minimize(
     *,
     penalty_weights: Any = None,
     positive: bool = False,
+    bounds: Any = None,
     tol: float | None = None,
     gap_tol: float | None = None,
     max_iter: int = MAX_ITER,
@@ -156,7 +170,7 @@ def minimize(
     gap_tol : float, optional
         There is no duality gap here, so this bounds each coordinate's violation of optimality
         relative to its ``gamma * w``. The default is as in `solve`.
-    penalty_weights, positive, tol, max_iter, device, options, callback, verbose
+    penalty_weights, positive, bounds, tol, max_iter, device, options, callback, verbose
         As in `solve`.
 
     Examples
@@ -179,15 +193,14 @@ def minimize(
     target = choose_device(device, home, x0.size)
     with working_on(target, f"x0 ({x0.size} entries)"):
         x0 = checks.require_finite(checks.vector(x0, "x0", None, "", target), "x0")
+        wide = len(x0), f"x0 has {len(x0)}", target
         problem = FunctionProblem(
             fun,
             grad,
             hessp,
             x0,
-            penalty_weights=inputs.checked_penalty_weights(
-                penalty_weights, len(x0), f"x0 has {len(x0)}", target
-            ),
-            positive=checks.flag(positive, "positive"),
+            penalty_weights=inputs.checked_penalty_weights(penalty_weights, *wide),
+            bounds=inputs.checked_bounds(bounds, positive, *wide, dtype),
             dtype=dtype,
             device=target,
         )
@@ -206,6 +219,9 @@ def gamma_max(
     sample_weight: Any = None,
     fit_intercept: bool = False,
     positive: bool = False,
+    offset: Any = None,
+    bounds: Any = None,
+    standardize: bool = False,
     device: str | None = None,
 ) -> float:
     """The smallest gamma at which every penalised coordinate of the solution is zero.
@@ -228,6 +244,9 @@ def gamma_max(
         sample_weight=sample_weight,
         fit_intercept=fit_intercept,
         positive=positive,
+        offset=offset,
+        bounds=bounds,
+        standardize=standardize,
         device=device,
     ) as (job, data):
         return job.gamma_max(data, l2)

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from . import checks
 from .algorithm.stopping import Tolerance
-from .backend import Array, Device, choose_device, device_of, read, slices, working_on
+from .backend import CPU, Array, Device, choose_device, device_of, read, slices, working_on
 from .caller import caller
 from .jobs.data import Data, Rows, shared
 from .jobs.job import Job
 from .losses import as_loss
 from .matrices.placement import place, recognise
 from .options import Options
+from .problem.penalty import Bounds
 
 DEFAULT_OPTIONS = Options()
 MAX_ITER = 1000
@@ -58,6 +60,37 @@ def checked_sample_weight(weights: Any, length: int, device: Device) -> Array | 
         return None
     counted = f"{caller().matrix} has {length} rows"
     return _valid_sample_weight(checks.vector(weights, "sample_weight", length, counted, device))
+
+
+def checked_bounds(
+    bounds: Any, positive: Any, length: int, counted: str, device: Device, dtype: Any
+) -> Bounds | None:
+    """The bounds as rows, moved inwards to numbers of `dtype`; None if there are none."""
+    positive = checks.flag(positive, "positive")
+    if bounds is None and not positive:
+        return None
+    bounds = (None, None) if bounds is None else bounds
+    if not (isinstance(bounds, tuple | list) or getattr(bounds, "shape", ()) != ()) or len(bounds) != 2:
+        raise TypeError(
+            "bounds must be a pair (lower, upper), each a number or an array with an entry per column"
+        )
+    sides = []
+    for given, side, sign in zip(bounds, ("lower", "upper"), (-1, 1), strict=True):
+        name = f"the {side} side of bounds"
+        array = checks.real_array(sign * np.inf if given is None else given, name)
+        values = (
+            checks.vector(array, name, length, counted, CPU) if array.ndim else np.full(length, float(array))
+        )
+        if not (sign * values >= 0).all():
+            j = np.argmin(sign * values >= 0)
+            raise ValueError(
+                f"bounds must have lower <= 0 <= upper, but {side} is {values[j]:g} for column {j}"
+            )
+        rounded = values.astype(dtype)
+        sides.append(np.where(abs(rounded) > abs(values), np.nextafter(rounded, dtype(0)), rounded))
+    if positive:
+        sides[0] = np.zeros(length)
+    return None if np.isinf(sides).all() else Bounds(*(device.put(side[None], np.float64) for side in sides))
 
 
 def _valid_penalty_weights(weights: Array) -> Array:
@@ -127,6 +160,9 @@ def job(
     sample_weight: Any = None,
     fit_intercept: bool = False,
     positive: bool = False,
+    offset: Any = None,
+    bounds: Any = None,
+    standardize: bool = False,
     tol: float | None = None,
     gap_tol: float | None = None,
     max_iter: int = MAX_ITER,
@@ -137,11 +173,14 @@ def job(
 ) -> Iterator[tuple[Job, Data]]:
     """Yield a job on A and its data, with the working device current.
 
-    If `many`, b and the weights may have a column for each task. `dtype` is that of the answers, if it
-    is not to follow from A and b.
+    If `many`, b, the weights and the offset may have a column for each task. `dtype` is that of the
+    answers, if it is not to follow from A and b.
     """
     loss, names, options = as_loss(loss), caller(), checked_options(options)
-    intercept, positive = checks.flag(fit_intercept, "fit_intercept"), checks.flag(positive, "positive")
+    intercept, standardize = (
+        checks.flag(fit_intercept, "fit_intercept"),
+        checks.flag(standardize, "standardize"),
+    )
     b = checks.real_array(b, names.targets)
     source = recognise(A, device_of(b))
     dtype = dtype or (np.float32 if is_float32(source.dtype) and is_float32(b.dtype) else np.float64)
@@ -162,20 +201,18 @@ def job(
             names.targets: _rows(b, names.targets, *tall, valid_targets, many),
             "sample_weight": _rows(sample_weight, "sample_weight", *tall, _valid_sample_weight, many),
             "penalty_weights": _rows(penalty_weights, "penalty_weights", *wide, _valid_penalty_weights, many),
+            "offset": _rows(offset, "offset", *tall, partial(checks.require_finite, name="offset"), many),
         }
-        (targets, _), (weights, weightings), (penalties, _) = found.values()
+        (targets, labellings), (weights, weightings), (penalties, _), (offsets, _) = found.values()
         assert targets is not None
         size = checks.common_count({name: count for name, (_, count) in found.items()})
-        data = Data(size, targets, weights, penalties, weightings > 1, found[names.targets][1] > 1)
-        settings = {"intercept": intercept, "positive": positive, "dtype": dtype, "options": options}
-        yield (
-            Job(
-                place(source, target, dtype),
-                source.home,
-                data.typical_weights(m),
-                loss,
-                *stopping,
-                **settings,
-            ),
-            data,
-        )
+        data = Data(size, targets, weights, penalties, offsets, weightings > 1, labellings > 1)
+        settings = {
+            "intercept": intercept,
+            "bounds": checked_bounds(bounds, positive, *wide, dtype),
+            "standardize": standardize,
+            "dtype": dtype,
+            "options": options,
+        }
+        matrix = place(source, target, dtype)
+        yield Job(matrix, source.home, data.typical_weights(m), loss, *stopping, **settings), data

@@ -26,6 +26,9 @@ def solve_path(
     sample_weight: Any = None,
     fit_intercept: bool = False,
     positive: bool = False,
+    offset: Any = None,
+    bounds: Any = None,
+    standardize: bool = False,
     tol: float | None = None,
     gap_tol: float | None = None,
     max_iter: int = MAX_ITER,
@@ -48,7 +51,9 @@ def solve_path(
         The most Newton iterations for each gamma.
     progress : bool
         Show a progress bar.
-    A, b, loss, penalty_weights, sample_weight, fit_intercept, positive, tol, gap_tol, device, options
+    A, b, loss, penalty_weights, sample_weight, fit_intercept, positive, offset, bounds, standardize
+        As in `solve`.
+    tol, gap_tol, device, options
         As in `solve`.
 
     Examples
@@ -76,6 +81,9 @@ def solve_path(
         sample_weight=sample_weight,
         fit_intercept=fit_intercept,
         positive=positive,
+        offset=offset,
+        bounds=bounds,
+        standardize=standardize,
         tol=tol,
         gap_tol=gap_tol,
         max_iter=max_iter,
@@ -100,6 +108,9 @@ def solve_many(
     sample_weight: Any = None,
     fit_intercept: bool = False,
     positive: bool = False,
+    offset: Any = None,
+    bounds: Any = None,
+    standardize: bool = False,
     tol: float | None = None,
     gap_tol: float | None = None,
     max_iter: int = MAX_ITER,
@@ -113,14 +124,14 @@ def solve_many(
 
     Parameters
     ----------
-    b, sample_weight : (m,) or (m, K) array
+    b, sample_weight, offset : (m,) or (m, K) array
     gamma, l2 : float or (K,) array
     penalty_weights : (n,) or (n, K) array, optional
     max_iter : int
         The most Newton iterations for each problem.
     progress : bool
         Show a progress bar.
-    A, loss, fit_intercept, positive, tol, gap_tol, device, options
+    A, loss, fit_intercept, positive, bounds, standardize, tol, gap_tol, device, options
         As in `solve`.
 
     Examples
@@ -139,6 +150,9 @@ def solve_many(
         sample_weight=sample_weight,
         fit_intercept=fit_intercept,
         positive=positive,
+        offset=offset,
+        bounds=bounds,
+        standardize=standardize,
         tol=tol,
         gap_tol=gap_tol,
         max_iter=max_iter,
@@ -146,7 +160,9 @@ def solve_many(
         options=options,
         many=True,
     ) as (job, data):
-        size = checks.common_count({"b and the weights": data.size, "gamma": len(gammas), "l2": len(l2s)})
+        size = checks.common_count(
+            {"b, the weights and the offset": data.size, "gamma": len(gammas), "l2": len(l2s)}
+        )
         # Problems that differ only in their penalties are a path.
         shape = (size, 1, 1) if data.size > 1 else (1, 1, size)
         grids = (np.broadcast_to(values, size).reshape(shape) for values in (gammas, l2s))

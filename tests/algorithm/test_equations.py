@@ -16,7 +16,7 @@ from tmap_gpu.algorithm.partition import limit_entry, partition, project, subgra
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
 from tmap_gpu.backend import CPU
 from tmap_gpu.batch import ALL, Subset
-from tmap_gpu.problem.penalty import Penalty
+from tmap_gpu.problem.penalty import Bounds, Penalty
 from tmap_gpu.problem.protocol import Point
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -43,14 +43,20 @@ def test_partition_covers_every_case():
 
 
 def test_partition_frees_no_negative_orthant_under_a_bound():
-    split = partition(np.zeros(2), np.array([3.0, -3.0]), Penalty(np.ones(2), positive=True), 0.1)
+    split = partition(np.zeros(2), np.array([3.0, -3.0]), Penalty(np.ones(2), Bounds(0.0, np.inf)), 0.1)
     assert_array_equal(split.sign, [0, 1])
+
+
+def test_a_coordinate_near_a_bound_is_free_only_if_it_is_pushed_away():
+    x, gradient = np.array([2, 1.95, 2, 1.5, -1, -1]), np.array([-3, -3, -0.5, -3, 3, 0.5])
+    split = partition(x, gradient, Penalty(np.ones(6), Bounds(-1.0, 2.0)), 0.1)
+    assert_array_equal(split.sign, [0, 0, 1, 1, 0, -1])
 
 
 def test_unpenalised_coordinates_cross_zero():
     penalty = Penalty(np.array([0.0, 1.0]))
     split = partition(np.ones(2), np.ones(2), penalty, 0.1)
-    assert_array_equal(project(-np.ones(2), split, penalty, 1.0), [-1, 0])
+    assert_array_equal(project(np.ones(2), 2.0, split, penalty, 1.0), [-1, 0])
 
 
 def test_omega():
@@ -75,17 +81,19 @@ def test_allowed_error_takes_the_smaller_bound(mu, expected):
 
 def test_projection():
     point = np.array([[-1.0, 0.3, 0.2, 1.0, -0.3, -0.2, 0.4, -2.0, 2.0]])
-    assert_allclose(project(point, SPLIT, PENALTY, 0.5)[0], [0, 0.3, 0.2, 0, -0.3, -0.2, 0, -1.5, 1.5])
+    assert_allclose(project(point, 0.0, SPLIT, PENALTY, 0.5)[0], [0, 0.3, 0.2, 0, -0.3, -0.2, 0, -1.5, 1.5])
 
 
 def test_entry_limit_keeps_the_steepest():
-    assert_array_equal(limit_entry(X, SLOPE, SPLIT, ONE).sign[0], [1, 1, 1, -1, -1, 0, 0, 0, 0])
+    assert_array_equal(limit_entry(X, SLOPE, SPLIT, PENALTY, ONE).sign[0], [1, 1, 1, -1, -1, 0, 0, 0, 0])
 
 
 def test_entry_limit_holds_for_each_problem_and_among_equals():
     x, gradient = np.zeros((2, 5)), np.full((2, 5), 3.0)
     split = partition(x, gradient, Penalty(np.ones((2, 5))), 0.1)
-    assert_array_equal(limit_entry(x, gradient - 1, split, np.array([[2.0], [9.0]])).free.sum(axis=1), [2, 5])
+    assert_array_equal(
+        limit_entry(x, gradient - 1, split, PENALTY, np.array([[2.0], [9.0]])).free.sum(axis=1), [2, 5]
+    )
 
 
 def path_from(x, gradient, penalty, split, newton):

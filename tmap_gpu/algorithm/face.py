@@ -4,6 +4,7 @@ Projection stops the coordinates that cross zero, but leaves the others where th
 which among correlated columns is far uphill. So the step is shortened until its projection lowers
 the quadratic model, the coordinates stopped by then are held at zero, and the system is solved
 again for the rest. The model falls in every round, so the result is a descent step.
+A bound stops a coordinate as zero does.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from ..backend import Array, choose, count, dot, fetch, fused, larger, largest, namespace, smaller
 from ..batch import ALL, anywhere, where
+from ..problem.penalty import Bounds
 from .newton import NewtonSystem
 
 # Each shortening of the step is by this factor.
@@ -31,7 +33,7 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
     loose = xp.ones(target.shape, dtype=bool) if system.free.mask is None else system.free.mask
     level, left = np.float64(0.0), ALL
     for remaining in range(rounds, -1, -1):
-        reach, *columns = _breakpoints(system.free.x, system.free.sign, p, target)
+        wall, reach, *columns = _breakpoints(system.free.x, system.free.sign, system.free.room, p, target)
         blocked, first = fetch(*columns)
         crossing = where((first < math.inf) | (blocked > 0))
         if crossing is not ALL:
@@ -39,14 +41,14 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
             if crossing is None:
                 return answer
             left = crossing.within(left)
-            system, target, p, loose, level, reach, blocked, first = crossing.of(
-                (system, target, p, loose, level, reach, blocked, first)
+            system, target, p, loose, level, wall, reach, blocked, first = crossing.of(
+                (system, target, p, loose, level, wall, reach, blocked, first)
             )
         # The length that each problem settles on; zero stops only what is blocked.
         length, t, trying, shortest = np.float64(0.0), 1.0, np.True_, smaller(first, 1.0)
         for trial in range(1, MOST_TRIALS + 1):
             t = shortest if trial == MOST_TRIALS else larger(t, shortest)
-            point = _clipped(system.free.x, p, target, reach, column(t))
+            point = _clipped(wall, p, target, reach, column(t))
             (value,) = fetch(_model_value(point, system.apply(point), system.free.rhs))
             lower = trying & (value < level)
             length, level = choose(lower, t, length), choose(lower, value, level)
@@ -56,7 +58,7 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
             if not anywhere(trying):
                 break
             t = t * SHORTEN
-        p = point if not anywhere(length != t) else _clipped(system.free.x, p, target, reach, column(length))
+        p = point if not anywhere(length != t) else _clipped(wall, p, target, reach, column(length))
         loose = loose & (reach > column(length))
         if remaining:
             target = system.solve(loose, p)
@@ -64,16 +66,19 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
 
 
 @fused
-def _breakpoints(x: Array, sign: Array, p: Array, target: Array) -> tuple[Array, Array, Array]:
-    """The step length at which each coordinate reaches zero, how many are there now, and the least above."""
-    xp = namespace(p)
-    reach = xp.where(sign * (target - x) > 0, (x - p) / (target - p), math.inf)
-    return reach, count(reach <= 0), -largest(xp.where(reach > 0, -reach, -math.inf))
+def _breakpoints(x: Array, sign: Array, room: Bounds | None, p: Array, target: Array) -> tuple[Array, ...]:
+    """Where each coordinate must stop and at what step length; how many are there now; the least above."""
+    xp, wall, crossing = namespace(p), x, sign * (target - x) > 0
+    if room is not None:
+        wall = room.clip(xp.where(crossing, x, target))
+        crossing = wall != target
+    reach = xp.where(crossing, (wall - p) / (target - p), math.inf)
+    return wall, reach, count(reach <= 0), -largest(xp.where(reach > 0, -reach, -math.inf))
 
 
 @fused
-def _clipped(x: Array, p: Array, target: Array, reach: Array, t: Array) -> Array:
-    return namespace(p).where(reach <= t, x, p + t * (target - p))
+def _clipped(wall: Array, p: Array, target: Array, reach: Array, t: Array) -> Array:
+    return namespace(p).where(reach <= t, wall, p + t * (target - p))
 
 
 @fused

@@ -29,7 +29,7 @@ def iterate(model: Model, here: Survey, rules: Rules) -> Step:
 
     # 5: mu, and the Newton direction on the free set.
     mu = rules.damping(here)
-    free = FreeSet.of(here.point.x, here.slope, split, sizes, pack=model.packs)
+    free = FreeSet.of(here.point, here.slope, split, sizes, pack=model.packs)
     hessian = model.hessian(free.subset.within(here.point.subset), mu)
     system = NewtonSystem(hessian, free, mu=here.curvature * mu, curvature=here.curvature, rules=rules)
     newton = system.direction()
@@ -53,11 +53,11 @@ def iterate(model: Model, here: Survey, rules: Rules) -> Step:
 
 def admit(model: Model, here: Survey, rules: Rules) -> tuple[Partition, Array]:
     """The partition with only as many entering as the rules allow, and the sizes of its free sets."""
-    limit = rules.entry_limit(here.nonzeros, model.rank)
-    if not anywhere(here.free > here.nonzeros + limit):
+    limit = rules.entry_limit(here.interior, model.rank)
+    if not anywhere(here.free > here.interior + limit):
         return here.split, here.free
-    split = limit_entry(here.point.x, here.slope, here.split, limit)
-    return split, smaller(here.free, here.nonzeros + limit)
+    split = limit_entry(here.point.x, here.slope, here.split, here.point.penalty, limit)
+    return split, smaller(here.free, here.interior + limit)
 
 
 def _fetched(trial: Trial, newton: Direction) -> tuple[Trial, Direction]:

@@ -10,7 +10,7 @@ from ..backend import Array, choose, dot, fetch, fused, namespace, smaller
 from ..batch import ALL, Some, anywhere, where
 from ..options import Options
 from ..problem.protocol import Model, Point
-from .partition import Partition, into_orthant, project
+from .partition import Partition, confined, project
 
 # The search gives up below this step length.
 SHORTEST_STEP = 1e-30
@@ -23,17 +23,17 @@ class Path(NamedTuple):
     split: Partition
     #: p on the free set, and zero elsewhere.
     newton: Array
-    #: None if all of I+ is at zero, where its step leaves it.
+    #: None if all of I+ is at rest, where its step leaves it.
     curvature: Array | None
 
     def at(self, t: Array) -> Array:
         (_, x, gradient, penalty), split = self.start, self.split
         if self.curvature is None:
-            return into_orthant(x - t * self.newton, split)
-        if split.waiting is not None:
-            gradient = gradient * ~split.waiting
-        p = namespace(x).where(split.free, self.newton, gradient / self.curvature)
-        return project(x - t * p, split, penalty, t / self.curvature)
+            return confined(x, t * self.newton, split, penalty)
+        where = namespace(x).where
+        p = where(split.free, self.newton, gradient / self.curvature)
+        point = project(x, t * p, split, penalty, t / self.curvature)
+        return point if split.waiting is None else where(split.waiting, x, point)
 
 
 class Trial(NamedTuple):

@@ -28,7 +28,7 @@ class Monitor:
             gamma=float(gamma),
             objective=float(here.objective),
             residual=float(here.residual),
-            n_nonzero=int(here.nonzeros),
+            n_nonzero=int(here.support),
             n_working=here.point.subset.width,
             n_cg=step.cg_steps,
             step=float(step.length),

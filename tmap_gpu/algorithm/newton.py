@@ -13,7 +13,8 @@ import numpy as np
 
 from ..backend import Array, choose, count, device_of, dot, fetch, fused, largest, namespace, smaller
 from ..batch import ALL, Batched, Subset, anywhere, peak, where
-from ..problem.protocol import Hessian
+from ..problem.penalty import Bounds
+from ..problem.protocol import Hessian, Point
 from .cg import conjugate_gradients
 from .direct import OneByOne, Stacked
 from .partition import Partition
@@ -45,31 +46,44 @@ class FreeSet(NamedTuple):
     x: Array
     sign: Array
     rhs: Array
+    #: The bounds on p, if x has any.
+    room: Bounds | None = None
 
     @classmethod
-    def of(cls, x: Array, slope: Array, split: Partition, sizes: Array, *, pack: bool) -> FreeSet:
+    def of(cls, point: Point, slope: Array, split: Partition, sizes: Array, *, pack: bool) -> FreeSet:
         """`sizes` may be too high if some coordinates are waiting."""
+        x, bounds = point.x, point.penalty.bounds
+        room = bounds and bounds.steps(x)
         if not pack:
-            return cls(Subset(None, x.shape[1]), sizes, split.free, x, split.sign, slope * split.free)
+            return cls(Subset(None, x.shape[1]), sizes, split.free, x, split.sign, slope * split.free, room)
         if len(x) > 1 and split.waiting is not None:
             (sizes,) = fetch(count(split.free))
         subset = Subset.covering(split.free, int(peak(sizes)))
         sizes = sizes if len(x) > 1 else np.float64(subset.size)
         x, sign, rhs = subset.pick(x, split.sign, slope)
         mask = subset.pick(split.free)[0] if anywhere(sizes < subset.size) else None
-        return cls(subset, sizes, mask, x, sign, rhs if mask is None else rhs * mask)
+        return cls(
+            subset,
+            sizes,
+            mask,
+            x,
+            sign,
+            rhs if mask is None else rhs * mask,
+            room and Bounds(*subset.pick(*room)),
+        )
 
 
-def overshoot(x: Array, sign: Array, p: Array) -> Array:
-    """How far x - p lies beyond zero."""
-    return namespace(p).maximum(sign * (p - x), 0.0)
+def overshoot(x: Array, sign: Array, room: Bounds | None, p: Array) -> Array:
+    """How far x - p lies beyond zero, or beyond a bound."""
+    xp = namespace(p)
+    return xp.maximum(sign * (p - x), 0.0 if room is None else abs(p - room.clip(p)))
 
 
 class Direction(NamedTuple):
     """The Newton direction on the free set, and columns that describe it."""
 
     p: Array
-    #: rhs . p, |p|^2, and how far any coordinate would cross zero.
+    #: rhs . p, |p|^2, and how far any coordinate would cross zero or a bound.
     promise: Array
     squares: Array
     overshoot: Array
@@ -104,7 +118,9 @@ class NewtonSystem(Batched):
         """Its columns are left on the device, so that the first trial need not wait for them."""
         free = self.free
         p = self.solve() if anywhere(free.sizes) else free.rhs
-        return _describe(free.x, free.sign, free.rhs, p, self.device.column(self.curvature + self.mu))
+        return _describe(
+            free.x, free.sign, free.room, free.rhs, p, self.device.column(self.curvature + self.mu)
+        )
 
     def newton_term(self, newton: Direction) -> Array:
         """mu |p|^2 of eq. 37. It is the smaller for convex f; for others the minimum ends the search."""
@@ -166,8 +182,10 @@ class NewtonSystem(Batched):
 
 
 @fused
-def _describe(x: Array, sign: Array, rhs: Array, p: Array, curvature: Array) -> Direction:
-    promise, crossing = dot(rhs, p), largest(overshoot(x, sign, p))
+def _describe(
+    x: Array, sign: Array, room: Bounds | None, rhs: Array, p: Array, curvature: Array
+) -> Direction:
+    promise, crossing = dot(rhs, p), largest(overshoot(x, sign, room, p))
     if (downhill := promise > 0) is not np.True_:
         # If CG met negative curvature at once, follow the gradient.
         p = choose(downhill, p, rhs / curvature)

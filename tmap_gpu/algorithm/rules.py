@@ -14,6 +14,7 @@ import numpy as np
 from ..backend import Array, choose, device_of, dot, larger, smaller
 from ..batch import Batched, Some, anywhere, where
 from ..options import Options
+from ..problem.penalty import Bounds
 from .cg import Accuracy
 from .face import correct_face
 from .linesearch import Search, try_step
@@ -84,10 +85,11 @@ class AdaptiveAccuracy(NamedTuple):
     curvature: Array
     x: Array
     sign: Array
+    room: Bounds | None
 
     def allowed(self, p: Array) -> Array:
         # Projection will disturb the gradient by this much, so solving further is wasted.
-        lost = self.curvature * overshoot(self.x, self.sign, p)
+        lost = self.curvature * overshoot(self.x, self.sign, self.room, p)
         return self.wanted + dot(lost, lost)
 
 
@@ -133,7 +135,7 @@ class Rules(Batched):
             self._milestone, self.history.fruitless = choose(halved, residual, self._milestone), 0
         self.struggling = self.struggling | (self._slow >= PATIENCE)
 
-    def entry_limit(self, nonzeros: Array, rank: Array) -> Array:
+    def entry_limit(self, interior: Array, rank: Array) -> Array:
         """How many coordinates may leave zero at once."""
         return math.inf
 
@@ -181,11 +183,11 @@ class AdaptiveRules(Rules):
     gentleness = 3 / 7
     keeps_any_start, skips_stages, stacks_residual = False, True, False
 
-    def entry_limit(self, nonzeros: Array, rank: Array) -> Array:
+    def entry_limit(self, interior: Array, rank: Array) -> Array:
         """Near and beyond the rank of the Hessian, the Newton step says little of most that enter."""
-        room = rank - nonzeros
+        room = rank - interior
         return larger(
-            larger(smaller(nonzeros // 2, room // 3), choose(self._clean, room // 4, 0.0)), FEWEST_ENTERING
+            larger(smaller(interior // 2, room // 3), choose(self._clean, room // 4, 0.0)), FEWEST_ENTERING
         )
 
     def final_damping(self, mu: Array, curvature: Array, *, direct: bool) -> Array:
@@ -196,7 +198,9 @@ class AdaptiveRules(Rules):
         forcing = np.fmin(larger(0.9 * self._rate**2, 0.5 / larger(self._shortfall, 1.0)), FORCING_RANGE[1])
         forcing, column = larger(forcing, FORCING_RANGE[0]), device_of(free.rhs).column
         wanted = column(forcing**2) * dot(free.rhs, free.rhs)
-        return AdaptiveAccuracy(wanted, column(choose(self.struggling, 0.0, curvature)), free.x, free.sign)
+        return AdaptiveAccuracy(
+            wanted, column(choose(self.struggling, 0.0, curvature)), free.x, free.sign, free.room
+        )
 
     def learn(self, search: Search, system: NewtonSystem, newton: Direction, *, corrected: Array) -> None:
         full = search.length == 1

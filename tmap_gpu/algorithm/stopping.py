@@ -72,9 +72,11 @@ class Survey(NamedTuple):
     height: Array
     #: The unit of the gradient; that of x is unit / curvature. The paper takes both as 1.
     unit: Array
-    #: How many coordinates are in I+ but not zero, how many are not zero, and how many are free.
+    #: How many coordinates a gradient step would move in I+, how many are not zero, how many are at
+    #: neither zero nor a bound, and how many are free.
     strays: Array
-    nonzeros: Array
+    support: Array
+    interior: Array
     free: Array
 
 
@@ -95,10 +97,10 @@ def survey(model: Model, penalty: Penalty, goal: Goal, rules: Rules, *, watched:
         float(point.subset.width),
     )
     rough, missed, *columns = fetch(*columns)
-    _, residual, *_, nonzeros, _ = columns
+    _, residual, *_, interior, _ = columns
     shortfall = larger(missed, _ratio(residual, goal.residual)) / goal.margin
     if any_rough:
-        share = larger(CROWDED_SHARE, smaller(1.0, 1.5 * (1 - nonzeros / model.rank)))
+        share = larger(CROWDED_SHARE, smaller(1.0, 1.5 * (1 - interior / model.rank)))
         shortfall = choose(goal.rough > 0, rough / (goal.rough * share), shortfall)
     return Survey(point, split, slope, shortfall, *columns)
 
@@ -123,7 +125,7 @@ def _survey(
     curvature, unit = (
         (scales.curvature, scales.curvature**0.5 * scales.height**0.5) if rescale else (1.0, 1.0)
     )
-    step_residual = penalty.residual(curvature * x, gradient)
+    step_residual = penalty.residual(x, gradient, curvature)
     step_norm = dot(step_residual, step_residual) ** 0.5
     split = partition(x, gradient, penalty, smaller(epsilon * unit, step_norm) / curvature)
     omega, nonzero = subgradient(split, penalty), x != 0
@@ -138,6 +140,7 @@ def _survey(
     if aim is not None:
         reference = _goal_references(gauge, penalty, scales, has_dual, width)
         missed = largest(violation / (aim * reference + scales.noise + 1e-300))
+    support, bounded = count(nonzero), penalty.bounds is not None
     columns = (
         rough,
         missed,
@@ -149,8 +152,9 @@ def _survey(
         curvature,
         scales.height,
         unit,
-        count(nonzero > split.free),
-        count(nonzero),
+        count((step_residual != 0 if bounded else nonzero) > split.free),
+        support,
+        count(~penalty.resting(x)) if bounded else support,
         count(split.free),
     )
     return split, slope, columns

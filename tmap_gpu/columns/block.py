@@ -51,11 +51,11 @@ class Block:
     def __len__(self) -> int:
         return len(self.index)
 
-    def resize(self, keep: Array | None, new: Array, ridge: float) -> None:
+    def resize(self, keep: Array | None, new: Array, ridge: Array) -> None:
         """Keep the positions `keep` (None for all), in that order, and append the columns `new` of A.
 
         `keep` moves columns only from beyond its own length. `ridge` is the norm of a column whose
-        curvature equals that of the l2 term.
+        curvature equals that of the l2 term: one number, or one for each new column.
         """
         xp = self.device.xp
         if keep is not None:
@@ -192,7 +192,7 @@ class Block:
         self._store = DenseMatrix(self._buffer[:count].T)
         return DenseMatrix(self._buffer[kept:count].T)
 
-    def _measure(self, fresh: Matrix | None, kept: int, ridge: float) -> None:
+    def _measure(self, fresh: Matrix | None, kept: int, ridge: Array) -> None:
         """Append the means, norms and scales of the columns from position `kept` on."""
         xp, m = self.device.xp, self.matrix.shape[0]
         source = fresh or self._store
@@ -211,7 +211,7 @@ class Block:
             norm = estimated_norms(source, self._relative, center=self.center)[tail]
         # Centring leaves only rounding error of a constant column.
         noise = 16 * max(EPS, self.matrix.eps) * m**0.5
-        scale, inverse, extreme = _scaling(norm, mean, noise, float(ridge), bool(self.rescale))
+        scale, inverse, extreme = _scaling(norm, mean, noise, ridge, bool(self.rescale))
         self._extreme |= read(extreme)[0] > EXTREME_SCALE
         if kept:
             pairs = (self.mean, mean), (self.norm, norm), (self.scale, scale), (self.inverse, inverse)
@@ -252,7 +252,7 @@ def _from_store(product: Array, scale: Array, pending: Array | None, sums: Array
 
 @fused
 def _scaling(
-    norm: Array, mean: Array, noise: float, ridge: float, rescale: bool
+    norm: Array, mean: Array, noise: float, ridge: Array, rescale: bool
 ) -> tuple[Array, Array, Array]:
     xp, alive = namespace(norm), norm > noise * abs(mean)
     inverse = xp.where(alive, xp.hypot(norm, ridge) if rescale else 1.0, 0.0)

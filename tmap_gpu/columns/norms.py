@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import Array, count, fused, largest, read
+from ..backend import EPS, Array, count, fused, largest, read, total
 from ..matrices.base import Columns, Matrix
 
 # Columns whose squares leave this range are measured again after scaling by RESCUE or its inverse.
@@ -12,6 +12,8 @@ RESCUE = 2.0**600
 PROBES = 24
 # With fewer columns than this, one probe cannot show that their norms are alike.
 MANY_COLUMNS = 1000
+# A variance that is below this share of the terms it was subtracted from is measured again directly.
+CANCELLED = 1e-3
 
 
 def column_norms(matrix: Matrix, columns: Columns, weights: Array | None) -> Array:
@@ -60,3 +62,23 @@ def estimated_norms(matrix: Matrix, weights: Array | None, *, center: bool) -> A
     for _ in range(PROBES - 1):
         total = xp.hypot(total, probe())
     return total / PROBES**0.5
+
+
+def standard_deviations(matrix: Matrix, weights: Array | None) -> Array:
+    """Of the columns under each row of weights, with their sum as the divisor. A constant column has 0."""
+    xp, m = matrix.device.xp, matrix.shape[0]
+    relative = xp.ones((1, m)) if weights is None else weights * (m / total(weights))
+    means = matrix.rmatvec(relative / m)
+    center = means.mean(axis=0)
+    squares = matrix.squares(Columns(center=center), relative) / m
+    variances = squares - (means - center) ** 2
+    safe = (variances > CANCELLED * squares) & (variances > SAFE_SQUARES[0]) & (squares < SAFE_SQUARES[1])
+    found = xp.sqrt(variances)
+    for row, mean, own, trusted in zip(found, means, relative, safe, strict=True):
+        if len(index := xp.flatnonzero(~trusted)):
+            row[index] = column_norms(matrix, Columns(index, mean[index]), own) / m**0.5
+        # The spread about a mean that is slightly off is too large. For a constant column it is that error.
+        if len(index := xp.flatnonzero((row > 0) & (row < m * EPS * abs(mean)))):
+            for moved in (mean[index] + row[index], mean[index] - row[index]):
+                row[index] = xp.minimum(row[index], column_norms(matrix, Columns(index, moved), own) / m**0.5)
+    return xp.where(found <= 16 * max(EPS, matrix.eps) * abs(means), 0.0, found)

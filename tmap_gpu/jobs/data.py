@@ -23,6 +23,7 @@ class Data(NamedTuple):
     targets: Rows
     weights: Rows | None
     penalty_weights: Rows | None
+    offsets: Rows | None
     #: Whether the tasks differ in their row weights, and in their targets.
     reweighted: bool = False
     retargeted: bool = False
@@ -36,7 +37,7 @@ class Data(NamedTuple):
 
     def only(self, task: int) -> Data:
         part = slice(task, task + 1)
-        weights, penalty_weights = (
-            rows and shared(rows(part)) for rows in (self.weights, self.penalty_weights)
+        weights, penalty_weights, offsets = (
+            rows and shared(rows(part)) for rows in (self.weights, self.penalty_weights, self.offsets)
         )
-        return Data(1, shared(self.targets(part)), weights, penalty_weights)
+        return Data(1, shared(self.targets(part)), weights, penalty_weights, offsets)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..algorithm.driver import Outcome, Solver, Start
 from ..algorithm.monitor import Monitor
 from ..algorithm.rules import History, rules_for
 from ..algorithm.stopping import Tolerance
-from ..backend import Array, Device
+from ..backend import Array, Device, read
+from ..columns.norms import standard_deviations
 from ..losses import Loss
 from ..matrices.base import Matrix
 from ..problem.datafit import DataFit
@@ -39,11 +41,14 @@ class Job:
         loss: Loss,
         tolerance: Tolerance,
         max_iter: int,
+        *,
+        standardize: bool,
         **settings: Any,
     ) -> None:
         """A came from `home`. `weights` and `settings` are those of `Workspace`."""
         self.matrix, self.home, self.device, self.loss = matrix, home, matrix.device, loss
         self.tolerance, self.max_iter, self._settings = tolerance, max_iter, settings
+        self._standardize, self._weights = standardize, weights
         self.space = Workspace(matrix, weights, **settings)
         self.history = History()
 
@@ -123,9 +128,20 @@ class Job:
         return self.space.whole or (self.space.options.working_set and worth)
 
     def _begin(self, data: Data, part: slice, solves: int = 1) -> None:
-        weights, penalty_weights = (rows and rows(part) for rows in (data.weights, data.penalty_weights))
-        fit = DataFit(self.loss, data.targets(part), weights, intercept=self.space.block.center)
-        self.space.begin(Tasks(fit, penalty_weights, reweighted=data.reweighted), solves)
+        weights, penalty_weights, offsets = (
+            rows and rows(part) for rows in (data.weights, data.penalty_weights, data.offsets)
+        )
+        fit = DataFit(self.loss, data.targets(part), weights, offsets, intercept=self.space.block.center)
+        spreads = None
+        if self._standardize:
+            spreads = standard_deviations(self.matrix, weights) if data.reweighted else self._spreads
+        self.space.begin(Tasks(fit, penalty_weights, spreads, reweighted=data.reweighted), solves)
+        if spreads is not None and not read(self.device.xp.isfinite(spreads).all())[0]:
+            self.space.refuse(spreads)
+
+    @cached_property
+    def _spreads(self) -> Array:
+        return standard_deviations(self.matrix, self._weights)
 
     def given_start(self, x0: Array | None, gamma: Array, l2: Array) -> tuple[Array, Array] | None:
         keep_worse = rules_for(self.space.options).keeps_any_start
@@ -148,7 +164,15 @@ class Job:
             own, used = data.only(number // (len(l2s) // data.size)), int(answers.n_iter[number])
             weights = own.typical_weights(self.matrix.shape[0])
             stopping = self.tolerance, self.max_iter - used
-            job = Job(self.matrix, self.home, weights, self.loss, *stopping, **self._settings)
+            job = Job(
+                self.matrix,
+                self.home,
+                weights,
+                self.loss,
+                *stopping,
+                standardize=self._standardize,
+                **self._settings,
+            )
             outcome = job.solve_one(own, answers.gammas[number], l2s[number], None, None)
             if (
                 outcome.status is Status.CONVERGED

@@ -63,7 +63,7 @@ class Waves:
             c = as_column(answers.c[left])
             if right is not None:
                 share = self._share(own, left, right)[:, None]
-                values = (1 - share) * values[: len(own)] + share * values[len(own) :]
+                values = values[: len(own)] + share * (values[len(own) :] - values[: len(own)])
             start = job.device.put(columns), job.device.put(values)
         solver = job.solver(Regression(job.space, as_column(task), l2, start), cold=start is None, c=c)
         known = Start.NEAR if right is not None else Start.UNKNOWN if left is None and start else Start.FAR

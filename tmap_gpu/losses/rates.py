@@ -109,7 +109,7 @@ class Tweedie(LogLinked):
 
     def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
         # The conjugate has no closed form, but each term's has, and any split of theta between the two
-        # bounds the gap. A Newton step gives a split that is the best to first order, and for 1 and 2 exactly.
+        # bounds the gap. A Newton step gives the best split to first order, and for powers 1 and 2 exactly.
         (rising, falling), (up, down) = self._terms(z, b), self._exponents
         step = (1 - shrink) * (falling - rising) / (up * rising + down * falling + 1e-300)
         return rising * _divergence(up * step) / up + falling * _divergence(-down * step) / down

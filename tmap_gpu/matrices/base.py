@@ -40,6 +40,12 @@ class Columns:
     center: Array | None = None
     scale: Array | None = None
 
+    def part(self, index: Array | None, positions: Array) -> Columns:
+        """Those at some positions, which are the columns `index` of another matrix."""
+        return Columns(
+            index, *(None if each is None else each[positions] for each in (self.center, self.scale))
+        )
+
     def transform(self, tile: Array) -> Array:
         if self.center is not None:
             tile = tile - self.center
@@ -125,6 +131,13 @@ class Matrix(ABC):
             tile = columns.transform(tile)
             sums = sums + (column_squares(tile) if weights is None else weights[..., rows] @ (tile * tile))
         return sums
+
+    def _squares_in_parts(self, columns: Columns, weights: Array | None, width: int) -> Array:
+        """`squares`, this many columns at a time."""
+        xp = self.device.xp
+        index = xp.arange(self.shape[1]) if columns.index is None else columns.index
+        parts = (columns.part(index[part], part) for part in slices(len(index), width))
+        return xp.concatenate([self.squares(part, weights) for part in parts], axis=-1)
 
     def grams(self, columns: Columns, weights: Array, start: int) -> Array:
         """`gram` under each row of weights."""

@@ -44,6 +44,12 @@ def multiply(chunk: Any, method: str, vector: Array) -> Array:
     return call(as_matrix(chunk), method, vector)
 
 
+def squares(chunk: Any, columns: Columns, weights: Array) -> Array:
+    with device_of(chunk).current():
+        matrix = SparseMatrix(canonical(chunk, keep_float32=True)) if is_sparse(chunk) else DenseMatrix(chunk)
+    return call(matrix, "squares", columns, weights)
+
+
 def cut(chunk: Any, index: Array, sparse: bool) -> Any:
     """Some columns of a chunk, on its device: sparse, or dense and transposed so that each is contiguous."""
     matrix, device = as_matrix(chunk), device_of(chunk)

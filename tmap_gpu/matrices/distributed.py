@@ -19,7 +19,7 @@ from ..backend import CPU, Array, is_sparse, slices
 from ..caller import caller
 from ..extras import require
 from . import chunks
-from .base import GEMM_SPEED, Matrix, dense_capacity
+from .base import GEMM_SPEED, Columns, Matrix, dense_capacity
 from .sparse import sparse_matrix
 from .stack import RowStack, add_up
 
@@ -69,6 +69,26 @@ class DaskMatrix(Matrix):
     def rmatvec(self, r: Array) -> Array:
         self.passes += 1
         return self._product("rmatvec", self.grid.T, [r[..., part] for part in self.rows])
+
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
+        self.passes += 1
+        delayed, courier = self.dask.delayed, Courier(self.dask)
+        index = np.arange(self.shape[1]) if columns.index is None else columns.index
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        strips, groups, sums = (
+            courier.send([weights[..., rows] for rows in self.rows]),
+            self._by_chunk(index),
+            [],
+        )
+        for j, positions, local in groups:
+            own = delayed(columns.part(None if columns.index is None else local, positions), traverse=False)
+            pairs = zip(self.grid[:, j], strips, strict=True)
+            tasks = [delayed(chunks.squares)(chunk, own, strip) for chunk, strip in pairs]
+            sums.append(delayed(add_up)(sum_on_workers(self.dask, tasks)))
+        out = np.empty((*weights.shape[:-1], len(index)))
+        for (_, positions, _), found in zip(groups, compute(self.dask, sums), strict=True):
+            out[..., positions] = found
+        return out
 
     def batch_cost(self, problems: int) -> float:
         return 2 * ROUND_TRIP + super().batch_cost(problems)

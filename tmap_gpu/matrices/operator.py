@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import Array, Device, read, to_host
 from ..checks import returned_vector
-from .base import Matrix
+from .base import Columns, Matrix
 
 # When CG struggles, columns are formed from products and factored, up to this many entries.
 MAX_FORMED_ENTRIES = 2**24
@@ -52,6 +52,12 @@ class OperatorMatrix(Matrix):
                 unit[j] = 1.0
                 self._formed[j] = self.matvec(unit)
         yield slice(None), xp.stack([self._formed[j] for j in wanted]).T
+
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
+        width = max(1, MAX_FORMED_ENTRIES // 4 // self.shape[0])
+        if (self.shape[1] if columns.index is None else len(columns.index)) > width:
+            return self._squares_in_parts(columns, weights, width)
+        return super().squares(columns, weights)
 
     def product_cost(self) -> float:
         # Unknown. This is about a fast transform, and keeps factorisation for small systems.

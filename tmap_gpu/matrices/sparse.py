@@ -28,6 +28,8 @@ FLOAT32_STRIPS = 8
 NARROW_SHARE = 0.9
 # Columns at least this full take about as much memory dense as sparse, and are far faster so.
 DENSE_FILL = 0.4
+# A matrix with more entries than this is centred in this many pieces.
+PIECE_ENTRIES, PIECES = 2**18, 16
 
 
 class SparseMatrix(Matrix):
@@ -84,10 +86,14 @@ class SparseMatrix(Matrix):
             yield rows, by_rows[rows].toarray()
 
     def squares(self, columns: Columns, weights: Array | None) -> Array:
+        plain = columns.center is None and columns.scale is None
+        if not plain and columns.index is None and self.compressed.nnz > PIECE_ENTRIES:
+            # Centring makes several copies of the entries.
+            return self._squares_in_parts(columns, weights, self.shape[1] // PIECES + 1)
         chosen = self._chosen(columns.index)
         if weights is None:
             weights = self.device.xp.ones(self.shape[0])
-        if columns.center is None and columns.scale is None:
+        if plain:
             return _times_rows(chosen._squared, weights)
         stored = chosen._transform(columns)
         total = _times_rows(chosen._transposed_with(stored * stored), weights)

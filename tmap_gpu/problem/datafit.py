@@ -57,8 +57,13 @@ class Sizes(NamedTuple):
 
 
 class DataFit(Batched, Traceable):
-    def __init__(self, loss: Loss, b: Array, weights: Array | None, *, intercept: bool) -> None:
-        """b and the weights each have one row, or one for each problem."""
+    def __init__(
+        self, loss: Loss, b: Array, weights: Array | None, offset: Array | None, *, intercept: bool
+    ) -> None:
+        """b, the weights and the offset each have one row, or one for each problem."""
+        if loss.quadratic and offset is not None:
+            b, offset = b - offset, None
+        self.offset = offset
         loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
         self.loss, self.has_intercept, self.quadratic = loss, intercept, loss.quadratic
         self.m = m = b.shape[1]
@@ -117,6 +122,15 @@ class DataFit(Batched, Traceable):
         if self.quadratic:
             return 0.5 * steepness / self._factor, Sizes(steepness**0.5, self._factor, squares)
         return self.value(z), Sizes(steepness**0.5, total(curvature) / self.m, squares)
+
+    def rows_at(self, product: Array, intercept: Array | None = None) -> Rows:
+        """`rows` where A @ x is `product`, with a guess at the intercept."""
+        z = product if self.offset is None else product + self.offset
+        return (
+            self.rows(z, 0.0)
+            if intercept is None or not self.has_intercept
+            else self.rows(z + intercept, intercept)
+        )
 
     def rows(self, z: Array, intercept: Array) -> Rows:
         """Evaluate at predictions z, which include `intercept`, after moving that to its optimum."""

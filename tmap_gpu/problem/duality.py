@@ -1,7 +1,8 @@
 """The duality gap, and the measures of single coordinates that go with it or replace it.
 
 The dual point is the slope of the loss, shrunk until it is feasible. The gap is summed from terms
-that are each non-negative, so it keeps its accuracy when it is far below the objective.
+that are each non-negative, so it keeps its accuracy when it is far below the objective. A bound enters the
+dual problem only where a coordinate is at it, which leaves the gap an upper bound.
 
 A gradient is known only to its rounding error. An excess over the threshold within that error
 does not shrink the dual point, and is charged to the gap at first order instead. Without this, no
@@ -63,7 +64,7 @@ def measure(
         references(penalty, scales),
         COORDINATE_SLACK * accuracy,
     )
-    pull = -gradient if penalty.positive else abs(gradient)
+    pull = abs(penalty.unblocked(x, gradient))
     ratio = largest(xp.where(pull > penalty.threshold + scales.noise, pull / penalty.threshold, 0.0))
     shrink = 1 / larger(larger(ratio, outside_ratio), 1.0)
     ridge = gauge.ridge
@@ -88,14 +89,17 @@ def measure(
 def lasso_gap(x: Array, gradient: Array, penalty: Penalty) -> Array:
     """The penalty's share of the gap, given the data term's gradient at the dual point."""
     inside = penalty.clip(-gradient)
-    return dot(abs(x), penalty.threshold - namespace(x).sign(x) * inside + abs(gradient + inside))
+    return dot(
+        abs(x),
+        penalty.threshold - namespace(x).sign(x) * inside + abs(penalty.unblocked(x, gradient + inside)),
+    )
 
 
 def elastic_gap(x: Array, gradient: Array, penalty: Penalty, ridge: Array, noise: Array) -> Array:
     """The same with an l2 term, under which every dual point is feasible."""
     xp = namespace(x)
     inside = penalty.clip(-gradient)
-    miss = abs(ridge * x + gradient + inside)
+    miss = abs(penalty.unblocked(x, ridge * x + gradient + inside))
     exact = xp.where(miss > 0, miss * miss / (2 * ridge), 0.0)
     charged = xp.where(miss <= noise, xp.minimum(exact, miss * abs(x)), exact)
     return dot(abs(x), penalty.threshold - xp.sign(x) * inside) + total(charged)

@@ -12,7 +12,7 @@ from ..backend import Array, Device, dot, fetch, largest, read, safe_norm, total
 from ..batch import ALL, Some, Subset
 from ..checks import returned_scalar, returned_vector
 from . import duality
-from .penalty import FORBIDDEN, Penalty
+from .penalty import FORBIDDEN, Bounds, Penalty
 from .protocol import NOISE_MARGIN, Certificate, Hessian, Model, Scales
 
 # A difference of values is trusted when it is this many times their rounding error.
@@ -48,19 +48,19 @@ class FunctionProblem:
         x0: Array,
         *,
         penalty_weights: Array | None,
-        positive: bool,
+        bounds: Bounds | None,
         dtype: Any,
         device: Device,
     ) -> None:
         self.fun, self.grad, self.hessp = fun, grad, hessp
-        self.positive, self.dtype, self.device = positive, dtype, device
+        self.bounds, self.dtype, self.device = bounds, dtype, device
         self.model: Model = self
         self.xp = xp = device.xp
         self.size, self.rank = len(x0), np.float64(3 * len(x0))
         self.eps = float(np.finfo(dtype).eps)
         self.passes = 0
         self.weights = (xp.ones(self.size) if penalty_weights is None else penalty_weights)[None]
-        self.x = xp.where(xp.isfinite(self.weights), xp.maximum(x0, 0.0) if positive else x0, 0.0)
+        self.x = xp.where(xp.isfinite(self.weights), x0 if bounds is None else bounds.clip(x0), 0.0)
         self.value = self._value(self.x)
         if not math.isfinite(self.value):
             raise ValueError(f"fun returned {self.value} at x0: it must be finite there")
@@ -71,7 +71,7 @@ class FunctionProblem:
         self._arrive(self._gradient(self.x))
 
     def penalty(self, gamma: Array) -> Penalty:
-        return Penalty(self.xp.fmin(float(gamma) * self.weights, FORBIDDEN), self.positive)
+        return Penalty(self.xp.fmin(float(gamma) * self.weights, FORBIDDEN), self.bounds)
 
     def has_dual(self, gamma: Array) -> bool:
         return False

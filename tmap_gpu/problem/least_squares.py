@@ -37,7 +37,7 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, grams: Grams, tasks: Tasks) -> Origin:
         fit, device = tasks.fit, tasks.device
-        rows = fit.rows(device.xp.zeros((tasks.size, fit.m)), 0.0)
+        rows = fit.rows_at(device.xp.zeros((tasks.size, fit.m)))
         return cls(
             grams.block.rmatvec(rows.slope), fit.value(rows.z), rows.intercept, device.column(fit.factor)
         )

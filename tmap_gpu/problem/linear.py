@@ -61,7 +61,7 @@ class LinearGauge(NamedTuple):
         return Scales(curvature, height, natural, self.error * noise, resolution)
 
     def user_residual(self, x: Array, gradient: Array, penalty: Penalty) -> Array:
-        return penalty.residual(x * self.scale * self.scale, gradient) * self.inverse
+        return penalty.residual(x, gradient, self.scale, self.scale) * self.inverse
 
 
 class LinearModel(Batched):
@@ -128,8 +128,7 @@ class LinearModel(Batched):
     def refresh(self, x: Array) -> None:
         """Move to x, computing everything anew from the columns."""
         self.x, fit = x, self.fit
-        z = self.block.matvec(x)
-        rows = fit.rows(z + self.intercept if fit.has_intercept else z, self.intercept)
+        rows = fit.rows_at(self.block.matvec(x), self.intercept)
         if fit.has_intercept and not fit.quadratic:
             # The last step of `rows` is linearised; repeating it leaves rounding error only.
             rows = fit.rows(rows.z, rows.intercept)
@@ -201,7 +200,10 @@ class LinearModel(Batched):
         self._columns = block.scale[None], block.inverse[None], unit, stored
         self.ridge = None
         if anywhere(self.l2 > 0):
-            self.ridge = (self.device.column(self.l2**0.5) * self.block.scale[None]) ** 2
+            scale, spreads = block.scale[None], self.tasks.spreads
+            if spreads is not None:
+                scale = scale * self.tasks.each(spreads[:, block.index], self.task)
+            self.ridge = (self.device.column(self.l2**0.5) * scale) ** 2
         self.measured = self._squares = None
 
     def _evaluate(self, rows: Rows) -> None:

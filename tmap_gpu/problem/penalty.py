@@ -1,8 +1,9 @@
-"""The non-smooth term: sum(threshold_j |x_j|), with x >= 0 if asked."""
+"""The non-smooth term: sum(threshold_j |x_j|), within bounds if there are any."""
 
 from __future__ import annotations
 
-import math
+from functools import reduce
+from operator import mul
 from typing import NamedTuple
 
 from ..backend import Array, dot, fused, namespace
@@ -11,16 +12,34 @@ from ..backend import Array, dot, fused, namespace
 FORBIDDEN = 1e300
 
 
+class Bounds(NamedTuple):
+    """Rows with lower <= 0 <= upper."""
+
+    lower: Array
+    upper: Array
+
+    def clip(self, x: Array) -> Array:
+        xp = namespace(x)
+        return xp.minimum(xp.maximum(x, self.lower), self.upper)
+
+    def at(self, index: Array) -> Bounds:
+        return Bounds(self.lower[:, index], self.upper[:, index])
+
+    def steps(self, x: Array) -> Bounds:
+        """The bounds on a step p that keep x - p within these."""
+        return Bounds(x - self.upper, x - self.lower)
+
+    def unblocked(self, x: Array, slope: Array) -> Array:
+        """The slope, with zeros where a bound keeps x from going down it."""
+        blocked = ((x >= self.upper) & (slope < 0)) | ((x <= self.lower) & (slope > 0))
+        return namespace(slope).where(blocked, 0.0, slope)
+
+
 class Penalty(NamedTuple):
     threshold: Array
-    positive: bool = False
+    bounds: Bounds | None = None
     #: False promises that no threshold is zero.
     any_unpenalised: bool = True
-
-    @property
-    def lower(self) -> Array:
-        """At zero the subdifferential is [lower, threshold]."""
-        return -math.inf if self.positive else -self.threshold
 
     def value(self, x: Array) -> Array:
         return dot(self.threshold, abs(x))
@@ -29,22 +48,39 @@ class Penalty(NamedTuple):
         return dot(self.threshold, abs(new) - abs(x))
 
     def clip(self, v: Array) -> Array:
-        """The nearest point of the subdifferential at zero."""
+        """The nearest point of the l1 term's subdifferential at zero."""
         xp = namespace(v)
-        return xp.minimum(v if self.positive else xp.maximum(v, -self.threshold), self.threshold)
+        return xp.minimum(xp.maximum(v, -self.threshold), self.threshold)
 
     def prox(self, v: Array, step: Array) -> Array:
         """Soft-thresholding: the proximal map of step * penalty."""
-        return v - Penalty(step * self.threshold, self.positive).clip(v)
+        shrunk = v - Penalty(step * self.threshold).clip(v)
+        return shrunk if self.bounds is None else self.bounds.clip(shrunk)
 
-    def residual(self, x: Array, gradient: Array) -> Array:
-        """x - prox(x - gradient), in a form that a large x does not round away."""
-        return gradient + self.clip(x - gradient)
+    def residual(self, x: Array, gradient: Array, *factors: Array) -> Array:
+        """(x - prox(x - t gradient)) / t, where 1 / t is the product of the factors.
+
+        In this form a large x does not round it away, and the product itself need not fit in float64.
+        """
+        residual = gradient + self.clip(reduce(mul, factors, x) - gradient)
+        if self.bounds is None:
+            return residual
+        return Bounds(*(reduce(mul, factors, step) for step in self.bounds.steps(x))).clip(residual)
 
     def violation(self, x: Array, gradient: Array) -> Array:
         """The magnitude of the smallest subgradient of the objective, per coordinate."""
         xp = namespace(x)
-        return abs(gradient + xp.where(x == 0, self.clip(-gradient), xp.copysign(self.threshold, x)))
+        slope = gradient + xp.where(x == 0, self.clip(-gradient), xp.copysign(self.threshold, x))
+        return abs(self.unblocked(x, slope))
+
+    def unblocked(self, x: Array, slope: Array) -> Array:
+        return slope if self.bounds is None else self.bounds.unblocked(x, slope)
+
+    def resting(self, x: Array) -> Array:
+        """The coordinates that are at a kink or a bound."""
+        return (
+            x == 0 if self.bounds is None else (x == 0) | (x <= self.bounds.lower) | (x >= self.bounds.upper)
+        )
 
 
 @fused
@@ -54,3 +90,10 @@ def thresholds(scale: Array, gamma: Array, weights: Array | None) -> Array:
         product = xp.where(weights == 0, 0.0, product * weights)
     # Zero times an infinite weight is NaN, which `fmin` passes over.
     return xp.fmin(product, FORBIDDEN)
+
+
+@fused
+def scaled_bounds(bounds: Bounds, inverse: Array) -> Bounds:
+    """The bounds on x * inverse. They are finite, as thresholds are."""
+    fmin = namespace(inverse).fmin
+    return Bounds(-fmin(-bounds.lower * inverse, FORBIDDEN), fmin(bounds.upper * inverse, FORBIDDEN))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, Device, count, fetch
 from ..batch import ALL, Some, Subset, peak
-from .penalty import Penalty
+from .penalty import Bounds, Penalty
 from .pulls import Pulls
 
 # Margin over the first-order estimate of a gradient's rounding error.
@@ -193,5 +193,6 @@ class Point(NamedTuple):
             if 0 < size <= x.shape[1] / 2:
                 subset = Subset.covering(moving, size)
                 x, gradient, threshold = subset.pick(x, gradient, penalty.threshold)
-                return cls(subset, x, gradient, penalty._replace(threshold=threshold))
+                bounds = penalty.bounds and Bounds(*subset.pick(*penalty.bounds))
+                return cls(subset, x, gradient, Penalty(threshold, bounds, penalty.any_unpenalised))
         return cls(Subset(None, x.shape[1]), x, gradient, penalty)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ..backend import Array, dot, fused, largest, namespace, safe_norm
-from .penalty import FORBIDDEN
+from .penalty import FORBIDDEN, Bounds
 
 
 class Pulls(NamedTuple):
@@ -19,9 +20,11 @@ class Pulls(NamedTuple):
 
 
 @fused
-def inside(gradient: Array, inverse: Array, weights: Array | None, positive: bool) -> tuple[Array, Array]:
+def inside(
+    x: Array, gradient: Array, inverse: Array, weights: Array | None, bounds: Bounds | None
+) -> tuple[Array, Array]:
     """From the model's gradient: the pulls, and the strongest."""
-    pulls, stays = _pull(gradient, None, positive) * inverse, inverse == 0
+    pulls, stays = abs(gradient if bounds is None else bounds.unblocked(x, gradient)) * inverse, inverse == 0
     if weights is not None:
         pulls, stays = pulls / weights, stays | (weights == 0)
     pulls = namespace(pulls).where(stays, -1.0, pulls)
@@ -30,11 +33,20 @@ def inside(gradient: Array, inverse: Array, weights: Array | None, positive: boo
 
 @fused
 def everywhere(
-    gradient: Array, weights: Array | None, error: Array | None, positive: bool
+    gradient: Array, weights: Array | None, error: Array | None, bounds: Bounds | None
 ) -> tuple[Array, Array]:
-    """From a pass: the pulls, and a column that is finite if the gradient is."""
-    pulls = _pull(gradient, error, positive)
-    return pulls if weights is None else pulls / weights, largest(abs(gradient) if positive else pulls)
+    """From a pass that is right to within `error`: the pulls, and a column that is finite if the pass is."""
+    xp, pulls = namespace(gradient), abs(gradient)
+    size = largest(pulls)
+    if bounds is not None:
+        rising, falling = (
+            xp.where(bounds.upper > 0, -gradient, -math.inf),
+            xp.where(bounds.lower < 0, gradient, -math.inf),
+        )
+        pulls = xp.maximum(rising, falling)
+    pulls = pulls if error is None else pulls + error
+    pulls = pulls if bounds is None else xp.maximum(pulls, 0.0)
+    return pulls if weights is None else pulls / weights, size
 
 
 @fused
@@ -46,10 +58,3 @@ def excess(pulls: Array, weights: Array | None, gamma: Array) -> tuple[Array, Ar
         return strongest, safe_norm(beyond * xp.minimum(weights, FORBIDDEN))
     beyond *= 1 / (strongest + 1e-300)
     return strongest, strongest * dot(beyond, beyond) ** 0.5
-
-
-def _pull(gradient: Array, error: Array | None, positive: bool) -> Array:
-    """How hard a gradient that is known to within `error` could pull."""
-    if positive:
-        return namespace(gradient).maximum(-gradient if error is None else error - gradient, 0.0)
-    return abs(gradient) if error is None else abs(gradient) + error

@@ -28,7 +28,7 @@ from ..caller import caller
 from . import duality, pulls, rounding
 from .least_squares import LeastSquaresModel
 from .linear import LinearModel
-from .penalty import FORBIDDEN, Penalty, thresholds
+from .penalty import FORBIDDEN, Bounds, Penalty, scaled_bounds, thresholds
 from .protocol import Certificate, Point
 from .pulls import Pulls
 from .workspace import Workspace
@@ -51,7 +51,7 @@ class Regression(Batched):
         x = self.device.xp.zeros((np.size(task), len(self.block)))
         if start is not None:
             x[:, space.positions(start[0])] = start[1]
-            x *= self.block.inverse
+            x = self._from_user_units(x)
         self.model = space.model(task, l2)
         self.model.refresh(x)
         # A given start has yet to be rounded as the answer will be.
@@ -85,7 +85,11 @@ class Regression(Batched):
     def pulls(self) -> Pulls:
         self.model.settle()
         inside, strongest = pulls.inside(
-            self.model.gradient, self.block.inverse, self._block_weights(), self.space.positive
+            self.model.x,
+            self.model.gradient,
+            self.block.inverse,
+            self._block_weights(),
+            self._scaled_bounds(),
         )
         if self.complete:
             return Pulls(inside, None, fetch(strongest)[0], np.float64(0.0))
@@ -113,7 +117,7 @@ class Regression(Batched):
             self.block.penalty_scale[None], self.device.column(gamma), self._block_weights()
         )
         return Penalty(
-            threshold, self.space.positive, self.space.tasks.unpenalised is not None or anywhere(gamma == 0)
+            threshold, self._scaled_bounds(), self.space.tasks.unpenalised is not None or anywhere(gamma == 0)
         )
 
     def has_dual(self, gamma: Array) -> bool:
@@ -122,9 +126,7 @@ class Regression(Batched):
         return tasks.fit.loss.has_dual and not anywhere(gamma * tasks.penalised + self.model.l2 == 0)
 
     def solution(self) -> Array:
-        return scatter(self.model.x[0] * self.block.scale, self.block.index, self.shape[1]).astype(
-            self.space.dtype
-        )
+        return scatter(self._values()[0], self.block.index, self.shape[1]).astype(self.space.dtype)
 
     def gamma_max(self) -> Array:
         """The least gamma at which each point, with only unpenalised coordinates fitted, is optimal."""
@@ -147,7 +149,7 @@ class Regression(Batched):
             )
         gap, error = np.float64(math.nan), larger(found.relative, ratio - 1)
         if self.has_dual(gamma):
-            gap = self._gap(found, outside) + 2 * doubt * abs(found.objective)
+            gap = self._gap(found, outside, gamma) + 2 * doubt * abs(found.objective)
             # Zero is a feasible dual point too, and its gap is the height.
             gap = larger(np.fmin(gap, found.height), 0.0)
             error = choose(gap > 0, gap / abs(found.objective), 0.0)
@@ -164,7 +166,7 @@ class Regression(Batched):
         if not model.fresh:
             x = model.x
             if space.dtype != np.float64:
-                x = (x * self.block.scale).astype(space.dtype).astype(np.float64) * self.block.inverse
+                x = self._from_user_units(self._values().astype(space.dtype).astype(np.float64))
             model.refresh(x)
             self._sweep = None
         if not space.vetted and read((model.rows.slope == 0).any())[0]:
@@ -181,7 +183,7 @@ class Regression(Batched):
         if self._sweep is None or anywhere(self._sweep_error > allowed):
             self._sweep, self._sweep_error = space.matrix.sweep(model.rows.slope, allowed)
         error = column(self._sweep_error) if anywhere(self._sweep_error) else None
-        outside, size = pulls.everywhere(self._sweep, self.weights, error, space.positive)
+        outside, size = pulls.everywhere(self._sweep, self.weights, error, space.bounds)
         outside[:, self.block.index] = 0.0
         size, self._strongest, self._excess = fetch(size, *pulls.excess(outside, self.weights, column(gamma)))
         self._outside = outside
@@ -232,9 +234,15 @@ class Regression(Batched):
         model.measured = factors
         return measured()
 
-    def _gap(self, found: duality.Measures, outside: Array) -> Array:
+    def _gap(self, found: duality.Measures, outside: Array, gamma: Array) -> Array:
         """`outside` is the norm of the gradient's excess over the thresholds beyond the working set."""
         model, shrink = self.model, found.shrink
+        spreads = self.space.tasks.each(self.space.tasks.spreads, model.task)
+        if spreads is not None and self._outside is not None and anywhere(model.l2 > 0):
+            # The l2 term sees that excess in its own units.
+            (outside,) = fetch(
+                pulls.excess(self._outside, self.weights / spreads, self.device.column(gamma))[1]
+            )
         elastic = found.elastic_share + outside * outside / (2 * model.l2)
         if not anywhere(model.l2 == 0):
             return elastic
@@ -247,14 +255,39 @@ class Regression(Batched):
     def _block_weights(self) -> Array | None:
         return None if self.weights is None else self.weights[:, self.block.index]
 
+    def _scaled_bounds(self) -> Bounds | None:
+        bounds = self.space.bounds
+        return bounds and scaled_bounds(bounds.at(self.block.index), self.block.inverse)
+
+    def _from_user_units(self, values: Array) -> Array:
+        bounds = self.space.bounds
+        return (values if bounds is None else bounds.at(self.block.index).clip(values)) * self.block.inverse
+
+    def _values(self) -> Array:
+        """x in the user's units. What is at a bound is exactly there."""
+        x, block, bounds = self.model.x, self.block, self.space.bounds
+        return (
+            x * block.scale
+            if bounds is None
+            else _within(x, block.scale, block.inverse, bounds.at(block.index))
+        )
+
     def _in_user_units(self) -> tuple[Array, Array, Array]:
         """x, the intercept, and the residual that remains because that is a rounded number."""
         model, block = self.model, self.block
         if not block.center:
-            return model.x * block.scale, np.float64(0.0), 0.0
-        return _uncentred(
+            return self._values(), np.float64(0.0), 0.0
+        values, *columns = _uncentred(
             model.x, block.scale, block.mean, model.intercept, model.sizes.mean_curvature, self.shape[0]
         )
+        return values if self.space.bounds is None else self._values(), *columns
+
+
+@fused
+def _within(x: Array, scale: Array, inverse: Array, bounds: Bounds) -> Array:
+    where, (lower, upper) = namespace(x).where, scaled_bounds(bounds, inverse)
+    values = where(x >= upper, bounds.upper, where(x <= lower, bounds.lower, bounds.clip(x * scale)))
+    return where(x == 0, 0.0, values)
 
 
 @fused
@@ -273,7 +306,7 @@ def worthwhile_start(
     """The start that x0, a row for each task, gives `Regression`. Rows no better than zero become zero."""
     xp, column, tasks, matrix = space.device.xp, space.device.column, space.tasks, space.matrix
     weights = tasks.penalty_weights
-    x0 = xp.maximum(x0, 0.0) if space.positive else x0
+    x0 = x0 if space.bounds is None else space.bounds.clip(x0)
     x0 = x0 if weights is None else xp.where(xp.isfinite(weights), x0, 0.0)
     support = xp.flatnonzero((x0 != 0).any(axis=0))
     values = x0[:, support]
@@ -282,8 +315,9 @@ def worthwhile_start(
     few = space.selective and len(support) <= matrix.shape[1] // 8
     z = matrix.restrict(support).matvec(values) if few else matrix.matvec(x0)
     sizes = abs(values) if weights is None else abs(values) * xp.minimum(weights[:, support], FORBIDDEN)
-    value = tasks.fit.value(tasks.fit.rows(z, 0.0).z) + column(gamma) * total(sizes)
+    value = tasks.fit.value(tasks.fit.rows_at(z).z) + column(gamma) * total(sizes)
     if peak(l2):
-        value = value + 0.5 * column(l2) * dot(values, values)
-    (better,) = fetch(value < tasks.fit.value(tasks.fit.rows(xp.zeros(z.shape), 0.0).z))
+        sizes = values if tasks.spreads is None else values * tasks.spreads[:, support]
+        value = value + 0.5 * column(l2) * dot(sizes, sizes)
+    (better,) = fetch(value < tasks.fit.value(tasks.fit.rows_at(xp.zeros(z.shape)).z))
     return (support, values * column(better)) if anywhere(better) else None

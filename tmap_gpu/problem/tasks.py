@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..backend import Array, device_of, fetch, read
+from ..backend import Array, device_of, fetch, namespace, read
 from ..batch import Some
 from .datafit import DataFit
 
@@ -16,11 +16,24 @@ T = TypeVar("T")
 
 
 class Tasks:
-    def __init__(self, fit: DataFit, penalty_weights: Array | None, *, reweighted: bool) -> None:
-        """`reweighted` says that the columns are centred and scaled under other row weights than these."""
+    def __init__(
+        self, fit: DataFit, penalty_weights: Array | None, spreads: Array | None, *, reweighted: bool
+    ) -> None:
+        """Both penalties act on x times the `spreads`, and a column that has none is left out.
+
+        `reweighted` says that the columns are centred and scaled under other row weights than these.
+        """
+        self.spreads = None
+        if spreads is not None:
+            where = namespace(spreads).where
+            self.spreads = where(spreads > 0, spreads, 1.0)
+            scaled = spreads if penalty_weights is None else spreads * penalty_weights
+            penalty_weights = where(spreads > 0, scaled, math.inf)
         self.fit, self.penalty_weights, self.reweighted = fit, penalty_weights, reweighted
         self.device = device_of(fit.b)
-        self.size = max(len(rows) for rows in (fit.b, fit.weights, penalty_weights) if rows is not None)
+        self.size = max(
+            len(rows) for rows in (fit.b, fit.weights, fit.offset, penalty_weights) if rows is not None
+        )
         #: Whether a step moves the best intercept, although the columns are centred.
         self.recenter = fit.has_intercept and (reweighted or not fit.quadratic)
         #: The columns that some task may use (None for all), and that some task leaves unpenalised (None
@@ -46,6 +59,6 @@ class Tasks:
         if self.fit.loss.least_is_zero or not self.fit.loss.has_dual:
             return 0.0
         z = self.device.xp.zeros((self.size, self.fit.m))
-        z = self.fit.rows(z, 0.0).z if self.fit.has_intercept else z
+        z = self.fit.rows_at(z).z if self.fit.has_intercept else z
         value, height = fetch(self.fit.value(z), self.fit.fenchel_gap(z, 0.0))
         return (value - height) * (abs(value - height) > 1e-13 * abs(value))

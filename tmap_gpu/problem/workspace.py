@@ -12,6 +12,7 @@ from ..matrices.base import Matrix
 from ..options import Options
 from .least_squares import LeastSquaresModel, Origin
 from .linear import LinearModel
+from .penalty import Bounds
 from .tasks import Tasks
 
 
@@ -24,12 +25,12 @@ class Workspace:
         weights: Array | None,
         *,
         intercept: bool,
-        positive: bool,
+        bounds: Bounds | None,
         dtype: Any,
         options: Options,
     ) -> None:
         """The columns are centred and scaled under `weights`. The answers will have `dtype`."""
-        self.matrix, self.positive, self.dtype, self.options = matrix, positive, dtype, options
+        self.matrix, self.bounds, self.dtype, self.options = matrix, bounds, dtype, options
         self.device = matrix.device
         self.block = Block(matrix, weights, center=intercept, rescale=options.rescale)
         self.selective = options.working_set and matrix.has_columns
@@ -78,7 +79,10 @@ class Workspace:
         if keep is not None and self.grams is not None:
             self.grams.compact(keep)
         factor = 1 / self.matrix.shape[0] if self.tasks.fit.loss.mean else self.block.mean_weight
-        self.block.resize(keep, new, (l2 / factor) ** 0.5)
+        ridge, spreads = float((l2 / factor) ** 0.5), self.tasks.spreads
+        self.block.resize(
+            keep, new, ridge * spreads[:, new].min(axis=0) if ridge and spreads is not None else ridge
+        )
 
     def admit(self, columns: Array, l2: float) -> None:
         if len(new := self.missing(columns)):

@@ -68,7 +68,48 @@ def draw(seed, **fixed):
         settings["x0"] = rng.standard_normal(n) * 10.0 ** rng.uniform(-3, 3) / (np.abs(A).max() or 1)
     kind = choose("kind", reference.KINDS)
     A, b, gamma = _twisted(choose("twist", TWISTS), rng, A, b, gamma, settings)
+    if fixed.get("extended"):
+        b = _extended(choose, rng, A, b, settings)
     return A, b, gamma, kind, settings
+
+
+def _extended(choose, rng, A, b, settings):
+    """Add an offset, bounds or standardising, and turn to a related loss. Returns the new b."""
+    (m, n), loss, shape = A.shape, settings["loss"], len(b)
+    if choose("standardize", (False, False, True)):
+        # This makes the penalties depend less on the size of A, so they are moved to where they bite.
+        size = abs(A).max() or 1.0
+        settings["standardize"] = True
+        settings["penalty_weights"] = settings.get("penalty_weights", np.ones(n)) / size
+        settings["l2"] = settings.get("l2", 0.0) / size**2
+    if choose("bounded", (False, True)):
+        size = (abs(b).std() or 1.0) if loss == "squared" else 1.0
+        sizes = size * 10.0 ** rng.uniform(-3, 0) / (abs(A).max(axis=0) + ~A.any(axis=0))
+        lower, upper = rng.choice([0.0, 0.3, 1.0, 3.0, np.inf], (2, n)) * sizes
+        settings["bounds"] = -lower, upper
+    relative = choose("relative", (None, "near", "far"))
+    if relative and loss == "poisson":
+        settings["loss"] = tmap_gpu.Tweedie(power=rng.choice([1.0, 1.01, 1.5, 1.9, 2.0]))
+        b = b + (settings["loss"].power == 2) * rng.uniform(0.01, 1, m)
+    elif relative == "near" and loss == "logistic":
+        b = np.where(rng.random(m) < 0.5, b > 0, (b + 1 + 3 * rng.random(m)) / 5)
+    elif relative and loss != "squared":
+        classes = rng.integers(2, 7)
+        b = reference.labels(A, classes, rng.integers(1000))
+        b[b == classes - 1] = classes - 1 if rng.random() < 0.7 or classes - 1 in b[[0, -1]] else 0
+        b = np.unique(b, return_inverse=True)[1]
+        if m > 3 and rng.random() < 0.3:
+            b[1] = b.max() + 1
+        settings["loss"], shape = "multinomial", (m, b.max() + 1)
+        if loss == "huber":
+            # Its loss was a sum, and its free columns could separate classes.
+            given = settings.get("penalty_weights", np.ones(n))
+            settings["penalty_weights"] = np.where(given > 0, given, 1 / (abs(A).max() or 1.0)) / m
+        if "x0" in settings:
+            settings["x0"] = settings["x0"] * rng.standard_normal((shape[1], 1))
+    if choose("shifted", (False, False, True)):
+        settings["offset"] = rng.standard_normal(shape) * (abs(b).max() if loss == "squared" else 1.0)
+    return b
 
 
 def _twisted(twist, rng, A, b, gamma, settings):
@@ -119,7 +160,8 @@ def check(backend, seed, **fixed):
                 nearby = gamma * (1 + 10.0 ** rng.uniform(-6, 0))
                 settings["x0"] = backend.solve(A, b, nearby, kind, **settings)[1]
             result, x = backend.solve(A, b, gamma, kind, **settings)
-            points = [(b, model, gamma, x, result.intercept, result.objective, result.status)]
+            intercept = backend.get(result.intercept) if x.ndim > 1 else result.intercept
+            points = [(b, model, gamma, x, intercept, result.objective, result.status)]
     for point in points:
         _judge(A, *point)
     return min((point[-1].value for point in points), key="converged".__eq__), kind
@@ -138,7 +180,9 @@ def _relatives(rng, A, b, settings):
     if rng.random() < 0.3:
         weights = rng.choice([0.5, 1.0, 2.0, np.inf], (n, 5))
         given = settings.get("penalty_weights", np.ones(n))[:, None]
-        columns["penalty_weights"] = np.where(given == 0, 0.0, weights)
+        columns["penalty_weights"] = np.where(
+            given == 0, 0.0, weights / np.where(settings.get("standardize"), abs(A).max() or 1, 1)
+        )
     return (
         targets,
         [settings | {name: value[:, k] for name, value in columns.items()} for k in range(5)],
@@ -153,7 +197,8 @@ def _points(result, targets, models):
 
 def _judge(A, b, settings, gamma, x, intercept, objective, status):
     assert np.isfinite(x).all()
-    assert not settings["positive"] or (x >= 0).all()
+    lower, upper = reference.bounds(**settings)
+    assert ((lower <= x.reshape(-1, A.shape[1])) & (x.reshape(-1, A.shape[1]) <= upper)).all()
     start = reference.objective(A, b, gamma, 0 * x, **settings)
     value = reference.objective(A, b, gamma, x, intercept, **settings)
     assert abs(value - objective) <= 1e-9 * (abs(value) + abs(start))
@@ -167,7 +212,7 @@ if __name__ == "__main__":
     tally = Counter()
     for seed in range(first, first + count):
         try:
-            status, kind = check(Backend(np, "cpu"), seed)
+            status, kind = check(Backend(np, "cpu"), seed, extended=seed % 2)
         except Exception as error:
             status, kind = f"FAILED {type(error).__name__}", ""
         tally[status] += 1

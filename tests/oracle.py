@@ -7,50 +7,74 @@ that enters its derivative by a few hundred units in the last place.
 
 import numpy as np
 
+from . import reference
+
 WIDE = np.longdouble
 THRESHOLD_SHARE, LAST_PLACES = 1e-6, 1e3 * np.finfo(float).eps
 # A coordinate with no threshold is held to this share of the terms of its derivative.
 FREE_SHARE = 1e-8
 
 
-def _conditions(A, b, gamma, x, c, *, loss="squared", l2=0.0, positive=False, fit_intercept=False, **weights):
+def _derivative(loss, z, b):
+    """z has a row for each class, or just one."""
+    with np.errstate(over="ignore"):
+        if loss == "multinomial":
+            powers, own = np.exp(z - z.max(axis=0)), b == np.arange(len(z))[:, None]
+            return np.where(own, -(powers * ~own).sum(axis=0), powers) / powers.sum(axis=0)
+        if loss == "logistic":
+            return (1 - b.clip(0)) / (1 + np.exp(-z)) - b.clip(0) / (1 + np.exp(z))
+        if hasattr(loss, "power"):
+            return np.exp((2 - loss.power) * z) - np.where(b > 0, b * np.exp((1 - loss.power) * z), 0)
+        return np.exp(z) - b if loss == "poisson" else (z - b).clip(-1, 1) if loss == "huber" else z - b
+
+
+def _conditions(A, b, gamma, x, c, *, loss="squared", fit_intercept=False, sample_weight=None, **model):
     """For each coordinate: its miss beyond rounding, its threshold, and the size of its terms."""
-    rows = weights.get("sample_weight")
-    rows = np.ones(len(b), WIDE) if rows is None else np.asarray(rows, WIDE)
-    A, b, x = np.asarray(A, WIDE)[rows > 0], np.asarray(b, WIDE)[rows > 0], np.asarray(x, WIDE)
-    rows = rows[rows > 0] / (rows.sum() if loss in ("logistic", "poisson") else 1)
+    w, ridge = reference.penalties(np.asarray(A), sample_weight=sample_weight, **model)
+    lower, upper = reference.bounds(**model)
+    rows = np.ones(len(b), WIDE) if sample_weight is None else np.asarray(sample_weight, WIDE)
+    offset = np.atleast_2d(np.zeros(len(b)) if model.get("offset") is None else model["offset"].T)[
+        :, rows > 0
+    ]
+    A, b = np.asarray(A, WIDE)[rows > 0], np.asarray(b, WIDE)[rows > 0]
+    x, c, averaged = (
+        np.asarray(x, WIDE).reshape(-1, A.shape[1]),
+        np.reshape(c, (-1, 1)),
+        reference.averaged(loss),
+    )
+    rows = rows[rows > 0] / (rows.sum() if averaged else 1)
     entries = abs(A) + fit_intercept * (rows @ abs(A)) / rows.sum()
-
-    def derivative(z):
-        with np.errstate(over="ignore"):
-            if loss == "logistic":
-                return -b / (1 + np.exp(b * z))
-            return np.exp(z) - b if loss == "poisson" else (z - b).clip(-1, 1) if loss == "huber" else z - b
-
-    z = A @ x + c
-    doubt = LAST_PLACES * (entries @ abs(x) + abs(c) + (loss in ("logistic", "poisson")))
-    slope, swing = rows * derivative(z), rows * (derivative(z + doubt) - derivative(z - doubt)) / 2
-    gradient, terms = slope @ A + l2 * x, abs(slope) @ entries + l2 * abs(x)
-    w = np.ones(len(x)) if weights.get("penalty_weights") is None else np.asarray(weights["penalty_weights"])
-    threshold = np.where(np.isinf(w), WIDE(1e300), gamma * np.where(np.isinf(w), 0, w))
-    pull = -gradient if positive else abs(gradient)
-    miss = np.where(x == 0, pull - threshold, abs(gradient + np.sign(x) * threshold))
-    miss = miss - LAST_PLACES * terms - swing @ entries
+    z = x @ A.T + c + offset
+    doubt = LAST_PLACES * (abs(x) @ entries.T + abs(c) + abs(offset) + averaged)
+    slope, swing = rows * _derivative(loss, z, b), 0
+    for moved in np.eye(len(z))[:, :, None] * doubt:
+        swing = swing + rows * abs(_derivative(loss, z + moved, b) - _derivative(loss, z - moved, b)) / 2
+    gradient, terms = slope @ A + ridge * x, abs(slope) @ entries + ridge * abs(x)
+    threshold = np.where(np.isinf(w), WIDE(1e300), gamma * np.where(np.isinf(w), 0, w)) + 0 * x
+    # How steeply the objective falls to the right and to the left, where there is room to go.
+    right = np.where(x < upper, -gradient - np.where(x < 0, -threshold, threshold), 0)
+    left = np.where(x > lower, gradient - np.where(x > 0, -threshold, threshold), 0)
+    miss = np.maximum(right, left) - LAST_PLACES * terms - swing @ entries
     if fit_intercept:
-        size = abs(slope).sum()
-        miss = np.append(miss, abs(slope.sum()) - LAST_PLACES * size - swing.sum())
-        threshold, terms = np.append(threshold, 0), np.append(terms, size)
-    return miss.clip(0), threshold, terms
+        size = abs(slope).sum(axis=1)
+        if loss == "multinomial":
+            # A class that no row has can only be made so unlikely that the others cannot tell.
+            absent = ~np.isin(np.arange(len(z)), b)
+            size, miss[absent] = np.where(absent, 1e-3, size), miss[absent] - LAST_PLACES * (rows @ entries)
+        miss = np.append(miss, abs(slope.sum(axis=1)) - LAST_PLACES * size - swing.sum(axis=1))
+        threshold, terms = np.append(threshold, 0 * size), np.append(terms, size)
+    return miss.ravel().clip(0), threshold.ravel(), terms.ravel(), (ridge + 0 * x).ravel()
 
 
 def wrong_coordinates(A, b, gamma, x, c=0.0, **settings):
-    """The coordinates that are not optimal. The intercept comes after the last."""
-    miss, threshold, terms = _conditions(A, b, gamma, x, c, **settings)
+    """The coordinates that are not optimal. The intercepts come after the last."""
+    miss, threshold, terms, _ = _conditions(A, b, gamma, x, c, **settings)
     allowed = np.where(threshold > 0, THRESHOLD_SHARE * threshold, FREE_SHARE * terms)
     return np.flatnonzero(~(miss <= allowed)).tolist()
 
 
 def gain(A, b, gamma, x, c=0.0, **settings):
     """What moving the nonzeros could gain: to first order, or exactly under an l2 term."""
-    miss, l2 = _conditions(A, b, gamma, x, c, **settings)[0][: len(x)], settings.get("l2", 0)
-    return miss @ (np.minimum(abs(x), miss / (2 * l2)) if l2 else abs(x))
+    miss, _, _, ridge = _conditions(A, b, gamma, x, c, **settings)
+    miss, size = miss[: x.size], abs(x).ravel()
+    return miss @ np.where(ridge > 0, np.minimum(size, miss / (2 * ridge + (ridge == 0))), size)

@@ -1,7 +1,7 @@
 """Test problems and optimality measures that share no code with the package."""
 
 import numpy as np
-from scipy.special import expit, huber, xlogy
+from scipy.special import expit, huber, logsumexp, xlogy
 
 KINDS = ("C", "F", "csr", "csc", "coo", "operator")
 LOSSES = ("squared", "logistic", "poisson", "huber")
@@ -36,9 +36,38 @@ def problem(m=60, n=150, loss="squared", fraction=0.1, *, seed=0, **kind):
     return A, b, fraction * np.abs(A.T @ slope(np.zeros(m), b, loss)).max()
 
 
+def labels(A, classes, seed=0):
+    """Class numbers. The first and last rows differ."""
+    rng = np.random.default_rng([seed, 3])
+    z = np.array([targets(A, seed=1000 * seed + k) for k in range(classes)])
+    b = (z + rng.gumbel(size=z.shape)).argmax(axis=0)
+    b[0] = (b[-1] + 1) % classes
+    return b
+
+
+def averaged(loss):
+    return loss not in ("squared", "huber")
+
+
 def row_weights(b, loss, sample_weight):
     weights = np.ones(len(b)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
-    return weights / weights.sum() if loss in ("logistic", "poisson") else weights
+    return weights / weights.sum() if averaged(loss) else weights
+
+
+def penalties(A, *, penalty_weights=None, l2=0.0, standardize=False, sample_weight=None, **_):
+    """Each column's weight in the l1 term, and its factor in the l2 term."""
+    w = np.ones(A.shape[1]) if penalty_weights is None else np.asarray(penalty_weights, dtype=float)
+    if not standardize:
+        return w, np.full(len(w), l2)
+    rows = np.ones(len(A)) if sample_weight is None else sample_weight
+    A, rows = np.asarray(A, np.longdouble)[rows > 0], rows[rows > 0]
+    A = A - A[0]
+    sd = np.average((A - np.average(A, 0, rows)) ** 2, 0, rows).astype(float) ** 0.5
+    return np.where(sd > 0, w, np.inf) * np.where(sd > 0, sd, 1), l2 * sd**2
+
+
+def bounds(*, bounds=(-np.inf, np.inf), positive=False, **_):
+    return 0.0 if positive else bounds[0], bounds[1]
 
 
 def slope(z, b, loss="squared", sample_weight=None):
@@ -51,19 +80,30 @@ def slope(z, b, loss="squared", sample_weight=None):
     return weights * (z - b if loss == "squared" else np.clip(z - b, -1, 1))
 
 
-def objective(
-    A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, penalty_weights=None, l2=0.0, **_
-):
-    weights = row_weights(b, loss, sample_weight)
-    z = np.where(weights > 0, A @ x + c, 0)
+def objective(A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, offset=0.0, **model):
+    weights, (w, ridge) = (
+        row_weights(b, loss, sample_weight),
+        penalties(A, sample_weight=sample_weight, **model),
+    )
+    x = x.reshape(-1, A.shape[1]) if loss == "multinomial" else x
+    z = np.where(weights > 0, (A @ x.T + c + offset).T, 0)
     terms = {
         "squared": lambda: (z - b) ** 2 / 2,
         "huber": lambda: huber(1.0, z - b),
-        "logistic": lambda: np.logaddexp(0, -b * z),
+        "logistic": lambda: b.clip(0) * np.logaddexp(0, -z) + (1 - b.clip(0)) * np.logaddexp(0, z),
         "poisson": lambda: np.exp(z) - b * z,
-    }[loss]()
-    w = np.ones(len(x)) if penalty_weights is None else np.where(x == 0, 0, penalty_weights)
-    return weights @ terms + gamma * w @ np.abs(x) + (l2 / 2 * x @ x if l2 else 0)
+        "multinomial": lambda: logsumexp(z - z[b.astype(int), np.arange(len(b))], axis=0),
+    }.get(loss, lambda: half_deviance(z, b, loss.power))()
+    return weights @ terms + (gamma * np.where(x == 0, 0, w) * abs(x) + (ridge * x / 2) * x).sum()
+
+
+def half_deviance(z, b, p):
+    z, b = np.asarray(z, np.longdouble), np.asarray(b, np.longdouble)
+    if p in (1, 2):
+        log_b = np.log(b + (b == 0))
+        return b * (log_b - z - 1) + np.exp(z) if p == 1 else z - log_b + b * np.exp(-z) - 1
+    rest = np.where(b > 0, b * np.exp((1 - p) * np.where(b > 0, z, 0)), 0)
+    return b ** (2 - p) / ((1 - p) * (2 - p)) - rest / (1 - p) + np.exp((2 - p) * z) / (2 - p)
 
 
 def violation(

@@ -54,12 +54,14 @@ def solve(
         Dense (NumPy, memory-mapped, CuPy, or DLPack), sparse (SciPy or CuPy), a Dask array, or an
         operator with ``shape``, ``matvec`` and ``rmatvec``. It is never changed.
     b : (m,) array
-        Targets. For the logistic loss, -1 and 1 or 0 and 1.
+        Targets. For the logistic loss, -1 and 1, or 0 and 1, or proportions. For the multinomial loss,
+        class numbers from 0 to K - 1.
     gamma : float
         Strength of the l1 penalty. See `gamma_max` for its useful range.
-    loss : {"squared", "logistic", "poisson", "huber"} or object
-        f(z) is ``sum((z - b)**2) / 2``, ``mean(log(1 + exp(-b * z)))``, ``mean(exp(z) - b * z)``, or
-        the sum of the Huber function of ``z - b``. Pass `Huber` to set its threshold, or your own loss.
+    loss : {"squared", "logistic", "poisson", "huber", "multinomial"} or object
+        f(z) is ``sum((z - b)**2) / 2``, ``mean(log(1 + exp(-b * z)))``, ``mean(exp(z) - b * z)``, the
+        sum of the Huber function of ``z - b``, or the mean of ``logsumexp(z[i]) - z[i, b[i]]``, for which
+        x is (K, n). Or pass `Huber`, `Tweedie` or your own loss.
     l2 : float
         Strength of the ridge penalty.
     penalty_weights : (n,) array, optional
@@ -71,14 +73,15 @@ def solve(
     positive : bool
         Require ``x >= 0``.
     offset : (m,) array, optional
-        Added to the predictions that f sees, such as the logarithm of an exposure.
+        Added to the predictions that f sees, such as the logarithm of an exposure. For the multinomial
+        loss it is (m, K).
     bounds : (lower, upper), optional
         Numbers or (n,) arrays with ``lower <= 0 <= upper``, between which x must lie. They may be infinite.
     standardize : bool
         Let both penalties act on x times the columns' standard deviations. A is not copied, x stays in
         its own units, and a constant column gets 0.
-    x0 : (n,) array, optional
-        Where to start. By default a start that is worse than zero is passed over.
+    x0 : array, optional
+        Where to start, in the shape of x. By default a start that is worse than zero is passed over.
     tol : float, optional
         Stop when ``norm(x - prox(x - grad f(x))) <= tol``. This depends on the units of the data.
     gap_tol : float, optional
@@ -126,13 +129,13 @@ def solve(
         device=device,
         options=options,
     ) as (job, data):
-        n = job.matrix.shape[1]
-        if x0 is not None:
-            x0 = checks.require_finite(checks.vector(x0, "x0", n, f"A has {n} columns", job.device), "x0")[
-                None
-            ]
-        outcome = job.solve_one(data, gamma, l2, x0, monitor)
-        return _report(outcome, job.tolerance, monitor, n, job.matrix.passes, job.device, job.home)
+        classes, n = job.matrix.classes, job.matrix.single.shape[1]
+        shape = (classes, n) if classes > 1 else (n,)
+        monitor.shape = shape
+        outcome = job.solve_one(
+            data, gamma, l2, None if x0 is None else _start(x0, shape, job.device), monitor
+        )
+        return _report(outcome, job.tolerance, monitor, shape, job.matrix.passes, job.device, job.home)
 
 
 def minimize(
@@ -206,7 +209,7 @@ def minimize(
         )
         tolerance = inputs.tolerance(tol, gap_tol, dtype)
         (outcome,) = Solver(problem, tolerance, rules_for(options), max_iter, monitor).run(np.float64(gamma))
-        return _report(outcome, tolerance, monitor, len(x0), problem.passes, target, home)
+        return _report(outcome, tolerance, monitor, x0.shape, problem.passes, target, home)
 
 
 def gamma_max(
@@ -252,6 +255,16 @@ def gamma_max(
         return job.gamma_max(data, l2)
 
 
+def _start(x0: Any, shape: tuple[int, ...], device: Device) -> Array:
+    counted = f"A has {shape[-1]} columns"
+    if len(shape) > 1:
+        x0, counted = checks.real_array(x0, "x0"), f"{counted} and there are {shape[0]} classes"
+        if x0.ndim > 1 and x0.shape != shape:
+            raise ValueError(f"x0 has shape {x0.shape} but {counted}")
+        x0 = device.put(x0).ravel()
+    return checks.require_finite(checks.vector(x0, "x0", math.prod(shape), counted, device), "x0")[None]
+
+
 def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> Monitor:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}")
@@ -262,16 +275,16 @@ def _report(
     outcome: Outcome,
     tolerance: Tolerance,
     monitor: Monitor,
-    size: int,
+    shape: tuple[int, ...],
     passes: int,
     device: Device,
     home: Device,
 ) -> Result:
-    columns, values, *numbers = outcome.certificate
-    intercept, objective, residual, gap, error, violation = map(float, numbers)
+    columns, values, intercept, *numbers = outcome.certificate
+    objective, residual, gap, error, violation = map(float, numbers)
     result = Result(
-        x=home.put(scatter(values[0], columns, size)),
-        intercept=intercept,
+        x=home.put(scatter(values[0], columns, math.prod(shape)).reshape(shape)),
+        intercept=home.put(np.zeros(shape[0]) + np.ravel(intercept)) if len(shape) > 1 else float(intercept),
         status=outcome.status,
         message=describe(outcome.status, len(monitor.history), tolerance, residual, gap, error, violation),
         objective=objective,

@@ -15,7 +15,8 @@ from .backend import CPU, Array, Device, choose_device, device_of, read, slices,
 from .caller import caller
 from .jobs.data import Data, Rows, shared
 from .jobs.job import Job
-from .losses import as_loss
+from .losses import Multinomial, as_loss
+from .matrices.classes import ClassMatrix
 from .matrices.placement import place, recognise
 from .options import Options
 from .problem.penalty import Bounds
@@ -150,6 +151,19 @@ def _rows(
     return rows, array.shape[1]
 
 
+def _offsets(
+    offset: Any, classes: int, length: int, counted: str, device: Device, many: bool
+) -> tuple[Rows | None, int]:
+    """`_rows` for the offset. If there are classes, its columns are theirs, and all tasks share them."""
+    check = partial(checks.require_finite, name="offset")
+    rows, count = _rows(offset, "offset", length, counted, device, check, many or classes > 1)
+    if rows is None or classes == 1:
+        return rows, count
+    if count not in (1, classes):
+        raise ValueError(f"offset has {count} columns, but there are {classes} classes")
+    return shared(device.xp.tile(rows(slice(0, count)).reshape(1, -1), classes // count)), 1
+
+
 @contextmanager
 def job(
     A: Any,
@@ -197,22 +211,26 @@ def job(
         return rows
 
     with working_on(target, source):
+        if isinstance(loss, Multinomial):
+            loss = Multinomial.for_labels(b)
+        classes = getattr(loss, "classes", 1)
         found = {
             names.targets: _rows(b, names.targets, *tall, valid_targets, many),
             "sample_weight": _rows(sample_weight, "sample_weight", *tall, _valid_sample_weight, many),
             "penalty_weights": _rows(penalty_weights, "penalty_weights", *wide, _valid_penalty_weights, many),
-            "offset": _rows(offset, "offset", *tall, partial(checks.require_finite, name="offset"), many),
+            "offset": _offsets(offset, classes, *tall, many),
         }
         (targets, labellings), (weights, weightings), (penalties, _), (offsets, _) = found.values()
         assert targets is not None
         size = checks.common_count({name: count for name, (_, count) in found.items()})
         data = Data(size, targets, weights, penalties, offsets, weightings > 1, labellings > 1)
+        bounds, matrix = checked_bounds(bounds, positive, *wide, dtype), place(source, target, dtype)
+        matrix = ClassMatrix(matrix, classes) if isinstance(loss, Multinomial) else matrix
         settings = {
             "intercept": intercept,
-            "bounds": checked_bounds(bounds, positive, *wide, dtype),
+            "bounds": bounds and Bounds(*map(matrix.for_each_class, bounds)),
             "standardize": standardize,
             "dtype": dtype,
             "options": options,
         }
-        matrix = place(source, target, dtype)
         yield Job(matrix, source.home, data.typical_weights(m), loss, *stopping, **settings), data

@@ -65,9 +65,10 @@ class Result:
     Attributes
     ----------
     x
-        The solution, where A lives. Its zeros are exact.
+        The solution, where A lives. Its zeros are exact. Under the multinomial loss it has a row for
+        each class.
     intercept
-        0.0 unless one was fitted.
+        0.0 unless one was fitted. Under the multinomial loss, an array beside `x` that sums to zero.
     status, message
         Why the solve ended, and what to try if it fell short.
     objective
@@ -88,7 +89,7 @@ class Result:
     """
 
     x: Array
-    intercept: float
+    intercept: float | Array
     status: Status
     message: str
     objective: float
@@ -121,6 +122,7 @@ class PathResult:
         In the order given, or falling if the grid is the default one.
     x
         A SciPy CSR array with one solution per row. ``path.x[[i]].toarray()[0]`` is solution i.
+        Under the multinomial loss a row is ``x.ravel()``.
     intercept, objective, residual, duality_gap, n_iter, status
         As in `Result`. A gap is NaN where there is no dual point.
     n_passes, device

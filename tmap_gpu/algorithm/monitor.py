@@ -19,6 +19,8 @@ class Monitor:
         self, callback: Callable[[Iteration], object] | None = None, *, verbose: bool = False
     ) -> None:
         self.callback, self.verbose = callback, verbose
+        #: That in which the callback gets x.
+        self.shape: tuple[int, ...] = (-1,)
         self.history: list[Iteration] = []
 
     def record(self, problem: Problem, gamma: Array, here: Survey, step: Step) -> bool:
@@ -42,4 +44,6 @@ class Monitor:
                 f"{entry.n_nonzero:9d} {entry.n_working:9d} {entry.n_cg:5d} {entry.step:8.2g}",
                 flush=True,
             )
-        return self.callback is not None and bool(self.callback(replace(entry, x=problem.solution())))
+        return self.callback is not None and bool(
+            self.callback(replace(entry, x=problem.solution().reshape(self.shape)))
+        )

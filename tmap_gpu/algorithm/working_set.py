@@ -7,7 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, choose, count, dot, fused, larger, largest, namespace, read, smaller, top
+from ..backend import (
+    Array,
+    choose,
+    count,
+    dot,
+    fill_holes,
+    fused,
+    larger,
+    largest,
+    namespace,
+    read,
+    smaller,
+    top,
+)
 from ..batch import Batched, anywhere
 from ..problem.protocol import Model, Problem, WorkingSet
 from .rules import Rules
@@ -113,7 +126,7 @@ def _grow(
     joining = top(wanted, min(near, room))
     drop = may_drop and kept < model.device.worth_dropping * width
     columns.resize(
-        _fill_holes(needed, kept) if drop else None, joining if candidates is None else candidates[joining]
+        fill_holes(needed, kept) if drop else None, joining if candidates is None else candidates[joining]
     )
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
     product, whole = columns.costs()
@@ -145,11 +158,3 @@ def _counts(used: Array, needed: Array) -> tuple[Array, Array]:
 
 def _most(rows: Array) -> Array:
     return rows[0] if len(rows) == 1 else rows.max(axis=0)
-
-
-def _fill_holes(staying: Array, size: int) -> Array:
-    """Positions to keep, ordered so that the fewest columns move: the last ones fill the gaps."""
-    xp = namespace(staying)
-    keep = xp.arange(size)
-    keep[xp.flatnonzero(~staying[:size])] = size + xp.flatnonzero(staying[size:])
-    return keep

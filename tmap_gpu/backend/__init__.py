@@ -24,6 +24,7 @@ from .linalg import (
     add_to_diagonal,
     cholesky,
     column_squares,
+    fill_holes,
     scatter,
     solve_stack,
     take_rows,

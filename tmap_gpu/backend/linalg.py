@@ -113,3 +113,11 @@ def top(values: Array, size: int) -> Array:
 def take_rows(source: Array, index: Array, out: Array) -> None:
     """out[:] = source[index] with no temporary, which NumPy makes unless it may skip checking the index."""
     source.take(index, axis=0, out=out, **({"mode": "clip"} if isinstance(source, np.ndarray) else {}))
+
+
+def fill_holes(staying: Array, size: int) -> Array:
+    """Positions to keep, ordered so that the fewest columns move: the last ones fill the gaps."""
+    xp = namespace(staying)
+    keep = xp.arange(size)
+    keep[xp.flatnonzero(~staying[:size])] = size + xp.flatnonzero(staying[size:])
+    return keep

@@ -9,11 +9,13 @@ product.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 from ..backend import EPS, Array, dot, fused, largest, namespace, read, slices, total, true_float32
 from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
-from ..matrices.dense import DenseMatrix
+from ..matrices.dense import GRAM_ROWS, DenseMatrix
+from ..matrices.operator import MAX_FORMED_ENTRIES
 from .norms import column_norms, estimated_norms
 from .shadow import Shadow
 
@@ -107,6 +109,37 @@ class Block:
             part._store = self._store.narrow(positions)
         return part
 
+    def paired(self, slots: Array, classes: int) -> Block:
+        """The block for products only: see `Matrix.paired`."""
+        part = copy.copy(self)
+        part._store = self._store.paired(slots, classes) if len(self) else self._store
+        return part
+
+    def dense_tiles(self, positions: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield some rows of A at a time, and a new array with a row for each of these columns."""
+        xp, source = self.device.xp, self._buffer
+        if source is None:
+            distinct = xp.unique(positions)
+            source = self.matvec((distinct[:, None] == xp.arange(len(self))).astype("float64"))
+        for rows in slices(
+            self.matrix.shape[0], max(GRAM_ROWS, 16 * self.device.tile_entries // len(positions))
+        ):
+            if source is self._buffer:
+                tile = source[positions, rows]
+                tile *= self.scale[positions, None]
+                yield rows, tile
+            else:
+                yield rows, source[xp.searchsorted(distinct, positions), rows]
+
+    def dense_cost(self, count: int) -> float:
+        """The cost of `dense_tiles` beyond that of copying."""
+        count = min(count, len(self))
+        if self._buffer is not None:
+            return 0.0
+        return (
+            self.product_cost(count) / 2 if count * self.matrix.shape[0] <= MAX_FORMED_ENTRIES else math.inf
+        )
+
     def squares(self, weights: Array) -> Array:
         """Weighted sums of squares of the columns, near enough for a preconditioner."""
         if self._extreme or not self.matrix.has_columns:
@@ -147,7 +180,7 @@ class Block:
         return gram
 
     def product_cost(self, problems: int = 1) -> float:
-        return self._product_cost if problems == 1 else self._store.batch_cost(problems)
+        return self._product_cost if problems == 1 or not len(self) else self._store.batch_cost(problems)
 
     def narrow_cost(self, count: int) -> float:
         """Cost of `normal` on what `narrow` returns for `count` columns."""

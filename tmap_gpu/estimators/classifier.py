@@ -127,11 +127,11 @@ class Classifier(ClassifierMixin, LinearEstimator):
         verbose: bool = False,
     ) -> int:
         """Fit, and return the number of iterations."""
-        m, n = job.matrix.shape
+        m = job.matrix.shape[0]
         strength = alpha / total_weight(job.space.block.weights, m)
         x0 = None if start is None else job.device.put(start[None], np.float64)
         monitor = Monitor(verbose=True) if verbose else None
-        answers = Answers(np.array([strength * l1_ratio]), n, np.float64, job.tolerance)
+        answers = Answers(np.array([strength * l1_ratio]), job.matrix, np.float64, job.tolerance)
         answers.record(
             np.array([0]), job.solve_one(data, answers.gammas[0], strength * (1 - l1_ratio), x0, monitor)
         )

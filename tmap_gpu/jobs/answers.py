@@ -13,6 +13,7 @@ from ..algorithm.driver import Outcome
 from ..algorithm.stopping import Tolerance
 from ..backend import Array, to_host
 from ..caller import caller
+from ..matrices.base import Matrix
 from ..problem.protocol import COORDINATE_SLACK
 from ..result import PathResult, Status
 
@@ -61,10 +62,16 @@ def describe(
 class Answers:
     """Problems are numbered as the entries of `gammas`."""
 
-    def __init__(self, gammas: Array, width: int, dtype: Any, tolerance: Tolerance) -> None:
-        self.gammas, self.width, self.tolerance, size = gammas.ravel(), width, tolerance, gammas.size
-        self._numbers = np.empty((6, size))
-        self.intercept, self.objective, self.residual, self.gap = self._numbers[:4]
+    def __init__(self, gammas: Array, matrix: Matrix, dtype: Any, tolerance: Tolerance) -> None:
+        self.gammas, self.width, self.tolerance, size = (
+            gammas.ravel(),
+            matrix.shape[1],
+            tolerance,
+            gammas.size,
+        )
+        self._numbers = np.empty((5, size))
+        self.objective, self.residual, self.gap = self._numbers[:3]
+        self.intercept = np.empty((size, matrix.classes) if matrix.classes > 1 else size)
         self.n_iter, self.status = np.zeros(size, dtype=int), np.full(size, None)
         #: The damping constant that each problem ended with.
         self.c = np.empty(size)
@@ -72,7 +79,8 @@ class Answers:
         self._columns, self._values, self._used = np.empty(0, dtype=int), np.empty(0, dtype), 0
 
     def record(self, numbers: Array, outcome: Outcome) -> None:
-        columns, values, *rest = outcome.certificate
+        columns, values, intercept, *rest = outcome.certificate
+        self.intercept[numbers] = intercept if self.intercept.ndim > 1 else np.ravel(intercept)
         for field, column in zip(
             (*self._numbers, self.n_iter, self.c), (*rest, outcome.n_iter, outcome.c), strict=True
         ):
@@ -136,7 +144,7 @@ class Answers:
         if not len(failed):
             return
         k = failed[self.gammas[failed].argmax()]
-        message = describe(self.status[k], self.n_iter[k], self.tolerance, *self._numbers[2:, k])
+        message = describe(self.status[k], self.n_iter[k], self.tolerance, *self._numbers[1:, k])
         if len(self.gammas) > 1:
             where = f"At {self.gammas[k]:.3g}" if noun == "gammas" else f"Number {k}"
             message = f"{len(failed)} of {len(self.gammas)} {noun} did not converge. {where}: {message}"

@@ -15,8 +15,9 @@ from ..algorithm.rules import History, rules_for
 from ..algorithm.stopping import Tolerance
 from ..backend import Array, Device, read
 from ..columns.norms import standard_deviations
-from ..losses import Loss
+from ..losses import Family
 from ..matrices.base import Matrix
+from ..problem.classes.fit import ClassFit
 from ..problem.datafit import DataFit
 from ..problem.regression import Regression, worthwhile_start
 from ..problem.tasks import Tasks
@@ -38,7 +39,7 @@ class Job:
         matrix: Matrix,
         home: Device,
         weights: Array | None,
-        loss: Loss,
+        loss: Family,
         tolerance: Tolerance,
         max_iter: int,
         *,
@@ -77,7 +78,7 @@ class Job:
         self, data: Data, gammas: Array, l2s: Array, *, starts: Rows | None = None, progress: bool = False
     ) -> Answers:
         """Solve for penalties laid out as (task, path, point). `starts` are for tasks of one problem each."""
-        answers = Answers(gammas, self.matrix.shape[1], self.space.dtype, self.tolerance)
+        answers = Answers(gammas, self.matrix, self.space.dtype, self.tolerance)
         order = np.lexsort((-l2s, -gammas), axis=-1)
         numbers = order + gammas.shape[2] * np.arange(gammas[..., 0].size).reshape(*gammas.shape[:2], 1)
         self.history = History()
@@ -131,17 +132,19 @@ class Job:
         weights, penalty_weights, offsets = (
             rows and rows(part) for rows in (data.weights, data.penalty_weights, data.offsets)
         )
-        fit = DataFit(self.loss, data.targets(part), weights, offsets, intercept=self.space.block.center)
-        spreads = None
+        matrix, spreads = self.matrix, None
+        kind: Any = ClassFit if matrix.classes > 1 else DataFit
+        fit = kind(self.loss, data.targets(part), weights, offsets, intercept=self.space.block.center)
         if self._standardize:
-            spreads = standard_deviations(self.matrix, weights) if data.reweighted else self._spreads
-        self.space.begin(Tasks(fit, penalty_weights, spreads, reweighted=data.reweighted), solves)
+            spreads = standard_deviations(matrix.single, weights) if data.reweighted else self._spreads
+        per_column = map(matrix.for_each_class, (penalty_weights, spreads))
+        self.space.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
         if spreads is not None and not read(self.device.xp.isfinite(spreads).all())[0]:
             self.space.refuse(spreads)
 
     @cached_property
     def _spreads(self) -> Array:
-        return standard_deviations(self.matrix, self._weights)
+        return standard_deviations(self.matrix.single, self._weights)
 
     def given_start(self, x0: Array | None, gamma: Array, l2: Array) -> tuple[Array, Array] | None:
         keep_worse = rules_for(self.space.options).keeps_any_start
@@ -162,7 +165,7 @@ class Job:
         unfinished = (answers.status != Status.CONVERGED) & (answers.n_iter < self.max_iter)
         for number in np.flatnonzero(unfinished).tolist():
             own, used = data.only(number // (len(l2s) // data.size)), int(answers.n_iter[number])
-            weights = own.typical_weights(self.matrix.shape[0])
+            weights = own.typical_weights(self.matrix.single.shape[0])
             stopping = self.tolerance, self.max_iter - used
             job = Job(
                 self.matrix,

@@ -4,24 +4,31 @@ from __future__ import annotations
 
 from typing import Any
 
-from .base import Loss
+from .base import Family, Loss
 from .logistic import Logistic, softplus
+from .multinomial import Multinomial
 from .rates import Poisson, Tweedie
 from .residuals import Huber, Squared
 from .user import UserLoss
 
-__all__ = ["Huber", "Loss", "Tweedie", "as_loss", "softplus"]
+__all__ = ["Family", "Huber", "Loss", "Multinomial", "Tweedie", "as_loss", "softplus"]
 
-NAMED: dict[str, type[Loss]] = {"squared": Squared, "logistic": Logistic, "poisson": Poisson, "huber": Huber}
+NAMED: dict[str, type[Family]] = {
+    "squared": Squared,
+    "logistic": Logistic,
+    "poisson": Poisson,
+    "huber": Huber,
+    "multinomial": Multinomial,
+}
 
 
-def as_loss(loss: Any) -> Loss:
+def as_loss(loss: Any) -> Family:
     names = ", ".join(map(repr, NAMED))
     if isinstance(loss, str):
         if loss not in NAMED:
             raise ValueError(f"loss must be one of {names} or a loss object, not {loss!r}")
         return NAMED[loss]()
-    if isinstance(loss, Loss):
+    if isinstance(loss, Family):
         return loss
     for method in ("value", "derivative", "curvature"):
         if not callable(getattr(loss, method, None)):

@@ -1,8 +1,9 @@
-"""What every loss provides. Its methods work entry by entry."""
+"""What every loss provides."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from ..caller import caller
 TARGET_RANGE = (1e-140, 1e140)
 
 
-class Loss(ABC):
+class Family:
+    """What is asked of a loss whether a row has one prediction or several."""
+
     #: Whether rows are averaged, not summed.
     mean = False
     #: Whether `fenchel_gap` exists, and with it a duality gap.
@@ -25,7 +28,7 @@ class Loss(ABC):
     #: Whether the least value in every row is zero.
     least_is_zero = True
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Any, Array]:
         """Check b. Returns the form of this loss that suits it, and b as that form expects it.
 
         `active` marks the rows with weight. If it is None, b is only to be scored, and need not allow a fit.
@@ -38,6 +41,10 @@ class Loss(ABC):
                 f"{name} has entries of size {peak:.0e}, whose squares float64 cannot hold: rescale {name}"
             )
         return self, b
+
+
+class Loss(Family, ABC):
+    """A loss of one prediction for each row. Its methods work entry by entry."""
 
     def expected(self, z: Array) -> Array:
         """The b that a prediction stands for: the inverse of the link."""

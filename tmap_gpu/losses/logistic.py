@@ -29,8 +29,8 @@ class Logistic(Loss, Traceable):
             if not valid:
                 raise ValueError(
                     f"{name} must hold two classes, labelled -1 and 1 or 0 and 1, or proportions from 0 to "
-                    f"1, for the logistic loss. Pass {name} == label to choose the positive class, or for more "
-                    "classes loss='multinomial'"
+                    f"1, for the logistic loss. Pass {name} == label to choose the positive class, or for "
+                    "more classes loss='multinomial'"
                 )
         if not mixed and active is not None:
             raise ValueError(

@@ -61,6 +61,17 @@ class Matrix(ABC):
     has_columns = True
     #: Relative rounding error of a product.
     eps = EPS
+    #: How many times A is repeated along the diagonal: see `classes`.
+    classes = 1
+
+    @property
+    def single(self) -> Matrix:
+        """A itself."""
+        return self
+
+    def for_each_class(self, rows: Array) -> Array:
+        """Rows with an entry for each row or column of A, or None, repeated to match this matrix."""
+        return rows if rows is None or self.classes == 1 else self.device.xp.tile(rows, self.classes)
 
     @abstractmethod
     def matvec(self, x: Array) -> Array:
@@ -104,6 +115,10 @@ class Matrix(ABC):
     def narrow(self, index: Array) -> Matrix:
         """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
         return ColumnView(self, index)
+
+    def paired(self, slots: Array, classes: int) -> Matrix:
+        """The matrix for products with a vector per class, of whose joined entries only `slots` matter."""
+        return self
 
     def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array] | None:
         """The columns (all, or `index`) with means taken off entry by entry, and the means still left in.

@@ -13,6 +13,7 @@ import scipy.sparse
 from ..backend import Array, Device, device_of, namespace, read, slices, to_host
 from ..threads import run_all, thread_limit
 from .base import Columns, ColumnView, Matrix
+from .classes import PairedColumns
 from .stack import ThreadedStack
 
 # Costs, in the unit of `base`, of a stored entry in a product and of a pair of them in a Gram matrix.
@@ -28,6 +29,8 @@ FLOAT32_STRIPS = 8
 NARROW_SHARE = 0.9
 # Columns at least this full take about as much memory dense as sparse, and are far faster so.
 DENSE_FILL = 0.4
+# Each class gets its own copy of the columns that it uses, if they are at most this share of the entries.
+PAIRED_SHARE = 0.6
 # A matrix with more entries than this is centred in this many pieces.
 PIECE_ENTRIES, PIECES = 2**18, 16
 
@@ -61,6 +64,17 @@ class SparseMatrix(Matrix):
         return (
             self.restrict(index) if stored < NARROW_SHARE * self.compressed.nnz else ColumnView(self, index)
         )
+
+    def paired(self, slots: Array, classes: int) -> Matrix:
+        (m, n), xp = self.shape, self.device.xp
+        (stored,) = read(self._counts[slots % n].sum())
+        if stored > PAIRED_SHARE * classes * self.compressed.nnz or max(stored, classes * m) >= 2**31:
+            return self
+        pairs = self.restrict(slots % n)
+        rows = pairs.compressed.indices + (slots // n * m).astype(xp.int32)[pairs._column_of_entry]
+        layout = pairs.compressed.data, rows, pairs.compressed.indptr
+        pairs = SparseMatrix(self.device.sparse.csc_matrix(layout, shape=(classes * m, len(slots))))
+        return PairedColumns(pairs, slots, classes, self.shape)
 
     def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array]:
         # Only a column with no zeros can have a mean far above its spread, and it takes no fill.

@@ -89,6 +89,10 @@ class ThreadedStack(RowStack):
     def narrow(self, index: Array) -> Matrix:
         return self._like(self._each("narrow", [(index,)] * len(self.rows)))
 
+    def paired(self, slots: Array, classes: int) -> Matrix:
+        strips = self._each("paired", [(slots, classes)] * len(self.rows))
+        return ThreadedStack(strips, self.rows, self.threads)
+
     def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array] | None:
         if index is not None:
             return None

@@ -28,7 +28,7 @@ from ..backend import (
     total,
 )
 from ..batch import Batched, anywhere
-from ..losses import Loss
+from ..losses import Family, Loss
 
 # Doubling and bisection cross the range of float64 in fewer steps than this.
 MAX_INTERCEPT_STEPS = 4000
@@ -57,21 +57,25 @@ class Sizes(NamedTuple):
 
 
 class DataFit(Batched, Traceable):
+    loss: Loss
+
     def __init__(
-        self, loss: Loss, b: Array, weights: Array | None, offset: Array | None, *, intercept: bool
+        self, loss: Family, b: Array, weights: Array | None, offset: Array | None, *, intercept: bool
     ) -> None:
         """b, the weights and the offset each have one row, or one for each problem."""
         if loss.quadratic and offset is not None:
             b, offset = b - offset, None
         self.offset = offset
-        loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
-        self.loss, self.has_intercept, self.quadratic = loss, intercept, loss.quadratic
+        self.loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
+        self.has_intercept, self.quadratic = intercept, loss.quadratic
         self.m = m = b.shape[1]
         #: The rows that have weight and the sum of the weights; and the weights, or None if all are `factor`.
         self.counted, mass, self.weights = np.float64(m), np.float64(m), weights
         if weights is not None:
             self.counted, mass = fetch(count(weights > 0), total(weights))
             self.weights = weights / device_of(b).column(mass) if loss.mean else weights
+        #: The greatest rank that the Hessian can have.
+        self.rank = self.counted
         #: The mean weight of a row.
         self.factor = (np.float64(1.0) if loss.mean else mass) / m
         self._factor = device_of(b).column(self.factor)
@@ -122,6 +126,14 @@ class DataFit(Batched, Traceable):
         if self.quadratic:
             return 0.5 * steepness / self._factor, Sizes(steepness**0.5, self._factor, squares)
         return self.value(z), Sizes(steepness**0.5, total(curvature) / self.m, squares)
+
+    def slope_errors(self, rows: Rows, terms: Array) -> Array:
+        """In units of rounding, how wrong the slopes are if A @ x is summed from terms of these sizes."""
+        xp = namespace(terms)
+        extent = xp.maximum(abs(rows.z) + abs(rows.intercept) + self.loss.mean, terms)
+        return (
+            extent if rows.curvature is None else xp.where(rows.curvature > 0, rows.curvature * extent, 0.0)
+        )
 
     def rows_at(self, product: Array, intercept: Array | None = None) -> Rows:
         """`rows` where A @ x is `product`, with a guess at the intercept."""

@@ -46,7 +46,31 @@ class LinearHessian(Batched):
         return product if self.ridge is None else _plus_product(product, self.ridge, v)
 
 
-class BlockHessian(LinearHessian):
+class RowHessian(LinearHessian):
+    """One that is made from the rows. `squares` gives its diagonal on the whole block, less the ridge."""
+
+    def __init__(
+        self,
+        block: Block,
+        subset: Subset,
+        ridge: Array | None,
+        squares: Callable[[], Array | None],
+        problems: int,
+    ) -> None:
+        super().__init__(block, subset, ridge, problems)
+        self._squares = squares
+
+    def diagonal(self) -> Array | None:
+        squares = self._squares()
+        if squares is None:
+            return None
+        if squares.ndim > 1 and len(squares) > self.problems:
+            squares = squares[self.block.device.put(self._numbers[:, 0])]
+        (squares,) = self.subset.pick(squares)
+        return squares if self.ridge is None else squares + self.ridge
+
+
+class BlockHessian(RowHessian):
     """B.T D B + ridge. To `recenter` is to centre B with the weights D."""
 
     def __init__(
@@ -59,8 +83,8 @@ class BlockHessian(LinearHessian):
         problems: int,
         recenter: bool,
     ) -> None:
-        super().__init__(block, subset, ridge, problems)
-        self.weights, self._squares = weights, squares
+        super().__init__(block, subset, ridge, squares, problems)
+        self.weights = weights
         #: One problem multiplies by its own columns only, and several by the whole block.
         self._narrow = problems == 1 and subset.positions is not None
         self._columns: Block | None = None
@@ -79,15 +103,6 @@ class BlockHessian(LinearHessian):
             self._columns = self._columns or self.block.narrow(self._positions(0, slice(None)))
             product = self._columns.normal(v, self.weights, self._means)
         return self._plus_ridge(product, v)
-
-    def diagonal(self) -> Array | None:
-        squares = self._squares()
-        if squares is None:
-            return None
-        if squares.ndim > 1 and len(squares) > self.problems:
-            squares = squares[self.block.device.put(self._numbers[:, 0])]
-        (squares,) = self.subset.pick(squares)
-        return squares if self.ridge is None else squares + self.ridge
 
     def stack(self) -> Array:
         xp, positions = self.block.device.xp, self.subset.positions

@@ -69,7 +69,7 @@ class LeastSquaresModel(LinearModel):
         self.sizes = Sizes((2 * factor * data) ** 0.5, factor, z_squares)
         self.fresh, self._unsettled = True, False
 
-    def doubt(self, penalty: Penalty, accuracy: float) -> Array | None:
+    def gram_doubt(self, penalty: Penalty, accuracy: float) -> Array | None:
         """The error that the Gram matrix may put into a gradient, over its threshold; None if too much."""
         assert self.origin is not None
         _, value, _, factor = self.origin

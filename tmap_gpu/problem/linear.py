@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import EPS, Array, dot, fetch, fused, larger, largest, total
+from ..backend import EPS, Array, dot, fetch, fused, larger, largest, namespace, safe_norm, total
 from ..batch import ALL, Batched, Some, Subset, anywhere
 from ..columns.block import Block
 from .datafit import DataFit, Rows, Sizes
@@ -86,7 +86,7 @@ class LinearModel(Batched):
         #: Whether everything was computed anew at this x, and whether `absorb` has left it behind.
         self.fresh = self._unsettled = False
         self._fit: DataFit | None = None
-        self._counted = tasks.each(tasks.fit.counted, task)
+        self._rank = tasks.each(tasks.fit.rank, task)
         self._floor = self.device.column(tasks.each(tasks.floor, task))
         self._describe_columns()
 
@@ -99,8 +99,8 @@ class LinearModel(Batched):
     @property
     def rank(self) -> Array:
         if self.ridge is None:
-            return self._counted
-        return larger(self._counted, 3 * len(self.block) * (self.l2 > 0))
+            return self._rank
+        return larger(self._rank, 3 * len(self.block) * (self.l2 > 0))
 
     @property
     def packs(self) -> bool:
@@ -109,6 +109,22 @@ class LinearModel(Batched):
             return True
         # Packing takes about as many launches as three CG steps, and may halve the traffic of ten.
         return self.block.product_cost() > 2 * device.step_overhead
+
+    @property
+    def doubt(self) -> Array:
+        """A host column: the relative error of the gradient beyond its rounding."""
+        return 0.0
+
+    def levelled(self, penalty: Penalty) -> Array:
+        """The usual one of the points that are as good as x for reasons of symmetry."""
+        return self.x
+
+    def in_user_units(self) -> tuple[Array, Array, Array]:
+        """For a centred block: x, the intercept, and the residual that is left by rounding that."""
+        block = self.block
+        return uncentred(
+            self.x, block.scale, block.mean, self.intercept, self.sizes.mean_curvature, self.tasks.fit.m
+        )
 
     def resize(self, keep: Array | None, known_gradient: Array | None) -> None:
         """Follow a change of the block. Dropped coordinates are zero, and new ones start there.
@@ -227,3 +243,13 @@ class LinearModel(Batched):
 @fused
 def _plus_ridge_change(change: Array, ridge: Array, x: Array, step: Array) -> Array:
     return change + dot(ridge * step, x + 0.5 * step)
+
+
+@fused
+def uncentred(
+    x: Array, scale: Array, mean: Array, intercept: Array, curvature: Array, m: int
+) -> tuple[Array, Array, Array]:
+    values, mean = x * scale, namespace(x).where(x != 0, mean, 0.0)
+    terms = mean * values
+    lost = EPS / 4 * (safe_norm(terms) + abs(intercept)) * m * curvature * (1 + safe_norm(mean))
+    return values, intercept - total(terms), lost

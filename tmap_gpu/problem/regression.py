@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backend import (
-    EPS,
     Array,
     choose,
     dot,
@@ -18,7 +17,6 @@ from ..backend import (
     largest,
     namespace,
     read,
-    safe_norm,
     scatter,
     slices,
     total,
@@ -140,8 +138,7 @@ class Regression(Batched):
         doubt = self._doubt(penalty, accuracy)
         outside, ratio = self._excess, choose(self._strongest > 0, self._strongest / gamma, 0.0)
         found = self._measure(penalty, ratio, accuracy)
-        values, *columns = self._in_user_units()
-        intercept, lost = fetch(*columns)
+        values, intercept, lost = self._in_user_units()
         if anywhere(~np.isfinite(found.objective + found.residual + outside + found.noise)):
             names = f"{caller().matrix} and {caller().targets}"
             raise ValueError(
@@ -164,7 +161,7 @@ class Regression(Batched):
         """Round the points as they will be returned, and compute the whole gradient there if not yet done."""
         space, model = self.space, self.model
         if not model.fresh:
-            x = model.x
+            x = model.x = model.levelled(self.penalty(gamma)) if space.matrix.classes > 1 else model.x
             if space.dtype != np.float64:
                 x = self._from_user_units(self._values().astype(space.dtype).astype(np.float64))
             model.refresh(x)
@@ -194,8 +191,8 @@ class Regression(Batched):
         """The relative error of gradients from a Gram matrix. If it is too large, go back to the rows."""
         model = self.model
         if not isinstance(model, LeastSquaresModel) or model.origin is None:
-            return 0.0
-        doubt = model.doubt(penalty, accuracy or 0.0)
+            return model.doubt
+        doubt = model.gram_doubt(penalty, accuracy or 0.0)
         if doubt is not None:
             return doubt
         for some, part in self._with_rows():
@@ -273,14 +270,11 @@ class Regression(Batched):
         )
 
     def _in_user_units(self) -> tuple[Array, Array, Array]:
-        """x, the intercept, and the residual that remains because that is a rounded number."""
-        model, block = self.model, self.block
-        if not block.center:
+        """x, and on the host the intercept and the residual that is left by rounding that."""
+        if not self.block.center:
             return self._values(), np.float64(0.0), 0.0
-        values, *columns = _uncentred(
-            model.x, block.scale, block.mean, model.intercept, model.sizes.mean_curvature, self.shape[0]
-        )
-        return values if self.space.bounds is None else self._values(), *columns
+        values, *columns = self.model.in_user_units()
+        return values if self.space.bounds is None else self._values(), *fetch(*columns)
 
 
 @fused
@@ -288,16 +282,6 @@ def _within(x: Array, scale: Array, inverse: Array, bounds: Bounds) -> Array:
     where, (lower, upper) = namespace(x).where, scaled_bounds(bounds, inverse)
     values = where(x >= upper, bounds.upper, where(x <= lower, bounds.lower, bounds.clip(x * scale)))
     return where(x == 0, 0.0, values)
-
-
-@fused
-def _uncentred(
-    x: Array, scale: Array, mean: Array, intercept: Array, curvature: Array, m: int
-) -> tuple[Array, Array, Array]:
-    values, mean = x * scale, namespace(x).where(x != 0, mean, 0.0)
-    terms = mean * values
-    lost = EPS / 4 * (safe_norm(terms) + abs(intercept)) * m * curvature * (1 + safe_norm(mean))
-    return values, intercept - total(terms), lost
 
 
 def worthwhile_start(

@@ -6,6 +6,8 @@ coefficient then hides columns that have nothing to do with it, and one huge cur
 
 from __future__ import annotations
 
+from functools import reduce
+
 from ..backend import Array, count, largest
 from ..batch import Subset
 from .linear import LinearModel
@@ -24,11 +26,8 @@ def corrections(model: LinearModel) -> tuple[Array, Array]:
     xp, block, rows, fit = model.device.xp, model.block, model.rows, model.fit
     natural, noise, _ = model.gauge(Subset(None, len(block))).estimates(model.x)
     generator = xp.random.default_rng(0)
-    extent = abs(rows.z) + abs(rows.intercept) + fit.loss.mean
-    for _ in range(PROBES):
-        signs = xp.sign(generator.standard_normal(len(block)))
-        extent = xp.maximum(extent, abs(block.matvec(signs * model.x)))
-    errors = extent if rows.curvature is None else xp.where(rows.curvature > 0, rows.curvature * extent, 0.0)
+    probes = (xp.sign(generator.standard_normal(len(block))) * model.x for _ in range(PROBES))
+    errors = fit.slope_errors(rows, reduce(xp.maximum, (abs(block.matvec(probe)) for probe in probes)))
 
     def meeting(sizes: Array) -> Array:
         peak = largest(sizes) + 1e-300
@@ -47,7 +46,7 @@ def corrections(model: LinearModel) -> tuple[Array, Array]:
 
 def _fair(model: LinearModel) -> Array:
     block, fit = model.block, model.fit
-    relative = fit.weights / model.device.column(fit.factor)
+    relative = block.matrix.for_each_class(fit.weights / model.device.column(fit.factor))
     squares = block.weighted_norms(relative) ** 2
     if block.center:
         squares = squares - block.rmatvec(relative) ** 2 / fit.m

@@ -8,8 +8,10 @@ from ..backend import Array, read
 from ..caller import caller
 from ..columns.block import Block
 from ..columns.grams import Grams
+from ..columns.pairs import PairBlock
 from ..matrices.base import Matrix
 from ..options import Options
+from .classes.model import ClassModel
 from .least_squares import LeastSquaresModel, Origin
 from .linear import LinearModel
 from .penalty import Bounds
@@ -32,7 +34,8 @@ class Workspace:
         """The columns are centred and scaled under `weights`. The answers will have `dtype`."""
         self.matrix, self.bounds, self.dtype, self.options = matrix, bounds, dtype, options
         self.device = matrix.device
-        self.block = Block(matrix, weights, center=intercept, rescale=options.rescale)
+        kind: Any = PairBlock if matrix.classes > 1 else Block
+        self.block: Block = kind(matrix, weights, center=intercept, rescale=options.rescale)
         self.selective = options.working_set and matrix.has_columns
         self.grams: Grams | None = None
         #: Whether the block holds all of A for good; and if so, whether Gram matrices replace its rows.
@@ -71,14 +74,14 @@ class Workspace:
 
     def model(self, task: Array, l2: Array) -> LinearModel:
         if self.grams is None:
-            return LinearModel(self.block, self.tasks, task, l2)
+            return (ClassModel if self.matrix.classes > 1 else LinearModel)(self.block, self.tasks, task, l2)
         return LeastSquaresModel(self.grams, self.tasks, task, l2, self._solves, self.origin)
 
     def resize(self, keep: Array | None, new: Array, l2: float) -> None:
         """`l2` is typical of the problems that the new columns are for."""
         if keep is not None and self.grams is not None:
             self.grams.compact(keep)
-        factor = 1 / self.matrix.shape[0] if self.tasks.fit.loss.mean else self.block.mean_weight
+        factor = 1 / self.tasks.fit.m if self.tasks.fit.loss.mean else self.block.mean_weight
         ridge, spreads = float((l2 / factor) ** 0.5), self.tasks.spreads
         self.block.resize(
             keep, new, ridge * spreads[:, new].min(axis=0) if ridge and spreads is not None else ridge
@@ -118,5 +121,5 @@ class Workspace:
         finite = self.device.xp.isfinite(product)
         if not read(finite.all())[0]:
             self.matrix.verify()
-            column = int(read(finite.all(axis=0).argmin())[0])
+            column = int(read(finite.all(axis=0).argmin())[0]) % self.matrix.single.shape[1]
             raise ValueError(f"{caller().not_finite} in column {column}, or values whose products overflow")

@@ -1,0 +1,1 @@
+"""Multinomial regression: what differs when each row has a prediction for each class."""

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import tmap_gpu
-from tmap_gpu import plot
+from tmap_gpu import estimators, plot
 from tmap_gpu.estimators import ElasticNetCV, LassoCV, LogisticRegressionCV
 
 from . import reference
@@ -60,3 +60,19 @@ def test_missing_matplotlib_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         plot.convergence(tmap_gpu.solve(A, B, GAMMA))
+
+
+@pytest.mark.parametrize("name", ["LassoCV", "SparseGLMCV", "LogisticRegressionCV"])
+def test_the_one_standard_error_rule_is_drawn(name):
+    A = reference.design(100, 6)
+    model = getattr(estimators, name)(rule="1se").fit(A, reference.labels(A, 3))
+    curve, chosen, best, level = plot.cv_curve(model).lines
+    heights, sign = dict(zip(*curve.get_data(), strict=True)), -1 if "Logistic" in name else 1
+    reached = [sign * heights[line.get_xdata()[0]] for line in (best, chosen)]
+    assert min(sign * curve.get_ydata()) == reached[0] <= reached[1] <= sign * level.get_ydata()[0]
+
+
+def test_a_multinomial_path_names_its_classes():
+    path = tmap_gpu.solve_path(np.eye(3), [0, 1, 2], loss="multinomial", n_gammas=5)
+    labels = {line.get_label() for line in plot.coefficient_path(path, feature_names="abc").lines}
+    assert labels == {"a, class 0", "b, class 1", "c, class 2"}

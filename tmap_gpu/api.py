@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from .algorithm.monitor import Monitor
 from .algorithm.rules import rules_for
 from .algorithm.stopping import Tolerance
 from .backend import Array, Device, choose_device, device_of, scatter, working_on
-from .caller import caller
+from .caller import caller, warn
 from .inputs import MAX_ITER
 from .jobs.answers import describe
 from .options import Options
@@ -299,5 +298,5 @@ def _report(
     if monitor.verbose:
         print(result.message)
     if not result.converged:
-        warnings.warn(result.message, caller().warning, stacklevel=3)
+        warn(result.message, caller().warning)
     return result

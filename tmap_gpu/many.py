@@ -93,7 +93,7 @@ def solve_path(
         if gammas is None:
             grid = grid * (job.gamma_max(data, l2s[0]) or 1.0)
         answers = job.solve(data, grid[None, None], l2s[None, None], progress=progress)
-    answers.warn("gammas", stacklevel=2)
+    answers.warn("gammas")
     return answers.result(PathResult, job)
 
 
@@ -167,7 +167,7 @@ def solve_many(
         shape = (size, 1, 1) if data.size > 1 else (1, 1, size)
         grids = (np.broadcast_to(values, size).reshape(shape) for values in (gammas, l2s))
         answers = job.solve(data, *grids, progress=progress)
-    answers.warn("problems", stacklevel=2)
+    answers.warn("problems")
     return answers.result(BatchResult, job)
 
 

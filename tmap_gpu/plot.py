@@ -51,8 +51,11 @@ def coefficient_path(path: PathResult, *, feature_names: Any = None, ax: Any = N
     >>> len(coefficient_path(tmap_gpu.solve_path([[1.0, 0.0], [0.0, 1.0]], [4.0, 1.5])).lines)
     2
     """
-    if feature_names is not None and len(feature_names) != path.x.shape[1]:
-        raise ValueError(f"feature_names has {len(feature_names)} entries but the path has {path.x.shape[1]}")
+    classes = path.intercept[0].size
+    if feature_names is not None and len(feature_names) != (n := path.x.shape[1] // classes):
+        raise ValueError(f"feature_names has {len(feature_names)} entries but the path has {n}")
+    if feature_names is not None and classes > 1:
+        feature_names = [f"{name}, class {k}" for k in range(classes) for name in feature_names]
     ax = _axes(ax)
     order, support = np.argsort(path.gammas), np.unique(path.x.indices)
     values = path.x[:, support].toarray()[order]
@@ -69,6 +72,8 @@ def coefficient_path(path: PathResult, *, feature_names: Any = None, ax: Any = N
 def cv_curve(estimator: Any, *, ax: Any = None) -> Any:
     """A fitted CV estimator's mean held-out error or score, with one standard error, at its best l1 ratio.
 
+    Under ``rule="1se"`` it also marks the best point, and the level that the chosen one had to reach.
+
     Examples
     --------
     >>> from tmap_gpu.estimators import LassoCV
@@ -78,14 +83,19 @@ def cv_curve(estimator: Any, *, ax: Any = None) -> Any:
     """
     if hasattr(estimator, "mse_path_"):
         name, measure, best = "alpha", "held-out mean squared error", estimator.alpha_
-        grid, values = _regression_curve(estimator)
+        grid, values = _regression_curve(estimator, estimator.mse_path_)
+    elif hasattr(estimator, "deviance_path_"):
+        name, measure, best = "alpha", "held-out mean deviance", estimator.alpha_
+        grid, values = _regression_curve(estimator, estimator.deviance_path_)
     elif hasattr(estimator, "scores_"):
         scoring = "accuracy" if estimator.scoring in (None, "warn") else estimator.scoring
         name, best = "C", np.ravel(estimator.C_)[0]
         measure = f"held-out {scoring if isinstance(scoring, str) else 'score'}"
         grid, values = _classification_curve(estimator)
     else:
-        raise TypeError("estimator must be a fitted LassoCV, ElasticNetCV or LogisticRegressionCV")
+        raise TypeError(
+            "estimator must be a fitted LassoCV, ElasticNetCV, SparseGLMCV or LogisticRegressionCV"
+        )
     ax = _axes(ax)
     order = np.argsort(grid)
     grid, values = grid[order], values[order][:, ~np.isnan(values).all(axis=0)]
@@ -95,21 +105,28 @@ def cv_curve(estimator: Any, *, ax: Any = None) -> Any:
         grid, mean - error, mean + error, color=line.get_color(), alpha=0.2, label="standard error"
     )
     ax.axvline(best, color="0.3", linestyle="--", label=f"chosen {name} = {best:.3g}")
+    if getattr(estimator, "rule", None) == "1se":
+        sign = 1 if name == "alpha" else -1
+        k = np.nanargmin(sign * mean)
+        ax.axvline(grid[k], color="0.6", linestyle=":", label=f"best {name} = {grid[k]:.3g}")
+        ax.axhline(
+            mean[k] + sign * error[k], color="0.6", linewidth=0.8, label="one standard error from the best"
+        )
     ax.set(xscale="log", xlabel=name, ylabel=measure)
     ax.legend()
     return ax
 
 
-def _regression_curve(estimator: Any) -> tuple[Array, Array]:
+def _regression_curve(estimator: Any, errors: Array) -> tuple[Array, Array]:
     """The grid, and the errors as (grid point, fold)."""
     ratios = np.atleast_1d(estimator.l1_ratio)
     chosen = np.abs(ratios - getattr(estimator, "l1_ratio_", 1.0)).argmin()
     grid = estimator.alphas_[chosen] if estimator.alphas_.ndim == 2 else estimator.alphas_
-    return grid, estimator.mse_path_.reshape(len(ratios), len(grid), -1)[chosen]
+    return grid, errors.reshape(len(ratios), len(grid), -1)[chosen]
 
 
 def _classification_curve(estimator: Any) -> tuple[Array, Array]:
-    chosen = np.abs(estimator.l1_ratios_ - estimator.l1_ratio_).argmin()
+    chosen = np.abs(estimator.l1_ratios_ - np.ravel(estimator.l1_ratio_)[0]).argmin()
     if isinstance(estimator.scores_, dict):
         return estimator.Cs_, np.atleast_3d(estimator.scores_[estimator.classes_[1]])[:, :, chosen].T
     return estimator.Cs_, estimator.scores_[:, chosen].T

@@ -214,3 +214,8 @@ def test_no_answer_is_wrongly_converged(twist):
     """Rounding puts a few of these beyond a gap of 1e-8, and then they must say so."""
     statuses = [campaign.check(Backend(np, "cpu"), seed, twist=twist)[0] for seed in range(25)]
     assert statuses.count("converged") >= 18
+
+
+@pytest.mark.parametrize("seed", range(1000, 1100))
+def test_random_offsets_bounds_standardising_and_further_losses(backend, seed):
+    assert campaign.check(backend, seed, twist=None, extended=True)[0] == "converged"

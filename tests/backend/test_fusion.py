@@ -165,6 +165,9 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
         l2=0.01,
         options=tmap_gpu.Options(max_direct=0),
     )
+    shares = (problem[1] > 0) * 0.7 + 0.1
+    for loss in ("logistic", tmap_gpu.Tweedie()):
+        gpu.solve(problem[0], shares, 1e-3, loss=loss, bounds=(-0.1, 0.1), standardize=True, l2=1e-3)
     gpu.solve(problem[0].astype(np.float32), *problem[1:])
     ElasticNetCV(alphas=5, cv=2).fit(*map(gpu.put, reference.problem(60, 8)[:2]))
     ours = {f: kernels for f, kernels in fusion.KERNELS.items() if f.__module__.startswith("tmap_gpu")}

@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import tmap_gpu
 from tmap_gpu import estimators
 from tmap_gpu.estimators import (
     ElasticNet,
@@ -24,6 +25,8 @@ from tmap_gpu.estimators import (
     LassoCV,
     LogisticRegression,
     LogisticRegressionCV,
+    SparseGLM,
+    SparseGLMCV,
 )
 
 from .. import reference
@@ -55,6 +58,10 @@ def faulty_checks(estimator):
         LassoCV(alphas=8),
         ElasticNetCV(alphas=8),
         LogisticRegressionCV(Cs=4),
+        SparseGLM(),
+        SparseGLM("poisson", 0.01),
+        SparseGLM(tmap_gpu.Tweedie(power=1.5), 0.01, 0.5, standardize=True),
+        SparseGLMCV("poisson", alphas=8, rule="1se"),
     ],
     expected_failed_checks=faulty_checks,
 )
@@ -148,16 +155,23 @@ def test_logistic_regression_cv_matches(legacy, refit):
 
 
 def test_every_scikit_learn_parameter_is_accepted():
-    for name in estimators.__all__:
+    for name in (
+        "Lasso",
+        "ElasticNet",
+        "LassoCV",
+        "ElasticNetCV",
+        "LogisticRegression",
+        "LogisticRegressionCV",
+    ):
         assert set(getattr(linear_model, name)().get_params()) <= set(
             getattr(estimators, name)().get_params()
         )
 
 
-def test_three_classes_point_to_one_vs_rest():
+def test_one_class_against_the_rest():
     iris = datasets.load_iris(return_X_y=True)
-    with pytest.raises(ValueError, match="OneVsRestClassifier"):
-        LogisticRegression().fit(*iris)
+    with pytest.warns(UserWarning, match="OneVsRestClassifier"):
+        LogisticRegression(multi_class="ovr").fit(*iris)
     assert OneVsRestClassifier(LogisticRegression()).fit(*iris).score(*iris) > 0.9
 
 

@@ -53,7 +53,7 @@ def iterate(model: Model, here: Survey, rules: Rules) -> Step:
 
 def admit(model: Model, here: Survey, rules: Rules) -> tuple[Partition, Array]:
     """The partition with only as many entering as the rules allow, and the sizes of its free sets."""
-    limit = rules.entry_limit(here.interior, model.rank)
+    limit = rules.entry_limit(here, model.rank)
     if not anywhere(here.free > here.interior + limit):
         return here.split, here.free
     split = limit_entry(here.point.x, here.slope, here.split, here.point.penalty, limit)

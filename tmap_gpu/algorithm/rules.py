@@ -135,7 +135,7 @@ class Rules(Batched):
             self._milestone, self.history.fruitless = choose(halved, residual, self._milestone), 0
         self.struggling = self.struggling | (self._slow >= PATIENCE)
 
-    def entry_limit(self, interior: Array, rank: Array) -> Array:
+    def entry_limit(self, here: Survey, rank: Array) -> Array:
         """How many coordinates may leave zero at once."""
         return math.inf
 
@@ -183,12 +183,12 @@ class AdaptiveRules(Rules):
     gentleness = 3 / 7
     keeps_any_start, skips_stages, stacks_residual = False, True, False
 
-    def entry_limit(self, interior: Array, rank: Array) -> Array:
+    def entry_limit(self, here: Survey, rank: Array) -> Array:
         """Near and beyond the rank of the Hessian, the Newton step says little of most that enter."""
-        room = rank - interior
-        return larger(
-            larger(smaller(interior // 2, room // 3), choose(self._clean, room // 4, 0.0)), FEWEST_ENTERING
-        )
+        interior, room = here.interior, rank - here.interior
+        limit = larger(smaller(interior // 2, room // 3), choose(self._clean, room // 4, 0.0))
+        # Where many have gone on to a bound, many of those that enter will too.
+        return larger(limit, larger((here.support - interior) // 2, FEWEST_ENTERING))
 
     def final_damping(self, mu: Array, curvature: Array, *, direct: bool) -> Array:
         return larger(mu * DIRECT_DAMPING if direct else mu, DAMPING_RANGE[0] * curvature)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import Array, fill_holes, read, scatter
+from ..backend import Array, fill_holes, read, safe_norm, scatter
 from ..matrices.classes import ClassMatrix
 from .block import Block
 
@@ -55,6 +55,10 @@ class PairBlock(Block):
 
     def weighted_norms(self, weights: Array) -> Array:
         return self.on_pairs(self.columns.weighted_norms(self._rows(weights)))
+
+    def class_norms(self, r: Array) -> Array:
+        """For each pair, the norm of r over the rows of its class."""
+        return safe_norm(self._rows(r)).reshape(len(r), -1)[:, self.owner]
 
     def product_cost(self, problems: int = 1) -> float:
         return self._products.product_cost(problems * self.classes)

@@ -6,10 +6,23 @@ require("sklearn", extra="sklearn", at_least=(1, 6))
 
 from .classifier import LogisticRegression  # noqa: E402
 from .classifier_cv import LogisticRegressionCV  # noqa: E402
+from .glm import SparseGLM, SparseGLMCV  # noqa: E402
+from .paths import enet_path, lasso_path  # noqa: E402
 from .regressor import ElasticNet, Lasso  # noqa: E402
 from .regressor_cv import ElasticNetCV, LassoCV  # noqa: E402
 
-__all__ = ["ElasticNet", "ElasticNetCV", "Lasso", "LassoCV", "LogisticRegression", "LogisticRegressionCV"]
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "Lasso",
+    "LassoCV",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "SparseGLM",
+    "SparseGLMCV",
+    "enet_path",
+    "lasso_path",
+]
 
 # Pickles name these classes by this package, so the modules behind it are free to change.
 for _name in __all__:

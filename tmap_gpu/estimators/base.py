@@ -13,12 +13,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .. import checks, containers, inputs
-from ..backend import Array, device_of, read, to_host
+from ..backend import CPU, Array, read, to_host
 from ..caller import CALLER, Caller
 from ..extras import require
 from ..inputs import MAX_ITER
@@ -51,8 +52,23 @@ class LinearEstimator(BaseEstimator):
     max_iter: int = MAX_ITER
     tol: float | None = None
     device: str | None = None
+    penalty_weights: Any = None
+    bounds: Any = None
+    standardize: bool = False
     # Accepted so that scikit-learn code runs unchanged. The solver is deterministic.
     random_state: Any = None
+
+    def sparsify(self) -> Any:
+        """Store `coef_` as a SciPy CSR matrix, with one row if it was a vector."""
+        self._require_fitted()
+        self.coef_: Array = scipy.sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Any:
+        """Undo `sparsify`."""
+        self._require_fitted()
+        self.coef_ = self._dense_coef()
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -100,15 +116,28 @@ class LinearEstimator(BaseEstimator):
     ) -> AbstractContextManager[tuple[Job, Data]]:
         """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
+        n = X.shape[1]
         settings: dict[str, Any] = {
             "fit_intercept": self.fit_intercept,
             "max_iter": self.max_iter,
             "device": self.device,
+            "penalty_weights": inputs.checked_penalty_weights(
+                self.penalty_weights, n, f"X has {n} columns", CPU
+            ),
+            "bounds": self.bounds,
+            "standardize": self.standardize,
         }
         return inputs.job(X, y, sample_weight=weights, gap_tol=gap_tol, dtype=np.float64, **settings, **model)
 
-    def _linear_scores(self, X: Any, coef: Array, intercept: Array) -> Array:
-        """X @ coef.T + intercept, where X lives. For a Dask array it is one too, already computed."""
+    def _linear_scores(
+        self,
+        X: Any,
+        coef: Array,
+        intercept: Array,
+        offset: Any = None,
+        finish: Callable[[Array], Array] | None = None,
+    ) -> Array:
+        """finish(X @ coef.T + intercept + offset), where X lives. A Dask array gives one, computed."""
         with as_estimator():
             source = self._features(X, reset=False)
             device, dtype, matrix = source.home, output_dtype(source), as_it_lies(source)
@@ -118,10 +147,19 @@ class LinearEstimator(BaseEstimator):
             probe = z if coef.all() else matrix.matvec(device.xp.full(source.shape[1], 1e-10, dtype=dtype))
             if not read(device.xp.isfinite(probe).all())[0]:
                 raise ValueError(f"{ESTIMATOR.not_finite}, or values whose products overflow")
-            z = z.astype(dtype, copy=False)
+            if offset is not None:
+                shifts = checks.vector(offset, "offset", len(z), f"X has {len(z)} rows", device)
+                z = z + checks.require_finite(shifts, "offset")
+            z = (z if finish is None else finish(z)).astype(dtype, copy=False)
         if source.kind != "dask":
             return z
         return require("dask.array", extra="dask").from_array(z, chunks=(source.data.chunks[0], *z.shape[1:]))
+
+    def _dense_coef(self) -> Array:
+        return self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
+
+    def _start(self) -> Array | None:
+        return self._dense_coef() if getattr(self, "warm_start", False) and hasattr(self, "coef_") else None
 
     def _require_fitted(self) -> None:
         check_is_fitted(self, "coef_")
@@ -131,9 +169,9 @@ def output_dtype(X: Any) -> Any:
     return np.float32 if inputs.is_float32(X.dtype) else np.float64
 
 
-def total_weight(weights: Array | None, rows: int) -> float:
-    with device_of(weights).current():
-        return rows if weights is None else read(weights.sum())[0]
+def gamma_per_alpha(job: Job) -> float:
+    """For a regressor, whose loss is a mean."""
+    return 1.0 if job.loss.mean else job.total_weight
 
 
 def reported_gap(gap: Array, residual: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -12,10 +11,12 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from ..backend import Array, to_host
+from ..caller import warn
 from ..jobs.data import Data
 from ..jobs.job import Job
 from . import penalties
 from .base import is_unset, on_host, output_dtype
+from .choice import checked_rule, within_one_standard_error
 from .classifier import Classifier
 from .folds import Folds
 from .routing import Splitting, routing_enabled
@@ -28,7 +29,8 @@ class LogisticRegressionCV(Splitting, Classifier):
 
     Parameters and attributes are those of `sklearn.linear_model.LogisticRegressionCV`, with the
     differences of `LogisticRegression`. The default `scoring` is accuracy. The grid may be given as
-    `Cs` or as ``alphas = 1 / Cs``.
+    `Cs` or as ``alphas = 1 / Cs``. ``rule="1se"`` takes the smallest C whose score is within one
+    standard error of the best.
 
     Examples
     --------
@@ -44,6 +46,7 @@ class LogisticRegressionCV(Splitting, Classifier):
     penalty: str = "elasticnet"
     cv: Any = None
     scoring: Any = None
+    rule: str = "best"
     refit: bool = True
     use_legacy_attributes: bool = True
 
@@ -53,19 +56,19 @@ class LogisticRegressionCV(Splitting, Classifier):
         """Choose the penalty by `scoring` on held-out rows, then fit to all rows."""
         given, scoring = self.get_params(deep=False), Scoring(self.scoring)
         self.alphas_, self.l1_ratios_ = penalties.resolve(given, "Cs", "alphas", "l1_ratios")
+        checked_rule(self.rule)
         self.Cs_: Array = penalties.given_Cs(given, self.alphas_)
         for_splitter, for_scorer = self._route(sample_weight, groups, params)
         with self._fitting(X, y, sample_weight) as (X, y, weights):
             b = self._encode(y, X)
-            labels, second = to_host(y), to_host(b)
-            splitter, reweigh = (
-                check_cv(self.cv, labels, classifier=True),
-                partial(self._class_weighted, second),
-            )
-            folds = Folds(splitter, X, labels, weights, for_splitter, reweigh, partial(_one_class, second))
+            labels, codes = to_host(y), to_host(b)
+            # By default there are five folds, or as many as the largest class can fill.
+            cv = max(2, min(5, np.bincount(codes.astype(int)).max())) if self.cv is None else self.cv
+            splitter, reweigh = check_cv(cv, labels, classifier=True), partial(self._class_weighted, codes)
+            folds = Folds(splitter, X, labels, weights, for_splitter, reweigh, partial(_one_class, codes))
             if for_scorer is None:
                 for_scorer = {} if weights is None else {"sample_weight": weights}
-            with self._job(X, b, self._class_weighted(b, weights), loss="logistic") as (job, data):
+            with self._job(X, b, weights) as (job, data):
                 scores, points, n_iter = self._cross_validate(job, data, folds, labels, scoring, for_scorer)
                 usable = self._scored(scores, folds)
                 best = self._choose(job, data, scores[usable], points[usable], output_dtype(X))
@@ -82,8 +85,8 @@ class LogisticRegressionCV(Splitting, Classifier):
             metadata = router.route_params(caller="score", params=metadata)["scorer"]["score"]
         elif params:
             raise TypeError(f"{method} got {', '.join(params)}, but scoring asks for no metadata")
-        log_odds, point = to_host(self._log_odds(X)), np.append(self.coef_, self.intercept_)
-        return scoring.one(self.classes_, point, log_odds, on_host(y, "y"), metadata)
+        logits, point = to_host(self._logits(X)).T, np.column_stack([self._dense_coef(), self.intercept_])
+        return scoring.one(self.classes_, point, logits, on_host(y, "y"), metadata)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Where scikit-learn's metadata routing sends the arguments of `fit` and `score`."""
@@ -106,22 +109,23 @@ class LogisticRegressionCV(Splitting, Classifier):
     def _cross_validate(
         self, job: Job, data: Data, folds: Folds, labels: Array, scoring: Scoring, metadata: dict[str, Any]
     ) -> tuple[Array, ...]:
-        """The scores, the coefficients and intercepts, and the iterations, as (fold, C, l1 ratio)."""
+        """The scores, the coefficients and intercepts, and the iterations, as (fold, C, l1 ratio, ...)."""
         grid = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
-        answers = folds.solve(job, data, grid, self.l1_ratios_, mean=True, progress=bool(self.verbose))
+        answers = folds.solve(job, data, grid, self.l1_ratios_, power=-1, progress=bool(self.verbose))
         shape = (folds.count, grid.size)
         scores, n_iter = np.full(shape, np.nan), np.zeros(shape, dtype=int)
-        points = np.full((*shape, job.matrix.shape[1] + 1), np.nan)
+        points = np.full((*shape, job.matrix.classes, job.matrix.single.shape[1] + 1), np.nan)
         for task, fold in enumerate(folds.usable):
             k, numbers, first = fold.number, task * grid.size + np.arange(grid.size), 0
-            points[k, :, :-1], points[k, :, -1] = answers.full(numbers), answers.intercept[numbers]
+            points[k, ..., :-1] = answers.full(numbers).reshape(points[k, ..., :-1].shape)
+            points[k, ..., -1] = answers.intercept[numbers].reshape(grid.size, -1)
             n_iter[k] = np.maximum(answers.n_iter[numbers], 1)
             held_out = {
                 name: _on_rows(value, name, fold.test, len(labels)) for name, value in metadata.items()
             }
-            for log_odds in fold.predictions(job, answers, numbers):
-                part, first = slice(first, first + len(log_odds)), first + len(log_odds)
-                rows = to_host(log_odds), labels[fold.test], held_out
+            for logits in fold.predictions(job, answers, numbers):
+                part, first = slice(first, first + len(logits)), first + len(logits)
+                rows = to_host(logits), labels[fold.test], held_out
                 scores[k, part] = scoring.held_out(self.classes_, points[k, part], *rows)
         arrays = scores, points, n_iter
         return tuple(
@@ -132,24 +136,26 @@ class LogisticRegressionCV(Splitting, Classifier):
         """Which folds have scores. Some scorers give NaN on a fold with one class."""
         usable = ~np.isnan(scores).all(axis=(1, 2))
         if not usable.any():
-            raise ValueError(f"scoring={self.scoring!r} is NaN on every fold: use folds with both classes")
+            raise ValueError(f"scoring={self.scoring!r} is NaN on every fold: use folds with every class")
         for number in (fold.number for fold in folds.usable if not usable[fold.number]):
-            warnings.warn(
-                f"Left out of cross-validation: fold {number} scores NaN.", UserWarning, stacklevel=3
-            )
+            warn(f"Left out of cross-validation: fold {number} scores NaN.")
         return usable
 
     def _choose(self, job: Job, data: Data, scores: Array, points: Array, dtype: Any) -> tuple[float, ...]:
         """Set the final coefficients, and return their C, alpha and l1 ratio."""
         scores = np.where(np.isnan(scores), -np.inf, scores)
+        i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
+        if self.rule == "1se":
+            i = np.intp(within_one_standard_error(self.alphas_, -scores[:, :, j].T, int(i)))
         if self.refit:
-            i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
-            start = points[:, i, j, :-1].mean(axis=0)
+            start = points[:, i, j, :, :-1].mean(axis=0)
             self._fit_at(job, data, self.alphas_[i], self.l1_ratios_[j], start, dtype)
             return self.Cs_[i], self.alphas_[i], self.l1_ratios_[j]
-        i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
+        if self.rule == "best":
+            # Each fold gives its own best model.
+            i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
         average = points[np.arange(len(scores)), i, j].mean(axis=0)
-        self._set_solution(average[:-1], average[-1], dtype)
+        self._set_solution(average[:, :-1], average[:, -1], dtype)
         # The mean is taken in the parameter that was given.
         if penalties.uses_alpha(self.get_params(deep=False), "Cs", "alphas"):
             alpha = self.alphas_[i].mean()
@@ -161,10 +167,12 @@ class LogisticRegressionCV(Splitting, Classifier):
         if self.use_legacy_attributes and self.use_legacy_attributes != "deprecated":
             if is_unset(self.l1_ratios):
                 scores, points, n_iter = scores[:, :, 0], points[:, :, 0], n_iter[:, :, 0]
-            label = self.classes_[1]
-            attributes: Any = *np.array(best)[:, None], {label: scores}, {label: points}, n_iter[None]
+            labels = self.classes_ if len(self.classes_) > 2 else self.classes_[1:]
+            paths = {label: points[..., k, :] for k, label in enumerate(labels)}
+            chosen = np.outer(best, np.ones(len(labels)))
+            attributes: Any = *chosen, dict.fromkeys(labels, scores), paths, n_iter[None]
         else:
-            arrays = (array.swapaxes(1, 2) for array in (scores, points[..., None, :], n_iter))
+            arrays = (array.swapaxes(1, 2) for array in (scores, points, n_iter))
             attributes = *map(float, best), *arrays
         self.C_, self.alpha_, self.l1_ratio_, self.scores_, self.coefs_paths_, self.n_iter_ = attributes
 
@@ -179,4 +187,4 @@ def _on_rows(value: Any, name: str, rows: Array, length: int) -> Any:
 
 
 def _one_class(b: Array, weights: Array) -> str | None:
-    return None if weights @ b and weights @ (1 - b) else "trains on one class"
+    return None if np.ptp(b[weights > 0]) else "trains on one class"

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import Array, device_of, is_sparse, slices, to_host
+from ..caller import warn
 from ..jobs.answers import Answers
 from ..jobs.data import Data
 from ..jobs.job import Job
@@ -23,13 +23,15 @@ class Fold(NamedTuple):
     test_weights: Array
 
     def predictions(self, job: Job, answers: Answers, numbers: Array) -> Iterator[Array]:
-        """The held-out rows' predictions, a row for each of these problems, a few problems at a time."""
+        """The held-out predictions of a few of these problems at a time, as (problem, [class,] row)."""
         device, rows = job.device, job.device.put(self.test)
         for part in slices(len(numbers), device.batch_entries // job.matrix.prediction_length(len(rows))):
             columns, values = answers.dense(numbers[part])
-            z = device.put(answers.intercept[numbers[part], None])
+            z = device.put(answers.intercept[numbers[part]][..., None])
             if len(columns):
-                product = job.matrix.predict(device.put(columns), device.put(values), rows)
+                product = job.matrix.predict(device.put(columns), device.put(values), rows).reshape(
+                    *z.shape[:-1], -1
+                )
                 product += z
                 yield product
             else:
@@ -77,14 +79,17 @@ class Folds:
         if not self.usable:
             raise ValueError(f"cv gives no usable fold: {'; '.join(problems)}")
         if problems:
-            warnings.warn(f"Left out of cross-validation: {'; '.join(problems)}.", UserWarning, stacklevel=3)
+            warn(f"Left out of cross-validation: {'; '.join(problems)}.")
 
     def solve(
-        self, job: Job, data: Data, alphas: Array, ratios: Array, *, mean: bool, progress: bool
+        self, job: Job, data: Data, alphas: Array, ratios: Array, *, power: int, progress: bool
     ) -> Answers:
-        """Fit every usable fold at every alpha, laid out as (ratio, point). `mean` is as for the loss."""
+        """Fit every usable fold at every alpha, laid out as (ratio, point).
+
+        An alpha is multiplied by this `power` of the fold's total weight.
+        """
         totals = np.array([self._training_weights(fold).sum() for fold in self.usable])[:, None, None]
-        strengths = alphas / totals if mean else alphas * totals
+        strengths = alphas / totals if power < 0 else alphas * totals**power
 
         def weights(part: slice) -> Array:
             return job.device.put(np.array([self._training_weights(fold) for fold in self.usable[part]]))
@@ -93,7 +98,7 @@ class Folds:
         answers = job.solve(
             data, strengths * ratios[:, None], strengths * (1 - ratios[:, None]), progress=progress
         )
-        answers.warn("fits on the folds", stacklevel=3)
+        answers.warn("fits on the folds")
         return answers
 
     def _training_weights(self, fold: Fold) -> Array:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ import sklearn
 
 from .. import checks
 from ..backend import Array
+from ..caller import warn
 from ..extras import version_of
 from .base import checked_l1_ratio, is_unset, number_list
 
@@ -94,7 +94,7 @@ def _checked_C(value: Any, name: str) -> float:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(f"{message}.", UserWarning, stacklevel=4)
+    warn(f"{message}.")
 
 
 class InForce:

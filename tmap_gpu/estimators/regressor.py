@@ -14,21 +14,26 @@ from .. import checks
 from ..backend import Array
 from ..jobs.data import Data
 from ..jobs.job import Job
-from .base import LinearEstimator, checked_l1_ratio, on_host, output_dtype, parsed, reported_gap, total_weight
+from .base import (
+    LinearEstimator,
+    checked_l1_ratio,
+    gamma_per_alpha,
+    on_host,
+    output_dtype,
+    parsed,
+    reported_gap,
+)
+from .paths import enet_path
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Regressor(RegressorMixin, LinearEstimator):
     positive: bool = False
-    # Accepted so that scikit-learn code runs unchanged.
-    precompute: Any = False
-    copy_X: bool = True
-    selection: str = "cyclic"
 
     def predict(self, X: Any) -> Array:
         """Predictions, where X lives."""
         self._require_fitted()
-        return self._linear_scores(X, self.coef_, self.intercept_)
+        return self._linear_scores(X, self._dense_coef(), self.intercept_)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination of the predictions."""
@@ -38,6 +43,13 @@ class Regressor(RegressorMixin, LinearEstimator):
     @property
     def sparse_coef_(self) -> Any:
         return scipy.sparse.csr_matrix(self.coef_)
+
+    def _dense_coef(self) -> Array:
+        coef = super()._dense_coef()
+        return coef[0] if coef.ndim == 2 and len(coef) == 1 else coef
+
+    def _job(self, X: Any, y: Array, weights: Array | None, **model: Any) -> Any:
+        return super()._job(X, y, weights, positive=self.positive, **model)
 
     def _fit_at(
         self,
@@ -51,7 +63,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         dtype: Any,
     ) -> None:
         """Fit each task, from the rows of `start` if it is given. `flat` says that y was a vector."""
-        (m, n), starts = job.matrix.shape, None
+        n, starts = job.matrix.shape[1], None
         if start is not None:
             if np.atleast_2d(start).shape != (data.size, n):
                 raise ValueError(
@@ -61,20 +73,29 @@ class Regressor(RegressorMixin, LinearEstimator):
             def starts(part: slice) -> Array:
                 return job.device.put(np.atleast_2d(start)[part], np.float64)
 
-        total = total_weight(job.space.block.weights, m)
+        total = gamma_per_alpha(job)
         strength = np.full((data.size, 1, 1), total * alpha)
         answers = job.solve(data, strength * l1_ratio, strength * (1 - l1_ratio), starts=starts)
-        answers.warn("targets", stacklevel=3)
+        answers.warn("targets")
         pick = 0 if data.size == 1 else slice(None)
-        self.coef_: Array = answers.full(np.arange(data.size), dtype)[pick]
+        self.coef_ = answers.full(np.arange(data.size), dtype)[pick]
         intercepts = answers.intercept.astype(dtype)
         self.intercept_: Array = (intercepts[0] if flat else intercepts) if self.fit_intercept else 0.0
         self.dual_gap_ = reported_gap(answers.gap, answers.residual)[pick] / total
         self.n_iter_ = np.maximum(answers.n_iter, 1).tolist()[pick]
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
+class LeastSquares(Regressor):
+    path = staticmethod(enet_path)
+    # Accepted so that scikit-learn code runs unchanged.
+    precompute: Any = False
+    copy_X: bool = True
+    selection: str = "cyclic"
+
+
 @dataclass(repr=False, eq=False)
-class SingleAlpha(Regressor):
+class SingleAlpha(LeastSquares):
     alpha: float = 1.0
     _: KW_ONLY
     warm_start: bool = False
@@ -82,12 +103,11 @@ class SingleAlpha(Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> SingleAlpha:
         """Fit to X and y, which may have several columns. Input is always checked."""
         alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
-        start = getattr(self, "coef_", None) if self.warm_start else None
         with (
             self._fitting(X, y, sample_weight, many_targets=True) as (X, y, weights),
-            self._job(X, parsed(y), weights, positive=self.positive, many=True) as (job, data),
+            self._job(X, parsed(y), weights, many=True) as (job, data),
         ):
-            self._fit_at(job, data, alpha, l1_ratio, start, flat=y.ndim == 1, dtype=output_dtype(X))
+            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=y.ndim == 1, dtype=output_dtype(X))
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -100,7 +120,8 @@ class Lasso(SingleAlpha):
     """Minimise ``sum((y - X @ w - c)**2) / (2 * n_samples) + alpha * sum(abs(w))``.
 
     Parameters and attributes are those of `sklearn.linear_model.Lasso`, except that `tol` is the
-    relative duality gap (1e-8 if None) and that `device` is as in `tmap_gpu.solve`.
+    relative duality gap (1e-8 if None) and that `device`, `penalty_weights`, `bounds` and `standardize`
+    are as in `tmap_gpu.solve`.
 
     Examples
     --------

@@ -1,35 +1,80 @@
-"""LassoCV and ElasticNetCV."""
+"""The regressors' search over a grid of penalties, and LassoCV and ElasticNetCV."""
 
 from __future__ import annotations
 
-import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from .. import checks
 from ..backend import Array, to_host
 from ..jobs.answers import Answers
 from ..jobs.data import Data
 from ..jobs.job import Job
-from .base import checked_l1_ratio, is_unset, number_list, output_dtype, parsed, total_weight
+from .base import checked_l1_ratio, number_list, output_dtype, parsed
+from .choice import checked_rule, within_one_standard_error
 from .folds import Fold, Folds
-from .regressor import Regressor
+from .grids import alpha_grids, is_listed
+from .paths import lasso_path
+from .regressor import LeastSquares, Regressor
 from .routing import Splitting
 
-# scikit-learn's grid when no feature is correlated with y.
-FLAT_ALPHA = float(np.finfo(np.float64).resolution)
+#: Gives each row's error from the predictions, which it may overwrite, and the targets.
+Errors: TypeAlias = Callable[[Array, Array], Array]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class CrossValidated(Splitting, Regressor):
+class Search(Splitting, Regressor):
     eps: float = 1e-3
     alphas: Any = 100
-    n_alphas: int | None = None
     cv: Any = None
+    rule: str = "best"
     verbose: int = 0
+
+    def _search(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, params: dict[str, Any], **model: Any
+    ) -> Array:
+        """Choose the penalty and fit to all rows. Returns the errors, as (ratio, alpha, fold) squeezed."""
+        ratios, rule = number_list(self.l1_ratio, "l1_ratio", checked_l1_ratio), checked_rule(self.rule)
+        for_splitter, _ = self._route(sample_weight, groups, params)
+        with (
+            self._fitting(X, y, sample_weight) as (X, y, weights),
+            self._job(X, parsed(y), weights, **model) as (job, data),
+        ):
+            measure, targets, defect = self._scorer(job, data.targets(slice(0, 1)))
+            folds = Folds(check_cv(self.cv), X, y, weights, for_splitter, defect=defect)
+            grids = alpha_grids(job, data, ratios, self.alphas, getattr(self, "n_alphas", None), self.eps)
+            answers = folds.solve(
+                job, data, grids, np.array(ratios), power=int(not job.loss.mean), progress=bool(self.verbose)
+            )
+            errors = np.full((*grids.shape, folds.count), np.nan)
+            for task, fold in enumerate(folds.usable):
+                numbers = task * grids.size + np.arange(grids.size)
+                errors[..., fold.number] = _errors(
+                    job, data, fold, answers, numbers, measure, targets
+                ).reshape(grids.shape)
+            usable = errors[..., [fold.number for fold in folds.usable]]
+            usable = np.where(np.isnan(usable), np.inf, usable)
+            i, j = map(int, np.unravel_index(usable.mean(axis=2).argmin(), grids.shape))
+            j = within_one_standard_error(grids[i], usable[i], j) if rule == "1se" else j
+            self.alpha_ = grids[i, j]
+            self.alphas_ = grids[0] if is_listed(self.alphas) or len(ratios) == 1 else grids
+            if "l1_ratio" in self.get_params(deep=False):
+                self.l1_ratio_ = ratios[i]
+            start = answers.full(np.array([i * grids.shape[1] + j]))
+            self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=output_dtype(X))
+        return errors.squeeze()
+
+    def _scorer(self, job: Job, y: Array) -> tuple[Errors, Array, Callable[[Array], str | None]]:
+        """How to measure errors, y as that needs it, and `Folds`' test of a fold's training weights."""
+        return _squared_errors, y, lambda _: None
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class CrossValidated(Search, LeastSquares):
+    n_alphas: int | None = None
     # Accepted so that scikit-learn code runs unchanged.
     n_jobs: int | None = None
     precompute: Any = "auto"
@@ -38,63 +83,36 @@ class CrossValidated(Splitting, Regressor):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
     ) -> CrossValidated:
         """Choose the penalty by mean squared error on held-out rows, then fit to all rows."""
-        ratios = number_list(self.l1_ratio, "l1_ratio", checked_l1_ratio)
-        for_splitter, _ = self._route(sample_weight, groups, params)
-        given = not (is_unset(self.alphas) or isinstance(self.alphas, numbers.Integral))
-        with (
-            self._fitting(X, y, sample_weight) as (X, y, weights),
-            self._job(X, parsed(y), weights, positive=self.positive) as (job, data),
-        ):
-            folds = Folds(check_cv(self.cv), X, y, weights, for_splitter)
-            grids = self._given_grids(ratios) if given else self._default_grids(job, data, ratios)
-            answers = folds.solve(job, data, grids, np.array(ratios), mean=False, progress=bool(self.verbose))
-            errors = np.full((*grids.shape, folds.count), np.nan)
-            for task, fold in enumerate(folds.usable):
-                errors[..., fold.number] = _errors(
-                    job, data, fold, answers, task * grids.size, grids.size
-                ).reshape(grids.shape)
-            best = np.unravel_index(np.nanmean(errors, axis=2).argmin(), grids.shape)
-            self.alpha_ = grids[best]
-            self.alphas_ = grids[0] if given or len(ratios) == 1 else grids
-            self.mse_path_ = errors.squeeze()
-            if "l1_ratio" in self.get_params(deep=False):
-                self.l1_ratio_ = ratios[best[0]]
-            start = answers.full(np.array([np.ravel_multi_index(best, grids.shape)]))
-            self._fit_at(job, data, self.alpha_, ratios[best[0]], start, flat=True, dtype=output_dtype(X))
+        self.mse_path_ = self._search(X, y, sample_weight, groups, params)
         return self
 
-    def _given_grids(self, ratios: list[float]) -> Array:
-        alphas = number_list(self.alphas, "alphas")
-        return np.tile(sorted(alphas, reverse=True), (len(ratios), 1))
 
-    def _default_grids(self, job: Job, data: Data, ratios: list[float]) -> Array:
-        if 0 in ratios:
-            raise ValueError("l1_ratio=0 has no largest useful alpha to start a grid from: pass alphas")
-        length = next(given for given in (self.n_alphas, self.alphas, 100) if not is_unset(given))
-        steps = np.geomspace(
-            1, checks.number(self.eps, "eps", positive=True), checks.count(length, "alphas", least=1)
-        )
-        top = job.gamma_max(data, 0.0) / total_weight(job.space.block.weights, job.matrix.shape[0])
-        return np.array([top / ratio * steps if top else np.full(len(steps), FLAT_ALPHA) for ratio in ratios])
+def _errors(
+    job: Job, data: Data, fold: Fold, answers: Answers, numbers: Array, measure: Errors, targets: Array
+) -> Array:
+    """The mean held-out errors of some problems."""
+    counted = fold.test_weights > 0
+    fold = fold._replace(test=fold.test[counted])
+    rows, shares = (
+        job.device.put(fold.test),
+        job.device.put(fold.test_weights[counted] / fold.test_weights.sum()),
+    )
+    y, offset = targets[:, rows], data.offsets and data.offsets(slice(0, 1))[:, rows]
+    parts = fold.predictions(job, answers, numbers)
+    return np.concatenate([to_host(measure(z if offset is None else z + offset, y) @ shares) for z in parts])
 
 
-def _errors(job: Job, data: Data, fold: Fold, answers: Answers, first: int, count: int) -> Array:
-    """The held-out mean squared errors of `count` problems."""
-    device, errors = job.device, []
-    y = data.targets(slice(0, 1))[0][device.put(fold.test)]
-    shares = device.put(fold.test_weights / fold.test_weights.sum())
-    for misses in fold.predictions(job, answers, np.arange(first, first + count)):
-        misses -= y
-        misses *= misses
-        errors.append(to_host(misses @ shares))
-    return np.concatenate(errors)
+def _squared_errors(z: Array, y: Array) -> Array:
+    z -= y
+    z *= z
+    return z
 
 
 class LassoCV(CrossValidated):
     """`Lasso` with `alpha` chosen by cross-validation along a path.
 
     Parameters and attributes are those of `sklearn.linear_model.LassoCV`, with the differences
-    of `Lasso`.
+    of `Lasso`. ``rule="1se"`` takes the largest alpha whose error is within one standard error of the least.
 
     Examples
     --------
@@ -105,6 +123,7 @@ class LassoCV(CrossValidated):
     """
 
     l1_ratio: ClassVar[float] = 1.0
+    path = staticmethod(lasso_path)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -12,7 +11,7 @@ import scipy.sparse
 from ..algorithm.driver import Outcome
 from ..algorithm.stopping import Tolerance
 from ..backend import Array, to_host
-from ..caller import caller
+from ..caller import caller, warn
 from ..matrices.base import Matrix
 from ..problem.protocol import COORDINATE_SLACK
 from ..result import PathResult, Status
@@ -138,7 +137,7 @@ class Answers:
             device=str(job.device),
         )
 
-    def warn(self, noun: str, *, stacklevel: int) -> None:
+    def warn(self, noun: str) -> None:
         """One warning for all the problems that fell short."""
         (failed,) = (self.status != Status.CONVERGED).nonzero()
         if not len(failed):
@@ -148,7 +147,7 @@ class Answers:
         if len(self.gammas) > 1:
             where = f"At {self.gammas[k]:.3g}" if noun == "gammas" else f"Number {k}"
             message = f"{len(failed)} of {len(self.gammas)} {noun} did not converge. {where}: {message}"
-        warnings.warn(message, caller().warning, stacklevel=stacklevel + 1)
+        warn(message, caller().warning)
 
     def _entries(self, numbers: Array) -> tuple[Array, Array]:
         counts = self.nonzeros[numbers]

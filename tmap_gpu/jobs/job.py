@@ -53,6 +53,12 @@ class Job:
         self.space = Workspace(matrix, weights, **settings)
         self.history = History()
 
+    @cached_property
+    def total_weight(self) -> float:
+        """The sum of the row weights."""
+        with self.device.current():
+            return self.matrix.single.shape[0] if self._weights is None else read(self._weights.sum())[0]
+
     def gamma_max(self, data: Data, l2: float) -> float:
         """For the one task of `data`."""
         self._begin(data, slice(0, 1))

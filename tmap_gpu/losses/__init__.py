@@ -7,11 +7,21 @@ from typing import Any
 from .base import Family, Loss
 from .logistic import Logistic, softplus
 from .multinomial import Multinomial
-from .rates import Poisson, Tweedie
+from .rates import LogLinked, Poisson, Tweedie
 from .residuals import Huber, Squared
 from .user import UserLoss
 
-__all__ = ["Family", "Huber", "Loss", "Multinomial", "Tweedie", "as_loss", "softplus"]
+__all__ = [
+    "Family",
+    "Huber",
+    "LogLinked",
+    "Logistic",
+    "Loss",
+    "Multinomial",
+    "Tweedie",
+    "as_loss",
+    "softplus",
+]
 
 NAMED: dict[str, type[Family]] = {
     "squared": Squared,

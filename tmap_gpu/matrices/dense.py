@@ -96,6 +96,14 @@ class DenseMatrix(Matrix):
         for rows in slices(self.shape[0], height):
             yield rows, self._pick(rows, index).astype(np.float64, copy=False)
 
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
+        width = 8 * self.device.tile_entries // min(self.shape[0], GRAM_ROWS)
+        wide = (self.shape[1] if columns.index is None else len(columns.index)) > width
+        if wide and columns.center is not None and (self.by_column or not self.mapped):
+            # Centring copies each tile, and tiles are tall for the sake of Gram matrices.
+            return self._squares_in_parts(columns, weights, width)
+        return super().squares(columns, weights)
+
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         plain = columns.index is None and columns.center is None and columns.scale is None
         plain = plain and self.lines.size <= self.device.most_entries

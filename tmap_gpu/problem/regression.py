@@ -138,7 +138,7 @@ class Regression(Batched):
         doubt = self._doubt(penalty, accuracy)
         outside, ratio = self._excess, choose(self._strongest > 0, self._strongest / gamma, 0.0)
         found = self._measure(penalty, ratio, accuracy)
-        values, intercept, lost = self._in_user_units()
+        values, intercept, lost = self.in_user_units()
         if anywhere(~np.isfinite(found.objective + found.residual + outside + found.noise)):
             names = f"{caller().matrix} and {caller().targets}"
             raise ValueError(
@@ -269,7 +269,7 @@ class Regression(Batched):
             else _within(x, block.scale, block.inverse, bounds.at(block.index))
         )
 
-    def _in_user_units(self) -> tuple[Array, Array, Array]:
+    def in_user_units(self) -> tuple[Array, Array, Array]:
         """x, and on the host the intercept and the residual that is left by rounding that."""
         if not self.block.center:
             return self._values(), np.float64(0.0), 0.0

@@ -10,6 +10,7 @@ from functools import reduce
 
 from ..backend import Array, count, largest
 from ..batch import Subset
+from ..columns.pairs import PairBlock
 from .linear import LinearModel
 
 # Random signs on x show how large the terms of each prediction are, whatever they cancel to.
@@ -38,6 +39,13 @@ def corrections(model: LinearModel) -> tuple[Array, Array]:
     # A centred column meets every row.
     if not block.center:
         found = xp.fmin(natural, room * meeting(abs(rows.slope))), xp.fmin(found[1], room * least)
+    elif isinstance(block, PairBlock):
+        # But only those of its own class, whose slopes may be far smaller than the others'.
+        slopes, sizes = block.class_norms(rows.slope), block.class_norms(abs(rows.slope) + errors)
+        found = (
+            xp.fmin(natural, slopes * block.unit_norm),
+            xp.fmin(found[1], room * sizes * block.stored_norm),
+        )
     fair = _fair(model) if model.tasks.reweighted else 1.0
     return fair * xp.where(natural > 0, found[0] / natural, 1.0), fair * xp.where(
         noise > 0, found[1] / noise, 1.0

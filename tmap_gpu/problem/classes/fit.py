@@ -21,7 +21,7 @@ MOST_STEPS = 100
 # A Newton step up to this long is sure to descend, and one up to this long is exact when linearised.
 SAFE_STEP, LAST_STEP = 0.5, 1e-7
 FIRST_RADIUS = 8.0
-# The share of a class's predicted weight below which its intercept's curvature is rounding error.
+# Below this share of a class's mass, the weight predicted for it, products lose its curvature to rounding.
 FLAT = 1e-13
 # A class that no row has would have the intercept minus infinity. It is barred from the fit, and then
 # reported this far below the likeliest class of every row, where its chance is lost in rounding.
@@ -120,7 +120,7 @@ class ClassFit(DataFit):
             return rows
         radius = np.full((len(z), 1), FIRST_RADIUS)
         for remaining in range(MOST_STEPS, -1, -1):
-            pull, rounding, hessian = self._imbalance(rows)
+            pull, rounding, hessian, mass = self._imbalance(rows)
             # This damping keeps every entry of the step within the radius.
             step = -np.linalg.solve(_plus_diagonal(hessian, abs(pull) / radius), pull[:, :, None])[:, :, 0]
             length = abs(step).max(axis=1, keepdims=True)
@@ -144,7 +144,7 @@ class ClassFit(DataFit):
             z=(z + step).reshape(len(z), -1),
             intercept=rows.intercept + step[:, :, 0],
             slope=rows.slope + bend.reshape(len(z), -1),
-            inverse=device.put(np.linalg.inv(hessian)),
+            inverse=device.put(np.linalg.inv(_plus_diagonal(hessian, FLAT * mass))),
             balanced=as_column(~going[:, 0]),
         )
 
@@ -157,8 +157,8 @@ class ClassFit(DataFit):
             intercept = intercept + xp.where(self._shares == 0, lead.min(axis=2) - FAR_BELOW, 0.0)
         return intercept - intercept.mean(axis=1, keepdims=True)
 
-    def _imbalance(self, rows: ClassRows) -> tuple[Array, Array, Array]:
-        """On the host: the intercepts' gradient, its rounding error, and their Hessian, one class held."""
+    def _imbalance(self, rows: ClassRows) -> tuple[Array, ...]:
+        """On the host: the intercepts' gradient, its rounding error, their Hessian, and the classes' mass."""
         xp, slope = namespace(rows.z), self._by_class(rows.slope)
         sums = (
             slope.sum(axis=2),
@@ -171,9 +171,9 @@ class ClassFit(DataFit):
         hessian = -coupling * (1 - np.eye(self.classes))
         curvature = -hessian.sum(axis=2)
         held = np.arange(self.classes) == curvature.argmax(axis=1)[:, None]
-        diagonal = curvature * (1 + held) + FLAT * coupling.sum(axis=2) + 1e-300
+        diagonal = curvature * (1 + held + FLAT) + 1e-300
         rounding = EPS * (4 * size + curvature * extent.max(axis=1, keepdims=True))
-        return pull, rounding, _plus_diagonal(hessian, diagonal)
+        return pull, rounding, _plus_diagonal(hessian, diagonal), coupling.sum(axis=2)
 
     def _evaluated(self, z: Array, intercept: Array) -> ClassRows:
         where, here = namespace(z).where, self._softmax(z)

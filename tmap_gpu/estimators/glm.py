@@ -1,0 +1,148 @@
+"""SparseGLM and SparseGLMCV: any loss with one prediction for each row."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import checks, inputs
+from ..backend import CPU, Array, device_of, read, to_host
+from ..jobs.job import Job
+from ..losses import Logistic, LogLinked, Loss, as_loss
+from ..problem.datafit import DataFit
+from .base import as_estimator, checked_l1_ratio, on_host, output_dtype, parsed
+from .regressor import Regressor
+from .regressor_cv import Search
+
+
+class Generalised(Regressor):
+    loss: Any
+
+    def predict(self, X: Any, *, offset: Any = None) -> Array:
+        """The mean of y, where X lives."""
+        self._require_fitted()
+        return self._linear_scores(X, self._dense_coef(), self.intercept_, offset, self._mean)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """The share of the best constant's deviance that is explained. For least squares it is R squared."""
+        self._require_fitted()
+        z = on_host(self._linear_scores(X, self._dense_coef(), self.intercept_, offset), "X")[None]
+        with as_estimator(), np.errstate(all="ignore"):
+            y = checks.vector(parsed(on_host(y, "y")), "y", z.size, f"X has {z.size} rows", CPU)
+            weights = inputs.checked_sample_weight(sample_weight, len(y), CPU)
+            weights = np.ones(len(y)) if weights is None else weights
+            counted = weights > 0
+            y, z, weights = (
+                checks.require_finite(y, "y")[None, counted],
+                z[:, counted],
+                weights[None, counted],
+            )
+            loss, b = self._loss().prepared(y, None, intercept=False)
+            deviance = (loss.deviance(z.astype(np.float64), b) * weights).sum()
+            if y.min() == y.max():
+                return float(deviance == 0)
+            constant = DataFit(self._loss(), y, weights, None, intercept=True).rows_at(0 * y).z
+            return float(1 - deviance / (loss.deviance(constant, b) * weights).sum())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson" or isinstance(self.loss, LogLinked)
+        return tags
+
+    def _loss(self) -> Loss:
+        loss = as_loss(self.loss)
+        if not isinstance(loss, Loss):
+            raise ValueError(f"loss={self.loss!r} has a prediction for each class: use LogisticRegression")
+        return loss
+
+    def _note_labels(self, y: Array) -> None:
+        with device_of(y).current():
+            self._signed = isinstance(self._loss(), Logistic) and read(y.min())[0] < 0
+
+    def _mean(self, z: Array) -> Array:
+        mean = self._loss().expected(z)
+        return 2 * mean - 1 if self._signed else mean
+
+
+@dataclass(repr=False, eq=False)
+class SparseGLM(Generalised):
+    """Minimise ``mean(loss(X @ w + c + offset, y))`` plus the penalty of `ElasticNet`.
+
+    `loss` is any that `tmap_gpu.solve` takes but "multinomial". The other parameters and the attributes
+    are those of `ElasticNet`.
+
+    Examples
+    --------
+    >>> SparseGLM("poisson", alpha=0.25).fit([[0.0], [1.0]], [1, 5]).predict([[0.0], [1.0]]).round(6)
+    array([1.5, 4.5])
+    """
+
+    loss: Any = "squared"
+    alpha: float = 1.0
+    l1_ratio: float = 1.0
+    _: KW_ONLY
+    warm_start: bool = False
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> SparseGLM:
+        """Fit to X and y. `offset` is added to each row's linear prediction."""
+        alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
+        with (
+            self._fitting(X, y, sample_weight) as (X, y, weights),
+            self._job(X, parsed(y), weights, loss=self._loss(), offset=offset) as (job, data),
+        ):
+            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=True, dtype=output_dtype(X))
+            self._note_labels(data.targets(slice(0, 1)))
+        return self
+
+
+@dataclass(repr=False, eq=False)
+class SparseGLMCV(Generalised, Search):
+    """`SparseGLM` with `alpha`, and `l1_ratio` if it is a list, chosen by the held-out mean deviance.
+
+    The other parameters and the attributes are those of `ElasticNetCV`, with `deviance_path_` in place
+    of `mse_path_`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((500, 3))
+    >>> SparseGLMCV("poisson", rule="1se").fit(X, rng.poisson(np.exp(X[:, 0]))).coef_ != 0
+    array([ True, False, False])
+    """
+
+    loss: Any = "squared"
+    _: KW_ONLY
+    l1_ratio: Any = 1.0
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        groups: Any = None,
+        **params: Any,
+    ) -> SparseGLMCV:
+        """Choose the penalty, then fit to all rows. `offset` is added to each row's linear prediction."""
+        self.deviance_path_ = self._search(
+            X, y, sample_weight, groups, params, loss=self._loss(), offset=offset
+        )
+        return self
+
+    def _scorer(self, job: Job, y: Array) -> Any:
+        self._note_labels(y)
+        loss, b = job.loss.prepared(y, None, intercept=False)
+        return loss.deviance, b, partial(_defect, job, to_host(y))
+
+
+def _defect(job: Job, y: Array, weights: Array) -> str | None:
+    try:
+        job.loss.prepared(y, weights[None] > 0, intercept=job.space.block.center)
+    except ValueError as error:
+        return f"cannot be fitted ({error})"
+    return None

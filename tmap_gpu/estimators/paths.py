@@ -1,0 +1,104 @@
+"""lasso_path and enet_path, with scikit-learn's signatures."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import checks, containers, inputs
+from ..backend import Array
+from ..inputs import MAX_ITER
+from ..matrices.placement import recognise
+from .base import as_estimator, checked_l1_ratio, output_dtype, parsed, reported_gap
+from .grids import alpha_grids
+
+# Keywords of `tmap_gpu.solve` that may be among the extra parameters, and those of coordinate descent.
+PASSED = ("max_iter", "sample_weight", "device", "penalty_weights", "bounds", "standardize")
+IGNORED = ("random_state", "selection", "do_screening")
+
+
+def enet_path(
+    X: Any,
+    y: Any,
+    *,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    n_alphas: int | None = None,
+    alphas: Any = None,
+    precompute: Any = "auto",
+    Xy: Any = None,
+    copy_X: bool = True,
+    coef_init: Any = None,
+    verbose: int = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    check_input: bool = True,
+    **params: Any,
+) -> tuple[Any, ...]:
+    """The path of `ElasticNet` with no intercept: falling alphas, (n, alphas) coefficients, and dual gaps.
+
+    Parameters are those of `sklearn.linear_model.enet_path`. `tol` is the relative duality gap, and
+    `params` may also hold `device`, `sample_weight`, `penalty_weights`, `bounds` and `standardize`.
+    `precompute`, `Xy`, `copy_X`, `coef_init` and `check_input` are ignored.
+
+    Examples
+    --------
+    >>> enet_path([[1.0], [1.0]], [3.0, 3.0], alphas=[2.0, 4.0])[1].round(6)
+    array([[0.333333, 1.      ]])
+    """
+    if unknown := set(params) - {"tol", *PASSED, *IGNORED}:
+        raise ValueError(f"Unexpected parameters in params: {', '.join(sorted(unknown))}")
+    ratio, tol = checked_l1_ratio(l1_ratio), params.get("tol")
+    settings: dict[str, Any] = {"max_iter": MAX_ITER} | {
+        name: params[name] for name in PASSED if name in params
+    }
+    settings |= {"gap_tol": None if tol is None else checks.number(tol, "tol"), "positive": positive}
+    with as_estimator():
+        source, y = recognise(parsed(containers.unwrap(X, "X"))), parsed(containers.dense(y, "y"))
+        if y.ndim == 2 and y.shape[1] > 1:
+            raise ValueError(
+                "y has several columns, which in scikit-learn's paths means a multi-task penalty. That is "
+                "not supported: fit each column, or use tmap_gpu.solve_many"
+            )
+        with inputs.job(source.data, y, dtype=np.float64, **settings) as (job, data):
+            (grid,) = alpha_grids(job, data, [ratio], alphas, n_alphas, eps)
+            strengths = job.total_weight * grid[None, None]
+            answers = job.solve(data, strengths * ratio, strengths * (1 - ratio), progress=bool(verbose))
+            answers.warn("alphas")
+    coefs = answers.full(np.arange(len(grid)), output_dtype(source)).T
+    found = (
+        grid,
+        coefs[None] if y.ndim == 2 else coefs,
+        reported_gap(answers.gap, answers.residual) / job.total_weight,
+    )
+    return (*found, np.maximum(answers.n_iter, 1).tolist()) if return_n_iter else found
+
+
+def lasso_path(
+    X: Any,
+    y: Any,
+    *,
+    eps: float = 1e-3,
+    n_alphas: int | None = None,
+    alphas: Any = None,
+    precompute: Any = "auto",
+    Xy: Array | None = None,
+    copy_X: bool = True,
+    coef_init: Any = None,
+    verbose: int = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    **params: Any,
+) -> tuple[Any, ...]:
+    """`enet_path` with ``l1_ratio=1``.
+
+    Examples
+    --------
+    >>> lasso_path([[1.0], [1.0]], [3.0, 3.0], alphas=[1.0, 2.0])[1].round(6)
+    array([[1., 2.]])
+    """
+    grid: dict[str, Any] = {"eps": eps, "n_alphas": n_alphas, "alphas": alphas}
+    return enet_path(
+        X, y, l1_ratio=1.0, verbose=verbose, return_n_iter=return_n_iter, positive=positive, **grid, **params
+    )

@@ -35,13 +35,20 @@ def scikit_learn(case: Case, *, precompute: bool = False) -> Solver:
     return lambda tol: model(tol=tol).fit(A, case.b).coef_
 
 
+def l1_settings() -> dict[str, Any]:
+    """scikit-learn 1.8 replaced `penalty` with `l1_ratio`."""
+    from sklearn.linear_model import LogisticRegression
+
+    return {"penalty": "l1"} if LogisticRegression().get_params().get("penalty") == "l2" else {"l1_ratio": 1}
+
+
 def liblinear(case: Case) -> Solver:
     from sklearn.linear_model import LogisticRegression
 
-    # scikit-learn 1.8 replaced `penalty` with `l1_ratio`.
-    l1 = {"penalty": "l1"} if LogisticRegression().get_params().get("penalty") == "l2" else {"l1_ratio": 1}
     C = 1 / (case.gamma * len(case.b))
-    model = partial(LogisticRegression, C=C, solver="liblinear", fit_intercept=False, random_state=0, **l1)
+    model = partial(
+        LogisticRegression, C=C, solver="liblinear", fit_intercept=False, random_state=0, **l1_settings()
+    )
     return lambda tol: model(tol=tol, max_iter=10_000).fit(case.A, case.b).coef_
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import everyday, large, problems
+from . import everyday, large, multinomial, problems
 from .baselines import BASELINES
 from .peers import PEERS
 from .problems import Case
@@ -146,6 +146,7 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "everyday": lambda plan: everyday.at_defaults(plan.runner, everyday.jobs(plan.tables, full=plan.full)),
     "glmnet": lambda plan: everyday.against_glmnet(plan.runner, everyday.jobs(plan.tables, full=plan.full)),
     "targets": lambda plan: everyday.more_targets(plan.runner, full=plan.full),
+    "multinomial": lambda plan: multinomial.rows(plan.runner, full=plan.full),
     "memmap": lambda plan: large.memory_mapped(plan.runner, 15 if plan.full else 13),
     "dask": lambda plan: large.on_dask(plan.runner, 15 if plan.full else 12),
 }

@@ -40,24 +40,22 @@ def conjugate_gradients(
     mu: Array,
     start: Array | None,
     mask: Array | None,
-    diagonal: Array | None,
+    diagonal: Array | Callable[[Array], Array] | None,
     accuracy: Accuracy,
     max_steps: int,
 ) -> CGResult:
     """Solve apply(p) + mu p = rhs on the coordinates in `mask`, from a `start` that leaves this `residual`.
 
-    `diagonal` is that of `apply`, to precondition with.
+    `diagonal` is that of `apply`, to precondition with, or a function that applies a better preconditioner.
 
     Curvature that is not positive ends a problem at its last iterate, which is a descent direction or
     zero. That guard is arithmetic, so a GPU is waited for only every few steps.
     """
     interval, few = device_of(residual).steps_per_wait, int(STRAGGLERS * len(residual))
-    (state, inverse_diagonal), unfinished = _begin(residual, start, mask, diagonal, mu), np.True_
+    (state, inverse), unfinished = _begin(residual, start, mask, diagonal, mu), np.True_
     for steps in range(1, max_steps + 1):
         test = steps % interval == 0
-        state = _advance(
-            state, apply(state.direction), mu, mask, inverse_diagonal, accuracy if test else None
-        )
+        state = _advance(state, apply(state.direction), mu, mask, inverse, accuracy if test else None)
         if test:
             unfinished = fetch(state.going)[0] > 0
             if (np.count_nonzero(unfinished) <= few) if few or unfinished.ndim else not unfinished:
@@ -69,9 +67,9 @@ def conjugate_gradients(
 def _begin(
     residual: Array, start: Array | None, mask: Array | None, diagonal: Array | None, mu: Array
 ) -> tuple[_State, Array | None]:
-    inverse = None if diagonal is None else 1 / (diagonal + mu)
+    inverse = diagonal if diagonal is None or callable(diagonal) else 1 / (diagonal + mu)
     residual = residual if mask is None else residual * mask
-    direction = residual if inverse is None else residual * inverse
+    direction = _preconditioned(residual, inverse)
     solution = 0.0 * residual if start is None else start
     return _State(solution, residual, direction, dot(residual, direction), 1.0), inverse
 
@@ -82,7 +80,7 @@ def _advance(
     product: Array,
     mu: Array,
     mask: Array | None,
-    inverse_diagonal: Array | None,
+    inverse: Array | None,
     accuracy: Accuracy | None,
 ) -> _State:
     solution, residual, direction, previous, _ = state
@@ -92,10 +90,10 @@ def _advance(
     going = curvature > 0
     length = choose(going, previous / curvature, 0.0)
     solution, residual = solution + length * direction, residual - length * bent
-    scaled = residual if inverse_diagonal is None else residual * inverse_diagonal
+    scaled = _preconditioned(residual, inverse)
     energy = dot(residual, scaled)
     if accuracy is not None:
-        squares = energy if inverse_diagonal is None else dot(residual, residual)
+        squares = energy if inverse is None else dot(residual, residual)
         going = going & (squares > accuracy.allowed(solution))
     return _State(
         solution,
@@ -104,3 +102,7 @@ def _advance(
         energy,
         going,
     )
+
+
+def _preconditioned(residual: Array, inverse: Array | None) -> Array:
+    return residual if inverse is None else inverse(residual) if callable(inverse) else residual * inverse

@@ -14,6 +14,7 @@ import numpy as np
 from ..backend import Array, add_to_diagonal, cholesky, device_of, dot, namespace, read, solve_stack
 from ..batch import Batched, as_vector, each
 from ..problem.protocol import Hessian
+from .old_factor import OldFactor
 
 # From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
 REUSE_SIZE = 100
@@ -102,6 +103,11 @@ class OneByOne(Batched):
             out[k][own] = solution
         return out
 
+    def first_factor(self, names: Array) -> OldFactor | None:
+        """That of the first problem, whose coordinates have these names."""
+        system = self._systems[0, 0]
+        return system and system.solver and OldFactor(names[system.entries], system.solver)
+
     def _factor(self, k: int, size: int, mu: float) -> Factored:
         own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]
         system = Factored(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
@@ -116,9 +122,9 @@ class Factored:
     def __init__(self, matrix: Array, rhs: Array, entries: Any = None) -> None:
         self.entries = entries
         self.matrix, self.rhs, self.xp = matrix, rhs, namespace(rhs)
-        self._solver = cholesky(matrix)
+        self.solver = cholesky(matrix)
         #: The solution with nothing held, or None if the matrix is not positive definite.
-        self.solution = None if self._solver is None else self._solver(rhs)
+        self.solution = None if self.solver is None else self.solver(rhs)
         self._reusable = len(rhs) >= REUSE_SIZE
         if self._reusable:
             #: The coordinates held so far, and the matching rows of the inverse.
@@ -147,10 +153,10 @@ class Factored:
         fresh = ~mask
         fresh[self._held] = False
         new = xp.flatnonzero(fresh)
-        if self._solver is None or not len(new) or REUSE_SHARE * size < len(new) + len(self._held) / 4:
+        if self.solver is None or not len(new) or REUSE_SHARE * size < len(new) + len(self._held) / 4:
             return None
         units = (new[:, None] == xp.arange(size)).astype("float64")
-        self._inverse = xp.concatenate([self._inverse, self._solver(units.T).T])
+        self._inverse = xp.concatenate([self._inverse, self.solver(units.T).T])
         self._held = held = xp.concatenate([self._held, new])
         solver = cholesky(self._inverse.take(held, axis=1))
         if solver is None:

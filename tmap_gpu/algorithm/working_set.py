@@ -41,8 +41,8 @@ FEWEST_COLUMNS = 32
 LOOSE, ROUGH = 0.1, 0.05
 # About the products with the block that full accuracy takes, and the fixed cost of a round in CG steps.
 FINISHING_PRODUCTS = ROUND_STEPS = 30
-# With this many rows per column, and this few columns, no Newton system is underdetermined or large.
-# Continuation and gradual growth would only add rounds.
+# With this many rows per column, and this few columns for each class, no Newton system is underdetermined
+# or large. Continuation and gradual growth would only add rounds.
 TALL, NARROW = 10, 500
 
 
@@ -67,7 +67,7 @@ class Planner(Batched):
         if columns is None:
             return Plan(self.target)
         (m, n), (inside, outside, strongest_inside, strongest) = columns.shape, columns.pulls()
-        tall = rules.skips_stages and n <= min(m / TALL, NARROW)
+        tall = rules.skips_stages and n <= min(m / TALL, NARROW * columns.classes)
         factor = rules.options.continuation ** (1.0 if columns.selective else rules.gentleness)
         level = larger(strongest, strongest_inside)
         self._descend(level, strongest > self.stage, 0.0 if tall else factor, rules.skips_stages)

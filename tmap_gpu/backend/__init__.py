@@ -4,6 +4,7 @@ Only this package imports CuPy, and it does so only when a GPU is asked for. An 
 array only if the caller has imported CuPy, so recognising one needs no import.
 """
 
+from .cholesky import cholesky
 from .device import (
     CPU,
     UPLOAD_BYTES,
@@ -22,7 +23,6 @@ from .fusion import Traceable, fused
 from .linalg import (
     EPS,
     add_to_diagonal,
-    cholesky,
     column_squares,
     fill_holes,
     scatter,

@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import importlib
 import os
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from .device import Array, Device, device_of, namespace, slices
 from .rowwise import dot, read
 
 EPS = float(np.finfo(np.float64).eps)
-# OpenBLAS stays on one thread below this size. Above it, the spinning threads of SciPy's copy of
-# OpenBLAS would compete with NumPy's.
-SERIAL_CHOLESKY = 127
 
 
 def times(left: Array, matrix: Array) -> Array:
@@ -62,33 +56,6 @@ def solve_stack(matrices: Array, rhs: Array) -> Array | None:
         return namespace(rhs).linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
     except np.linalg.LinAlgError:
         return None
-
-
-def cholesky(matrix: Array) -> Callable[[Array], Array] | None:
-    """Factor a symmetric matrix and return its solver, or None if it is not positive definite."""
-    xp = namespace(matrix)
-    if xp is np and len(matrix) <= SERIAL_CHOLESKY:
-        lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
-        return None if failed else partial(_substitute, lower, True)
-    try:
-        if xp is np:
-            return partial(_substitute, np.linalg.cholesky(matrix.T).T, False)
-        with importlib.import_module("cupyx").errstate(linalg="raise"):
-            # The transpose is in Fortran order, which CuPy's triangular solve does not copy.
-            upper = xp.linalg.cholesky(matrix).T
-    except np.linalg.LinAlgError:
-        return None
-    triangular = importlib.import_module("cupyx.scipy.linalg").solve_triangular
-    return lambda rhs: triangular(upper, triangular(upper, rhs, trans="T"), overwrite_b=True)
-
-
-def _substitute(factor: Array, lower: bool, rhs: Array) -> Array:
-    """One vector at a time, since SciPy's OpenBLAS would start its threads for several."""
-    if rhs.ndim > 1:
-        return np.array([_substitute(factor, lower, vector) for vector in rhs.T]).T
-    if lower:
-        return lapack.dpotrs(factor, rhs, 1)[0]
-    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, trans=1))
 
 
 def add_to_diagonal(matrices: Array, values: Array) -> Array:

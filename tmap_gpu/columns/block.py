@@ -98,12 +98,14 @@ class Block:
         product, sums = self._store.normal(x, weights, offset)
         return _from_store(product, self.scale, self._pending, sums)
 
-    def narrow(self, positions: Array) -> Block:
-        """Some of the columns, for products only."""
+    def narrow(self, positions: Array, rows: Array | None = None) -> Block:
+        """Some of the columns, for products only. If they are `sparse`, it may be some of the rows too."""
         part = copy.copy(self)
         part.scale = self.scale[positions]
         part._pending = None if self._pending is None else self._pending[positions]
-        if self._shadows(len(positions)):
+        if rows is not None:
+            part._store = self._store.cut(rows, positions)  # type: ignore[attr-defined]
+        elif self._shadows(len(positions)):
             part._store = self._shadow.cover(self._buffer, self.index, positions)
         else:
             part._store = self._store.narrow(positions)
@@ -145,6 +147,15 @@ class Block:
         if self._extreme or not self.matrix.has_columns:
             return self.unit_norm**2 * (total(weights) / weights.shape[1])
         return self._store.squares(Columns(center=self._pending), weights) * self.scale**2
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the columns are held sparse, and within the range in which `row_squares` works."""
+        return self._store.sparse and not self._extreme
+
+    def row_squares(self, factors: Array) -> Array:
+        """For `sparse` columns, each row's squares summed with these factors, roughly."""
+        return self._store.row_squares(factors * self.scale**2)  # type: ignore[attr-defined]
 
     def weighted_norms(self, weights: Array) -> Array:
         """Weighted norms of the columns: exact, or estimated if A has only products."""

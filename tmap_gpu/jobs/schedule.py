@@ -29,13 +29,14 @@ class Wave(NamedTuple):
     right: Array | None = None
 
 
-def waves(strengths: Array, *, local: bool, tiny: bool) -> Iterator[Wave]:
+def waves(strengths: Array, *, local: bool, tiny: bool, alone: bool) -> Iterator[Wave]:
     """The waves for a path of these falling penalties.
 
     If `local`, each stretch is filled in before the next is begun, while the working set suits it.
     If `tiny`, a wave's fixed cost outweighs its arithmetic, and the first has several points from zero.
+    If points are solved `alone`, each wave only halves the gaps, which gives the nearest starts.
     """
-    spine = [0]
+    spine, refinement = [0], 2 if alone else REFINEMENT
     for place in range(1, len(strengths)):
         far = strengths[place] * SPINE_FACTOR <= strengths[spine[-1]] > 0 or place - spine[-1] >= SPINE_STRIDE
         if far or place == len(strengths) - 1:
@@ -45,22 +46,22 @@ def waves(strengths: Array, *, local: bool, tiny: bool) -> Iterator[Wave]:
             np.arange(0, len(strengths), REFINEMENT if len(strengths) > 4 * REFINEMENT else 1), spine[-1:]
         )
         yield Wave(solved)
-        yield from _filling(solved)
+        yield from _filling(solved, refinement)
         return
     yield Wave(np.array([0]))
     for previous, place in pairwise(spine):
         yield Wave(np.array([place]), np.array([previous]))
         if local:
-            yield from _filling(np.array([previous, place]))
+            yield from _filling(np.array([previous, place]), refinement)
     if not local:
-        yield from _filling(np.array(spine))
+        yield from _filling(np.array(spine), refinement)
 
 
-def _filling(solved: Array) -> Iterator[Wave]:
+def _filling(solved: Array, refinement: int) -> Iterator[Wave]:
     while len(solved) > 1 and (widest := np.diff(solved).max()) > 1:
         stride = 1
-        while widest > 1.4 * REFINEMENT * stride:
-            stride *= REFINEMENT
+        while widest > 1.4 * refinement * stride:
+            stride *= refinement
         gaps = [np.linspace(a, z, -((a - z) // stride) + 1)[1:-1] for a, z in pairwise(solved.tolist())]
         places = np.concatenate(gaps).round().astype(int)
         right = np.searchsorted(solved, places)

@@ -43,12 +43,25 @@ def even_share(count: int, most: int) -> int:
 def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> bool:
     """Whether a Gram matrix of all the columns, or A itself if it is small, costs less than the passes."""
     m, n = matrix.shape
+    if matrix.classes > 1 and not matrix.single.sparse:
+        # Some class soon needs each column, and then leaving out pairs saves nothing.
+        return matrix.has_columns and math.prod(matrix.single.shape) <= matrix.classes * SMALL_MATRIX / 2
     if not matrix.has_columns or m * n <= SMALL_MATRIX or problems < WHOLE_PROBLEMS:
         return matrix.has_columns and m * n <= SMALL_MATRIX
     return (
         quadratic
         and n <= min(m / 3, WHOLE_COLUMNS)
         and matrix.gram_cost(n, 0) <= 4 * PASSES * matrix.batch_cost(problems)
+    )
+
+
+def goes_alone(matrix: Matrix, *, quadratic: bool) -> bool:
+    """Whether a path's points are best solved one by one: products are dear, and no cheaper in a batch."""
+    alone = matrix.product_cost()
+    return (
+        not quadratic
+        and alone > FIXED_STEPS / 10 * matrix.device.step_overhead
+        and matrix.batch_cost(4) > 3.5 * alone
     )
 
 

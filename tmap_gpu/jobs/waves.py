@@ -24,13 +24,14 @@ class Waves:
         """`advance` is told how many more problems have ended."""
         self.job, self.answers, self.advance = job, answers, advance
         self.gammas, self.l2s = answers.gammas, l2s
+        self.alone = sizing.goes_alone(job.matrix, quadratic=job.loss.quadratic)
 
     def solve(self, numbers: Array, x0: Array | None) -> None:
         """`numbers` are the problems', as (task, path, point) with each path's penalties falling."""
         space, tasks = self.job.space, np.arange(len(numbers))[:, None, None]
         strengths = (self.gammas + self.l2s)[numbers[0, 0]]
         tiny = space.whole and sizing.is_tiny(space.matrix)
-        for wave in schedule.waves(strengths, local=not space.whole, tiny=tiny):
+        for wave in schedule.waves(strengths, local=not space.whole, tiny=tiny, alone=self.alone):
             own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
             task = np.broadcast_to(tasks, (*numbers.shape[:2], len(wave.places))).ravel()
             # Problems with no penalty have no duality gap, and are judged in another way.
@@ -44,7 +45,7 @@ class Waves:
 
     def _most(self, right: Array | None) -> int:
         space = self.job.space
-        most = sizing.most_problems(space.matrix, with_rows=space.origin is None)
+        most = 1 if self.alone else sizing.most_problems(space.matrix, with_rows=space.origin is None)
         if right is None or not self.job.history.ill_conditioned:
             return most
         # These will be factored, and should all keep their matrices and factors.

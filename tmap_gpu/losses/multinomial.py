@@ -50,7 +50,7 @@ class Multinomial(Family):
         return cls(int(labels.max()) + 1)
 
     def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Any, Array]:
-        """b becomes a mask of each row's own class."""
+        """b becomes 1 at each row's own class, and 0 elsewhere."""
         own = b[:, None, :] == namespace(b).arange(self.classes)[:, None]
         counted = own if active is None or active is True else own & active[:, None, :]
         if read(counted.any(axis=2).sum(axis=1).min())[0] < 2:
@@ -58,18 +58,28 @@ class Multinomial(Family):
                 f"{caller().targets} holds one class among the rows with weight; "
                 "the multinomial loss needs at least two classes"
             )
-        return self, own
+        return self, own.astype(np.float64)
 
-    def softmax(self, z: Array, own: Array) -> Softmax:
+    def softmax(self, z: Array, own: Array, others: Array) -> Softmax:
+        """`others` is 1 - own."""
         xp = namespace(z)
         powers = z - over_classes(z, own)
         top = powers.max(axis=1, keepdims=True)
         powers -= top
         xp.exp(powers, out=powers)
-        others = over_classes(powers, ~own)
-        share = 1 / (others + xp.exp(-top))
+        wrong, right = over_classes(powers, others), xp.exp(-top)
+        share = 1 / (wrong + right)
         powers *= share
-        return Softmax(powers, others * share, (top + xp.log1p(others + xp.expm1(-top)))[:, 0])
+        return Softmax(powers, wrong * share, (top + xp.log1p(wrong + (right - 1)))[:, 0])
+
+    def tilted(self, here: Softmax, step: Array, own: Array, others: Array) -> Softmax:
+        """The softmax after a short step that is the same in every row."""
+        xp, step = namespace(step), step[:, None, :]
+        chances = here.chances * xp.exp(step).transpose(0, 2, 1)
+        chances /= chances.sum(axis=1, keepdims=True)
+        miss = over_classes(chances, others)
+        value = here.value + (xp.log1p(xp.expm1(step) @ here.chances) - step @ own)[:, 0]
+        return Softmax(chances, miss, xp.where(miss[:, 0] < 0.5, -xp.log1p(-miss[:, 0]), value))
 
     def change(self, here: Softmax, z: Array, dz: Array, own: Array) -> Array:
         """The change of each row's loss, accurate even when it is tiny."""
@@ -78,7 +88,7 @@ class Multinomial(Family):
         if read(abs(step).max())[0] <= SHORT_STEP:
             return near
         # A long step would overflow or cancel above, and is safe to subtract.
-        far = self.softmax(z + dz, own).value - here.value
+        far = self.softmax(z + dz, own, 1 - own).value - here.value
         return xp.where(abs(step).max(axis=1) <= SHORT_STEP, near, far)
 
     def fenchel_gap(self, here: Softmax, shrink: Array) -> Array:

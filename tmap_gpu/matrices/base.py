@@ -63,6 +63,8 @@ class Matrix(ABC):
     eps = EPS
     #: How many times A is repeated along the diagonal: see `classes`.
     classes = 1
+    #: Whether it is sparse and in this process. Then it has `row_squares` and `cut` too.
+    sparse = False
 
     @property
     def single(self) -> Matrix:

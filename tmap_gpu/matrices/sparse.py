@@ -38,6 +38,8 @@ PIECE_ENTRIES, PIECES = 2**18, 16
 class SparseMatrix(Matrix):
     """One compressed matrix. All but the products need it to be CSC without duplicates."""
 
+    sparse = True
+
     def __init__(self, compressed: Any) -> None:
         self.compressed, self.transposed = compressed, compressed.T
         self.shape = compressed.shape
@@ -64,6 +66,9 @@ class SparseMatrix(Matrix):
         return (
             self.restrict(index) if stored < NARROW_SHARE * self.compressed.nnz else ColumnView(self, index)
         )
+
+    def cut(self, rows: Array, index: Array) -> SparseMatrix:
+        return SparseMatrix(self.compressed[rows][:, index])
 
     def paired(self, slots: Array, classes: int) -> Matrix:
         (m, n), xp = self.shape, self.device.xp
@@ -119,6 +124,10 @@ class SparseMatrix(Matrix):
         # What rounding leaves of `absent` in a full column would swamp a small spread.
         absent = xp.where(absent > 1e-12 * mass, absent, 0.0)
         return total + absent * columns.transform(xp.zeros(chosen.shape[1])) ** 2
+
+    def row_squares(self, factors: Array) -> Array:
+        """`matvec` with the squares of the entries."""
+        return _times_rows(self._squared.T, factors)
 
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         chosen = self._chosen(columns.index)

@@ -63,6 +63,8 @@ class RowStack(Matrix):
 class ThreadedStack(RowStack):
     """Sparse strips in this process, worked on by a pool of threads."""
 
+    sparse = True
+
     def __init__(self, strips: Sequence[Matrix], rows: list[slice], threads: int) -> None:
         self.strips, self.rows, self.threads = strips, rows, threads
         self.shape = (rows[-1].stop, strips[0].shape[1])
@@ -71,6 +73,9 @@ class ThreadedStack(RowStack):
     def _each(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Any]:
         pairs = zip(self.strips, arguments, strict=True)
         return run_all([partial(getattr(strip, method), *args) for strip, args in pairs], self.threads)
+
+    def row_squares(self, factors: Array) -> Array:
+        return self.device.xp.concatenate(self._each("row_squares", [(factors,)] * len(self.rows)), axis=-1)
 
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         # One strip at a time: BLAS has threads of its own, and each result may be large.
@@ -89,6 +94,11 @@ class ThreadedStack(RowStack):
     def narrow(self, index: Array) -> Matrix:
         return self._like(self._each("narrow", [(index,)] * len(self.rows)))
 
+    def cut(self, rows: Array, index: Array) -> Matrix:
+        ends = [slice(*rows.searchsorted((strip.start, strip.stop))) for strip in self.rows]
+        own = [(rows[part] - strip.start, index) for part, strip in zip(ends, self.rows, strict=True)]
+        return self._like(self._each("cut", own), ends)
+
     def paired(self, slots: Array, classes: int) -> Matrix:
         strips = self._each("paired", [(slots, classes)] * len(self.rows))
         return ThreadedStack(strips, self.rows, self.threads)
@@ -99,10 +109,10 @@ class ThreadedStack(RowStack):
         taken = mean * reduce(and_, self._each("full_columns", [()] * len(self.rows)))
         return self._like(self._each("shifted", [(taken,)] * len(self.rows))), mean - taken
 
-    def _like(self, strips: Sequence[Matrix]) -> ThreadedStack:
-        """New strips of the same rows, on one thread if more would cost more than they save."""
+    def _like(self, strips: Sequence[Matrix], rows: list[slice] | None = None) -> ThreadedStack:
+        """New strips, on one thread if more would cost more than they save."""
         work = sum(strip.product_cost() for strip in strips)
-        return ThreadedStack(strips, self.rows, self.threads if work > 2 * HANDOVER_COST else 1)
+        return ThreadedStack(strips, rows or self.rows, self.threads if work > 2 * HANDOVER_COST else 1)
 
     def product_cost(self) -> float:
         return self.batch_cost(1)

@@ -81,6 +81,11 @@ class DataFit(Batched, Traceable):
         self._factor = device_of(b).column(self.factor)
         self._any_idle = anywhere(self.counted < m)
 
+    @property
+    def linearises(self) -> bool:
+        """Whether `rows` takes the intercept's last step to first order."""
+        return not self.quadratic
+
     @fused
     def value(self, z: Array) -> Array:
         return self._sum(self.loss.value(self._masked(z), self.b))

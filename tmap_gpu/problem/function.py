@@ -167,6 +167,9 @@ class FunctionHessian:
     def diagonal(self) -> None:
         return None
 
+    def names(self) -> None:
+        return None
+
     def stack(self) -> Array:
         return self.matrix(0, slice(None))[None]
 

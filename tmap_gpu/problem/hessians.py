@@ -17,6 +17,9 @@ from ..columns.grams import Grams
 SHARED_COLUMNS = 1.5
 # Cost per entry of picking a Hessian from a Gram matrix.
 PICK_COST = 6.0
+# Sparse products that cost this many CG overheads sample the rows, if a third of them have less than this
+# share of the mean curvature. A row is kept for certain if its leverage is above 1 / THINNED_ROWS.
+THINNED_COST, FLAT, THINNED_ROWS = 10, 0.05, 100.0
 
 
 class LinearHessian(Batched):
@@ -30,6 +33,9 @@ class LinearHessian(Batched):
     @property
     def problems(self) -> int:
         return len(self._numbers)
+
+    def names(self) -> Array | None:
+        return None
 
     def _positions(self, problem: int, entries: Any) -> Array:
         positions = self.subset.positions
@@ -69,6 +75,9 @@ class RowHessian(LinearHessian):
         (squares,) = self.subset.pick(squares)
         return squares if self.ridge is None else squares + self.ridge
 
+    def names(self) -> Array | None:
+        return self.subset.pick(self.block.index[None])[0][0]
+
 
 class BlockHessian(RowHessian):
     """B.T D B + ridge. To `recenter` is to centre B with the weights D."""
@@ -87,7 +96,7 @@ class BlockHessian(RowHessian):
         self.weights = weights
         #: One problem multiplies by its own columns only, and several by the whole block.
         self._narrow = problems == 1 and subset.positions is not None
-        self._columns: Block | None = None
+        self._columns: tuple[Block, Array | None, Array | None] | None = None
         self._sums = self._means = self._all_means = None
         if recenter:
             sums = block.rmatvec(weights)
@@ -100,9 +109,30 @@ class BlockHessian(RowHessian):
                 self.block.normal(self.subset.spread(v), self.weights, self._all_means)
             )
         else:
-            self._columns = self._columns or self.block.narrow(self._positions(0, slice(None)))
-            product = self._columns.normal(v, self.weights, self._means)
+            self._columns = self._columns or self._narrowed()
+            product = self._columns[0].normal(v, *self._columns[1:])
         return self._plus_ridge(product, v)
+
+    def _narrowed(self) -> tuple[Block, Array | None, Array | None]:
+        """The free columns with their weights and means, on a sample of the rows if most are flat."""
+        block, positions, weights = self.block, self._positions(0, slice(None)), self.weights
+        worth = block.sparse and block.product_cost() > THINNED_COST * block.device.step_overhead
+        if worth and weights is not None and not block.device.is_gpu:
+            squares = self._squares() if np.mean(weights < FLAT * weights.mean()) > 1 / 3 else None
+            if squares is not None:
+                # A row's leverage is its shares of the diagonal entries, summed. It decides its chance.
+                used = self.subset.spread(np.ones((1, self.size)))
+                leverages = weights * block.row_squares(used / (squares + 1e-300))
+                chances = np.fmin(THINNED_ROWS * leverages[0], 1.0)
+                rows = np.flatnonzero(np.diff(np.floor(chances.cumsum()), prepend=0))
+                if 0 < len(rows) < 2 / 3 * len(chances):
+                    part, weights = block.narrow(positions, rows), weights[:, rows] / chances[rows]
+                    return (
+                        part,
+                        weights,
+                        None if self._means is None else part.rmatvec(weights) / weights.sum(),
+                    )
+        return block.narrow(positions), weights, self._means
 
     def stack(self) -> Array:
         xp, positions = self.block.device.xp, self.subset.positions

@@ -145,8 +145,8 @@ class LinearModel(Batched):
         """Move to x, computing everything anew from the columns."""
         self.x, fit = x, self.fit
         rows = fit.rows_at(self.block.matvec(x), self.intercept)
-        if fit.has_intercept and not fit.quadratic:
-            # The last step of `rows` is linearised; repeating it leaves rounding error only.
+        if fit.has_intercept and fit.linearises:
+            # Repeating that step leaves rounding error only.
             rows = fit.rows(rows.z, rows.intercept)
         self._evaluate(rows)
         self.fresh, self._unsettled = True, False

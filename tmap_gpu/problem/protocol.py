@@ -88,6 +88,9 @@ class Hessian(Protocol):
     def matrix(self, problem: int, entries: Any) -> Array:
         """The entries for one problem, on a slice or an index of the subset, in a new array."""
 
+    def names(self) -> Array | None:
+        """The first problem's coordinates, as columns of A; None if a new matrix costs next to nothing."""
+
     def costs(self, size: int) -> tuple[float, float]:
         """The costs of `apply`, and of forming systems of this size, in the unit of `matrices.base`."""
 
@@ -131,6 +134,10 @@ class WorkingSet(Protocol):
     @property
     def shape(self) -> tuple[int, int]:
         """Of A."""
+
+    @property
+    def classes(self) -> int:
+        """How many coefficients each column has. `shape` counts them all."""
 
     @property
     def complete(self) -> bool:

@@ -72,6 +72,10 @@ class Regression(Batched):
         return self.space.matrix.shape
 
     @property
+    def classes(self) -> int:
+        return self.space.matrix.classes
+
+    @property
     def selective(self) -> bool:
         return self.space.selective
 

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import EPS, Array, device_of, dot, namespace, to_host, total
+from ...backend import EPS, Array, device_of, dot, largest, namespace, to_host, total
 from ...batch import as_column
 from ...losses.multinomial import Multinomial, Softmax, over_classes
 from ..datafit import DataFit, Sizes
 
 # The search for the intercepts gives up after this many steps, and goes on at the next point.
 MOST_STEPS = 100
-# A Newton step up to this long is sure to descend, and one up to this long is exact when linearised.
+# A Newton step up to this long is sure to descend, and after one up to this long only rounding is left.
 SAFE_STEP, LAST_STEP = 0.5, 1e-7
 FIRST_RADIUS = 8.0
 # Below this share of a class's mass, the weight predicted for it, products lose its curvature to rounding.
@@ -58,14 +58,16 @@ class ClassRows(NamedTuple):
 
 class ClassFit(DataFit):
     loss: Any
+    linearises = False
 
     def __init__(
         self, loss: Multinomial, b: Array, weights: Array | None, offset: Array | None, *, intercept: bool
     ) -> None:
         super().__init__(loss, b, weights, offset, intercept=intercept)
+        self._others = 1 - self.b
         self.classes, self.rank = loss.classes, (loss.classes - 1) * self.counted
         #: Each class's share of the weight, and what bars those with none if an intercept would run away.
-        self._shares, self._barrier = self._weigh(self.b.astype(np.float64)).sum(axis=2), None
+        self._shares, self._barrier = self._weigh(self.b).sum(axis=2), None
         if intercept and not to_host(self._shares).all():
             self._barrier = BARRED * (self._shares == 0)[:, :, None]
 
@@ -115,37 +117,40 @@ class ClassFit(DataFit):
 
     def rows(self, z: Array, intercept: Array) -> Any:
         z, device = self._by_class(z), device_of(z)
-        rows = self._evaluated(z, intercept)
+        here = self._softmax(z)
         if not self.has_intercept:
-            return rows
-        radius = np.full((len(z), 1), FIRST_RADIUS)
+            return self._evaluated(z, intercept, here)
+        # Short steps only tilt the chances, which takes no exponential for each row.
+        radius, shift = np.full((len(z), 1), FIRST_RADIUS), np.zeros((len(z), self.classes))
+        extent = to_host(largest(abs(self._masked(z)).reshape(len(z), -1)))
         for remaining in range(MOST_STEPS, -1, -1):
-            pull, rounding, hessian, mass = self._imbalance(rows)
+            pull, size, coupling = self._imbalance(here)
+            hessian, curvature = _intercept_hessian(coupling)
             # This damping keeps every entry of the step within the radius.
             step = -np.linalg.solve(_plus_diagonal(hessian, abs(pull) / radius), pull[:, :, None])[:, :, 0]
-            length = abs(step).max(axis=1, keepdims=True)
+            length, rounding = abs(step).max(axis=1, keepdims=True), EPS * (4 * size + curvature * extent)
             going = (length > LAST_STEP) & (abs(pull) > rounding).any(axis=1, keepdims=True)
             if not (remaining and going.any()):
                 break
+            step *= going
             if (long := going & (length > SAFE_STEP)).any():
-                change = to_host(self._change(rows.softmax, z, device.put(step[:, :, None])))
-                failed = long & ~(change <= 0.1 * dot(pull, step))
+                moved = z + device.put(shift[:, :, None])
+                failed = long & ~(
+                    to_host(self._change(here, moved, device.put(step[:, :, None]))) <= 0.1 * dot(pull, step)
+                )
                 radius, step = (
                     np.where(failed, length / 4, np.where(long, 4 * radius, radius)),
                     step * ~failed,
                 )
-            if (step := step * going).any():
-                step = device.put(step)
-                z = z + step[:, :, None]
-                rows = self._evaluated(z, rows.intercept + step)
-        step = device.put(np.where(length <= LAST_STEP, step, 0.0)[:, :, None])
-        bend = (step - step.transpose(0, 2, 1) @ rows.softmax.chances) * rows.weighted
+                here = self._softmax(moved + device.put(step[:, :, None]))
+            else:
+                here = self.loss.tilted(here, device.put(step), self.b, self._others)
+            shift += step
+        step = np.where(length <= LAST_STEP, step, 0.0)
+        here, shift = self.loss.tilted(here, device.put(step), self.b, self._others), device.put(shift + step)
+        rows = self._evaluated(z + shift[:, :, None], intercept + shift, here)
         return rows._replace(
-            z=(z + step).reshape(len(z), -1),
-            intercept=rows.intercept + step[:, :, 0],
-            slope=rows.slope + bend.reshape(len(z), -1),
-            inverse=device.put(np.linalg.inv(_plus_diagonal(hessian, FLAT * mass))),
-            balanced=as_column(~going[:, 0]),
+            inverse=device.put(_intercept_inverse(coupling)), balanced=as_column(~going[:, 0])
         )
 
     def reported_intercept(self, rows: ClassRows, intercept: Array) -> Array:
@@ -157,34 +162,26 @@ class ClassFit(DataFit):
             intercept = intercept + xp.where(self._shares == 0, lead.min(axis=2) - FAR_BELOW, 0.0)
         return intercept - intercept.mean(axis=1, keepdims=True)
 
-    def _imbalance(self, rows: ClassRows) -> tuple[Array, ...]:
-        """On the host: the intercepts' gradient, its rounding error, their Hessian, and the classes' mass."""
-        xp, slope = namespace(rows.z), self._by_class(rows.slope)
-        sums = (
-            slope.sum(axis=2),
-            abs(slope).sum(axis=2),
-            abs(self._masked(self._by_class(rows.z))).max(axis=2),
-        )
-        coupling = rows.weighted @ rows.softmax.chances.transpose(0, 2, 1)
-        found = np.nan_to_num(to_host(xp.concatenate([xp.stack(sums, axis=1), coupling], axis=1)))
-        (pull, size, extent), coupling = found[:, :3].transpose(1, 0, 2), found[:, 3:]
-        hessian = -coupling * (1 - np.eye(self.classes))
-        curvature = -hessian.sum(axis=2)
-        held = np.arange(self.classes) == curvature.argmax(axis=1)[:, None]
-        diagonal = curvature * (1 + held + FLAT) + 1e-300
-        rounding = EPS * (4 * size + curvature * extent.max(axis=1, keepdims=True))
-        return pull, rounding, _plus_diagonal(hessian, diagonal), coupling.sum(axis=2)
+    def _imbalance(self, here: Softmax) -> tuple[Array, Array, Array]:
+        """On the host: the intercepts' gradient, the size of its terms, and the chances' products."""
+        xp, weights = namespace(here.miss), self._weigh(1.0 + 0.0 * here.miss)
+        weighted = here.chances * weights
+        coupling = weighted @ here.chances.transpose(0, 2, 1)
+        weighted *= self._others
+        sums = weighted.sum(axis=2, keepdims=True), self.b @ (weights * here.miss).transpose(0, 2, 1)
+        found = np.nan_to_num(to_host(xp.concatenate([*sums, coupling], axis=2)))
+        return found[:, :, 0] - found[:, :, 1], found[:, :, 0] + found[:, :, 1], found[:, :, 2:]
 
-    def _evaluated(self, z: Array, intercept: Array) -> ClassRows:
-        where, here = namespace(z).where, self._softmax(z)
-        weighted = self._weigh(here.chances)
-        slope = where(self.b, -self._weigh(here.miss), weighted)
-        curvature = weighted * where(self.b, here.miss, 1 - here.chances)
+    def _evaluated(self, z: Array, intercept: Array, here: Softmax) -> ClassRows:
+        weighted, missed = self._weigh(here.chances), self.b * self._weigh(here.miss)
+        slope = weighted * self._others
+        curvature = slope + here.chances * (missed - slope)
+        slope -= missed
         flat = (rows.reshape(len(z), -1) for rows in (z, slope, curvature))
         return ClassRows(next(flat), intercept, next(flat), next(flat), here, weighted)
 
     def _softmax(self, z: Array) -> Softmax:
-        return self.loss.softmax(self._barred(z), self.b)
+        return self.loss.softmax(self._barred(z), self.b, self._others)
 
     def _change(self, here: Softmax, z: Array, dz: Array) -> Array:
         return self._sum(self.loss.change(here, self._barred(z), self._masked(dz), self.b))
@@ -201,6 +198,19 @@ class ClassFit(DataFit):
 
     def _masked(self, z: Array) -> Array:
         return namespace(z).where(self.weights[:, None] > 0, z, 0.0) if self._any_idle else z  # type: ignore[index]
+
+
+def _intercept_inverse(coupling: Array) -> Array:
+    """On the host, from the weighted products of the classes' chances."""
+    return np.linalg.inv(_plus_diagonal(_intercept_hessian(coupling)[0], FLAT * coupling.sum(axis=2)))
+
+
+def _intercept_hessian(coupling: Array) -> tuple[Array, Array]:
+    """It is made definite by holding the class with the most curvature. Returns those curvatures too."""
+    hessian = -coupling * (1 - np.eye(coupling.shape[1]))
+    curvature = -hessian.sum(axis=2)
+    held = np.arange(coupling.shape[1]) == curvature.argmax(axis=1)[:, None]
+    return _plus_diagonal(hessian, curvature * (1 + held + FLAT) + 1e-300), curvature
 
 
 def _plus_diagonal(matrices: Array, values: Array) -> Array:

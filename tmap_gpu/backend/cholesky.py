@@ -1,0 +1,97 @@
+"""Cholesky factors. On the host, all but the largest are formed on one thread.
+
+A threaded factorisation makes its threads meet many times. When the cores are busy, as under a second
+notebook, each meeting can cost a time slice, and a millisecond becomes a hundred. The number of
+threads is a setting of the whole process, so the work is cut into calls that BLAS does not thread.
+"""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .device import Array, namespace
+
+# OpenBLAS stays on one thread up to this order, and for products of fewer multiplications than this.
+SERIAL_ORDER, SERIAL_PRODUCT = 127, 2**19
+# Up to this order a factor is formed this many rows at a time. Beyond it threads repay their risk.
+BLOCKED_ORDER, BLOCK = 1000, 32
+# If a block's pivots span more than this factor, products with its inverse are refined.
+PIVOT_RANGE = 100.0
+
+
+def cholesky(matrix: Array) -> Callable[[Array], Array] | None:
+    """Factor a symmetric matrix and return its solver, or None if it is not positive definite."""
+    xp = namespace(matrix)
+    try:
+        if xp is np:
+            return partial(_substitute, *_factor(matrix))
+        with importlib.import_module("cupyx").errstate(linalg="raise"):
+            # The transpose is in Fortran order, which CuPy's triangular solve does not copy.
+            upper = xp.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        return None
+    triangular = importlib.import_module("cupyx.scipy.linalg").solve_triangular
+    return lambda rhs: triangular(upper, triangular(upper, rhs, trans="T"), overwrite_b=True)
+
+
+def _factor(matrix: Array) -> tuple[Array, bool]:
+    """A triangle in Fortran order, and whether it is the lower one."""
+    if SERIAL_ORDER < len(matrix) <= BLOCKED_ORDER:
+        return _by_blocks(matrix).T, True
+    if len(matrix) > BLOCKED_ORDER:
+        # SciPy has its own OpenBLAS, whose spinning threads would compete with NumPy's.
+        return np.linalg.cholesky(matrix.T).T, False
+    return _lower(matrix, clean=False), True
+
+
+def _lower(matrix: Array, *, clean: bool) -> Array:
+    lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=clean)
+    if failed:
+        raise np.linalg.LinAlgError
+    return lower
+
+
+def _by_blocks(matrix: Array) -> Array:
+    """The upper factor. What lies below its diagonal blocks is not set."""
+    upper = np.empty(matrix.shape)
+    for start in range(0, len(matrix), BLOCK):
+        own = slice(start, start + BLOCK)
+        rows = matrix[own, start:]
+        if start:
+            rows = rows - _serial_product(upper[:start, own].T, upper[:start, start:])
+        lower, rest = _lower(rows[:, :BLOCK], clean=True), rows[:, BLOCK:]
+        upper[own, own] = lower.T
+        if rest.size:
+            inverse, pivots = lapack.dtrtri(lower, lower=True)[0], lower.diagonal().tolist()
+            panel = _serial_product(inverse, rest)
+            if max(pivots) > PIVOT_RANGE * min(pivots):
+                panel += _serial_product(inverse, rest - _serial_product(lower, panel))
+            upper[own, own.stop :] = panel
+    return upper
+
+
+def _serial_product(left: Array, right: Array) -> Array:
+    width = max(8, (SERIAL_PRODUCT - 1) // left.size // 8 * 8)
+    if width >= right.shape[1]:
+        return left @ right
+    out, whole = np.empty((len(left), right.shape[1])), right.shape[1] // width * width
+    source, target = (
+        array[:, :whole].reshape(len(array), -1, width).swapaxes(0, 1) for array in (right, out)
+    )
+    np.matmul(left, source, out=target)
+    np.matmul(left, right[:, whole:], out=out[:, whole:])
+    return out
+
+
+def _substitute(factor: Array, lower: bool, rhs: Array) -> Array:
+    """One vector at a time, since SciPy's OpenBLAS would start its threads for several."""
+    if rhs.ndim > 1:
+        return np.array([_substitute(factor, lower, vector) for vector in rhs.T]).T
+    if len(factor) <= SERIAL_ORDER:
+        return lapack.dpotrs(factor, rhs, 1)[0]
+    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=lower, trans=not lower), lower=lower, trans=lower)

@@ -30,6 +30,8 @@ TRUSTED = 0.49
 # With a factorisation at hand, a projected step is corrected unless it gains this share of rhs . p.
 # With CG, where each round of correction is another solve, it is corrected only if it fails.
 GOOD_ENOUGH = 0.4
+# With CG it gets only this many rounds, unless progress is slow.
+CG_ROUNDS = 2
 # After this many iterations without halving the residual, CG stops taking short cuts.
 PATIENCE = 10
 # The lower end is the rounding error of a Gram matrix with a unit diagonal.
@@ -166,8 +168,9 @@ class Rules(Batched):
             # Near the rank of the Hessian CG needs very many steps on a face, and backtracking is cheaper.
             corrected = corrected & (self.struggling | (2 * system.free.sizes < search.model.rank))
         if some := where(corrected):
+            most = options.face_corrections if system.direct or anywhere(self.struggling) else CG_ROUNDS
             system, p, path, residual = some.of((system, newton.p, search.path, here.step_norm))
-            p = system.free.subset.spread(correct_face(system, p, options.face_corrections))
+            p = system.free.subset.spread(correct_face(system, p, min(options.face_corrections, most)))
             trial = try_step(search.model, path._replace(newton=p), 1.0, some).fetched()
             # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
             floor = residual / (system.curvature + system.mu)

@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from ..backend import EPS, Array, dot, fused, largest, namespace, read, slices, total, true_float32
-from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
+from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, ColumnView, Matrix
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
 from .norms import column_norms, estimated_norms
@@ -56,7 +56,7 @@ class Block:
     def resize(self, keep: Array | None, new: Array, ridge: Array) -> None:
         """Keep the positions `keep` (None for all), in that order, and append the columns `new` of A.
 
-        `keep` moves columns only from beyond its own length. `ridge` is the norm of a column whose
+        `keep` moves columns only towards the front. `ridge` is the norm of a column whose
         curvature equals that of the l2 term: one number, or one for each new column.
         """
         xp = self.device.xp
@@ -104,7 +104,7 @@ class Block:
         part.scale = self.scale[positions]
         part._pending = None if self._pending is None else self._pending[positions]
         if rows is not None:
-            part._store = self._store.cut(rows, positions)  # type: ignore[attr-defined]
+            part._store = ColumnView(self._store.cut(rows), positions)  # type: ignore[attr-defined]
         elif self._shadows(len(positions)):
             part._store = self._shadow.cover(self._buffer, self.index, positions)
         else:

@@ -11,14 +11,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..backend import Array, largest, read, times, total
+from ..backend import Array, fill_holes, largest, read, scatter, times, total
 from ..matrices.base import GEMM_SPEED, HEADROOM
 from .block import Block
 
 # Several Gram matrices may hold this many entries together.
 GROUP_ENTRIES = 2**24
+# A single problem gets the float32 copy once it has made this many products, which cost about as much.
+COPY_PRODUCTS = 12
 # From this many columns on, a product is dear enough to repay a float32 copy or a look at the zeros.
-ROUGH_COLUMNS = 128
+ROUGH_COLUMNS, FEW_VECTORS = 128, 24
 
 
 class Grams:
@@ -50,6 +52,7 @@ class Grams:
         self.spent = 0.0
         #: A float32 copy, and the unit that it is in.
         self._rough: tuple[Array, float] | None = None
+        self._rough_vectors = 0
 
     @property
     def ready(self) -> bool:
@@ -84,18 +87,28 @@ class Grams:
             self.buffer[:, :old, :old] = previous[:, :old, :old]
         self.buffer[:, old:count, :count] = rows
         self.buffer[:, :old, old:count] = rows[:, :, :old].transpose(0, 2, 1)
-        self._covered, self.spent, self._rough = count, 0.0, None
+        self._covered, self.spent, self._rough, self._rough_vectors = count, 0.0, None, 0
+
+    def ordered(self, keep: Array) -> Array:
+        """The same positions, with those that the matrices cover first, so that their entries survive."""
+        if self.ready or not self._covered:
+            return keep
+        xp = self.device.xp
+        staying = scatter(xp.ones(len(keep), dtype=bool), keep, len(self.block))
+        rest = self._covered + xp.flatnonzero(staying[self._covered :])
+        return xp.concatenate([fill_holes(staying[: self._covered], len(keep) - len(rest)), rest])
 
     def compact(self, keep: Array) -> None:
-        """Follow `Block.resize`, before the block does."""
-        ready, count, self._covered, self._rough = self.ready, len(self.block), 0, None
-        if ready and len(keep):
-            xp = self.device.xp
+        """Follow `Block.resize`, before the block does. `keep` must be `ordered`."""
+        xp, count, self._rough = self.device.xp, self._covered, None
+        if not self.ready:
+            keep = keep[keep < count] if count else keep[:0]
+        self._covered = len(keep)
+        if len(keep):
             holes = xp.flatnonzero(keep != xp.arange(len(keep)))
             grams, movers = self.buffer[:, :count, :count], keep[holes]
             grams[:, holes] = grams[:, movers]
-            grams[:, :, holes] = grams[:, :, movers]
-            self._covered = len(keep)
+            grams[:, : len(keep), holes] = grams[:, : len(keep), movers]
             self.means = None if self.means is None else self.means[:, keep]
 
     def product(self, v: Array, group: Array) -> Array:
@@ -105,7 +118,9 @@ class Grams:
     def rough_product(self, v: Array, group: Array) -> Array:
         """`product` to float32's accuracy, which is enough for CG, if that is faster."""
         count = v.shape[1]
-        if self.device.is_gpu or count < ROUGH_COLUMNS or len(v) == 1 or not self.block.rescale:
+        self._rough_vectors += len(v)
+        few = self._rough is None and len(v) == 1 and self._rough_vectors < COPY_PRODUCTS
+        if self.device.is_gpu or count < ROUGH_COLUMNS or few or not self.block.rescale:
             return self.product(v, group)
         if self._rough is None:
             grams = self.buffer[: self.groups, :count, :count]
@@ -146,4 +161,7 @@ class Grams:
             # Copying the rows that are needed costs about as much as a product with a few vectors.
             if len(used) < count * (len(v) + 2) / (len(v) + 12):
                 return v[:, used] @ gram[used, :count]
+            if len(v) <= FEW_VECTORS:
+                # OpenBLAS packs the matrix faster on this side.
+                return np.ascontiguousarray((gram[:count, :count] @ v.T).T)
         return v @ gram[:count, :count]

@@ -67,8 +67,9 @@ class SparseMatrix(Matrix):
             self.restrict(index) if stored < NARROW_SHARE * self.compressed.nnz else ColumnView(self, index)
         )
 
-    def cut(self, rows: Array, index: Array) -> SparseMatrix:
-        return SparseMatrix(self.compressed[rows][:, index])
+    def cut(self, rows: Array) -> SparseMatrix:
+        """Some rows, for products only."""
+        return SparseMatrix(self._by_rows[rows])
 
     def paired(self, slots: Array, classes: int) -> Matrix:
         (m, n), xp = self.shape, self.device.xp
@@ -200,6 +201,10 @@ class SparseMatrix(Matrix):
     @cached_property
     def _column_of_entry(self) -> Array:
         return self.compressed.tocoo().col
+
+    @cached_property
+    def _by_rows(self) -> Any:
+        return self.compressed.tocsr()
 
     @cached_property
     def _squared(self) -> Any:

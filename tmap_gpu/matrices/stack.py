@@ -94,9 +94,9 @@ class ThreadedStack(RowStack):
     def narrow(self, index: Array) -> Matrix:
         return self._like(self._each("narrow", [(index,)] * len(self.rows)))
 
-    def cut(self, rows: Array, index: Array) -> Matrix:
+    def cut(self, rows: Array) -> Matrix:
         ends = [slice(*rows.searchsorted((strip.start, strip.stop))) for strip in self.rows]
-        own = [(rows[part] - strip.start, index) for part, strip in zip(ends, self.rows, strict=True)]
+        own = [(rows[part] - strip.start,) for part, strip in zip(ends, self.rows, strict=True)]
         return self._like(self._each("cut", own), ends)
 
     def paired(self, slots: Array, classes: int) -> Matrix:

@@ -22,6 +22,8 @@ from .tasks import Tasks
 
 # About the number of CG steps that a well-conditioned working set needs.
 EXPECTED_STEPS = 15
+# Later problems are counted on to repay a Gram matrix only if this share of its columns is free.
+SETTLED = 0.75
 # A certificate may come from the Gram matrix if its rounding error is below this share of the tolerance.
 GRAM_DOUBT = 0.1
 
@@ -96,7 +98,10 @@ class LeastSquaresModel(LinearModel):
         grams, problems, overhead = self.grams, len(self.x), self.device.step_overhead
         if not grams.ready:
             product = self.block.product_cost()
-            budget = EXPECTED_STEPS * self.solves * (self.block.product_cost(problems) + overhead) / problems
+            # A large block that is far wider than the free set is about to be trimmed.
+            passing = problems == 1 and subset.size < SETTLED * len(self.block) and product > 30 * overhead
+            solves = 1 if passing else self.solves
+            budget = EXPECTED_STEPS * solves * (self.block.product_cost(problems) + overhead) / problems
             if len(self.block) ** 2 <= 2 * product + overhead and grams.extension_cost() <= max(
                 budget, grams.spent
             ):

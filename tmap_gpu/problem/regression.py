@@ -99,6 +99,8 @@ class Regression(Batched):
 
     def resize(self, keep: Array | None, new: Array) -> None:
         exact = self._sweep is not None and not anywhere(self._sweep_error) and not self.block.center
+        if keep is not None and self.space.grams is not None:
+            keep = self.space.grams.ordered(keep)
         self.space.resize(keep, new, least(self.model.l2))
         self.model.resize(keep, self._sweep[:, new] if exact else None)  # type: ignore[index]
 

@@ -13,7 +13,7 @@ import numpy as np
 import tmap_gpu
 from tmap_gpu.backend import CPU, choose_device
 
-from . import report
+from . import plots, report
 from .runner import Runner
 from .suites import SUITES, Plan
 
@@ -62,7 +62,7 @@ def main() -> None:
         chosen = [("small", "tall") if name == "shapes" else (name,) for name in args.suite or SUITES]
         for suite in chain.from_iterable(chosen):
             for row in SUITES[suite](plan):
-                outcome = f"{row['seconds']:.4f} s" if "seconds" in row else f"miss: {row['note']}"
+                outcome = f"{row['seconds']:.4f} s" if "seconds" in row else row["note"]
                 print(
                     "{suite:10} {case:36} {method:24} {tolerance:.0e} ".format(**row),
                     outcome,
@@ -71,7 +71,7 @@ def main() -> None:
                 results["rows"].append(row)
                 (args.output / "results.json").write_text(json.dumps(results, indent=1))
     (args.output / "results.md").write_text(report.markdown(results))
-    report.plots(results["rows"], args.output)
+    plots.draw(results["rows"], args.output)
     print(f"Wrote results.json, results.md and the plots to {args.output}")
 
 

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.sparse
 from scipy.special import logsumexp
 
+from tmap_gpu import gamma_max
+
 from .peers import MANY, l1_settings
 from .runner import OURS, Row, Runner
 
@@ -78,10 +80,11 @@ def compare(runner: Runner, X: Any, y: Any) -> Iterator[Row]:
         return
     from glmnet import LogitNet
 
-    # glmnet is built for paths, and is faster along a short one than at the target alone.
+    # glmnet needs a path from where nothing is in the model, and is fastest along a short one.
+    top = gamma_max(X, y, loss="multinomial", fit_intercept=True)
     make = partial(
         LogitNet,
-        lambda_path=np.geomspace(100, 1, 8) / len(y),
+        lambda_path=np.geomspace(top, 1 / len(y), 8),
         standardize=False,
         n_splits=0,
         max_iter=100 * MANY,

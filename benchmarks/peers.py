@@ -42,14 +42,14 @@ def l1_settings() -> dict[str, Any]:
     return {"penalty": "l1"} if LogisticRegression().get_params().get("penalty") == "l2" else {"l1_ratio": 1}
 
 
-def liblinear(case: Case) -> Solver:
+def liblinear(case: Case, iterations: int = 10_000) -> Solver:
     from sklearn.linear_model import LogisticRegression
 
     C = 1 / (case.gamma * len(case.b))
     model = partial(
         LogisticRegression, C=C, solver="liblinear", fit_intercept=False, random_state=0, **l1_settings()
     )
-    return lambda tol: model(tol=tol, max_iter=10_000).fit(case.A, case.b).coef_
+    return lambda tol: model(tol=tol, max_iter=iterations).fit(case.A, case.b).coef_
 
 
 def celer(case: Case) -> Solver:

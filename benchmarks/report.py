@@ -1,4 +1,4 @@
-"""Turn the measured rows into Markdown tables and plots."""
+"""Turn the measured rows into Markdown tables."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from typing import Any
 from threadpoolctl import threadpool_info
 
 from tmap_gpu.backend import Device, describe_gpus
-from tmap_gpu.extras import require
 from tmap_gpu.threads import thread_limit
 
 from .runner import OURS, Row
@@ -31,6 +30,7 @@ PACKAGES = (
     "dask",
     "dask-glm",
     "python_glmnet",
+    "numba",
 )
 
 
@@ -69,6 +69,8 @@ def mean_seconds(rows: list[Row]) -> float | None:
 def _cell(rows: list[Row], ours: list[Row]) -> str:
     if not rows:
         return ""
+    if "residuals" in rows[0]:
+        return rows[0]["note"]
     seconds = mean_seconds(rows)
     if seconds is None:
         return f"miss: {next(row['note'] for row in rows if 'seconds' not in row)}"
@@ -119,60 +121,3 @@ def markdown(results: dict[str, Any]) -> str:
         header = ["case", "method", "nonzeros", "passes", "time in passes", "extra memory", "transfer"]
         parts += [f"## {suite}\n", _table(["case", "tolerance", *methods], lines), _table(header, details)]
     return "\n".join(parts)
-
-
-def plots(rows: list[Row], folder: Path) -> None:
-    """Box plots over seeds for each Gaussian tolerance, and the headline bar chart."""
-    figure_type = require("matplotlib.figure", extra="plot").Figure
-    gaussian = [row for row in rows if row["suite"] == "gaussian"]
-    for tolerance, entries in grouped(gaussian, lambda row: row["tolerance"]).items():
-        cases = grouped(entries, lambda row: row["case"])
-        height = -(-len(cases) // 3)
-        figure = figure_type(figsize=(14, 3.6 * height), layout="constrained")
-        for ax, (case, runs) in zip(
-            figure.subplots(height, 3, squeeze=False).flat, cases.items(), strict=False
-        ):
-            methods = grouped(runs, lambda row: row["method"])
-            labels = [name if mean_seconds(runs) else f"{name} (miss)" for name, runs in methods.items()]
-            ax.boxplot([[row["seconds"] for row in runs if "seconds" in row] for runs in methods.values()])
-            ax.set_xticks(range(1, len(labels) + 1), labels, rotation=40, ha="right", fontsize="small")
-            scale = "log" if any("seconds" in row for row in runs) else "linear"
-            ax.set(yscale=scale, ylabel="seconds", title=f"{case}, residual {tolerance:g}")
-        figure.savefig(folder / f"gaussian-{tolerance:.0e}.png", dpi=90)
-    panels = {"Gaussian LASSO": "gaussian", "Sparse logistic regression": "logistic"}
-    ratios = {title: time_ratios(rows, suite) for title, suite in panels.items()}
-    ratios = {title: found for title, found in ratios.items() if found}
-    if ratios:
-        figure = figure_type(figsize=(4.6 * len(ratios), 2.6), layout="constrained")
-        for ax, (title, found) in zip(
-            figure.subplots(1, len(ratios), squeeze=False)[0], ratios.items(), strict=True
-        ):
-            names = sorted(found, key=found.get, reverse=True)
-            colours = ["tab:blue" if name == OURS else "0.65" for name in names]
-            ax.bar_label(
-                ax.barh(names, [found[name] for name in names], color=colours), fmt="%.1f", padding=3
-            )
-            ax.set(title=title, xlabel="time to a residual of 1e-10, over tmap-gpu's")
-            ax.margins(x=0.15)
-            ax.spines[["top", "right"]].set_visible(False)
-        figure.savefig(folder / "headline.png", dpi=100)
-
-
-def time_ratios(rows: list[Row], suite: str) -> dict[str, float]:
-    """Each library's geometric mean time over ours at 1e-10, taking its faster entry on each case.
-
-    Only cases that more than one other library ran are used, and a library that missed one is left out.
-    """
-    libraries = (OURS, "scikit-learn", "LIBLINEAR", "celer", "skglm", "adelie", "cuML")
-    chosen = [row for row in rows if row["suite"] == suite and row["tolerance"] == 1e-10]
-    ratios = defaultdict(list)
-    for runs in grouped(chosen, lambda row: (row["case"], row["seed"])).values():
-        by_library = grouped(runs, lambda row: row["method"].removesuffix(" 5-point"))
-        best = {
-            name: min(row.get("seconds", float("inf")) for row in entries)
-            for name, entries in by_library.items()
-            if name in libraries
-        }
-        for name in best if len(best) > 2 else ():
-            ratios[name].append(best[name] / best[OURS])
-    return {name: geometric_mean(found) for name, found in ratios.items() if max(found) < float("inf")}

@@ -19,7 +19,7 @@ import numpy as np
 import tmap_gpu
 from tmap_gpu.backend import CPU, Device, cuda_device, is_sparse, times, to_host
 
-from .baselines import BASELINES, Objective
+from .baselines import BASELINES, COMPILED, HAS_NUMBA, Objective
 from .peers import PEERS
 from .problems import Case
 
@@ -73,6 +73,8 @@ class Runner:
         note = "over the time limit"
         if method in VARIANTS:
             reports = self._ours(case, method, tolerances)
+        elif method in COMPILED and (self.device.is_gpu or not HAS_NUMBA):
+            return []
         elif method in BASELINES:
             reports = self._baseline(case, method, tolerances)
         elif not PEERS[method].installed():
@@ -145,7 +147,8 @@ class Runner:
         _, moved = self.upload(case)
         objective = Objective(moved.A, moved.b, case.gamma, case.loss, self.device.xp)
         self.timed(lambda: objective.gradient(objective.A @ objective.zero))
-        for x, gradient in islice(BASELINES[method](objective), WARM_STEPS if self.device.is_gpu else 0):
+        warm = WARM_STEPS if self.device.is_gpu else 2 * (method in COMPILED)
+        for x, gradient in islice(BASELINES[method](objective), warm):
             objective.residual(x, gradient)
         steps, pending, seconds = BASELINES[method](objective), list(tolerances), 0.0
         products = getattr(case.A, "products", 0)
@@ -155,7 +158,11 @@ class Runner:
             return x, objective.residual(x, gradient)
 
         while pending and seconds < self.limit:
-            elapsed, (x, residual) = self.timed(advance)
+            try:
+                elapsed, (x, residual) = self.timed(advance)
+            except StopIteration:
+                yield {"note": "gave up"}
+                return
             seconds += elapsed
             while pending and residual <= pending[0] and (error := _error(case, to_host(x))) <= pending[0]:
                 report = {"tolerance": pending.pop(0), "seconds": seconds, "error": error}

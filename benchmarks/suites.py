@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from . import everyday, large, multinomial, problems
-from .baselines import BASELINES
+from . import convergence, everyday, large, multinomial, problems
+from .baselines import baselines_for
 from .peers import PEERS
 from .problems import Case
 from .runner import OURS, VARIANTS, Row, Runner
@@ -19,7 +19,6 @@ from .runner import OURS, VARIANTS, Row, Runner
 RHOS = (0.01, 0.05, 0.1)
 TOLERANCES = [1e-6, 1e-8, 1e-10]
 DENSE_PEERS = ["scikit-learn", "celer", "skglm", "adelie", "adelie 5-point"]
-PAPERS = ["Options.paper", *BASELINES]
 
 
 @dataclass(frozen=True)
@@ -48,12 +47,16 @@ def _compile_skglm(case: Case) -> None:
         PEERS["skglm"].prepare(small)(1e-6)
 
 
+def papers(loss: str) -> list[str]:
+    return ["Options.paper", *baselines_for(loss)]
+
+
 def gaussian(plan: Plan) -> Iterator[Row]:
     layouts = [name for name in VARIANTS if name.startswith(f"{OURS} ")]
     for power, seeds in ((14, 3), (15, 2)) if plan.full else ((12, 1),):
         for rho, seed in product(RHOS, range(seeds)):
             # The paper's methods are slow, and far from close: one seed shows that.
-            methods = layouts + DENSE_PEERS + (PAPERS if seed == 0 and power < 15 else [])
+            methods = layouts + DENSE_PEERS + (papers("squared") if seed == 0 and power < 15 else [])
             yield from plan.compare("gaussian", problems.gaussian(power, rho, seed), methods, TOLERANCES)
 
 
@@ -71,9 +74,15 @@ def logistic(plan: Plan) -> Iterator[Row]:
             yield {"suite": "logistic", "case": name, "seed": 0, "method": OURS, "tolerance": 1e-10} | {
                 "note": f"not downloaded: {type(error).__name__}"
             }
-    methods = ["LIBLINEAR", "celer", "skglm", "adelie 5-point", *PAPERS]
+    methods = ["LIBLINEAR", "celer", "skglm", "adelie 5-point", *papers("logistic")]
     for case in cases or [problems.synthetic_text(20_000 if plan.full else 4000)]:
         yield from plan.compare("logistic", case, methods, TOLERANCES)
+
+
+def curves(plan: Plan) -> Iterator[Row]:
+    texts = [problems.libsvm_file(path) for path in plan.files] or [problems.synthetic_text(4000)]
+    for case in (problems.gaussian(13 if plan.full else 11, 0.05), *texts):
+        yield from convergence.rows(case, plan.runner.limit)
 
 
 def dct(plan: Plan) -> Iterator[Row]:
@@ -137,6 +146,7 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "gaussian": gaussian,
     "huge": huge,
     "logistic": logistic,
+    "convergence": curves,
     "dct": dct,
     "correlated": correlated,
     "small": small,

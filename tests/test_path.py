@@ -7,7 +7,12 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import enet_path
 
 import tmap_gpu
+from benchmarks.problems import synthetic_text
 from tmap_gpu.columns.block import Block
+from tmap_gpu.columns.grams import Grams
+from tmap_gpu.jobs import sizing
+from tmap_gpu.matrices.dense import DenseMatrix
+from tmap_gpu.matrices.sparse import sparse_matrix
 
 from . import reference
 
@@ -83,3 +88,27 @@ def test_one_warning_covers_the_failed_points():
 def test_bad_grids(change):
     with pytest.raises(ValueError, match=next(iter(change))):
         tmap_gpu.solve_path(np.eye(2), [4.0, 1.5], **change)
+
+
+def test_a_path_with_dear_sparse_products_is_solved_point_by_point():
+    case = synthetic_text(9000, 3000)
+    assert sizing.goes_alone(sparse_matrix(case.A), quadratic=False)
+    path = tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=12, min_ratio=0.1)
+    for gamma, x in zip(path.gammas, path.x.toarray(), strict=True):
+        assert reference.relative_gap(case.A, case.b, gamma, x, "logistic") <= 1e-8
+
+
+def test_a_gram_matrix_that_covers_part_of_the_working_set_survives_a_trim():
+    A = reference.design(50, 30)
+    block = Block(DenseMatrix(A), None, center=False, rescale=False)
+    grams = Grams(block, None, reweighted=False, max_columns=30)
+    block.resize(None, np.arange(10), 0.0)
+    grams.extend()
+    block.resize(None, np.arange(10, 20), 0.0)
+    keep = grams.ordered(np.array([19, 1, 12, 3, 4, 8, 9]))
+    grams.compact(keep)
+    block.resize(keep, np.array([25]), 0.0)
+    assert grams.extension_cost() == block.gram_cost(8, 5)
+    grams.extend()
+    assert sorted(block.index) == [1, 3, 4, 8, 9, 12, 19, 25]
+    assert_allclose(grams.buffer[0, :8, :8], A[:, block.index].T @ A[:, block.index])

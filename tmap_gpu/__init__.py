@@ -8,7 +8,7 @@ from .many import solve_many, solve_path
 from .options import Options
 from .result import BatchResult, ConvergenceWarning, Iteration, PathResult, Result, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BatchResult",

@@ -12,9 +12,10 @@ from tmap_gpu.algorithm.direct import Factored, OneByOne, Stacked
 from tmap_gpu.algorithm.face import correct_face
 from tmap_gpu.algorithm.linesearch import Path, Search, required_decrease, try_step
 from tmap_gpu.algorithm.newton import FreeSet, NewtonSystem, stacked_residual
+from tmap_gpu.algorithm.old_factor import OldFactor
 from tmap_gpu.algorithm.partition import limit_entry, partition, project, subgradient
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
-from tmap_gpu.backend import CPU
+from tmap_gpu.backend import CPU, cholesky
 from tmap_gpu.batch import ALL, Subset
 from tmap_gpu.problem.penalty import Bounds, Penalty
 from tmap_gpu.problem.protocol import Point
@@ -206,3 +207,25 @@ def test_face_correction_finds_the_minimum_on_the_face():
     target = system.solve()
     assert target[0, 0] > 1
     assert_allclose(correct_face(system, target, 5)[0], [1, (0.2 - 0.9) / (1 + system.mu)])
+
+
+@pytest.mark.parametrize("size", [127, 128, 161, 700, 1001])
+@pytest.mark.parametrize("smallest", [0.1, 1e-13])
+def test_cholesky_is_backward_stable_at_every_size(size, smallest):
+    rng = np.random.default_rng(size)
+    # Neighbouring columns are nearly equal, so single blocks are ill-conditioned too.
+    B = rng.standard_normal((2 * size, size // 2 + 1)).repeat(2, axis=1)[:, :size] / size**0.5
+    H, rhs = B.T @ B + smallest * np.eye(size), rng.standard_normal(size)
+    x = cholesky(H)(rhs)
+    assert abs(H @ x - rhs).max() <= 1e-13 * abs(x).max()
+    H[-1, -1] = -1
+    assert cholesky(H) is None
+
+
+def test_an_old_factor_is_exact_on_the_coordinates_that_it_knows():
+    H, rhs = spd()
+    old, order = OldFactor(np.arange(100, 112), cholesky(H)), np.arange(12)[::-1]
+    names = np.append(100 + order, 7)
+    found = old.preconditioner(names, None, np.full((1, 13), 4.0))(np.append(rhs[order], 2.0)[None])
+    assert_allclose(found[0], [*np.linalg.solve(H, rhs)[order], 0.5])
+    assert old.changes(names) == 1 and old.changes(names[3:]) == 4

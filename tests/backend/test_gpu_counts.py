@@ -121,6 +121,13 @@ def test_a_cg_step_takes_ten_launches_and_a_quarter_of_a_wait(gpu, machine, monk
     assert kind == "operator" or all(used <= 10 * steps for _, used, steps in tally)
 
 
+def test_a_block_that_is_cheap_to_read_gets_no_float32_copy(gpu, machine):
+    A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**13, 0.1, device="cuda")
+    counts = machine.restart_counts()
+    assert tmap_gpu.solve(A, b, gamma, options=tmap_gpu.Options(max_direct=0)).n_cg > 10
+    assert not [name for name in counts.kernels if "float32" in name]
+
+
 def test_work_stays_on_the_callers_stream(gpu, machine):
     with gpu.xp.cuda.Stream() as stream:
         counts = machine.restart_counts()

@@ -23,8 +23,9 @@ from .shadow import Shadow
 EXTREME_SCALE = 1e20
 # Means this many times the spread are taken off entry by entry, where the store can do that.
 LARGE_MEAN = 1e3
-# Smaller blocks stay in cache as they are, and gain nothing from a float32 copy.
-SHADOW_ENTRIES = 2**18
+# A float32 copy needs columns that cost this many CG overheads to read. Smaller ones stay in a CPU's cache,
+# and on a GPU save less traffic than the copy's sixteen more launches a step would cost.
+SHADOW_STEPS = 2.6
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
 
@@ -201,7 +202,7 @@ class Block:
         return self._store.gram_cost(count, start)
 
     def _shadows(self, count: int) -> bool:
-        large = count * self.matrix.shape[0] >= SHADOW_ENTRIES
+        large = count * self.matrix.shape[0] >= SHADOW_STEPS * self.device.step_overhead
         return (
             large
             and self._buffer is not None

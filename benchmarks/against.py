@@ -15,6 +15,7 @@ import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -57,7 +58,12 @@ def work(files: list[Path], device: Device) -> Iterator[tuple[str, Work]]:
             solving(problems.regression(100, 500, 0.0, fraction)) for fraction in (0.3, 0.1, 0.03, 0.01)
         )
         yield from (solving(problems.gaussian(14, rho)) for rho in (0.01, 0.05, 0.1))
-    yield from (solving(problems.libsvm_file(path)) for path in files)
+        large = problems.as_path(problems.gaussian(14, 0.05), "path n=2^14 rho=0.05", 0.01)
+        yield large.name, lambda package: package.solve_path(large.A, large.b, large.gamma)
+    for case in map(problems.libsvm_file, files):
+        yield solving(case)
+        if not device.is_gpu:
+            yield solving(replace(case, name=f"{case.name} gamma=0.01/m", gamma=0.01 * case.gamma))
 
 
 def main() -> None:

@@ -132,6 +132,18 @@ def against_glmnet(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
                 yield from runner.rows("glmnet", case, method, [GAP])
 
 
+def text_paths(runner: Runner, files: list[Path]) -> Iterator[Row]:
+    """Logistic paths of 100 points down to 0.01. glmnet keeps its default tolerance, which is far looser."""
+    for case in map(problems.libsvm_file, files if importlib.util.find_spec("glmnet") else ()):
+        peer = importlib.import_module("glmnet").LogitNet(
+            n_splits=0, min_lambda_ratio=0.01, standardize=False, fit_intercept=False
+        )
+        ours = partial(tmap_gpu.solve_path, loss="logistic", min_ratio=0.01, device=str(runner.device))
+        for method, fit in ((OURS, ours), ("glmnet", peer.fit)):
+            seconds = _seconds(runner, partial(fit, case.A, case.b))
+            yield _label("textpath", case.name, case.A, method) | {"seconds": seconds}
+
+
 def more_targets(runner: Runner, *, full: bool) -> Iterator[Row]:
     """Ten times the targets. Memory includes the answers."""
     for m, n, targets in ((64, 256, 2000), (5000, 300, 200)) if full else ((64, 256, 300),):

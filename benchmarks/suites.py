@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import convergence, everyday, large, multinomial, problems
+from . import convergence, everyday, large, multinomial, problems, shared_cores
 from .baselines import baselines_for
 from .peers import PEERS
 from .problems import Case
@@ -157,6 +157,8 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "glmnet": lambda plan: everyday.against_glmnet(plan.runner, everyday.jobs(plan.tables, full=plan.full)),
     "targets": lambda plan: everyday.more_targets(plan.runner, full=plan.full),
     "multinomial": lambda plan: multinomial.rows(plan.runner, full=plan.full),
+    "textpath": lambda plan: everyday.text_paths(plan.runner, plan.files),
+    "shared": lambda plan: shared_cores.rows(full=plan.full),
     "memmap": lambda plan: large.memory_mapped(plan.runner, 15 if plan.full else 13),
     "dask": lambda plan: large.on_dask(plan.runner, 15 if plan.full else 12),
 }

@@ -7,8 +7,10 @@ import scipy.sparse
 import scipy.stats
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import xlogy
 from sklearn import datasets, linear_model, metrics
 from sklearn.base import clone
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
@@ -131,6 +133,23 @@ def test_the_logistic_glm_predicts_in_the_labels_that_it_was_given():
     assert signed.score(X, np.sign(Y)) == pytest.approx(metrics.d2_log_loss_score(Y > 0, plain.predict(X)))
 
 
+@pytest.mark.parametrize("model", [SparseGLM("poisson", 0.01), SparseGLMCV("poisson", alphas=[0.01])])
+def test_selection_keeps_every_nonzero_of_a_glm(model):
+    selector = SelectFromModel(model).fit(X, COUNTS)
+    assert_array_equal(selector.get_support(), selector.estimator_.coef_ != 0)
+
+
+def test_a_glm_with_a_loss_of_ones_own():
+    class Counts:
+        mean, inverse_link = True, np.exp
+        value, derivative = lambda _, z, b: np.exp(z) - b * z, lambda _, z, b: np.exp(z) - b
+        curvature, conjugate = lambda _, z, b: np.exp(z), lambda _, t, b: xlogy(t + b, t + b) - t - b
+
+    ours, named = (SparseGLMCV(loss, alphas=4).fit(X, COUNTS) for loss in (Counts(), "poisson"))
+    assert_allclose(ours.deviance_path_, named.deviance_path_, rtol=1e-6)
+    assert_allclose(ours.predict(X), named.predict(X), rtol=1e-6)
+
+
 def test_a_fold_with_no_counts_is_left_out():
     with pytest.warns(UserWarning, match="fold 0 cannot be fitted"):
         model = SparseGLMCV("poisson", alphas=3, cv=3).fit(X, COUNTS * (np.arange(120) < 40))
@@ -210,11 +229,8 @@ def test_path_functions_match_scikit_learn(backend, name, settings):
         getattr(estimators, name)(X, np.c_[Y, Y])
 
 
-@pytest.mark.skipif(
-    not hasattr(LogisticRegression, "set_callbacks"), reason="callbacks came in scikit-learn 1.9"
-)
 def test_scikit_learns_callbacks_see_each_iterate_and_may_stop():
-    class Watcher:
+    class Watcher(pytest.importorskip("sklearn.callback").FitCallback):
         def __init__(self):
             self.losses = []
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import tmap_gpu
-from tmap_gpu.matrices import distributed, sparse
+from tmap_gpu.matrices import distributed, placement, sparse
 
 from .. import oracle, reference
 
@@ -108,3 +108,17 @@ def test_other_kinds_of_matrix(monkeypatch, form):
     assert result.x.any() and not oracle.wrong_coordinates(
         stored, B, 0.02, result.x, result.intercept, **MODEL
     )
+
+
+@pytest.mark.parametrize("options", [tmap_gpu.Options.paper("logistic"), tmap_gpu.Options(max_direct=0)])
+def test_other_options(options):
+    result = tmap_gpu.solve(A, B, 0.02, options=options, **MODEL)
+    assert not oracle.wrong_coordinates(A, B, 0.02, result.x, result.intercept, **MODEL)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
+def test_a_matrix_that_stays_on_the_host(gpu, monkeypatch, form):
+    monkeypatch.setattr(placement, "UPLOAD_SHARE", 0)
+    result = tmap_gpu.solve(form(A), B, 0.05, device="cuda", standardize=True, **MODEL)
+    assert result.x.any() and result.device == gpu.device
+    assert not oracle.wrong_coordinates(A, B, 0.05, result.x, result.intercept, standardize=True, **MODEL)

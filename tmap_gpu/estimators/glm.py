@@ -21,6 +21,15 @@ from .regressor_cv import Search
 class Generalised(Regressor):
     loss: Any
 
+    @property
+    def penalty(self) -> str:
+        """What `SelectFromModel` reads to decide that every nonzero counts."""
+        return (
+            "l1"
+            if np.all(np.ravel(vars(self).get("l1_ratio_", vars(self)["l1_ratio"])) == 1)
+            else "elasticnet"
+        )
+
     def predict(self, X: Any, *, offset: Any = None) -> Array:
         """The mean of y, where X lives."""
         self._require_fitted()

@@ -78,7 +78,10 @@ class Multinomial(Family):
         chances = here.chances * xp.exp(step).transpose(0, 2, 1)
         chances /= chances.sum(axis=1, keepdims=True)
         miss = over_classes(chances, others)
-        value = here.value + (xp.log1p(xp.expm1(step) @ here.chances) - step @ own)[:, 0]
+        value = (
+            here.value
+            + (xp.log1p(xp.expm1(step) @ here.chances) - step @ xp.broadcast_to(own, chances.shape))[:, 0]
+        )
         return Softmax(chances, miss, xp.where(miss[:, 0] < 0.5, -xp.log1p(-miss[:, 0]), value))
 
     def change(self, here: Softmax, z: Array, dz: Array, own: Array) -> Array:

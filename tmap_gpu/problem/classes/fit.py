@@ -168,7 +168,8 @@ class ClassFit(DataFit):
         weighted = here.chances * weights
         coupling = weighted @ here.chances.transpose(0, 2, 1)
         weighted *= self._others
-        sums = weighted.sum(axis=2, keepdims=True), self.b @ (weights * here.miss).transpose(0, 2, 1)
+        own = xp.broadcast_to(self.b, weighted.shape)
+        sums = weighted.sum(axis=2, keepdims=True), own @ (weights * here.miss).transpose(0, 2, 1)
         found = np.nan_to_num(to_host(xp.concatenate([*sums, coupling], axis=2)))
         return found[:, :, 0] - found[:, :, 1], found[:, :, 0] + found[:, :, 1], found[:, :, 2:]
 

@@ -19,7 +19,8 @@ from ..losses import Family
 from ..matrices.base import Matrix
 from ..problem.classes.fit import ClassFit
 from ..problem.datafit import DataFit
-from ..problem.regression import Regression, worthwhile_start
+from ..problem.regression import Regression
+from ..problem.start import worthwhile_start
 from ..problem.tasks import Tasks
 from ..problem.workspace import Workspace
 from ..result import Status
@@ -89,7 +90,8 @@ class Job:
         numbers = order + gammas.shape[2] * np.arange(gammas[..., 0].size).reshape(*gammas.shape[:2], 1)
         self.history = History()
         with _bar(gammas.size, progress) as advance:
-            waves = Waves(self, answers, l2s.ravel(), advance)
+            alone = gammas.shape[2] > 1 and sizing.goes_alone(self.matrix, quadratic=self.loss.quadratic)
+            waves = Waves(self, answers, l2s.ravel(), advance, alone=alone)
             for part in self._chunks(data, gammas.shape, l2s.min()):
                 waves.solve(numbers[part], starts and starts(part))
         if data.reweighted:

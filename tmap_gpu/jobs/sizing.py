@@ -15,6 +15,8 @@ COLUMN_COST = 300.0
 GRAM_COST = 200.0
 # The share of a task's columns that are new to a batch of tasks with the same targets.
 NOVELTY = 0.3
+# A product that costs this many CG overheads leaves none worth sharing.
+ALONE_STEPS = 25
 # No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
 MOST_PROBLEMS = 1024
 # A matrix with no more entries than this is iterated on whole: choosing columns would cost more.
@@ -56,12 +58,9 @@ def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> boo
 
 
 def goes_alone(matrix: Matrix, *, quadratic: bool) -> bool:
-    """Whether a path's points are best solved one by one: products are dear, and no cheaper in a batch."""
-    alone = matrix.product_cost()
+    """Whether a path's points are best solved one by one: a few sparse products cost no less together."""
     return (
-        not quadratic
-        and alone > FIXED_STEPS / 10 * matrix.device.step_overhead
-        and matrix.batch_cost(4) > 3.5 * alone
+        matrix.sparse and not quadratic and matrix.product_cost() > ALONE_STEPS * matrix.device.step_overhead
     )
 
 

@@ -20,11 +20,13 @@ if TYPE_CHECKING:
 
 
 class Waves:
-    def __init__(self, job: Job, answers: Answers, l2s: Array, advance: Callable[[int], object]) -> None:
-        """`advance` is told how many more problems have ended."""
+    def __init__(
+        self, job: Job, answers: Answers, l2s: Array, advance: Callable[[int], object], *, alone: bool
+    ) -> None:
+        """`advance` is told how many more problems have ended. If `alone`, each batch has one problem."""
         self.job, self.answers, self.advance = job, answers, advance
         self.gammas, self.l2s = answers.gammas, l2s
-        self.alone = sizing.goes_alone(job.matrix, quadratic=job.loss.quadratic)
+        self.alone = alone
 
     def solve(self, numbers: Array, x0: Array | None) -> None:
         """`numbers` are the problems', as (task, path, point) with each path's penalties falling."""

@@ -18,7 +18,8 @@ SHARED_COLUMNS = 1.5
 # Cost per entry of picking a Hessian from a Gram matrix.
 PICK_COST = 6.0
 # Sparse products that cost this many CG overheads sample the rows, if a third of them have less than this
-# share of the mean curvature. A row is kept for certain if its leverage is above 1 / THINNED_ROWS.
+# share of the mean curvature. A row is kept for certain if its leverage is above 1 / THINNED_ROWS,
+# or in a tall matrix three times the mean.
 THINNED_COST, FLAT, THINNED_ROWS = 10, 0.05, 100.0
 
 
@@ -117,13 +118,13 @@ class BlockHessian(RowHessian):
         """The free columns with their weights and means, on a sample of the rows if most are flat."""
         block, positions, weights = self.block, self._positions(0, slice(None)), self.weights
         worth = block.sparse and block.product_cost() > THINNED_COST * block.device.step_overhead
-        if worth and weights is not None and not block.device.is_gpu:
+        if worth and weights is not None and block.rescale and not block.device.is_gpu:
             squares = self._squares() if np.mean(weights < FLAT * weights.mean()) > 1 / 3 else None
             if squares is not None:
                 # A row's leverage is its shares of the diagonal entries, summed. It decides its chance.
                 used = self.subset.spread(np.ones((1, self.size)))
                 leverages = weights * block.row_squares(used / (squares + 1e-300))
-                chances = np.fmin(THINNED_ROWS * leverages[0], 1.0)
+                chances = np.fmin(max(THINNED_ROWS, weights.size / self.size / 3) * leverages[0], 1.0)
                 rows = np.flatnonzero(np.diff(np.floor(chances.cumsum()), prepend=0))
                 if 0 < len(rows) < 2 / 3 * len(chances):
                     part, weights = block.narrow(positions, rows), weights[:, rows] / chances[rows]

@@ -97,3 +97,11 @@ def scaled_bounds(bounds: Bounds, inverse: Array) -> Bounds:
     """The bounds on x * inverse. They are finite, as thresholds are."""
     fmin = namespace(inverse).fmin
     return Bounds(-fmin(-bounds.lower * inverse, FORBIDDEN), fmin(bounds.upper * inverse, FORBIDDEN))
+
+
+@fused
+def unscaled_within(x: Array, scale: Array, inverse: Array, bounds: Bounds) -> Array:
+    """x * scale, for an x within `scaled_bounds`. What is at one of those ends exactly at its bound."""
+    where, (lower, upper) = namespace(x).where, scaled_bounds(bounds, inverse)
+    values = where(x >= upper, bounds.upper, where(x <= lower, bounds.lower, bounds.clip(x * scale)))
+    return where(x == 0, 0.0, values)

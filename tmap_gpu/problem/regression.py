@@ -10,23 +10,19 @@ import numpy as np
 from ..backend import (
     Array,
     choose,
-    dot,
     fetch,
-    fused,
     larger,
     largest,
-    namespace,
     read,
     scatter,
     slices,
-    total,
 )
-from ..batch import ALL, Batched, Some, anywhere, least, peak
+from ..batch import ALL, Batched, Some, anywhere, least
 from ..caller import caller
 from . import duality, pulls, rounding
 from .least_squares import LeastSquaresModel
 from .linear import LinearModel
-from .penalty import FORBIDDEN, Bounds, Penalty, scaled_bounds, thresholds
+from .penalty import FORBIDDEN, Bounds, Penalty, scaled_bounds, thresholds, unscaled_within
 from .protocol import Certificate, Point
 from .pulls import Pulls
 from .workspace import Workspace
@@ -267,12 +263,12 @@ class Regression(Batched):
         return (values if bounds is None else bounds.at(self.block.index).clip(values)) * self.block.inverse
 
     def _values(self) -> Array:
-        """x in the user's units. What is at a bound is exactly there."""
+        """x in the user's units."""
         x, block, bounds = self.model.x, self.block, self.space.bounds
         return (
             x * block.scale
             if bounds is None
-            else _within(x, block.scale, block.inverse, bounds.at(block.index))
+            else unscaled_within(x, block.scale, block.inverse, bounds.at(block.index))
         )
 
     def in_user_units(self) -> tuple[Array, Array, Array]:
@@ -281,33 +277,3 @@ class Regression(Batched):
             return self._values(), np.float64(0.0), 0.0
         values, *columns = self.model.in_user_units()
         return values if self.space.bounds is None else self._values(), *fetch(*columns)
-
-
-@fused
-def _within(x: Array, scale: Array, inverse: Array, bounds: Bounds) -> Array:
-    where, (lower, upper) = namespace(x).where, scaled_bounds(bounds, inverse)
-    values = where(x >= upper, bounds.upper, where(x <= lower, bounds.lower, bounds.clip(x * scale)))
-    return where(x == 0, 0.0, values)
-
-
-def worthwhile_start(
-    space: Workspace, x0: Array, gamma: Array, l2: Array, *, keep_worse: bool
-) -> tuple[Array, Array] | None:
-    """The start that x0, a row for each task, gives `Regression`. Rows no better than zero become zero."""
-    xp, column, tasks, matrix = space.device.xp, space.device.column, space.tasks, space.matrix
-    weights = tasks.penalty_weights
-    x0 = x0 if space.bounds is None else space.bounds.clip(x0)
-    x0 = x0 if weights is None else xp.where(xp.isfinite(weights), x0, 0.0)
-    support = xp.flatnonzero((x0 != 0).any(axis=0))
-    values = x0[:, support]
-    if keep_worse or not len(support):
-        return (support, values) if keep_worse else None
-    few = space.selective and len(support) <= matrix.shape[1] // 8
-    z = matrix.restrict(support).matvec(values) if few else matrix.matvec(x0)
-    sizes = abs(values) if weights is None else abs(values) * xp.minimum(weights[:, support], FORBIDDEN)
-    value = tasks.fit.value(tasks.fit.rows_at(z).z) + column(gamma) * total(sizes)
-    if peak(l2):
-        sizes = values if tasks.spreads is None else values * tasks.spreads[:, support]
-        value = value + 0.5 * column(l2) * dot(sizes, sizes)
-    (better,) = fetch(value < tasks.fit.value(tasks.fit.rows_at(xp.zeros(z.shape)).z))
-    return (support, values * column(better)) if anywhere(better) else None

@@ -103,7 +103,7 @@ def half_deviance(z, b, p):
         log_b = np.log(b + (b == 0))
         return b * (log_b - z - 1) + np.exp(z) if p == 1 else z - log_b + b * np.exp(-z) - 1
     rest = np.where(b > 0, b * np.exp((1 - p) * np.where(b > 0, z, 0)), 0)
-    return b ** (2 - p) / ((1 - p) * (2 - p)) - rest / (1 - p) + np.exp((2 - p) * z) / (2 - p)
+    return (np.exp((2 - p) * z) - b ** (2 - p)) / (2 - p) + (rest - b ** (2 - p)) / (p - 1)
 
 
 def violation(

@@ -112,7 +112,7 @@ class NewtonSystem(Batched):
         self.mu = rules.final_damping(mu, curvature, direct=direct)
         #: The coordinates, if factors are worth keeping, and a kept one that should save forming another.
         self._names = self._old = None
-        if problems == 1 and WORTH_KEEPING < self._break_even < math.inf and not self.device.is_gpu:
+        if problems == 1 and WORTH_KEEPING < self._break_even < math.inf:
             self._names, old = hessian.names() if rules.preconditions else None, rules.history.factor
             if (
                 direct

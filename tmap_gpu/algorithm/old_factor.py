@@ -1,6 +1,6 @@
 """The factor of an earlier iteration's system, as a preconditioner for CG on the host.
 
-Near the solution the Hessian barely changes, and CG then needs two or three steps.
+Near the solution the Hessian barely changes, and CG then costs less than a new factor.
 """
 
 from __future__ import annotations

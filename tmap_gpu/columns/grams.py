@@ -20,7 +20,9 @@ GROUP_ENTRIES = 2**24
 # A single problem gets the float32 copy once it has made this many products, which cost about as much.
 COPY_PRODUCTS = 12
 # From this many columns on, a product is dear enough to repay a float32 copy or a look at the zeros.
-ROUGH_COLUMNS, FEW_VECTORS = 128, 24
+ROUGH_COLUMNS = 128
+# Up to this many vectors, a product is faster with the matrix on the left.
+FEW_VECTORS = 24
 
 
 class Grams:

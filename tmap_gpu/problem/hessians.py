@@ -77,7 +77,8 @@ class RowHessian(LinearHessian):
         return squares if self.ridge is None else squares + self.ridge
 
     def names(self) -> Array | None:
-        return self.subset.pick(self.block.index[None])[0][0]
+        # On a GPU an old factor's two triangular solves would break a CG step's budget of launches.
+        return None if self.block.device.is_gpu else self.subset.pick(self.block.index[None])[0][0]
 
 
 class BlockHessian(RowHessian):

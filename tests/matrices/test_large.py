@@ -19,10 +19,9 @@ from threadpoolctl import threadpool_limits
 
 import tmap_gpu
 from tmap_gpu.matrices import base, distributed, sparse
-from tmap_gpu.problem import hessians
 from tmap_gpu.threads import thread_limit
 
-from .. import oracle, reference
+from .. import reference
 
 
 def traced(function):
@@ -72,22 +71,6 @@ def test_strips_give_the_dense_answer(strips, form, dtype, loss):
     assert_allclose(
         tmap_gpu.solve(form(A), b, gamma, **settings).x, tmap_gpu.solve(A, b, gamma, **settings).x, atol=1e-7
     )
-
-
-@pytest.mark.parametrize(("loss", "intercept"), [("logistic", False), ("logistic", True), ("poisson", True)])
-def test_sampling_flat_rows_loses_no_column(strips, monkeypatch, loss, intercept):
-    """Under the Poisson loss, half of the columns live on rows with a millionth of the others' curvature."""
-    cuts, original = [], sparse.SparseMatrix.cut
-    monkeypatch.setattr(hessians, "THINNED_COST", 0)
-    monkeypatch.setattr(sparse.SparseMatrix, "cut", lambda *given: cuts.append(1) or original(*given))
-    A = reference.design(6000, 30, density=0.2)
-    b = np.sign(A @ np.linspace(-1, 2, 30) + 1e-9)
-    if loss == "poisson":
-        A[:1000, 15:] = A[1000:, :15] = 0
-        A[:1000, 0], b = 1, reference.targets(A, loss) * np.where(np.arange(6000) < 1000, 1e6, 1)
-    settings = {"loss": loss, "fit_intercept": intercept}
-    result = tmap_gpu.solve(sp.csr_matrix(A), b, 1e-5, options=tmap_gpu.Options(max_direct=0), **settings)
-    assert cuts and not oracle.wrong_coordinates(A, b, 1e-5, result.x, result.intercept, **settings)
 
 
 def test_threads_follow_the_users_limits(monkeypatch):

@@ -22,6 +22,7 @@ from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, f
 from .fusion import Traceable, fused
 from .linalg import (
     EPS,
+    SERIAL_ENTRIES,
     add_to_diagonal,
     column_squares,
     fill_holes,

@@ -11,6 +11,9 @@ from .device import Array, Device, device_of, namespace, slices
 from .rowwise import dot, read
 
 EPS = float(np.finfo(np.float64).eps)
+# OpenBLAS multiplies a vector by this many entries on one thread. Its threads spin after each call, and would
+# compete with our pool.
+SERIAL_ENTRIES = 400_000
 
 
 def times(left: Array, matrix: Array) -> Array:

@@ -13,19 +13,24 @@ import math
 from collections.abc import Callable, Iterator
 
 from ..backend import EPS, Array, dot, fused, largest, namespace, read, slices, total, true_float32
-from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, ColumnView, Matrix
+from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
+from .mixed import MixedColumns
 from .norms import column_norms, estimated_norms
 from .shadow import Shadow
 
 # Beyond this, products of unscaled columns could overflow or vanish in float32.
 EXTREME_SCALE = 1e20
+# So could rows with next to no weight, if they make a column this many times longer than it seems.
+HIDDEN_LENGTH = 1e10
 # Means this many times the spread are taken off entry by entry, where the store can do that.
 LARGE_MEAN = 1e3
 # A float32 copy needs columns that cost this many CG overheads to read. Smaller ones stay in a CPU's cache,
 # and on a GPU save less traffic than the copy's sixteen more launches a step would cost.
 SHADOW_STEPS = 2.6
+# Sparse columns need this many, and no mean that is this many times its spread.
+MIXED_STEPS, SMALL_MEAN = 5, 10.0
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
 
@@ -33,7 +38,8 @@ NORM_PROBES = 8
 class Block:
     def __init__(self, matrix: Matrix, weights: Array, *, center: bool, rescale: bool) -> None:
         """`weights`, one row of them, weigh the rows in means and norms."""
-        self.mean_weight = 1.0 if weights is None else read(weights.mean())[0]
+        self.mean_weight, least = (1.0, 1.0) if weights is None else read(weights.mean(), weights.min())
+        self._hides_rows = least * HIDDEN_LENGTH**2 < self.mean_weight
         self._relative = None if weights is None else weights[0] / self.mean_weight
         self.matrix, self.weights, self.center, self.rescale = matrix, weights, center, rescale
         self.device = matrix.device
@@ -49,6 +55,7 @@ class Block:
         self._buffer: Array = None
         self._store: Matrix = matrix
         self._shadow = Shadow(self.device, matrix.shape)
+        self._mixed: MixedColumns | None = None
         self._extreme, self._product_cost = False, 0.0
 
     def __len__(self) -> int:
@@ -93,24 +100,35 @@ class Block:
         sums = 0.0 if self._pending is None else total(r)
         return _from_store(self._store.rmatvec(r), self.scale, self._pending, sums)
 
-    def normal(self, v: Array, weights: Array | None, means: Array | None) -> Array:
-        """B.T @ (weights * (B @ v - means . v))."""
-        x, offset = _to_store(v, self.scale, means, self._pending)
-        product, sums = self._store.normal(x, weights, offset)
-        return _from_store(product, self.scale, self._pending, sums)
+    def normal(
+        self,
+        positions: Array | None,
+        weights: Array | None,
+        means: Array | None,
+        squares: Callable[[], Array | None],
+    ) -> Callable[[Array], Array]:
+        """v -> B.T @ (weights * (B @ v - means . v)), near enough for CG.
 
-    def narrow(self, positions: Array, rows: Array | None = None) -> Block:
-        """Some of the columns, for products only. If they are `sparse`, it may be some of the rows too."""
-        part = copy.copy(self)
-        part.scale = self.scale[positions]
-        part._pending = None if self._pending is None else self._pending[positions]
-        if rows is not None:
-            part._store = ColumnView(self._store.cut(rows), positions)  # type: ignore[attr-defined]
-        elif self._shadows(len(positions)):
-            part._store = self._shadow.cover(self._buffer, self.index, positions)
-        else:
-            part._store = self._store.narrow(positions)
-        return part
+        B is one problem's columns `positions`, or all. `squares` may give the weighted squares of all.
+        """
+        store, scale, pending = self._store, self.scale, self._pending
+        if positions is not None:
+            scale, pending = scale[positions], None if pending is None else pending[positions]
+        if self._mixed is not None:
+            if pending is not None:
+                means = (pending * scale)[None] + (0.0 if means is None else means)
+            return self._mixed.normal(positions, weights, means, squares)
+        if positions is not None and self._shadows(len(positions)):
+            store = self._shadow.cover(self._buffer, self.index, positions)
+        elif positions is not None:
+            store = store.narrow(positions)
+
+        def product(v: Array) -> Array:
+            x, offset = _to_store(v, scale, means, pending)
+            found, sums = store.normal(x, weights, offset)
+            return _from_store(found, scale, pending, sums)
+
+        return product
 
     def paired(self, slots: Array, classes: int) -> Block:
         """The block for products only: see `Matrix.paired`."""
@@ -149,15 +167,6 @@ class Block:
             return self.unit_norm**2 * (total(weights) / weights.shape[1])
         return self._store.squares(Columns(center=self._pending), weights) * self.scale**2
 
-    @property
-    def sparse(self) -> bool:
-        """Whether the columns are held sparse, and within the range in which `row_squares` works."""
-        return self._store.sparse and not self._extreme
-
-    def row_squares(self, factors: Array) -> Array:
-        """For `sparse` columns, each row's squares summed with these factors, roughly."""
-        return self._store.row_squares(factors * self.scale**2)  # type: ignore[attr-defined]
-
     def weighted_norms(self, weights: Array) -> Array:
         """Weighted norms of the columns: exact, or estimated if A has only products."""
         xp = self.device.xp
@@ -194,9 +203,12 @@ class Block:
     def product_cost(self, problems: int = 1) -> float:
         return self._product_cost if problems == 1 or not len(self) else self._store.batch_cost(problems)
 
-    def narrow_cost(self, count: int) -> float:
-        """Cost of `normal` on what `narrow` returns for `count` columns."""
-        return count * self.matrix.shape[0] / 2 if self._shadows(count) else self.product_cost()
+    def normal_cost(self, positions: Array | None, problems: int) -> float:
+        if self._mixed is not None:
+            return self._mixed.cost(problems, positions)
+        if positions is not None and self._shadows(len(positions)):
+            return len(positions) * self.matrix.shape[0] / 2
+        return self.product_cost(problems)
 
     def gram_cost(self, count: int, start: int = 0) -> float:
         return self._store.gram_cost(count, start)
@@ -258,6 +270,9 @@ class Block:
         noise = 16 * max(EPS, self.matrix.eps) * m**0.5
         scale, inverse, extreme = _scaling(norm, mean, noise, ridge, bool(self.rescale))
         self._extreme |= read(extreme)[0] > EXTREME_SCALE
+        if self._hides_rows and self.matrix.has_columns:
+            lengths = column_norms(source, Columns(positions), None) * scale
+            self._extreme |= read(largest(lengths))[0] > HIDDEN_LENGTH
         if kept:
             pairs = (self.mean, mean), (self.norm, norm), (self.scale, scale), (self.inverse, inverse)
             mean, norm, scale, inverse = map(xp.concatenate, pairs)
@@ -268,12 +283,18 @@ class Block:
         self.unit_norm, self.penalty_scale = _derived(self.norm, self.scale)
         self.stored_norm = self.unit_norm
         self._pending = self.mean if self.center and self._buffer is None and len(self) else None
+        offset = 0.0
         if self._pending is not None:
             self.stored_norm = self._with_means()
-            if read(largest(self.stored_norm))[0] > LARGE_MEAN:
+            (offset,) = read(largest(self.stored_norm))
+            if offset > LARGE_MEAN:
                 self._store, self._pending = self._store.centered(self.mean) or (self._store, self.mean)
                 self.stored_norm = self._with_means()
         self._product_cost = self._store.product_cost() if len(self) else 0.0
+        large = self._product_cost > MIXED_STEPS * self.device.step_overhead
+        tame = self.rescale and not self._extreme and offset < SMALL_MEAN
+        strips = self._store.host_strips() if large and tame else None
+        self._mixed = strips and MixedColumns(*strips, self.scale)
 
     def _with_means(self) -> Array:
         return self.device.xp.hypot(self.norm, self._pending * self.matrix.shape[0] ** 0.5) * self.scale

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
+from typing import Any
 
 from ..backend import EPS, Array, Device, column_squares, device_of, fused, scatter, slices, total
 
@@ -63,7 +64,7 @@ class Matrix(ABC):
     eps = EPS
     #: How many times A is repeated along the diagonal: see `classes`.
     classes = 1
-    #: Whether it is sparse and in this process. Then it has `row_squares` and `cut` too.
+    #: Whether it is sparse and in this process.
     sparse = False
 
     @property
@@ -117,6 +118,10 @@ class Matrix(ABC):
     def narrow(self, index: Array) -> Matrix:
         """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
         return ColumnView(self, index)
+
+    def host_strips(self) -> tuple[list[Any], int] | None:
+        """If it is SciPy's CSC matrices, one above the other: those, and their number of threads."""
+        return None
 
     def paired(self, slots: Array, classes: int) -> Matrix:
         """The matrix for products with a vector per class, of whose joined entries only `slots` matter."""

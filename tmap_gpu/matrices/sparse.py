@@ -67,9 +67,8 @@ class SparseMatrix(Matrix):
             self.restrict(index) if stored < NARROW_SHARE * self.compressed.nnz else ColumnView(self, index)
         )
 
-    def cut(self, rows: Array) -> SparseMatrix:
-        """Some rows, for products only."""
-        return SparseMatrix(self._by_rows[rows])
+    def host_strips(self) -> tuple[list[Any], int] | None:
+        return None if self.device.is_gpu else ([self.compressed], 1)
 
     def paired(self, slots: Array, classes: int) -> Matrix:
         (m, n), xp = self.shape, self.device.xp
@@ -126,10 +125,6 @@ class SparseMatrix(Matrix):
         absent = xp.where(absent > 1e-12 * mass, absent, 0.0)
         return total + absent * columns.transform(xp.zeros(chosen.shape[1])) ** 2
 
-    def row_squares(self, factors: Array) -> Array:
-        """`matvec` with the squares of the entries."""
-        return _times_rows(self._squared.T, factors)
-
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         chosen = self._chosen(columns.index)
         count = chosen.shape[1]
@@ -170,7 +165,8 @@ class SparseMatrix(Matrix):
         if self.device.is_gpu:
             # cuSPARSE's product is reported to raise, or to return zeros, at such sizes (CuPy issue 10033).
             return np.inf
-        per_column = self.compressed.nnz / self.shape[1]
+        # The columns that a solution uses tend to be the fullest.
+        per_column = self._fullest[min(count, self.shape[1]) - 1] / count if count else 0.0
         pairs = per_column**2 * count * (count - start) / self.shape[0]
         return PAIR_COST * (pairs + 4 * per_column * count + count * (count - start))
 
@@ -199,12 +195,13 @@ class SparseMatrix(Matrix):
         return self.compressed.indptr[1:] - self.compressed.indptr[:-1]
 
     @cached_property
-    def _column_of_entry(self) -> Array:
-        return self.compressed.tocoo().col
+    def _fullest(self) -> Array:
+        """The entries in the fullest column, in the fullest two, and so on."""
+        return np.sort(self._counts)[::-1].cumsum(dtype=float)
 
     @cached_property
-    def _by_rows(self) -> Any:
-        return self.compressed.tocsr()
+    def _column_of_entry(self) -> Array:
+        return self.compressed.tocoo().col
 
     @cached_property
     def _squared(self) -> Any:

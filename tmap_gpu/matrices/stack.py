@@ -74,9 +74,6 @@ class ThreadedStack(RowStack):
         pairs = zip(self.strips, arguments, strict=True)
         return run_all([partial(getattr(strip, method), *args) for strip, args in pairs], self.threads)
 
-    def row_squares(self, factors: Array) -> Array:
-        return self.device.xp.concatenate(self._each("row_squares", [(factors,)] * len(self.rows)), axis=-1)
-
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         # One strip at a time: BLAS has threads of its own, and each result may be large.
         pairs = zip(self.strips, self.rows, strict=True)
@@ -94,10 +91,8 @@ class ThreadedStack(RowStack):
     def narrow(self, index: Array) -> Matrix:
         return self._like(self._each("narrow", [(index,)] * len(self.rows)))
 
-    def cut(self, rows: Array) -> Matrix:
-        ends = [slice(*rows.searchsorted((strip.start, strip.stop))) for strip in self.rows]
-        own = [(rows[part] - strip.start,) for part, strip in zip(ends, self.rows, strict=True)]
-        return self._like(self._each("cut", own), ends)
+    def host_strips(self) -> tuple[list[Any], int] | None:
+        return [strip.compressed for strip in self.strips], self.threads  # type: ignore[attr-defined]
 
     def paired(self, slots: Array, classes: int) -> Matrix:
         strips = self._each("paired", [(slots, classes)] * len(self.rows))
@@ -109,10 +104,10 @@ class ThreadedStack(RowStack):
         taken = mean * reduce(and_, self._each("full_columns", [()] * len(self.rows)))
         return self._like(self._each("shifted", [(taken,)] * len(self.rows))), mean - taken
 
-    def _like(self, strips: Sequence[Matrix], rows: list[slice] | None = None) -> ThreadedStack:
+    def _like(self, strips: Sequence[Matrix]) -> ThreadedStack:
         """New strips, on one thread if more would cost more than they save."""
         work = sum(strip.product_cost() for strip in strips)
-        return ThreadedStack(strips, rows or self.rows, self.threads if work > 2 * HANDOVER_COST else 1)
+        return ThreadedStack(strips, self.rows, self.threads if work > 2 * HANDOVER_COST else 1)
 
     def product_cost(self) -> float:
         return self.batch_cost(1)

@@ -17,10 +17,6 @@ from ..columns.grams import Grams
 SHARED_COLUMNS = 1.5
 # Cost per entry of picking a Hessian from a Gram matrix.
 PICK_COST = 6.0
-# Sparse products that cost this many CG overheads sample the rows, if a third of them have less than this
-# share of the mean curvature. A row is kept for certain if its leverage is above 1 / THINNED_ROWS,
-# or in a tall matrix three times the mean.
-THINNED_COST, FLAT, THINNED_ROWS = 10, 0.05, 100.0
 
 
 class LinearHessian(Batched):
@@ -77,7 +73,7 @@ class RowHessian(LinearHessian):
         return squares if self.ridge is None else squares + self.ridge
 
     def names(self) -> Array | None:
-        # On a GPU an old factor's two triangular solves would break a CG step's budget of launches.
+        # On a GPU, products with earlier steps would break a CG step's budget of launches.
         return None if self.block.device.is_gpu else self.subset.pick(self.block.index[None])[0][0]
 
 
@@ -97,8 +93,9 @@ class BlockHessian(RowHessian):
         super().__init__(block, subset, ridge, squares, problems)
         self.weights = weights
         #: One problem multiplies by its own columns only, and several by the whole block.
-        self._narrow = problems == 1 and subset.positions is not None
-        self._columns: tuple[Block, Array | None, Array | None] | None = None
+        self._own = subset.positions[0] if problems == 1 and subset.positions is not None else None
+        #: The product, and the number of problems that it was made for.
+        self._normal: tuple[Callable[[Array], Array], int] | None = None
         self._sums = self._means = self._all_means = None
         if recenter:
             sums = block.rmatvec(weights)
@@ -106,35 +103,12 @@ class BlockHessian(RowHessian):
             self._sums, self._means = subset.pick(sums, self._all_means)
 
     def apply(self, v: Array) -> Array:
-        if not self._narrow:
-            (product,) = self.subset.pick(
-                self.block.normal(self.subset.spread(v), self.weights, self._all_means)
-            )
-        else:
-            self._columns = self._columns or self._narrowed()
-            product = self._columns[0].normal(v, *self._columns[1:])
+        if self._normal is None or self._normal[1] != self.problems:
+            means = self._all_means if self._own is None else self._means
+            self._normal = self.block.normal(self._own, self.weights, means, self._squares), self.problems
+        normal = self._normal[0]
+        product = self.subset.pick(normal(self.subset.spread(v)))[0] if self._own is None else normal(v)
         return self._plus_ridge(product, v)
-
-    def _narrowed(self) -> tuple[Block, Array | None, Array | None]:
-        """The free columns with their weights and means, on a sample of the rows if most are flat."""
-        block, positions, weights = self.block, self._positions(0, slice(None)), self.weights
-        worth = block.sparse and block.product_cost() > THINNED_COST * block.device.step_overhead
-        if worth and weights is not None and block.rescale and not block.device.is_gpu:
-            squares = self._squares() if np.mean(weights < FLAT * weights.mean()) > 1 / 3 else None
-            if squares is not None:
-                # A row's leverage is its shares of the diagonal entries, summed. It decides its chance.
-                used = self.subset.spread(np.ones((1, self.size)))
-                leverages = weights * block.row_squares(used / (squares + 1e-300))
-                chances = np.fmin(max(THINNED_ROWS, weights.size / self.size / 3) * leverages[0], 1.0)
-                rows = np.flatnonzero(np.diff(np.floor(chances.cumsum()), prepend=0))
-                if 0 < len(rows) < 2 / 3 * len(chances):
-                    part, weights = block.narrow(positions, rows), weights[:, rows] / chances[rows]
-                    return (
-                        part,
-                        weights,
-                        None if self._means is None else part.rmatvec(weights) / weights.sum(),
-                    )
-        return block.narrow(positions), weights, self._means
 
     def stack(self) -> Array:
         xp, positions = self.block.device.xp, self.subset.positions
@@ -160,7 +134,7 @@ class BlockHessian(RowHessian):
 
     def costs(self, size: int) -> tuple[float, float]:
         block, problems = self.block, self.problems
-        product = block.narrow_cost(self.size) if self._narrow else block.product_cost(problems)
+        product = block.normal_cost(self._own, problems)
         if self.weights is not None:
             product += PICK_COST * (problems - 1) * self.weights.shape[1]
         return product, problems * block.gram_cost(size) + (problems - 1) * block.device.step_overhead

@@ -154,10 +154,7 @@ class RentedHessian(BlockHessian):
         self._owned = GramHessian(model.grams, model.group, subset, model.ridge, problems)
 
     def apply(self, v: Array) -> Array:
-        block = self.block
-        self._owned.grams.spent += (
-            block.narrow_cost(self.size) if self._narrow else block.product_cost(len(v))
-        )
+        self._owned.grams.spent += self.block.normal_cost(self._own, len(v))
         return super().apply(v)
 
     def stack(self) -> Array:

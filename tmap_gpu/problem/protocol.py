@@ -89,7 +89,7 @@ class Hessian(Protocol):
         """The entries for one problem, on a slice or an index of the subset, in a new array."""
 
     def names(self) -> Array | None:
-        """The first problem's coordinates, as columns of A; None if old factors are not worth keeping."""
+        """The first problem's coordinates, as columns of A; None if earlier steps cannot help CG."""
 
     def costs(self, size: int) -> tuple[float, float]:
         """The costs of `apply`, and of forming systems of this size, in the unit of `matrices.base`."""

@@ -1,0 +1,91 @@
+"""The float32 copies that CG multiplies by, with their thresholds lowered to reach small problems."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import tmap_gpu
+from tmap_gpu.algorithm import newton
+from tmap_gpu.columns import block, mixed, strip
+from tmap_gpu.matrices import sparse
+
+from .. import oracle, reference
+
+BY_CG = tmap_gpu.Options(max_direct=0)
+
+
+@pytest.fixture(autouse=True)
+def small(monkeypatch):
+    for module, name, value in (
+        (sparse, "STRIP_ENTRIES", 100),
+        (sparse, "thread_limit", lambda: 3),
+        (block, "MIXED_STEPS", 0),
+        (block, "SHADOW_STEPS", 0),
+        (mixed, "THINNED_COST", 0),
+        (strip, "SERIAL_ENTRIES", 500),
+        (newton, "WORTH_REMEMBERING", 0),
+    ):
+        monkeypatch.setattr(module, name, value)
+
+
+def words(m, n, commonest=0.6):
+    """Columns from common to rare."""
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((m, n)) * (rng.random((m, n)) < np.geomspace(commonest, 0.02, n))
+
+
+@pytest.mark.parametrize("commonest", [0.05, 0.6])
+@pytest.mark.parametrize(("problems", "step"), [(1, 1), (1, 3), (1, None), (3, None), (40, None)])
+@pytest.mark.parametrize("plain", [False, True])
+def test_products_match_dense_algebra(commonest, problems, step, plain):
+    rng, A = np.random.default_rng(1), 1e-60 * words(1501, 40, commonest)
+    scale, positions = 1 / np.linalg.norm(A, axis=0), step and np.arange(40)[::-step]
+    C = (A * scale)[:, slice(None) if positions is None else positions]
+    v, center = 1e50 * rng.standard_normal((problems, C.shape[1])), rng.random((problems, C.shape[1])) / 50
+    weights = 1e-70 * (1 + rng.random((problems, 1501)))
+    columns = mixed.MixedColumns([sp.csc_matrix(A[:700]), sp.csc_matrix(A[700:])], 2, scale)
+    found = columns.normal(positions, *((None, None) if plain else (weights, center)), lambda: None)(v)
+    for k in range(problems):
+        B, w = (C, 1.0) if plain else (C - center[k], weights[k])
+        wanted = B.T @ (w * (B @ v[k]))
+        assert_allclose(found[k], wanted, atol=1e-5 * abs(wanted).max())
+
+
+@pytest.mark.parametrize(("loss", "intercept"), [("logistic", False), ("logistic", True), ("poisson", True)])
+def test_sampling_flat_rows_loses_no_column(monkeypatch, loss, intercept):
+    """Under the Poisson loss, half of the columns live on rows with a millionth of the others' curvature."""
+    cuts, original = [], strip.Strip.cut
+    monkeypatch.setattr(strip.Strip, "cut", lambda *given: cuts.append(1) or original(*given))
+    A = reference.design(6000, 30, density=0.2)
+    b = np.sign(A @ np.linspace(-1, 2, 30) + 1e-9)
+    if loss == "poisson":
+        A[:1000, 15:] = A[1000:, :15] = 0
+        A[:1000, 0], b = 1, reference.targets(A, loss) * np.where(np.arange(6000) < 1000, 1e6, 1)
+    settings = {"loss": loss, "fit_intercept": intercept}
+    result = tmap_gpu.solve(sp.csr_matrix(A), b, 1e-5, options=BY_CG, **settings)
+    assert cuts and not oracle.wrong_coordinates(A, b, 1e-5, result.x, result.intercept, **settings)
+
+
+@pytest.mark.parametrize("form", [sp.csr_matrix, np.asarray])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("l2", [0.0, 0.01])
+@pytest.mark.parametrize("size", [1.0, 1e60])
+def test_rows_without_weight_may_hold_anything(form, loss, l2, size):
+    A = words(900, 60)
+    b, used = reference.targets(A, loss), np.arange(900) % 2 == 0
+    settings = {"loss": loss, "l2": l2, "fit_intercept": True}
+    wanted = tmap_gpu.solve(A[used], b[used], 0.005, **settings)
+    A[~used] *= size
+    result = tmap_gpu.solve(form(A), b, 0.005, sample_weight=1.0 * used, options=BY_CG, **settings)
+    assert_allclose(result.x, wanted.x, atol=1e-5)
+    assert result.n_iter < 40
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_path_in_batches_is_optimal(loss):
+    A = words(900, 60)
+    b, settings = reference.targets(A, loss), {"loss": loss, "fit_intercept": True}
+    path = tmap_gpu.solve_path(sp.csr_matrix(A), b, options=BY_CG, **settings)
+    for gamma, x, intercept in list(zip(path.gammas, path.x.toarray(), path.intercept, strict=True))[1::9]:
+        assert not oracle.wrong_coordinates(A, b, gamma, x, intercept, **settings)

@@ -11,8 +11,8 @@ from tmap_gpu.algorithm.cg import conjugate_gradients
 from tmap_gpu.algorithm.direct import Factored, OneByOne, Stacked
 from tmap_gpu.algorithm.face import correct_face
 from tmap_gpu.algorithm.linesearch import Path, Search, required_decrease, try_step
+from tmap_gpu.algorithm.memory import Memory
 from tmap_gpu.algorithm.newton import FreeSet, NewtonSystem, stacked_residual
-from tmap_gpu.algorithm.old_factor import OldFactor
 from tmap_gpu.algorithm.partition import limit_entry, partition, project, subgradient
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
 from tmap_gpu.backend import CPU, cholesky
@@ -222,10 +222,38 @@ def test_cholesky_is_backward_stable_at_every_size(size, smallest):
     assert cholesky(H) is None
 
 
-def test_an_old_factor_is_exact_on_the_coordinates_that_it_knows():
-    H, rhs = spd()
-    old, order = OldFactor(np.arange(100, 112), cholesky(H)), np.arange(12)[::-1]
-    names = np.append(100 + order, 7)
-    found = old.preconditioner(names, None, np.full((1, 13), 4.0))(np.append(rhs[order], 2.0)[None])
-    assert_allclose(found[0], [*np.linalg.solve(H, rhs)[order], 0.5])
-    assert old.changes(names) == 1 and old.changes(names[3:]) == 4
+def remembering(H, names, steps, mu=0.5):
+    """A memory that has seen some products, and their directions."""
+    memory, directions = Memory(), np.random.default_rng(0).standard_normal((steps, len(H)))
+    for part in np.array_split(directions, 2):
+        memory.turn_to(names, None, H.diagonal()[None] + mu, mu, 1e9)
+        for direction in part:
+            memory.noting(lambda v: v @ H)(direction[None])
+    return memory, directions
+
+
+def as_matrix(memory, size):
+    return np.concatenate([memory.precondition(row[None]) for row in np.eye(size)])
+
+
+def test_remembered_steps_give_the_bfgs_inverse_in_any_order_of_coordinates():
+    (H, _), order = spd(), np.arange(12)[::-1]
+    memory, directions = remembering(H, np.arange(100, 112), 5)
+    H = H + 0.5 * np.eye(12)
+    inverse = np.diag(1 / H.diagonal())
+    for s in directions:
+        left = np.eye(12) - np.outer(s, H @ s) / (s @ H @ s)
+        inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ H @ s)
+    memory.turn_to(100 + order, None, H.diagonal()[None, order], 0.5, 1e9)
+    assert_allclose(as_matrix(memory, 12), inverse[order][:, order], atol=1e-5 * inverse.max())
+
+
+@pytest.mark.parametrize(("new", "forgets"), [(1, False), (6, True)])
+def test_remembered_steps_stay_positive_definite_as_coordinates_come_and_go(new, forgets):
+    memory, _ = remembering(spd()[0], np.arange(12), 8)
+    mask = np.arange(12)[None] > 0
+    memory.turn_to(np.arange(12) + new, mask, np.full((1, 12), 4.0), 0.5, 1e9)
+    found = as_matrix(memory, 12)
+    assert not found[0].any() and not found[:, 0].any() and np.linalg.eigvalsh(found[1:, 1:]).min() > 0
+    assert_allclose(found[-1], np.eye(12)[-1] / 4)
+    assert np.allclose(found[1:, 1:], np.eye(11) / 4) == forgets

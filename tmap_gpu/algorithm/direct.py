@@ -14,7 +14,6 @@ import numpy as np
 from ..backend import Array, add_to_diagonal, cholesky, device_of, dot, namespace, read, solve_stack
 from ..batch import Batched, as_vector, each
 from ..problem.protocol import Hessian
-from .old_factor import OldFactor
 
 # From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
 REUSE_SIZE = 100
@@ -102,11 +101,6 @@ class OneByOne(Batched):
                 return None
             out[k][own] = solution
         return out
-
-    def first_factor(self, names: Array) -> OldFactor | None:
-        """That of the first problem, whose coordinates have these names."""
-        system = self._systems[0, 0]
-        return system and system.solver and OldFactor(names[system.entries], system.solver)
 
     def _factor(self, k: int, size: int, mu: float) -> Factored:
         own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]

@@ -1,13 +1,13 @@
 """The damped Newton systems on the free sets (eqs. 29 to 33), solved by CG or directly.
 
 CG gets as many steps as a factorisation would cost. If that is not enough the system is factored,
-and so are later ones, until they have grown enough to make CG worth another try. While the free set
-barely changes, CG is tried with the last factor as its preconditioner.
+and so are later ones, until they have grown enough to make CG worth another try.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -29,8 +29,8 @@ FEWEST_STEPS, MOST_STEPS = 8, 1000
 CHOLESKY_SPEED = 25.0
 # The cost of a CG step's own arithmetic, per coordinate of each further problem of a batch.
 VECTOR_COST = 60.0
-# A factor is kept for later iterations if a new one costs more than this many CG steps.
-WORTH_KEEPING = 10
+# Earlier steps precondition CG if a product costs more than this many CG overheads.
+WORTH_REMEMBERING = 3
 
 
 def stacked_residual(residual: Array, slope: Array, free: Array) -> Array:
@@ -110,17 +110,11 @@ class NewtonSystem(Batched):
         self._break_even = factoring / step if 0 < size <= rules.options.max_direct else math.inf
         direct = self._break_even <= rules.history.expected_steps(problems)
         self.mu = rules.final_damping(mu, curvature, direct=direct)
-        #: The coordinates, if factors are worth keeping, and a kept one that should save forming another.
-        self._names = self._old = None
-        if problems == 1 and WORTH_KEEPING < self._break_even < math.inf:
-            self._names, old = hessian.names() if rules.preconditions else None, rules.history.factor
-            if (
-                direct
-                and old is not None
-                and self._names is not None
-                and old.changes(self._names) < self._break_even / 2
-            ):
-                self._old, direct = old, False
+        self._product, dear = product, product > WORTH_REMEMBERING * self.device.step_overhead
+        #: The coordinates, if CG's steps are worth remembering.
+        self._names = (
+            hessian.names() if dear and problems == 1 and rules.preconditions and not direct else None
+        )
         if direct:
             self._form()
 
@@ -146,8 +140,6 @@ class NewtonSystem(Batched):
         solution = None if self.direct else self._iterate(mask, guess)
         if self._direct is not None:
             solution = self._direct.solve(mask, guess)
-            if self._names is not None and isinstance(self._direct, OneByOne):
-                self.rules.history.factor = self._direct.first_factor(self._names)
         if solution is None:
             # Not positive definite: CG knows what to do with negative curvature.
             self._direct, self._break_even = None, math.inf
@@ -174,12 +166,14 @@ class NewtonSystem(Batched):
         rhs, mu = self.free.rhs, self.device.column(self.mu)
         diagonal = self.hessian.diagonal() if self.rules.preconditions else None
         budget = int(max(FEWEST_STEPS, min(MOST_STEPS, self._break_even) - self.steps))
-        if self._old is not None:
-            diagonal = self._old.preconditioner(
-                self._names, mask, (self.curvature if diagonal is None else diagonal) + mu
-            )
+        apply: Callable[[Array], Array] = self.hessian.apply
+        if self._names is not None:
+            memory = self.rules.history.memory
+            damped = (self.curvature if diagonal is None else diagonal) + mu
+            memory.turn_to(self._names, mask, damped, mu, self._product)
+            apply, diagonal = memory.noting(apply), memory.precondition
         solution, steps, unfinished = conjugate_gradients(
-            self.hessian.apply,
+            apply,
             rhs if guess is None else rhs - self.apply(guess),
             mu=mu,
             start=guess,
@@ -191,8 +185,7 @@ class NewtonSystem(Batched):
         self.steps += steps
         behind = where(unfinished)
         gave_up = behind is not None and steps == budget and self._break_even < math.inf
-        if self._old is None:
-            self.rules.history.note_cg(steps, gave_up=gave_up)
+        self.rules.history.note_cg(steps, gave_up=gave_up)
         if gave_up:
             self._form()
             return None

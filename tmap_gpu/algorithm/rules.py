@@ -18,8 +18,8 @@ from ..problem.penalty import Bounds
 from .cg import Accuracy
 from .face import correct_face
 from .linesearch import Search, try_step
+from .memory import Memory
 from .newton import FEWEST_STEPS, Direction, FreeSet, NewtonSystem, overshoot
-from .old_factor import OldFactor
 from .stopping import Survey
 
 # Factors on the damping constant after a full step that could do with less, after any other full
@@ -56,7 +56,7 @@ class History:
         self._batch_steps: float = BATCH_STEPS
         #: Steps since the residual last halved. They count too, so many short solves also lead to factoring.
         self.fruitless = 0
-        self.factor: OldFactor | None = None
+        self.memory = Memory()
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
         self.fruitless += steps

@@ -1,0 +1,91 @@
+"""What earlier CG steps have shown of the Hessian, as a preconditioner for one problem on the host.
+
+Each step gives a direction s and its product y for nothing. The Hessian changes slowly from one iteration,
+or point of a path, to the next, so the limited-memory BFGS inverse of those pairs spares CG from finding
+the same extreme eigenvalues again (Morales and Nocedal, 2000). With the pairs as the rows of S and Y,
+scaled so that s . y = 1, and T = triu(S Y')^-1 S, that inverse is
+
+    (I - T' Y) (I - Y' T) + T' T.
+
+It is positive definite whatever T and Y hold, so coordinates may come and go. Both are float32, in the units
+in which the Hessian's diagonal is one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..backend import SERIAL_ENTRIES, Array, largest
+
+# The latest pairs are kept: at most this many, with no more entries than this share of a product's cost.
+MOST_PAIRS, SHARE = 120, 0.05
+# All are forgotten unless this share of the coordinates, before and after, is the same.
+COMMON = 0.8
+
+
+class Memory:
+    def __init__(self) -> None:
+        #: The coordinates, as columns of A.
+        self._names = np.full(1, -1)
+        self._t = self._y = np.zeros((0, 1), np.float32)
+        self._pairs: list[tuple[Array, Array]] = []
+
+    def turn_to(self, names: Array, mask: Array | None, diagonal: Array, mu: float, cost: float) -> None:
+        """Begin a solve on the coordinates in `mask`. `diagonal` includes mu, and `cost` is a product's."""
+        self._absorb()
+        self._most = max(1, int(min(MOST_PAIRS, min(SERIAL_ENTRIES, SHARE * cost) // len(names))))
+        t, y = self._t[-self._most :], self._y[-self._most :]
+        if mask is not None or not np.array_equal(names, self._names):
+            order = self._names.argsort()
+            slots = order[self._names.searchsorted(names, sorter=order).clip(0, len(order) - 1)]
+            known = (self._names[slots] == names) & (True if mask is None else mask[0])
+            if np.count_nonzero(known) < COMMON * max(len(names), len(self._names)):
+                t, y = t[:0], y[:0]
+            t, y = t.take(slots, axis=1), y.take(slots, axis=1)
+            t[:, ~known] = y[:, ~known] = 0
+        self._names, self._t, self._y, self._mu = names, t, y, mu
+        self._root = np.broadcast_to(diagonal**0.5, (1, len(names)))
+        self._inverse = (1.0 if mask is None else mask) / self._root
+
+    def precondition(self, residual: Array) -> Array:
+        scaled = residual * self._inverse
+        size = largest(abs(scaled)) + 1e-300
+        q = (scaled[0] / size).astype(np.float32)
+        shares = self._t @ q
+        q -= shares @ self._y
+        q += (shares - self._y @ q) @ self._t
+        return q * (size * self._inverse)
+
+    def noting(self, apply: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """`apply`, which is the Hessian's without mu, with its work kept for the next solve."""
+
+        def noted(v: Array) -> Array:
+            product = apply(v)
+            self._pairs.append((v, product))
+            del self._pairs[: -self._most]
+            return product
+
+        return noted
+
+    def _absorb(self) -> None:
+        if not self._pairs:
+            return
+        s, y = map(np.concatenate, zip(*self._pairs, strict=True))
+        s, y, self._pairs = s * self._root, (y + self._mu * s) * self._inverse, []
+        curvatures = np.einsum("ij,ij->i", s, y)
+        curved = (curvatures > 0) & (curvatures < np.inf)
+        if not curved.any():
+            return
+        s, y = ((rows[curved] / curvatures[curved, None] ** 0.5).astype(np.float32) for rows in (s, y))
+        t = _times(lapack.strtri(np.triu(_times(s, y.T)))[0], s)
+        kept = slice(max(0, len(self._t) + len(s) - self._most), None)
+        earlier = self._t[kept] - _times(_times(y, self._t[kept].T).T, t)
+        self._t, self._y = np.concatenate([earlier, t]), np.concatenate([self._y[kept], y])
+
+
+def _times(left: Array, right: Array) -> Array:
+    """A row at a time, so that BLAS stays on one thread."""
+    return (np.ascontiguousarray(left)[:, None] @ right)[:, 0]

@@ -30,6 +30,7 @@ from .linalg import (
     solve_stack,
     take_rows,
     times,
+    times_rows,
     top,
     true_float32,
 )

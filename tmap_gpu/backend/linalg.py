@@ -14,6 +14,26 @@ EPS = float(np.finfo(np.float64).eps)
 # OpenBLAS multiplies a vector by this many entries on one thread. Its threads spin after each call, and would
 # compete with our pool.
 SERIAL_ENTRIES = 400_000
+# A matrix beyond the cache meets up to this many vectors a tile at a time, and up to this many one by one.
+FEW_VECTORS, LONE_VECTORS = 24, 4
+CACHED_BYTES, TILE_BYTES, TILE_ROWS = 2**24, 2**22, 64
+
+
+def times_rows(vectors: Array, matrix: Array) -> Array:
+    """vectors @ matrix.T, for a matrix with its rows together in memory.
+
+    For a few vectors, OpenBLAS spends most of its time repacking the matrix. That is faster with the matrix
+    on the left and in tiles, and for very few it is better to read each tile again from the cache.
+    """
+    if type(matrix) is not np.ndarray or vectors.ndim != 2 or not 1 < len(vectors) <= FEW_VECTORS:
+        return times(vectors, matrix.T)
+    height = TILE_BYTES // matrix[0].nbytes if matrix.nbytes > CACHED_BYTES else len(matrix)
+    lone = len(vectors) <= LONE_VECTORS and matrix.nbytes > CACHED_BYTES
+    out = np.empty((len(vectors), len(matrix)), matrix.dtype)
+    for part in slices(len(matrix), max(height, TILE_ROWS)):
+        tile = matrix[part]
+        out[:, part] = (tile @ vectors[:, :, None])[:, :, 0] if lone else (tile @ vectors.T).T
+    return out
 
 
 def times(left: Array, matrix: Array) -> Array:

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..backend import Array, fill_holes, largest, read, scatter, times, total
+from ..backend import Array, fill_holes, largest, read, scatter, times, times_rows, total
 from ..matrices.base import GEMM_SPEED, HEADROOM
 from .block import Block
 
@@ -21,8 +21,6 @@ GROUP_ENTRIES = 2**24
 COPY_PRODUCTS = 12
 # From this many columns on, a product is dear enough to repay a float32 copy or a look at the zeros.
 ROUGH_COLUMNS = 128
-# Up to this many vectors, a product is faster with the matrix on the left.
-FEW_VECTORS = 24
 
 
 class Grams:
@@ -163,7 +161,5 @@ class Grams:
             # Copying the rows that are needed costs about as much as a product with a few vectors.
             if len(used) < count * (len(v) + 2) / (len(v) + 12):
                 return v[:, used] @ gram[used, :count]
-            if len(v) <= FEW_VECTORS:
-                # OpenBLAS packs the matrix faster on this side.
-                return np.ascontiguousarray((gram[:count, :count] @ v.T).T)
+            return times_rows(v, gram[:count, :count])
         return v @ gram[:count, :count]

@@ -11,7 +11,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend import Array, device_of, fetch, read, safe_norm, slices, take_rows, times, true_float32
+from ..backend import (
+    Array,
+    device_of,
+    fetch,
+    read,
+    safe_norm,
+    slices,
+    take_rows,
+    times,
+    times_rows,
+    true_float32,
+)
 from ..threads import run_all, thread_limit
 from .base import GEMM_START, TILE_COST, Columns, Matrix, dense_capacity
 
@@ -140,9 +151,11 @@ class DenseMatrix(Matrix):
         lines = self.lines
         direct = lines.dtype == vector.dtype and (self.contiguous or lines.strides[1] == lines.itemsize)
         if direct and not self.mapped:
-            if 1 < vector.size // vector.shape[-1] < GEMM_START and lines.nbytes > CACHE_BYTES:
-                rows = [times(row, lines.T if along_lines else lines) for row in vector]
-                return self.device.xp.stack(rows)
+            large = lines.nbytes > CACHE_BYTES
+            if large and along_lines:
+                return times_rows(vector, lines)
+            if large and 1 < vector.size // vector.shape[-1] < GEMM_START:
+                return self.device.xp.stack([times(row, lines) for row in vector])
             return times(vector, lines.T if along_lines else lines)
         entries = FILE_BLOCK if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
         entries = min(entries, self.device.most_entries)

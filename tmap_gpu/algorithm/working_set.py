@@ -44,8 +44,8 @@ FINISHING_PRODUCTS = ROUND_STEPS = 30
 # With this many rows per column, and this few columns for each class, no Newton system is underdetermined
 # or large. Continuation and gradual growth would only add rounds.
 TALL, NARROW = 10, 500
-# Before a round from near the solutions, a block that costs this many CG overheads is trimmed, if no more than
-# this share of its columns is within this reach.
+# Before a round from near the solutions, a block that costs this many CG overheads is trimmed, if no more
+# than this share of its columns is within this reach.
 TRIM_STEPS, TRIM_SHARE, TRIM_REACH = 30, 0.7, 0.1
 
 
@@ -89,7 +89,11 @@ class Planner(Batched):
     def trim(self, problem: Problem) -> None:
         """Drop what a far start has left: a round that finds no column missing drops none either."""
         columns, model = problem.working_set, problem.model
-        if columns is None or columns.complete or columns.costs()[0] < TRIM_STEPS * model.device.step_overhead:
+        if (
+            columns is None
+            or columns.complete
+            or columns.costs()[0] < TRIM_STEPS * model.device.step_overhead
+        ):
             return
         inside = columns.pulls().inside
         needed = _most(_needs(model.x, inside, model.device.column(self.target), 1 - TRIM_REACH)[1])
@@ -124,8 +128,8 @@ def _grow(
     """
     xp, (m, n), (problems, width) = namespace(inside), columns.shape, inside.shape
     wanted, candidates = _most(outside / stage), None
-    if not model.device.is_gpu:
-        # Most columns are out of reach. On a GPU, finding the others would cost more than it saves.
+    if model.device.worth_listing:
+        # Most columns are out of reach.
         candidates = xp.flatnonzero(wanted > 1 - REACH[1])
         wanted = wanted[candidates]
     least, *demand = _demand(wanted, float(m))

@@ -84,6 +84,11 @@ class Device:
         return math.inf if self.is_gpu else 2**13
 
     @property
+    def worth_listing(self) -> bool:
+        """Whether finding a few entries of a long row saves more than it costs. A GPU is waited for."""
+        return not self.is_gpu
+
+    @property
     def worth_dropping(self) -> float:
         """The share of the working set that must be needed for the rest to be left where it is."""
         return 0.4 if self.is_gpu else 0.9

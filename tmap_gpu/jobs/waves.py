@@ -73,6 +73,7 @@ class Waves:
         for outcome in solver.run(gamma, known):
             answers.record(own[outcome.places], outcome)
             self.advance(len(outcome.places))
+        job.space.solves -= len(own)
 
     def _share(self, own: Array, left: Array, right: Array) -> Array:
         """How far each problem lies from its left neighbour to its right: by gamma, or failing that by l2."""

@@ -43,14 +43,15 @@ class Workspace:
         self.origin: Origin | None = None
         #: Whether a product that no entry of A can escape has been found finite.
         self.vetted = not matrix.has_columns
-        self._solves = 1
+        #: About how many problems are still to come under the present row weights.
+        self.solves = 1
 
     def begin(self, tasks: Tasks, solves: int = 1) -> None:
         """Turn to other tasks, with about this many problems to come under their row weights."""
         if len(self.block) and not self.whole:
             none = self.block.index[:0]
             self.resize(none, none, 0.0)
-        self.tasks, self._solves, self.origin, previous = tasks, solves, None, self.grams
+        self.tasks, self.solves, self.origin, previous = tasks, solves, None, self.grams
         if tasks.fit.quadratic and self.options.max_direct:
             self.grams = Grams(
                 self.block,
@@ -75,7 +76,7 @@ class Workspace:
     def model(self, task: Array, l2: Array) -> LinearModel:
         if self.grams is None:
             return (ClassModel if self.matrix.classes > 1 else LinearModel)(self.block, self.tasks, task, l2)
-        return LeastSquaresModel(self.grams, self.tasks, task, l2, self._solves, self.origin)
+        return LeastSquaresModel(self.grams, self.tasks, task, l2, max(1, self.solves), self.origin)
 
     def resize(self, keep: Array | None, new: Array, l2: float) -> None:
         """`l2` is typical of the problems that the new columns are for."""

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tmap_gpu import Options
+from tmap_gpu.algorithm.by_rows import ByRows
 from tmap_gpu.algorithm.cg import conjugate_gradients
 from tmap_gpu.algorithm.direct import Factored, OneByOne, Stacked
 from tmap_gpu.algorithm.face import correct_face
@@ -167,6 +168,7 @@ def hessian(H, problems=1):
         stack=lambda: H[None].repeat(problems, axis=0),
         matrix=lambda _, own: H[own][:, own].copy(),
         costs=lambda _: (1, 1),
+        root=lambda _: None,
     )
 
 
@@ -181,6 +183,23 @@ def test_direct_solves_with_more_and_more_held(backend, kind, size):
         solution = backend.get(system.solve(backend.put(mask), backend.put(guess * own)))
         assert_array_equal(solution[~mask], (guess * own)[~mask])
         assert_allclose((solution @ H)[mask], (rhs * own)[mask])
+
+
+def test_a_wide_system_is_solved_by_its_rows_unless_that_cancels(backend):
+    rng, put = np.random.default_rng(0), backend.put
+    C, diagonal, (rhs, guess) = (
+        rng.standard_normal((60, 9)),
+        0.1 + rng.random(60),
+        rng.standard_normal((2, 60)),
+    )
+    H, mask = C @ C.T + np.diag(diagonal), np.arange(60) % 4 > 0
+    system = ByRows(put(C.copy()), put(diagonal), put(rhs))
+    assert_allclose(backend.get(system.solution), np.linalg.solve(H, rhs))
+    assert_allclose(backend.get(system.apply(put(guess))), H @ guess)
+    solution = backend.get(system.solve(put(mask), put(guess)))
+    assert_array_equal(solution[~mask], guess[~mask])
+    assert_allclose((H @ solution)[mask], rhs[mask])
+    assert ByRows(put(C.copy()), put(1e-16 * diagonal), put(rhs)).solution is None
 
 
 def test_an_indefinite_matrix_is_not_factored(backend):

@@ -14,6 +14,7 @@ import numpy as np
 from ..backend import Array, add_to_diagonal, cholesky, device_of, dot, namespace, read, solve_stack
 from ..batch import Batched, as_vector, each
 from ..problem.protocol import Hessian
+from .by_rows import ByRows
 
 # From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
 REUSE_SIZE = 100
@@ -67,22 +68,29 @@ class OneByOne(Batched):
     """Larger systems, each factored at its own size: on its first `sizes` entries, or where `scattered`."""
 
     def __init__(
-        self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array, scattered: Array | None = None
+        self,
+        hessian: Hessian,
+        mu: Array,
+        rhs: Array,
+        sizes: Array,
+        scattered: Array | None = None,
+        *,
+        by_rows: bool = False,
     ) -> None:
         self.hessian, self.mu, self.rhs, self.sizes, self.scattered = hessian, mu, rhs, sizes, scattered
         self._systems = np.empty((len(rhs), 1), object)
-        self._room = KEPT_ENTRIES
+        self._by_rows, self._room = by_rows, KEPT_ENTRIES
 
     def apply(self, v: Array) -> Array:
         systems, size = self._systems[:, 0].tolist(), v.shape[1]
         if len(systems) == 1 and systems[0] and len(systems[0].rhs) == size:
-            return v @ systems[0].matrix
+            return systems[0].apply(v)
         own = len(v) * (size**2 / 2 + device_of(v).step_overhead / 5)
         if not all(systems) or own > self.hessian.costs(size)[0] + device_of(v).step_overhead:
             return self.hessian.apply(v) + device_of(v).column(self.mu) * v
         out = namespace(v).zeros(v.shape)
         for k, system in enumerate(systems):
-            out[k][system.entries] = system.matrix @ v[k][system.entries]
+            out[k][system.entries] = system.apply(v[k][system.entries])
         return out
 
     def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
@@ -102,11 +110,17 @@ class OneByOne(Batched):
             out[k][own] = solution
         return out
 
-    def _factor(self, k: int, size: int, mu: float) -> Factored:
+    def _factor(self, k: int, size: int, mu: float) -> Factored | ByRows:
         own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]
-        system = Factored(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
+        system: Factored | ByRows | None = None
+        if root := self._by_rows and self.hessian.root(size):
+            columns, ridge = root.parts(k, own)
+            system, entries = ByRows(columns, ridge + mu, self.rhs[k][own], own), columns.size
+        if system is None or system.solution is None:
+            system = Factored(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
+            entries = 2 * size**2
         if self._room > 0:
-            self._systems[k, 0], self._room = system, self._room - 2 * size**2
+            self._systems[k, 0], self._room = system, self._room - entries
         return system
 
 
@@ -123,6 +137,9 @@ class Factored:
         if self._reusable:
             #: The coordinates held so far, and the matching rows of the inverse.
             self._held, self._inverse = self.xp.zeros(0, dtype="int64"), self.xp.zeros((0, len(rhs)))
+
+    def apply(self, v: Array) -> Array:
+        return v @ self.matrix
 
     def solve(self, mask: Array, guess: Array) -> Array | None:
         if self.solution is None:

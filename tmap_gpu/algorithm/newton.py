@@ -16,6 +16,7 @@ from ..backend import Array, choose, count, device_of, dot, fetch, fused, larges
 from ..batch import ALL, Batched, Subset, anywhere, peak, where
 from ..problem.penalty import Bounds
 from ..problem.protocol import Hessian, Point
+from .by_rows import ByRows
 from .cg import conjugate_gradients
 from .direct import OneByOne, Stacked
 from .partition import Partition
@@ -100,10 +101,14 @@ class NewtonSystem(Batched):
         self.device = device_of(free.rhs)
         self.steps = 0
         self._direct: Stacked | OneByOne | None = None
+        self._by_rows = False
         problems, size = len(free.rhs), int(peak(free.sizes))
         product, forming = hessian.costs(size)
         factoring = forming + problems * (size**3 / CHOLESKY_SPEED + 20 * size**2)
         if size > self.device.largest_stacked:
+            if root := hessian.root(size):
+                by_rows = problems * (root.cost + ByRows.cost(root.rank, size, self.device))
+                self._by_rows, factoring = by_rows < factoring, min(by_rows, factoring)
             factoring += (problems - 1) * 2 * self.device.step_overhead
         step = product + self.device.step_overhead + VECTOR_COST * (problems - 1) * size
         #: The number of CG steps that a factorisation costs.
@@ -159,7 +164,9 @@ class NewtonSystem(Batched):
                 self.hessian, self.mu, self.free.rhs, self.free.sizes if scattered is None else size
             )
         else:
-            self._direct = OneByOne(self.hessian, self.mu, self.free.rhs, self.free.sizes, scattered)
+            self._direct = OneByOne(
+                self.hessian, self.mu, self.free.rhs, self.free.sizes, scattered, by_rows=self._by_rows
+            )
 
     def _iterate(self, mask: Array | None, guess: Array | None) -> Array | None:
         """CG's solution, or None if it is time to factor."""

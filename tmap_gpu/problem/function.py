@@ -167,6 +167,9 @@ class FunctionHessian:
     def diagonal(self) -> None:
         return None
 
+    def root(self, size: int) -> None:
+        return None
+
     def names(self) -> None:
         return None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,15 @@ from ..backend import Array, add_to_diagonal, fused, larger, read, total
 from ..batch import Batched, Subset
 from ..columns.block import Block
 from ..columns.grams import Grams
+from .protocol import Root
 
 # The Hessians of a batch are cut from those on all of its free columns, if these are at most this many
 # times more than one problem has.
 SHARED_COLUMNS = 1.5
 # Cost per entry of picking a Hessian from a Gram matrix.
 PICK_COST = 6.0
+# With a ridge, a system with this many coordinates for each row of A is better solved by the rows.
+WIDE = 1.5
 
 
 class LinearHessian(Batched):
@@ -33,6 +37,28 @@ class LinearHessian(Batched):
 
     def names(self) -> Array | None:
         return None
+
+    def root(self, size: int) -> Root | None:
+        return None
+
+    def _root(self, size: int, weights: Callable[[int], Array | None]) -> Root | None:
+        """`weights` gives a problem's curvatures."""
+        block, m = self.block, self.block.matrix.shape[0]
+        if self.ridge is None or size < WIDE * m:
+            return None
+
+        def parts(problem: int, entries: Any) -> tuple[Array, Array]:
+            xp, own = block.device.xp, weights(problem)
+            positions = xp.arange(len(block))[self._positions(problem, entries)]
+            tiles = [tile for _, tile in block.dense_tiles(positions)]
+            columns = tiles[0] if len(tiles) == 1 else xp.concatenate(tiles, axis=1)
+            if own is not None:
+                if block.center:
+                    columns -= (columns @ own / (own.sum() + 1e-300))[:, None]
+                columns *= own**0.5
+            return columns, _row(self.ridge, problem)[entries]
+
+        return Root(m, PICK_COST * m * size + block.dense_cost(size), parts)
 
     def _positions(self, problem: int, entries: Any) -> Array:
         positions = self.subset.positions
@@ -132,6 +158,9 @@ class BlockHessian(RowHessian):
             gram -= _row(self._sums, problem)[entries][:, None] * _row(self._means, problem)[entries]
         return self._with_ridge(gram, problem, entries)
 
+    def root(self, size: int) -> Root | None:
+        return self._root(size, partial(_row, self.weights))
+
     def costs(self, size: int) -> tuple[float, float]:
         block, problems = self.block, self.problems
         product = block.normal_cost(self._own, problems)
@@ -167,13 +196,17 @@ class GramHessian(LinearHessian):
         return self._with_ridge(pick_stack(self.grams.buffer, group, positions))
 
     def matrix(self, problem: int, entries: Any) -> Array:
-        group = self.group if np.size(self.group) == 1 else self.group[problem]
-        positions = self._positions(problem, entries)
-        gram = self.grams.buffer[group.item()]
+        positions, gram = self._positions(problem, entries), self.grams.buffer[self._group(problem)]
         return self._with_ridge(gram.take(positions, axis=0).take(positions, axis=1), problem, entries)
 
     def costs(self, size: int) -> tuple[float, float]:
         return self.grams.product_cost(self.problems), PICK_COST * self.problems * size**2
+
+    def root(self, size: int) -> Root | None:
+        return self._root(size, lambda problem: _row(self.grams.weights, self._group(problem)))
+
+    def _group(self, problem: int) -> int:
+        return (self.group if np.size(self.group) == 1 else self.group[problem]).item()
 
 
 def pick_stack(grams: Array, group: Array, positions: Array | None) -> Array:

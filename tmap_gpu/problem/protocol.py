@@ -6,6 +6,7 @@ can cut every object here down to some of its problems.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, Device, count, fetch
@@ -73,6 +74,16 @@ class Certificate(NamedTuple):
     violation: Array
 
 
+class Root(NamedTuple):
+    """Hessians of the form C @ C.T + diag(ridge), where C has far fewer columns than rows."""
+
+    rank: int
+    #: The cost of getting one C, in the unit of `matrices.base`.
+    cost: float
+    #: C, in a new array, and the ridge: for the arguments of `Hessian.matrix`.
+    parts: Callable[[int, Any], tuple[Array, Array]]
+
+
 class Hessian(Protocol):
     """Each problem's Hessian on a `Subset` of its coordinates."""
 
@@ -87,6 +98,9 @@ class Hessian(Protocol):
 
     def matrix(self, problem: int, entries: Any) -> Array:
         """The entries for one problem, on a slice or an index of the subset, in a new array."""
+
+    def root(self, size: int) -> Root | None:
+        """That form of the systems of this size, if they have it."""
 
     def names(self) -> Array | None:
         """The first problem's coordinates, as columns of A; None if earlier steps cannot help CG."""

@@ -1,0 +1,75 @@
+"""What takes over when supports are large, brought down to small problems."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tmap_gpu
+from tmap_gpu.algorithm import by_rows, working_set
+from tmap_gpu.backend import linalg
+from tmap_gpu.columns.block import Block
+
+from .. import oracle, reference
+
+
+@pytest.fixture
+def systems(monkeypatch):
+    """Every system that was solved by its rows, which is made to look free."""
+    made, original = [], by_rows.ByRows.__init__
+    monkeypatch.setattr(by_rows.ByRows, "cost", lambda *_: 0.0)
+    monkeypatch.setattr(by_rows.ByRows, "__init__", lambda *given: made.append(given[0]) or original(*given))
+    return made
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("kind", ["dense", "csr"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_an_elastic_net_with_more_nonzeros_than_rows(backend, systems, loss, kind, weighted):
+    A, b, gamma = reference.problem(30, 400, loss, 1e-4)
+    weights = 1.0 + np.arange(30) % 3 if weighted else None
+    settings = {"loss": loss, "l2": 100 * gamma, "fit_intercept": True, "sample_weight": weights}
+    result, x = backend.solve(A + 1, b, gamma, kind, **settings)
+    assert systems and np.count_nonzero(x) > 256 and result.n_iter < 40
+    assert not oracle.wrong_coordinates(A + 1, b, gamma, x, result.intercept, **settings)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_each_wide_system_of_a_batch_has_its_own_weights(systems, loss):
+    A, b, gamma = reference.problem(40, 150, loss, 1e-3)
+    weights = np.random.default_rng(0).choice([0.0, 1.0, 3.0], (40, 5))
+    settings = {"loss": loss, "l2": 30 * gamma, "fit_intercept": True}
+    found = tmap_gpu.solve_many(A, b, gamma, sample_weight=weights, **settings)
+    assert systems and found.n_iter.max() < 25
+    for own, x, intercept in zip(weights.T, found.x.toarray(), found.intercept, strict=True):
+        assert not oracle.wrong_coordinates(A, b, gamma, x, intercept, sample_weight=own, **settings)
+
+
+def test_a_wide_system_that_cancels_is_factored_instead(systems, monkeypatch):
+    monkeypatch.setattr(by_rows, "ACCURACY", 0.0)
+    A, b, gamma = reference.problem(30, 200, "squared", 1e-4)
+    result = tmap_gpu.solve(A, b, gamma, l2=100 * gamma)
+    assert systems and all(system.solution is None for system in systems)
+    assert not oracle.wrong_coordinates(A, b, gamma, result.x, 0.0, l2=100 * gamma)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_trimmed_working_set_gives_the_same_path(backend, monkeypatch, loss):
+    A, b, _ = reference.problem(150, 1200, loss)
+    settings = {"loss": loss, "fit_intercept": True, "min_ratio": 0.1}
+    wanted = tmap_gpu.solve_path(A, b, **settings)
+    trims, original = [], Block.resize
+    monkeypatch.setattr(working_set, "TRIM_STEPS", 0)
+    monkeypatch.setattr(Block, "resize", lambda *given: trims.append(not len(given[2])) or original(*given))
+    found = tmap_gpu.solve_path(backend.put(A), backend.put(b), **settings)
+    assert any(trims) and found.converged
+    assert_allclose(found.x.toarray(), wanted.x.toarray(), atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 3, 9, 30])
+@pytest.mark.parametrize("rows", [5, 200])
+def test_products_in_tiles(monkeypatch, count, rows):
+    monkeypatch.setattr(linalg, "CACHED_BYTES", 1000)
+    monkeypatch.setattr(linalg, "TILE_BYTES", 1000)
+    rng = np.random.default_rng(0)
+    matrix, vectors = rng.standard_normal((rows, 30))[:, :20], rng.standard_normal((count, 20))
+    assert_allclose(linalg.times_rows(vectors, matrix), vectors @ matrix.T, atol=1e-13)

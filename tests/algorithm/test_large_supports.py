@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.algorithm import by_rows, working_set
-from tmap_gpu.backend import linalg
 from tmap_gpu.columns.block import Block
 
 from .. import oracle, reference
@@ -63,13 +62,3 @@ def test_a_trimmed_working_set_gives_the_same_path(backend, monkeypatch, loss):
     found = tmap_gpu.solve_path(backend.put(A), backend.put(b), **settings)
     assert any(trims) and found.converged
     assert_allclose(found.x.toarray(), wanted.x.toarray(), atol=1e-5)
-
-
-@pytest.mark.parametrize("count", [1, 3, 9, 30])
-@pytest.mark.parametrize("rows", [5, 200])
-def test_products_in_tiles(monkeypatch, count, rows):
-    monkeypatch.setattr(linalg, "CACHED_BYTES", 1000)
-    monkeypatch.setattr(linalg, "TILE_BYTES", 1000)
-    rng = np.random.default_rng(0)
-    matrix, vectors = rng.standard_normal((rows, 30))[:, :20], rng.standard_normal((count, 20))
-    assert_allclose(linalg.times_rows(vectors, matrix), vectors @ matrix.T, atol=1e-13)

@@ -23,7 +23,7 @@ def small(monkeypatch):
         (block, "MIXED_STEPS", 0),
         (block, "SHADOW_STEPS", 0),
         (mixed, "THINNED_COST", 0),
-        (strip, "SERIAL_ENTRIES", 500),
+        (strip, "SERIAL_PRODUCT", 500),
         (newton, "WORTH_REMEMBERING", 0),
     ):
         monkeypatch.setattr(module, name, value)

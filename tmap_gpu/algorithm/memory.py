@@ -18,7 +18,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from ..backend import SERIAL_ENTRIES, Array, largest
+from ..backend import SERIAL_PRODUCT, Array, largest
 
 # The latest pairs are kept: at most this many, with no more entries than this share of a product's cost.
 MOST_PAIRS, SHARE = 120, 0.05
@@ -36,7 +36,7 @@ class Memory:
     def turn_to(self, names: Array, mask: Array | None, diagonal: Array, mu: float, cost: float) -> None:
         """Begin a solve on the coordinates in `mask`. `diagonal` includes mu, and `cost` is a product's."""
         self._absorb()
-        self._most = max(1, int(min(MOST_PAIRS, min(SERIAL_ENTRIES, SHARE * cost) // len(names))))
+        self._most = max(1, int(min(MOST_PAIRS, min(SERIAL_PRODUCT, SHARE * cost) // len(names))))
         t, y = self._t[-self._most :], self._y[-self._most :]
         if mask is not None or not np.array_equal(names, self._names):
             order = self._names.argsort()

@@ -22,16 +22,14 @@ from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, f
 from .fusion import Traceable, fused
 from .linalg import (
     EPS,
-    SERIAL_ENTRIES,
     add_to_diagonal,
     column_squares,
     fill_holes,
     scatter,
     solve_stack,
     take_rows,
-    times,
-    times_rows,
     top,
     true_float32,
 )
+from .products import SERIAL_PRODUCT, times, times_rows
 from .rowwise import choose, count, dot, fetch, larger, largest, read, safe_norm, smaller, total

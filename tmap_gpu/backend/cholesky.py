@@ -1,8 +1,7 @@
 """Cholesky factors. On the host, all but the largest are formed on one thread.
 
-A threaded factorisation makes its threads meet many times. When the cores are busy, as under a second
-notebook, each meeting can cost a time slice, and a millisecond becomes a hundred. The number of
-threads is a setting of the whole process, so the work is cut into calls that BLAS does not thread.
+A threaded factorisation makes its threads meet many times. When the cores are busy each meeting can cost a
+time slice, and a millisecond becomes a hundred: see `products`.
 """
 
 from __future__ import annotations
@@ -15,9 +14,10 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .device import Array, namespace
+from .products import serial_product
 
-# OpenBLAS stays on one thread up to this order, and for products of fewer multiplications than this.
-SERIAL_ORDER, SERIAL_PRODUCT = 127, 2**19
+# OpenBLAS stays on one thread up to this order.
+SERIAL_ORDER = 127
 # Up to this order a factor is formed this many rows at a time. Beyond it threads repay their risk.
 BLOCKED_ORDER, BLOCK = 1000, 32
 # If a block's pivots span more than this factor, products with its inverse are refined.
@@ -63,29 +63,16 @@ def _by_blocks(matrix: Array) -> Array:
         own = slice(start, start + BLOCK)
         rows = matrix[own, start:]
         if start:
-            rows = rows - _serial_product(upper[:start, own].T, upper[:start, start:])
+            rows = rows - serial_product(upper[:start, own].T, upper[:start, start:])
         lower, rest = _lower(rows[:, :BLOCK], clean=True), rows[:, BLOCK:]
         upper[own, own] = lower.T
         if rest.size:
             inverse, pivots = lapack.dtrtri(lower, lower=True)[0], lower.diagonal().tolist()
-            panel = _serial_product(inverse, rest)
+            panel = serial_product(inverse, rest)
             if max(pivots) > PIVOT_RANGE * min(pivots):
-                panel += _serial_product(inverse, rest - _serial_product(lower, panel))
+                panel += serial_product(inverse, rest - serial_product(lower, panel))
             upper[own, own.stop :] = panel
     return upper
-
-
-def _serial_product(left: Array, right: Array) -> Array:
-    width = max(8, (SERIAL_PRODUCT - 1) // left.size // 8 * 8)
-    if width >= right.shape[1]:
-        return left @ right
-    out, whole = np.empty((len(left), right.shape[1])), right.shape[1] // width * width
-    source, target = (
-        array[:, :whole].reshape(len(array), -1, width).swapaxes(0, 1) for array in (right, out)
-    )
-    np.matmul(left, source, out=target)
-    np.matmul(left, right[:, whole:], out=out[:, whole:])
-    return out
 
 
 def _substitute(factor: Array, lower: bool, rhs: Array) -> Array:

@@ -7,44 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from .device import Array, Device, device_of, namespace, slices
+from .device import Array, Device, namespace
 from .rowwise import dot, read
 
 EPS = float(np.finfo(np.float64).eps)
-# OpenBLAS multiplies a vector by this many entries on one thread. Its threads spin after each call, and would
-# compete with our pool.
-SERIAL_ENTRIES = 400_000
-# A matrix beyond the cache meets up to this many vectors a tile at a time, and up to this many one by one.
-FEW_VECTORS, LONE_VECTORS = 24, 4
-CACHED_BYTES, TILE_BYTES, TILE_ROWS = 2**24, 2**22, 64
-
-
-def times_rows(vectors: Array, matrix: Array) -> Array:
-    """vectors @ matrix.T, for a matrix with its rows together in memory.
-
-    For a few vectors, OpenBLAS spends most of its time repacking the matrix. That is faster with the matrix
-    on the left and in tiles, and for very few it is better to read each tile again from the cache.
-    """
-    if type(matrix) is not np.ndarray or vectors.ndim != 2 or not 1 < len(vectors) <= FEW_VECTORS:
-        return times(vectors, matrix.T)
-    height = TILE_BYTES // matrix[0].nbytes if matrix.nbytes > CACHED_BYTES else len(matrix)
-    lone = len(vectors) <= LONE_VECTORS and matrix.nbytes > CACHED_BYTES
-    out = np.empty((len(vectors), len(matrix)), matrix.dtype)
-    for part in slices(len(matrix), max(height, TILE_ROWS)):
-        tile = matrix[part]
-        out[:, part] = (tile @ vectors[:, :, None])[:, :, 0] if lone else (tile @ vectors.T).T
-    return out
-
-
-def times(left: Array, matrix: Array) -> Array:
-    """left @ matrix, in blocks if the matrix has more entries than a GPU's libraries can index."""
-    if type(matrix) is np.ndarray or max(left.size, matrix.size) <= (most := device_of(matrix).most_entries):
-        return left @ matrix
-    if matrix.flags.c_contiguous or left.size > most:
-        parts = slices(len(matrix), most // max(matrix.shape[1], left.size // len(matrix)))
-        return sum(left[..., part] @ matrix[part] for part in parts)
-    products = [left @ matrix[:, part] for part in slices(matrix.shape[1], most // len(matrix))]
-    return namespace(matrix).concatenate(products, axis=-1)
 
 
 def true_float32(device: Device) -> bool:

@@ -160,6 +160,6 @@ class Grams:
             (used,) = v.any(axis=0).nonzero()
             # Copying the rows that are needed costs about as much as a product with a few vectors.
             if len(used) < count * (len(v) + 2) / (len(v) + 12):
-                return v[:, used] @ gram[used, :count]
+                return times(v[:, used], gram[used, :count])
             return times_rows(v, gram[:count, :count])
-        return v @ gram[:count, :count]
+        return times(v, gram[:count, :count])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import SERIAL_ENTRIES, Array, scatter
+from ..backend import SERIAL_PRODUCT, Array, scatter
 
 # For several vectors, a tile of rows is cut into up to this many.
 SUBTILES = 32
@@ -79,5 +79,5 @@ class Strip:
 
 def _tiling(height: int, heavy: int) -> tuple[int, int]:
     """The number of tiles, and of rows in them all."""
-    tiles = min(height * heavy // SERIAL_ENTRIES, height // (8 * SUBTILES)) + 1
+    tiles = min(height * heavy // SERIAL_PRODUCT, height // (8 * SUBTILES)) + 1
     return tiles, (height // (tiles * SUBTILES) + 1) * tiles * SUBTILES

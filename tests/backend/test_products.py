@@ -16,7 +16,7 @@ def test_products_in_pieces(monkeypatch, count, rows, dtype, short):
         "CACHED_BYTES": 1000,
         "TILE_BYTES": 1000,
         "SERIAL_PRODUCT": 500,
-        "SHORT_WIDTH": 0,
+        "SHORT_WIDTH": 2,
     }.items():
         monkeypatch.setattr(products, name, value)
     monkeypatch.setattr(products, "SHORT_ENTRIES", 10**6 * short)

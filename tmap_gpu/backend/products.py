@@ -13,8 +13,9 @@ from .device import Array, device_of, namespace, slices
 
 # OpenBLAS stays on one thread for this many multiplications.
 SERIAL_PRODUCT = 450_000
-# A product is short if the matrix has at most this many entries, and its pieces would be this wide.
-SHORT_ENTRIES, SHORT_WIDTH = 2**20, 16
+# A product is short if the matrix has at most this many entries, or twice that for several vectors, and its
+# pieces would be this wide. If that means cutting up both sides, it has at most this many multiplications.
+SHORT_ENTRIES, SHORT_WIDTH, SHORT_PRODUCT = 2**20, 16, 2**26
 # A matrix beyond the cache meets up to this many vectors a tile at a time, and up to this many one by one.
 FEW_VECTORS, LONE_VECTORS = 24, 4
 CACHED_BYTES, TILE_BYTES, TILE_ROWS = 2**24, 2**22, 64
@@ -23,7 +24,12 @@ CACHED_BYTES, TILE_BYTES, TILE_ROWS = 2**24, 2**22, 64
 def times(left: Array, matrix: Array) -> Array:
     """left @ matrix. A GPU gets it in blocks if the matrix has more entries than its libraries can index."""
     if type(matrix) is np.ndarray:
-        return serial_product(left, matrix) if _is_short(left, matrix) else left @ matrix
+        if not _is_short(left, matrix):
+            return left @ matrix
+        if left.size * SHORT_WIDTH <= SERIAL_PRODUCT:
+            return serial_product(left, matrix)
+        parts = slices(len(left), SERIAL_PRODUCT // (SHORT_WIDTH * len(matrix)) // 8 * 8)
+        return np.concatenate([serial_product(left[part], matrix) for part in parts])
     if max(left.size, matrix.size) <= (most := device_of(matrix).most_entries):
         return left @ matrix
     if matrix.flags.c_contiguous or left.size > most:
@@ -66,4 +72,9 @@ def serial_product(left: Array, right: Array) -> Array:
 
 
 def _is_short(left: Array, matrix: Array) -> bool:
-    return matrix.size <= SHORT_ENTRIES and left.size * SHORT_WIDTH <= SERIAL_PRODUCT and left.ndim == 2
+    if left.ndim != 2 or matrix.size > SHORT_ENTRIES * min(len(left), 2):
+        return False
+    if left.size * SHORT_WIDTH <= SERIAL_PRODUCT:
+        return True
+    square = len(matrix) * SHORT_WIDTH**2 <= SERIAL_PRODUCT / 2
+    return square and SERIAL_PRODUCT < len(left) * matrix.size <= SHORT_PRODUCT

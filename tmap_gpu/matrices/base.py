@@ -17,7 +17,7 @@ from functools import reduce
 from operator import iadd
 from typing import Any
 
-from ..backend import EPS, Array, Device, column_squares, device_of, fused, scatter, slices, total
+from ..backend import EPS, Array, Device, column_squares, device_of, fused, scatter, slices, times, total
 
 # A matrix-matrix product runs this many multiplications in the time of one cost unit.
 GEMM_SPEED = 14.0
@@ -206,7 +206,7 @@ def _weighed(z: Array, weights: Array | None, offset: Array | None) -> tuple[Arr
 def _weighted_product(tile: Array, weights: Array | None, start: int) -> Array:
     if start:
         new = tile[:, start:]
-        return (new if weights is None else new * weights[:, None]).T @ tile
+        return times((new if weights is None else new * weights[:, None]).T, tile)
     # With the same array on both sides, NumPy computes one triangle only.
     tile = tile if weights is None else tile * weights[:, None] ** 0.5
     return tile.T @ tile

@@ -125,7 +125,9 @@ class DenseMatrix(Matrix):
             return array.T @ array
         new = array[:, start:]
         weighted = new if weights is None else new * weights[:, None]
-        return self.device.xp.concatenate([weighted.T @ array[:, :start], weighted.T @ new], axis=1)
+        return self.device.xp.concatenate(
+            [times(weighted.T, array[:, :start]), times(weighted.T, new)], axis=1
+        )
 
     def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array]:
         return CenteredColumns(self, Columns(index, mean)), 0 * mean

@@ -44,9 +44,9 @@ FINISHING_PRODUCTS = ROUND_STEPS = 30
 # With this many rows per column, and this few columns for each class, no Newton system is underdetermined
 # or large. Continuation and gradual growth would only add rounds.
 TALL, NARROW = 10, 500
-# Before a round from near the solutions, a block that costs this many CG overheads is trimmed, if no more
+# Before a round from near the solutions, a block that costs this much of a CG overhead is trimmed, if no more
 # than this share of its columns is within this reach.
-TRIM_STEPS, TRIM_SHARE, TRIM_REACH = 30, 0.7, 0.1
+TRIM_STEPS, TRIM_SHARE, TRIM_REACH = 1, 0.7, 0.1
 
 
 class Plan(NamedTuple):

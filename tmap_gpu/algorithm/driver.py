@@ -82,7 +82,6 @@ class Solver(Batched):
             certificate, shortfall, improved = self._round(may_drop=False)
         else:
             if start is Start.NEAR:
-                self.planner.trim(self.problem)
                 self.descend(gamma, self._goal(gamma, np.float64(0.0)))
             certificate, shortfall, improved, _ = self._certify()
         while True:

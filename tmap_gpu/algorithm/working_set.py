@@ -44,8 +44,7 @@ FINISHING_PRODUCTS = ROUND_STEPS = 30
 # With this many rows per column, and this few columns for each class, no Newton system is underdetermined
 # or large. Continuation and gradual growth would only add rounds.
 TALL, NARROW = 10, 500
-# Before a round from near the solutions, a block that costs this much of a CG overhead is trimmed, if no more
-# than this share of its columns is within this reach.
+# A block that costs this much of a CG overhead is trimmed if at most this share of it is within this reach.
 TRIM_STEPS, TRIM_SHARE, TRIM_REACH = 1, 0.7, 0.1
 
 
@@ -86,21 +85,6 @@ class Planner(Batched):
         promising = _grow(columns, problem.model, inside, outside, stage, tall=tall, may_drop=may_drop)
         return Plan(self.stage, True, accuracy if promising else larger(accuracy, ROUGH))
 
-    def trim(self, problem: Problem) -> None:
-        """Drop what a far start has left: a round that finds no column missing drops none either."""
-        columns, model = problem.working_set, problem.model
-        if (
-            columns is None
-            or columns.complete
-            or columns.costs()[0] < TRIM_STEPS * model.device.step_overhead
-        ):
-            return
-        inside = columns.pulls().inside
-        needed = _most(_needs(model.x, inside, model.device.column(self.target), 1 - TRIM_REACH)[1])
-        kept = int(read(count(needed))[0])
-        if 0 < kept <= TRIM_SHARE * len(needed):
-            columns.resize(fill_holes(needed, kept), namespace(inside).zeros(0, dtype="int64"))
-
     def _descend(self, level: Array, held_back: Array, factor: float, skips: bool) -> None:
         """Move to the next stage. `level` is the gamma at which the current point looks optimal."""
         stage = smaller(self.stage, factor * choose(held_back, level, smaller(level, self.stage)))
@@ -110,6 +94,18 @@ class Planner(Batched):
         if skips:
             above = above & (stage * factor >= SKIP_STAGE * self.target)
         self.stage = choose(above, stage, self.target)
+
+
+def trim(problem: Problem, gamma: Array) -> None:
+    """Drop what a far start has left behind: a round that finds no column missing drops none either."""
+    columns, model = problem.working_set, problem.model
+    if columns is None or columns.complete or columns.costs()[0] < TRIM_STEPS * model.device.step_overhead:
+        return
+    inside = columns.pulls().inside
+    needed = _most(_needs(model.x, inside, model.device.column(gamma), 1 - TRIM_REACH)[1])
+    kept = int(read(count(needed))[0])
+    if 0 < kept <= TRIM_SHARE * len(needed):
+        columns.resize(fill_holes(needed, kept), namespace(inside).zeros(0, dtype="int64"))
 
 
 def _grow(

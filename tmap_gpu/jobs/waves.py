@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algorithm.direct import KEPT_ENTRIES
 from ..algorithm.driver import Start
+from ..algorithm.working_set import trim
 from ..backend import Array
 from ..batch import as_column
 from ..problem.regression import Regression
@@ -27,6 +28,8 @@ class Waves:
         self.job, self.answers, self.advance = job, answers, advance
         self.gammas, self.l2s = answers.gammas, l2s
         self.alone = alone
+        #: Whether the last batch started from afar.
+        self._jumped = False
 
     def solve(self, numbers: Array, x0: Array | None) -> None:
         """`numbers` are the problems', as (task, path, point) with each path's penalties falling."""
@@ -68,7 +71,11 @@ class Waves:
                 share = self._share(own, left, right)[:, None]
                 values = values[: len(own)] + share * (values[len(own) :] - values[: len(own)])
             start = job.device.put(columns), job.device.put(values)
-        solver = job.solver(Regression(job.space, as_column(task), l2, start), cold=start is None, c=c)
+        problem = Regression(job.space, as_column(task), l2, start)
+        if self._jumped and right is not None:
+            # This start spans the whole stretch, so it has the columns that later batches will need.
+            trim(problem, gamma)
+        solver, self._jumped = job.solver(problem, cold=start is None, c=c), right is None
         known = Start.NEAR if right is not None else Start.UNKNOWN if left is None and start else Start.FAR
         for outcome in solver.run(gamma, known):
             answers.record(own[outcome.places], outcome)

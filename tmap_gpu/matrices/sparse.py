@@ -31,6 +31,8 @@ NARROW_SHARE = 0.9
 DENSE_FILL = 0.4
 # Each class gets its own copy of the columns that it uses, if they are at most this share of the entries.
 PAIRED_SHARE = 0.6
+# A Gram matrix may be centred after it is formed if that leaves this share of each diagonal entry.
+CENTERED_SHARE = 0.05
 # A matrix with more entries than this is centred in this many pieces.
 PIECE_ENTRIES, PIECES = 2**18, 16
 
@@ -128,8 +130,11 @@ class SparseMatrix(Matrix):
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         chosen = self._chosen(columns.index)
         count = chosen.shape[1]
-        if chosen._pair_cost(count, start) >= self._dense_cost(count, start) or chosen._offset(columns):
-            return Matrix.gram(chosen, Columns(None, columns.center, columns.scale), weights, start)
+        columns = Columns(None, columns.center, columns.scale)
+        if chosen._pair_cost(count, start) >= self._dense_cost(count, start) or chosen._cancels(
+            columns, weights
+        ):
+            return Matrix.gram(chosen, columns, weights, start)
         xp = self.device.xp
         weights = xp.ones(self.shape[0]) if weights is None else weights
         values = chosen._transform(Columns(scale=columns.scale))
@@ -170,9 +175,12 @@ class SparseMatrix(Matrix):
         pairs = per_column**2 * count * (count - start) / self.shape[0]
         return PAIR_COST * (pairs + 4 * per_column * count + count * (count - start))
 
-    def _offset(self, columns: Columns) -> bool:
-        """Whether some column is so full that centring after the product could cancel all accuracy."""
-        return columns.center is not None and read(self._counts.max())[0] > self.shape[0] / 2
+    def _cancels(self, columns: Columns, weights: Array | None) -> bool:
+        """Whether some column is so near its mean that centring after the product would lose accuracy."""
+        if columns.center is None or read(self._counts.max())[0] <= self.shape[0] / 2:
+            return False
+        whole = self.squares(Columns(scale=columns.scale), weights)
+        return not read((self.squares(columns, weights) >= CENTERED_SHARE * whole).all())[0]
 
     def _chosen(self, index: Array | None) -> SparseMatrix:
         if index is None and self.compressed.dtype == np.float64:

@@ -2,11 +2,17 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import tmap_gpu
+from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import by_rows, working_set
+from tmap_gpu.algorithm.rules import rules_for
 from tmap_gpu.columns.block import Block
+from tmap_gpu.jobs.job import Job
+from tmap_gpu.matrices.base import Columns, Matrix
+from tmap_gpu.matrices.sparse import SparseMatrix
 
 from .. import oracle, reference
 
@@ -62,3 +68,32 @@ def test_a_trimmed_working_set_gives_the_same_path(backend, monkeypatch, loss):
     found = tmap_gpu.solve_path(backend.put(A), backend.put(b), **settings)
     assert any(trims) and found.converged
     assert_allclose(found.x.toarray(), wanted.x.toarray(), atol=1e-5)
+
+
+def test_a_new_round_tries_cg_again_unless_factoring_is_cheap():
+    rules = rules_for(tmap_gpu.Options())
+    rules.history.note_cg(400, gave_up=True)
+    assert rules.history.expected_steps(1) > 1000
+    rules.restart()
+    assert 50 < rules.history.expected_steps(1) < 400
+
+
+def test_a_far_start_is_damped_whatever_the_last_point_learnt(monkeypatch):
+    case, given, original = synthetic_text(600, 2000), [], Job.solver
+    monkeypatch.setattr(
+        Job, "solver", lambda *args, **named: given.append(named.get("c")) or original(*args, **named)
+    )
+    assert tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=4).converged
+    assert len(given) >= 4 and all(c >= 0.01 for c in given[-3:])
+
+
+@pytest.mark.parametrize(("mean", "dense"), [(1.0, False), (1e6, True)])
+def test_a_common_word_needs_dense_tiles_only_if_centring_cancels(monkeypatch, mean, dense):
+    rng, tiled, original = np.random.default_rng(0), [], Matrix.gram
+    monkeypatch.setattr(Matrix, "gram", lambda *given: tiled.append(1) or original(*given))
+    A, weights = rng.standard_normal((4000, 300)) * (rng.random((4000, 300)) < 0.003), np.ones(4000)
+    A[40:, 0], weights[:40] = mean + rng.standard_normal(3960), 0
+    center = weights @ A / weights.sum()
+    found = SparseMatrix(sp.csc_matrix(A)).gram(Columns(center=center), weights, 0)
+    assert bool(tiled) == dense
+    assert_allclose(found, (A - center).T * weights @ (A - center), atol=1e-9)

@@ -1,7 +1,7 @@
 """The damped Newton systems on the free sets (eqs. 29 to 33), solved by CG or directly.
 
 CG gets as many steps as a factorisation would cost. If that is not enough the system is factored,
-and so are later ones, until they have grown enough to make CG worth another try.
+and so are later ones, until they have grown, or a new round makes CG worth another try.
 """
 
 from __future__ import annotations

@@ -43,6 +43,8 @@ FORCING_RANGE = (1e-6, 0.1)
 # Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes
 # one. That is worth this many CG steps even on a well-conditioned system.
 BATCH_STEPS = 20.0
+# A round's first steps are rough, so CG gets another try then if factoring costs more than this many steps.
+RETRY_STEPS = 100.0
 # At least this many coordinates may enter in one iteration.
 FEWEST_ENTERING = 10
 
@@ -57,6 +59,9 @@ class History:
         #: Steps since the residual last halved. They count too, so many short solves also lead to factoring.
         self.fruitless = 0
         self.memory = Memory()
+
+    def restart(self) -> None:
+        self.fruitless, self._steps = 0, min(self._steps, RETRY_STEPS)
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
         self.fruitless += steps
@@ -122,7 +127,7 @@ class Rules(Batched):
         self._residual: Array = math.nan
         self._milestone: Array = math.inf
         self._slow: Array = 0.0
-        self.history.fruitless = 0
+        self.history.restart()
 
     def absorb(self, some: Some, part: Rules) -> None:
         """Keep what some problems have learnt under rules that were cut from these."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..algorithm.direct import KEPT_ENTRIES
 from ..algorithm.driver import Start
 from ..algorithm.working_set import trim
-from ..backend import Array
+from ..backend import Array, larger
 from ..batch import as_column
 from ..problem.regression import Regression
 from . import schedule, sizing
@@ -18,6 +18,10 @@ from .answers import Answers
 
 if TYPE_CHECKING:
     from .job import Job
+
+# Near its solution a problem learns to do without damping. The next one, far away and with other curvatures,
+# starts with at least this constant: undamped steps there have had to be shortened a billionfold.
+FAR_DAMPING = 0.01
 
 
 class Waves:
@@ -67,6 +71,8 @@ class Waves:
         else:
             columns, values = answers.dense(left if right is None else np.concatenate([left, right]))
             c = as_column(answers.c[left])
+            if right is None and not job.loss.quadratic:
+                c = larger(c, min(FAR_DAMPING, job.space.options.c))
             if right is not None:
                 share = self._share(own, left, right)[:, None]
                 values = values[: len(own)] + share * (values[len(own) :] - values[: len(own)])

@@ -17,6 +17,7 @@ def test_products_in_pieces(monkeypatch, count, rows, dtype, short):
         "TILE_BYTES": 1000,
         "SERIAL_PRODUCT": 500,
         "SHORT_WIDTH": 2,
+        "LONE_ENTRIES": 500,
     }.items():
         monkeypatch.setattr(products, name, value)
     monkeypatch.setattr(products, "SHORT_ENTRIES", 10**6 * short)

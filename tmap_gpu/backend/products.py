@@ -16,8 +16,10 @@ SERIAL_PRODUCT = 450_000
 # A product is short if the matrix has at most this many entries, or twice that for several vectors, and its
 # pieces would be this wide. If that means cutting up both sides, it has at most this many multiplications.
 SHORT_ENTRIES, SHORT_WIDTH, SHORT_PRODUCT = 2**20, 16, 2**26
-# A matrix beyond the cache meets up to this many vectors a tile at a time, and up to this many one by one.
-FEW_VECTORS, LONE_VECTORS = 24, 4
+# Below about this many vectors, a matrix of this many entries is faster read again than repacked.
+LONE_VECTORS, LONE_ENTRIES = 4, 2**16
+# A matrix beyond the cache meets up to this many vectors a tile at a time.
+FEW_VECTORS = 24
 CACHED_BYTES, TILE_BYTES, TILE_ROWS = 2**24, 2**22, 64
 
 
@@ -26,9 +28,12 @@ def times(left: Array, matrix: Array) -> Array:
     if type(matrix) is np.ndarray:
         if not _is_short(left, matrix):
             return left @ matrix
-        if left.size * SHORT_WIDTH <= SERIAL_PRODUCT:
+        if 1 < len(left) < LONE_VECTORS and matrix.size > LONE_ENTRIES:
+            parts = slices(len(left), 1)
+        elif left.size * SHORT_WIDTH <= SERIAL_PRODUCT:
             return serial_product(left, matrix)
-        parts = slices(len(left), SERIAL_PRODUCT // (SHORT_WIDTH * len(matrix)) // 8 * 8)
+        else:
+            parts = slices(len(left), SERIAL_PRODUCT // (SHORT_WIDTH * len(matrix)) // 8 * 8)
         return np.concatenate([serial_product(left[part], matrix) for part in parts])
     if max(left.size, matrix.size) <= (most := device_of(matrix).most_entries):
         return left @ matrix
@@ -49,7 +54,7 @@ def times_rows(vectors: Array, matrix: Array) -> Array:
     if not few or _is_short(vectors, matrix):
         return times(vectors, matrix.T)
     height = TILE_BYTES // matrix[0].nbytes if matrix.nbytes > CACHED_BYTES else len(matrix)
-    lone = len(vectors) <= LONE_VECTORS and matrix.nbytes > CACHED_BYTES
+    lone = len(vectors) <= LONE_VECTORS
     out = np.empty((len(vectors), len(matrix)), matrix.dtype)
     for part in slices(len(matrix), max(height, TILE_ROWS)):
         tile = matrix[part]

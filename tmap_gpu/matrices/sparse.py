@@ -131,9 +131,8 @@ class SparseMatrix(Matrix):
         chosen = self._chosen(columns.index)
         count = chosen.shape[1]
         columns = Columns(None, columns.center, columns.scale)
-        if chosen._pair_cost(count, start) >= self._dense_cost(count, start) or chosen._cancels(
-            columns, weights
-        ):
+        dear = chosen._pair_cost(count, start) >= self._dense_cost(count, start)
+        if dear or chosen._cancels(columns, weights):
             return Matrix.gram(chosen, columns, weights, start)
         xp = self.device.xp
         weights = xp.ones(self.shape[0]) if weights is None else weights

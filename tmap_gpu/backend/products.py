@@ -13,9 +13,9 @@ from .device import Array, device_of, namespace, slices
 
 # OpenBLAS stays on one thread for this many multiplications.
 SERIAL_PRODUCT = 450_000
-# A product is short if the matrix has at most this many entries, or twice that for several vectors, and its
-# pieces would be this wide. If that means cutting up both sides, it has at most this many multiplications.
-SHORT_ENTRIES, SHORT_WIDTH, SHORT_PRODUCT = 2**20, 16, 2**26
+# A product is short if the matrix has at most this many entries, or twice that for several vectors, its
+# pieces would be this wide, and it has at most this many multiplications.
+SHORT_ENTRIES, SHORT_WIDTH, SHORT_PRODUCT = 2**20, 16, 2**24
 # Below about this many vectors, a matrix of this many entries is faster read again than repacked.
 LONE_VECTORS, LONE_ENTRIES = 4, 2**16
 # A matrix beyond the cache meets up to this many vectors a tile at a time.
@@ -77,9 +77,9 @@ def serial_product(left: Array, right: Array) -> Array:
 
 
 def _is_short(left: Array, matrix: Array) -> bool:
-    if left.ndim != 2 or matrix.size > SHORT_ENTRIES * min(len(left), 2):
+    work = len(left) * matrix.size
+    if left.ndim != 2 or matrix.size > SHORT_ENTRIES * min(len(left), 2) or work > SHORT_PRODUCT:
         return False
     if left.size * SHORT_WIDTH <= SERIAL_PRODUCT:
         return True
-    square = len(matrix) * SHORT_WIDTH**2 <= SERIAL_PRODUCT / 2
-    return square and SERIAL_PRODUCT < len(left) * matrix.size <= SHORT_PRODUCT
+    return len(matrix) * SHORT_WIDTH**2 <= SERIAL_PRODUCT / 2 and work > SERIAL_PRODUCT

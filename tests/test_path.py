@@ -11,6 +11,7 @@ from benchmarks.problems import synthetic_text
 from tmap_gpu.columns.block import Block
 from tmap_gpu.columns.grams import Grams
 from tmap_gpu.jobs import sizing
+from tmap_gpu.jobs.waves import between
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.matrices.sparse import sparse_matrix
 
@@ -113,3 +114,10 @@ def test_a_gram_matrix_that_covers_part_of_the_working_set_survives_a_trim():
     grams.extend()
     assert sorted(block.index) == [1, 3, 4, 8, 9, 12, 19, 25]
     assert_allclose(grams.buffer[0, :8, :8], A[:, block.index].T @ A[:, block.index])
+
+
+def test_a_start_between_two_solutions_is_no_fuller_than_they_are():
+    left = np.array([[0.1, 4, 1, 0, 0, 0], [2, 0, 0, 0, 0, 0]])
+    right = np.array([[0.1, 0, 0, 8, -2, 12], [6, 4, -8, 0, 0, 0]])
+    start = between(left, right, np.array([0.25, 0.5]))
+    assert_allclose(start, [[0.1, 3, 0, 2, 0, 3], [4, 2, -4, 0, 0, 0]])

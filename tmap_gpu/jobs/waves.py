@@ -74,8 +74,7 @@ class Waves:
             if right is None and not job.loss.quadratic:
                 c = larger(c, min(FAR_DAMPING, job.space.options.c))
             if right is not None:
-                share = self._share(own, left, right)[:, None]
-                values = values[: len(own)] + share * (values[len(own) :] - values[: len(own)])
+                values = between(values[: len(own)], values[len(own) :], self._share(own, left, right))
             start = job.device.put(columns), job.device.put(values)
         problem = Regression(job.space, as_column(task), l2, start)
         if self._jumped and right is not None:
@@ -92,3 +91,18 @@ class Waves:
         """How far each problem lies from its left neighbour to its right: by gamma, or failing that by l2."""
         by_gamma, by_l2 = ((s[left] - s[own]) / (s[left] - s[right]) for s in (self.gammas, self.l2s))
         return np.fmax(np.where(np.isfinite(by_gamma), by_gamma, by_l2), 0.0).clip(0, 1)
+
+
+def between(left: Array, right: Array, share: Array) -> Array:
+    """The interpolation of two solutions in each row, with no more nonzeros than the fuller of them has.
+
+    The union of their supports can exceed the rank, where Newton steps are poor. So the smallest of the
+    entries that only one of them has are dropped.
+    """
+    values = left + share[:, None] * (right - left)
+    leaving, entering = (left != 0) & (right == 0), (left == 0) & (right != 0)
+    excess = np.minimum(leaving.sum(axis=1), entering.sum(axis=1))
+    for row in excess.nonzero()[0]:
+        (changing,) = (leaving[row] | entering[row]).nonzero()
+        values[row, changing[abs(values[row, changing]).argsort()[: excess[row]]]] = 0
+    return values

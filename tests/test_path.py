@@ -119,5 +119,6 @@ def test_a_gram_matrix_that_covers_part_of_the_working_set_survives_a_trim():
 def test_a_start_between_two_solutions_is_no_fuller_than_they_are():
     left = np.array([[0.1, 4, 1, 0, 0, 0], [2, 0, 0, 0, 0, 0]])
     right = np.array([[0.1, 0, 0, 8, -2, 12], [6, 4, -8, 0, 0, 0]])
-    start = between(left, right, np.array([0.25, 0.5]))
-    assert_allclose(start, [[0.1, 3, 0, 2, 0, 3], [4, 2, -4, 0, 0, 0]])
+    share = np.array([0.25, 0.5])
+    assert_allclose(between(left, right, share, thin=True), [[0.1, 3, 0, 2, 0, 3], [4, 2, -4, 0, 0, 0]])
+    assert_allclose(between(left, right, share, thin=False)[0], [0.1, 3, 0.75, 2, -0.5, 3])

@@ -74,7 +74,9 @@ class Waves:
             if right is None and not job.loss.quadratic:
                 c = larger(c, min(FAR_DAMPING, job.space.options.c))
             if right is not None:
-                values = between(values[: len(own)], values[len(own) :], self._share(own, left, right))
+                ends, share = np.split(values, 2), self._share(own, left, right)
+                # Other losses gain nothing by thinning, and some could overflow at such a start.
+                values = between(ends[0], ends[1], share, thin=job.loss.quadratic)
             start = job.device.put(columns), job.device.put(values)
         problem = Regression(job.space, as_column(task), l2, start)
         if self._jumped and right is not None:
@@ -93,13 +95,15 @@ class Waves:
         return np.fmax(np.where(np.isfinite(by_gamma), by_gamma, by_l2), 0.0).clip(0, 1)
 
 
-def between(left: Array, right: Array, share: Array) -> Array:
-    """The interpolation of two solutions in each row, with no more nonzeros than the fuller of them has.
+def between(left: Array, right: Array, share: Array, *, thin: bool) -> Array:
+    """The interpolation of two solutions in each row; if `thin`, with no more nonzeros than the fuller has.
 
     The union of their supports can exceed the rank, where Newton steps are poor. So the smallest of the
     entries that only one of them has are dropped.
     """
     values = left + share[:, None] * (right - left)
+    if not thin:
+        return values
     leaving, entering = (left != 0) & (right == 0), (left == 0) & (right != 0)
     excess = np.minimum(leaving.sum(axis=1), entering.sum(axis=1))
     for row in excess.nonzero()[0]:

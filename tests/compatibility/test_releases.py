@@ -15,23 +15,27 @@ from numpy.testing import assert_allclose, assert_equal
 import tmap_gpu
 
 HERE = Path(__file__).parent
+FIRST_RECORDS = ["result", "unfinished", "iteration", "path", "options", "paper", "huber"]
+# What each format version holds.
+RECORDS = {1: FIRST_RECORDS, 2: [*FIRST_RECORDS, "batch", "classes", "class path", "tweedie"]}
+ESTIMATORS = {1: 9, 2: 18}
 
 
-def stored():
-    return pickle.loads((HERE / "format_1.pickle").read_bytes())
+def stored(version):
+    return pickle.loads((HERE / f"format_{version}.pickle").read_bytes())
 
 
-def test_a_program_of_the_first_release_runs(tmp_path):
+@pytest.mark.parametrize("version", RECORDS)
+def test_a_program_of_each_release_runs(tmp_path, version):
     environment = os.environ | {"PYTHONPATH": str(HERE.parents[1]), "MPLBACKEND": "agg"}
-    done = subprocess.run(
-        [sys.executable, HERE / "program_1.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
+    command = [sys.executable, HERE / f"program_{version}.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("name", ["result", "unfinished", "iteration", "path", "options", "paper", "huber"])
-def test_records_open_whole(name):
-    record, fields = stored()["records"][name]
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v, names in RECORDS.items() for name in names])
+def test_records_open_whole(version, name):
+    record, fields = stored(version)["records"][name]
     assert type(record) is getattr(tmap_gpu, type(record).__name__) and repr(record)
     for field in record.__dataclass_fields__:
         getattr(record, field)
@@ -40,8 +44,12 @@ def test_records_open_whole(name):
         assert_equal(*(v.toarray() if scipy.sparse.issparse(v) else v for v in (found, value)))
 
 
-def test_stored_records_still_work():
-    contents = stored()
+@pytest.mark.parametrize("version", RECORDS)
+def test_stored_records_still_work(version):
+    contents = stored(version)
+    assert (
+        list(contents["records"]) == RECORDS[version] and len(contents["estimators"]) == ESTIMATORS[version]
+    )
     X, y, records = contents["X"], contents["y"], {k: v[0] for k, v in contents["records"].items()}
     assert records["result"].converged and records["path"].converged and not records["unfinished"].converged
     assert records["paper"] == tmap_gpu.Options.paper("logistic")
@@ -51,12 +59,15 @@ def test_stored_records_still_work():
 
 
 @pytest.mark.filterwarnings("ignore:Inconsistent values")
-@pytest.mark.parametrize("number", range(9))
-def test_fitted_estimators_predict_clone_and_refit(number):
-    contents = stored()
+@pytest.mark.parametrize(
+    ("version", "number"), [(v, k) for v, size in ESTIMATORS.items() for k in range(size)]
+)
+def test_fitted_estimators_predict_clone_and_refit(version, number):
+    contents = stored(version)
     X, entry = contents["X"], contents["estimators"][number]
     model, y = entry["model"], entry["y"]
-    assert entry["parameters"].items() <= model.get_params().items() and repr(model)
+    assert_equal({name: model.get_params()[name] for name in entry["parameters"]}, entry["parameters"])
+    assert repr(model)
     for name, value in entry["attributes"].items():
         assert_equal(getattr(model, name), value)
     for method, value in entry["outputs"].items():

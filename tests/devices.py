@@ -9,7 +9,8 @@ import sysconfig
 from importlib import metadata
 from pathlib import Path
 
-EMULATED_WHEEL = ("cupy-cuda13x", "14.2.0")
+# The oldest version that the package allows, and the one that the `emulator` extra pins.
+EMULATED_WHEEL, EMULATED_VERSIONS = "cupy-cuda13x", ("13.6.0", "14.2.0")
 
 
 def has_hardware():
@@ -30,11 +31,11 @@ def emulator_obstacle():
     if not Path(sysconfig.get_path("include"), "Python.h").exists():
         return "the emulator needs Python's headers"
     try:
-        if metadata.version(EMULATED_WHEEL[0]) == EMULATED_WHEEL[1]:
+        if metadata.version(EMULATED_WHEEL) in EMULATED_VERSIONS:
             return None
     except metadata.PackageNotFoundError:
         pass
-    return f'the emulator needs {" ".join(EMULATED_WHEEL)}: pip install ".[emulator]"'
+    return f'the emulator needs {EMULATED_WHEEL} {" or ".join(EMULATED_VERSIONS)}: pip install ".[emulator]"'
 
 
 def prepare(*, emulate):

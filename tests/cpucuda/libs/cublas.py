@@ -9,7 +9,7 @@ from scipy.linalg import get_blas_funcs, lapack
 
 from ..machine import NotEmulated, machine
 from ..runtime import DEVICE, pointerGetMemoryType
-from .call import Call, Handle, data_type, entry, handle_of, operate, routine, update
+from .call import Call, create_handle, data_type, entry, handle_of, operate, routine, update
 
 CUBLAS_OP_N, CUBLAS_OP_T, CUBLAS_OP_C = 0, 1, 2
 CUBLAS_POINTER_MODE_HOST, CUBLAS_POINTER_MODE_DEVICE = 0, 1
@@ -22,7 +22,7 @@ CUBLAS_COMPUTE_64F, CUBLAS_COMPUTE_64F_PEDANTIC = 70, 71
 
 
 def create() -> int:
-    return machine.new_handle(Handle("cublas"))
+    return create_handle("cublas", "NOT_INITIALIZED")
 
 
 destroy = machine.drop_handle

@@ -161,3 +161,16 @@ def test_a_replay_that_takes_another_course_raises():
     again = machine.replay(lambda: operations.pop()(x))
     with pytest.raises(DeviceFault, match="replay"):
         again()
+
+
+def test_parameters_beyond_4096_bytes_are_refused():
+    def launch(count):
+        parameters = ", ".join(f"double a{i}" for i in range(count))
+        source = f'extern "C" __global__ void k(double *out, {parameters}) {{ *out = a{count - 1}; }}'
+        out = cupy.zeros(1)
+        cupy.RawKernel(source, "k")((1,), (1,), (out, *map(float, range(count))))
+        return out.item()
+
+    assert launch(511) == 510
+    with pytest.raises(DeviceFault, match="4104 bytes of parameters"):
+        launch(512)

@@ -63,6 +63,25 @@ def regression(m: int, n: int, correlation: float, fraction: float, seed: int = 
     return Case(name, A, b, fraction * np.abs(A.T @ b).max(), seed=seed)
 
 
+def blur(n: int, width: float, seed: int = 0) -> Case:
+    """n / 50 spikes under a Gaussian blur of this width, in columns."""
+    rng, places = np.random.default_rng(seed), np.arange(n)
+    A = np.exp(-0.5 * ((places[:, None] - places) / width) ** 2).T
+    b = A[:, rng.integers(n, size=n // 50)] @ rng.uniform(1, 5, n // 50) + rng.normal(0, 0.05, n)
+    return Case(f"blur n={n} width={width:g}", A, b, 0.01 * np.abs(A.T @ b).max(), seed=seed)
+
+
+def repeated_columns(m: int, distinct: int, repeats: int, noise: float = 0.0, seed: int = 0) -> Case:
+    """Standardised binary columns, then repeats of them with this much noise. A few have most of them."""
+    rng = np.random.default_rng(seed)
+    A = rng.random((m, distinct)) < rng.uniform(0.05, 0.5, distinct)
+    A = (A - A.mean(axis=0)) / np.maximum(A.std(axis=0), 1e-9)
+    b = A[:, : distinct // 10] @ rng.standard_normal(distinct // 10) + rng.standard_normal(m)
+    again = A[:, rng.zipf(1.3, repeats) % distinct] + rng.normal(0, noise, (m, repeats))
+    name = f"{m}x{distinct}" + f" and {repeats} {'near ' * bool(noise)}copies" * bool(repeats)
+    return Case(name, np.asfortranarray(np.hstack([A, again])), b, 0.01 * np.abs(A.T @ b).max(), seed=seed)
+
+
 def as_path(case: Case, name: str, ratio: float) -> Case:
     top = np.abs(case.A.T @ case.b).max()
     return Case(f"{name}, to {ratio:g}", case.A, case.b, np.geomspace(top, ratio * top, 100))

@@ -100,6 +100,18 @@ def correlated(plan: Plan) -> Iterator[Row]:
         )
 
 
+def crowded(plan: Plan) -> Iterator[Row]:
+    """Nearly parallel and equal columns, each beside the same kind of data without them."""
+    n, peers = 3000 if plan.full else 1000, ["scikit-learn", "celer", "adelie"]
+    for seed in range(3 if plan.full else 1):
+        for width in (1, 5, 40):
+            yield from plan.compare("crowded", problems.blur(n, width * n / 3000, seed), peers, [1e-8])
+        for repeats, noise in ((0, 0.0), (1200, 0.0), (1200, 1e-3)):
+            case = problems.repeated_columns(150, 400, repeats, noise, seed)
+            case = replace(problems.as_path(case, f"path {case.name}", 1e-3), seed=seed)
+            yield from plan.compare("crowded", case, ["scikit-learn", "adelie"], [1e-8])
+
+
 def small(plan: Plan) -> Iterator[Row]:
     for fraction in (0.3, 0.1, 0.03, 0.01):
         yield from plan.compare(
@@ -149,6 +161,7 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "convergence": curves,
     "dct": dct,
     "correlated": correlated,
+    "crowded": crowded,
     "small": small,
     "tall": tall,
     "scaling": scaling,

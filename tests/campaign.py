@@ -1,6 +1,6 @@
 """Random problems of every kind, each checked against its optimality conditions.
 
-The test suite runs a few hundred. For a long campaign: python -m tests.campaign FIRST_SEED COUNT
+The test suite runs a few hundred. For a long campaign: python -m tests.campaign FIRST_SEED COUNT [crowded]
 """
 
 import sys
@@ -15,6 +15,8 @@ from . import oracle, reference
 from .conftest import Backend
 
 STRUCTURES = ("plain", "correlated", "low rank", "duplicates", "sparse", "binary", "offset", "constant")
+# Drawn apart from those, so that each seed keeps its problem.
+CROWDINGS = ("blur", "copies", "near copies", "one-hot", "large targets")
 TWISTS = (None, None, None, "large counts", "outlier", "unexplainable row", "huge coefficient", "strong l2")
 
 
@@ -43,7 +45,11 @@ def draw(seed, **fixed):
         A = A + 10 * rng.standard_normal(n)
     elif structure == "constant":
         A[:, rng.random(n) < 0.3] = rng.choice([0.0, 0.7])
+    crowding = fixed.get("crowding")
+    A = _crowded(crowding, np.random.default_rng([seed, 3]), A)
     b = reference.targets(A, loss, seed)
+    if crowding == "large targets" and loss == "huber":
+        b = b * 10.0 ** (1 + seed % 5)
     A = A * 10.0 ** (choose("spread", (0, 0, 2, 8)) * (rng.random(n) - 0.5))
     A = A * 10.0 ** choose("scale", (0, 0, -12, -3, 4, 12))
     if loss == "squared":
@@ -71,6 +77,25 @@ def draw(seed, **fixed):
     if fixed.get("extended"):
         b = _extended(choose, rng, A, b, settings)
     return A, b, gamma, kind, settings
+
+
+def _crowded(crowding, rng, A):
+    """Make columns equal, or nearly parallel, in the ways that real data has."""
+    m, n = A.shape
+    if crowding == "blur":
+        widths = (np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, n)) / rng.uniform(0.01, 0.2)
+        return np.exp(-0.5 * widths**2) * (abs(widths) < 8)
+    if crowding == "one-hot":
+        # Levels of a few factors, of which the rare ones share their rows.
+        levels = rng.zipf(1.5, (m, n // 10 + 1)) % 10
+        return (levels[:, :, None] == np.arange(10)).reshape(m, -1)[:, :n] * 1.0
+    if crowding in ("copies", "near copies"):
+        A = A[:, np.where(rng.random(n) < 0.3, np.arange(n), rng.zipf(1.5, n) % n)] * rng.choice(
+            [-1, 1, 1, 2], n
+        )
+    if crowding == "near copies":
+        A = A * (1 + 10.0 ** rng.uniform(-14, -2) * rng.standard_normal((m, n)))
+    return A
 
 
 def _extended(choose, rng, A, b, settings):
@@ -208,11 +233,12 @@ def _judge(A, b, settings, gamma, x, intercept, objective, status):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
+    first, count = map(int, sys.argv[1:3])
     tally = Counter()
     for seed in range(first, first + count):
+        crowding = CROWDINGS[seed // 2 % len(CROWDINGS)] if sys.argv[3:] == ["crowded"] else None
         try:
-            status, kind = check(Backend(np, "cpu"), seed, extended=seed % 2)
+            status, kind = check(Backend(np, "cpu"), seed, extended=seed % 2, crowding=crowding)
         except Exception as error:
             status, kind = f"FAILED {type(error).__name__}", ""
         tally[status] += 1

@@ -57,10 +57,10 @@ def solve(
         class numbers from 0 to K - 1.
     gamma : float
         Strength of the l1 penalty. See `gamma_max` for its useful range.
-    loss : {"squared", "logistic", "poisson", "huber", "multinomial"} or object
-        f(z) is ``sum((z - b)**2) / 2``, ``mean(log(1 + exp(-b * z)))``, ``mean(exp(z) - b * z)``, the
-        sum of the Huber function of ``z - b``, or the mean of ``logsumexp(z[i]) - z[i, b[i]]``, for which
-        x is (K, n). Or pass `Huber`, `Tweedie` or your own loss.
+    loss : {"squared", "logistic", "poisson", "gamma", "huber", "multinomial"} or object
+        f(z) is ``sum((z - b)**2) / 2``, ``mean(log(1 + exp(-b * z)))``, ``mean(exp(z) - b * z)``, that of
+        ``Tweedie(power=2)``, the sum of the Huber function of ``z - b``, or the mean of
+        ``logsumexp(z[i]) - z[i, b[i]]``, for which x is (K, n). Or pass `Huber`, `Tweedie` or your own loss.
     l2 : float
         Strength of the ridge penalty.
     penalty_weights : (n,) array, optional
@@ -71,7 +71,7 @@ def solve(
         Fit an unpenalised c, instead of holding it at zero.
     positive : bool
         Require ``x >= 0``.
-    offset : (m,) array, optional
+    offset : float or (m,) array, optional
         Added to the predictions that f sees, such as the logarithm of an exposure. For the multinomial
         loss it is (m, K).
     bounds : (lower, upper), optional
@@ -80,7 +80,8 @@ def solve(
         Let both penalties act on x times the columns' standard deviations. A is not copied, x stays in
         its own units, and a constant column gets 0.
     x0 : array, optional
-        Where to start, in the shape of x. By default a start that is worse than zero is passed over.
+        Where to start, in the shape of x. By default a start is passed over if it is worse than zero,
+        or has far more nonzeros than a solution can have.
     tol : float, optional
         Stop when ``norm(x - prox(x - grad f(x))) <= tol``. This depends on the units of the data.
     gap_tol : float, optional
@@ -267,7 +268,7 @@ def _start(x0: Any, shape: tuple[int, ...], device: Device) -> Array:
 def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> Monitor:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}")
-    return Monitor(callback, verbose=bool(verbose))
+    return Monitor(callback, verbose=checks.switch(verbose, "verbose"))
 
 
 def _report(

@@ -1,4 +1,4 @@
-"""How errors and warnings address the caller. The estimators' users know A and b as X and y."""
+"""How errors and warnings address the caller. The estimators' users know other names and remedies."""
 
 from __future__ import annotations
 
@@ -17,6 +17,15 @@ class Caller:
     not_finite: str = "A holds NaN or infinity"
     #: The class of warning for a solve that falls short.
     warning: type[Warning] = ConvergenceWarning
+    gap_tol: str = "gap_tol"
+    #: Advice, in terms of the arguments that this caller has. Each ends a message.
+    to_resume: str = " To go on from here, pass x0=result.x."
+    if_stalled: str = (
+        " Rounding error, or a wrong derivative or rmatvec if you supplied one, prevents progress."
+        " Loosen the tolerance, raise gamma, or use float64."
+    )
+    for_many_columns: str = ": tmap_gpu.solve_many takes a column for each problem"
+    for_many_classes: str = "loss='multinomial'"
 
 
 CALLER: ContextVar[Caller] = ContextVar("CALLER", default=Caller())  # noqa: B039 (it is frozen)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import containers
-from .backend import Array, Device, device_of, read
+from .backend import Array, Device, all_true, device_of, read
 
 KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates", "m": "time spans"}
 
@@ -41,6 +41,11 @@ def flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
+
+
+def switch(value: Any, name: str) -> bool:
+    """A flag that may also be given as a number or None. Text is refused, since "False" would be true."""
+    return flag(value, name) if isinstance(value, str | bytes) else bool(value)
 
 
 def require_real(dtype: Any, name: str) -> None:
@@ -88,7 +93,7 @@ def common_count(counts: dict[str, int]) -> int:
 
 def require_finite(array: Array, name: str) -> Array:
     finite = device_of(array).xp.isfinite(array)
-    if not read(finite.all())[0]:
+    if not all_true(finite):
         raise ValueError(f"{name} holds NaN or infinity, first at entry {int(read(finite.argmin())[0])}")
     return array
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .backend import CPU, Array, choose_device, read, slices, times, working_on
+from .backend import CPU, Array, choose_device, largest, read, slices, times, working_on
 
 __all__ = ["gaussian_lasso"]
 
@@ -71,4 +71,4 @@ def gaussian_lasso(
             piece *= (2 * n) ** -0.5
             A[:, part] = piece.T
         b = times(target.put(signal, dtype), A.T) + target.put(noise, dtype)
-        return A, b, 0.1 * read(abs(times(b, A)).max())[0]
+        return A, b, 0.1 * read(largest(abs(times(b, A))))[0]

@@ -9,9 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
+from . import checks, limits
 from .algorithm.stopping import Tolerance
-from .backend import CPU, Array, Device, choose_device, device_of, read, slices, working_on
+from .backend import (
+    CPU,
+    Array,
+    Device,
+    all_true,
+    any_true,
+    choose_device,
+    count,
+    device_of,
+    fetch,
+    slices,
+    working_on,
+)
 from .caller import caller
 from .jobs.data import Data, Rows, shared
 from .jobs.job import Job
@@ -95,7 +107,7 @@ def checked_bounds(
 
 
 def _valid_penalty_weights(weights: Array) -> Array:
-    if not read((weights >= 0).all())[0]:
+    if not all_true(weights >= 0):
         raise ValueError(
             "penalty_weights holds NaN or negative values; use 0 to free a coordinate, inf to drop it"
         )
@@ -104,10 +116,9 @@ def _valid_penalty_weights(weights: Array) -> Array:
 
 def _valid_sample_weight(weights: Array) -> Array:
     checks.require_finite(weights, "sample_weight")
-    least, most = read(weights.min(), weights.max(axis=-1).min())
-    if least < 0:
+    if any_true(weights < 0):
         raise ValueError("sample_weight holds negative values")
-    if most == 0:
+    if not np.all(*fetch(count(weights > 0))):
         raise ValueError("sample_weight is zero in every row: at least one weight must be positive")
     return weights
 
@@ -128,10 +139,12 @@ def _rows(
     if array.ndim != 2 or array.shape[1] == 1:
         return shared(check(checks.vector(array, name, length, counted, device))[None]), 1
     if not many:
-        remedy = ": tmap_gpu.solve_many takes a column for each problem"
+        remedy = caller().for_many_columns
         raise ValueError(f"{name} must be a vector or a single column, but has shape {array.shape}{remedy}")
     if len(array) != length or not array.size:
         raise ValueError(f"{name} has shape {array.shape} but {counted}, and there must be a problem")
+
+    limits.check_problems(array.shape[1], f"The columns of {name}", "Solve them in several calls")
 
     def rows(part: slice) -> Array:
         with device_of(array).current():
@@ -151,17 +164,19 @@ def _rows(
     return rows, array.shape[1]
 
 
-def _offsets(
+def checked_offsets(
     offset: Any, classes: int, length: int, counted: str, device: Device, many: bool
 ) -> tuple[Rows | None, int]:
-    """`_rows` for the offset. If there are classes, its columns are theirs, and all tasks share them."""
+    """`_rows` for the offset, or for one number. If there are classes, its columns are theirs."""
     check = partial(checks.require_finite, name="offset")
-    rows, count = _rows(offset, "offset", length, counted, device, check, many or classes > 1)
+    if offset is not None and not (offset := checks.real_array(offset, "offset")).ndim:
+        offset = device.xp.full(length, float(offset))
+    rows, width = _rows(offset, "offset", length, counted, device, check, many or classes > 1)
     if rows is None or classes == 1:
-        return rows, count
-    if count not in (1, classes):
-        raise ValueError(f"offset has {count} columns, but there are {classes} classes")
-    return shared(device.xp.tile(rows(slice(0, count)).reshape(1, -1), classes // count)), 1
+        return rows, width
+    if width not in (1, classes):
+        raise ValueError(f"offset has {width} columns, but there are {classes} classes")
+    return shared(device.xp.tile(rows(slice(0, width)).reshape(1, -1), classes // width)), 1
 
 
 @contextmanager
@@ -213,16 +228,17 @@ def job(
     with working_on(target, source):
         if isinstance(loss, Multinomial):
             loss = Multinomial.for_labels(b)
+            limits.check_classes(loss.classes, source.shape, target)
         classes = getattr(loss, "classes", 1)
         found = {
             names.targets: _rows(b, names.targets, *tall, valid_targets, many),
             "sample_weight": _rows(sample_weight, "sample_weight", *tall, _valid_sample_weight, many),
             "penalty_weights": _rows(penalty_weights, "penalty_weights", *wide, _valid_penalty_weights, many),
-            "offset": _offsets(offset, classes, *tall, many),
+            "offset": checked_offsets(offset, classes, *tall, many),
         }
         (targets, labellings), (weights, weightings), (penalties, _), (offsets, _) = found.values()
         assert targets is not None
-        size = checks.common_count({name: count for name, (_, count) in found.items()})
+        size = checks.common_count({name: width for name, (_, width) in found.items()})
         data = Data(size, targets, weights, penalties, offsets, weightings > 1, labellings > 1)
         bounds, matrix = checked_bounds(bounds, positive, *wide, dtype), place(source, target, dtype)
         matrix = ClassMatrix(matrix, classes) if isinstance(loss, Multinomial) else matrix

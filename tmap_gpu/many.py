@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import checks, inputs
+from . import checks, inputs, limits
 from .backend import CPU, Array
 from .inputs import MAX_ITER
 from .options import Options
@@ -65,11 +65,14 @@ def solve_path(
            [2. , 0. ],
            [3. , 0.5]])
     """
+    progress = checks.switch(progress, "progress")
     if gammas is None:
         if checks.number(min_ratio, "min_ratio", positive=True) > 1:
             raise ValueError(f"min_ratio must be at most 1, not {min_ratio}")
-        grid = np.geomspace(1, min_ratio, checks.count(n_gammas, "n_gammas", least=1))
+        length = limits.check_grid(checks.count(n_gammas, "n_gammas", least=1), "n_gammas")
+        grid = np.geomspace(1, min_ratio, length)
     else:
+        limits.check_grid(limits.entries(gammas), "gammas")
         grid = _non_negative(gammas, "gammas", None)
     scalar = checks.real_array(l2, "l2").ndim == 0
     l2s = np.full(len(grid), checks.number(l2, "l2")) if scalar else _non_negative(l2, "l2", len(grid))
@@ -141,6 +144,7 @@ def solve_many(
     array([[ 2.,  0.],
            [ 0., -1.]])
     """
+    progress = checks.switch(progress, "progress")
     gammas, l2s = (_one_or_each(value, name) for value, name in ((gamma, "gamma"), (l2, "l2")))
     with inputs.job(
         A,
@@ -172,6 +176,7 @@ def solve_many(
 
 
 def _one_or_each(values: Any, name: str) -> Array:
+    limits.check_problems(limits.entries(values), f"The entries of {name}", "Solve them in several calls")
     if checks.real_array(values, name).ndim:
         return _non_negative(values, name, None)
     return np.array([checks.number(values, name)])

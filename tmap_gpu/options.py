@@ -32,7 +32,8 @@ class Options:
     rescale
         Measure steps and residuals in units taken from the problem, and precondition CG.
     adaptive
-        Adapt ``c``, the accuracy of CG and the number of entering coordinates to the progress made.
+        Adapt ``c``, the accuracy of CG and the number of entering coordinates to the progress made. Keep
+        equal and nearly parallel columns apart, and smooth a Huber loss that is nearly straight.
     face_corrections
         How often a Newton step that leaves the orthant may be solved again on a face of it.
     max_direct

@@ -96,10 +96,12 @@ def cv_curve(estimator: Any, *, ax: Any = None) -> Any:
         raise TypeError(
             "estimator must be a fitted LassoCV, ElasticNetCV, SparseGLMCV or LogisticRegressionCV"
         )
+    from .estimators.choice import standard_error  # needs scikit-learn, which the other plots do not
+
     ax = _axes(ax)
     order = np.argsort(grid)
     grid, values = grid[order], values[order][:, ~np.isnan(values).all(axis=0)]
-    mean, error = values.mean(axis=1), values.std(axis=1) / max(values.shape[1] - 1, 1) ** 0.5
+    mean, error = values.mean(axis=1), standard_error(values)
     (line,) = ax.plot(grid, mean, label="mean over folds")
     ax.fill_between(
         grid, mean - error, mean + error, color=line.get_color(), alpha=0.2, label="standard error"

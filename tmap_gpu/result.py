@@ -36,7 +36,8 @@ class Iteration:
     gamma
         The gamma being solved for, which is above the target during continuation.
     objective, residual
-        At that gamma. The residual covers the working set only.
+        At that gamma. The residual covers the working set only. While a Huber loss is smoothed, both
+        are those of the smoothed loss.
     n_nonzero, n_working
         Sizes of the support and of the working set.
     n_cg

@@ -10,11 +10,12 @@ from tmap_gpu import Options
 from tmap_gpu.algorithm.by_rows import ByRows
 from tmap_gpu.algorithm.cg import conjugate_gradients
 from tmap_gpu.algorithm.direct import Factored, OneByOne, Stacked
+from tmap_gpu.algorithm.entry import limit_entry
 from tmap_gpu.algorithm.face import correct_face
 from tmap_gpu.algorithm.linesearch import Path, Search, required_decrease, try_step
 from tmap_gpu.algorithm.memory import Memory
 from tmap_gpu.algorithm.newton import FreeSet, NewtonSystem, stacked_residual
-from tmap_gpu.algorithm.partition import limit_entry, partition, project, subgradient
+from tmap_gpu.algorithm.partition import partition, project, subgradient
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
 from tmap_gpu.backend import CPU, cholesky
 from tmap_gpu.batch import ALL, Subset

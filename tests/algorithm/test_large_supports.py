@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import by_rows, working_set
+from tmap_gpu.algorithm.driver import Solver
 from tmap_gpu.algorithm.rules import rules_for
 from tmap_gpu.columns.block import Block
-from tmap_gpu.jobs.job import Job
 from tmap_gpu.matrices.base import Columns, Matrix
 from tmap_gpu.matrices.sparse import SparseMatrix
 
@@ -79,10 +79,8 @@ def test_a_new_round_tries_cg_again_unless_factoring_is_cheap():
 
 
 def test_a_far_start_is_damped_whatever_the_last_point_learnt(monkeypatch):
-    case, given, original = synthetic_text(600, 2000), [], Job.solver
-    monkeypatch.setattr(
-        Job, "solver", lambda *args, **named: given.append(named.get("c")) or original(*args, **named)
-    )
+    case, given, original = synthetic_text(600, 2000), [], Solver.run
+    monkeypatch.setattr(Solver, "run", lambda *args: given.append(args[0].rules.c) or original(*args))
     assert tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=4).converged
     assert len(given) >= 4 and all(c >= 0.01 for c in given[-3:])
 

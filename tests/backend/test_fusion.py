@@ -1,8 +1,6 @@
 """A fused function is one kernel on CuPy, with NumPy's answers, that NVIDIA's own compiler accepts."""
 
-import ctypes
 import importlib
-from importlib import metadata
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tmap_gpu
+from benchmarks.problems import blur
 from tmap_gpu.backend import (
     choose,
     count,
@@ -28,6 +27,7 @@ from tmap_gpu.estimators import ElasticNetCV
 
 from .. import reference
 
+BLUR = blur(400, 10)
 ODD = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, 1e-310, 1.0, -2.5, 800.0])
 
 
@@ -84,6 +84,16 @@ def test_reductions_agree_with_numpy_at_any_length(gpu, problems, width):
     assert_allclose(np.ravel(fetch(found[0].column, found[1])), np.ravel([squares, positives]), rtol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", [bool, np.int32, np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(0,), (1,), (5,), (2, 0), (3, 1), (2, 3, 4), (1, fusion.LONG_ROW + 1)])
+def test_a_lone_reduction_takes_any_shape_and_type(gpu, dtype, shape):
+    values = np.random.default_rng(0).integers(0, 3, shape).astype(dtype)
+    assert_array_equal(total(gpu.put(values)).get(), values.sum(axis=-1, keepdims=True) * 1.0)
+    assert_array_equal(count(gpu.put(values > 0)).get(), (values > 0).sum(axis=-1, keepdims=True))
+    if values.size:
+        assert_array_equal(largest(gpu.put(values)).get(), values.max(axis=-1, keepdims=True))
+
+
 def test_a_nan_survives_a_maximum(gpu):
     rows = gpu.put(np.array([[1.0, np.nan, 2.0], [1.0, 3.0, 2.0]]))
     assert_array_equal(fused(lambda x: largest(x))(rows).get(), [[np.nan], [3]])
@@ -137,19 +147,7 @@ def test_other_numbers_compile_nothing(gpu, machine, monkeypatch, loss, kind):
 
 
 def nvrtc_log(source):
-    """What NVIDIA's compiler has against a source; nothing if it compiles. That needs no GPU."""
-    files = {file.name: file.locate() for file in metadata.files("nvidia-cuda-nvrtc")}
-    ctypes.CDLL(next(path for name, path in files.items() if name.startswith("libnvrtc-builtins.so")))
-    nvrtc, program = ctypes.CDLL(files["libnvrtc.so.13"]), ctypes.c_void_p()
-    options = [option.encode() for option in ("-arch=sm_80", *fusion.OPTIONS)]
-    assert nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None) == 0
-    failed = nvrtc.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * len(options))(*options))
-    size = ctypes.c_size_t()
-    nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
-    log = ctypes.create_string_buffer(size.value)
-    nvrtc.nvrtcGetProgramLog(program, log)
-    nvrtc.nvrtcDestroyProgram(ctypes.byref(program))
-    return log.value.decode() if failed else ""
+    return importlib.import_module("cpucuda.real_nvrtc").complaints(source, ("-arch=sm_80", *fusion.OPTIONS))
 
 
 def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
@@ -168,6 +166,8 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     shares = (problem[1] > 0) * 0.7 + 0.1
     for loss in ("logistic", tmap_gpu.Tweedie()):
         gpu.solve(problem[0], shares, 1e-3, loss=loss, bounds=(-0.1, 0.1), standardize=True, l2=1e-3)
+    gpu.solve(np.tile(problem[0][:, :50], 2), 1e3 * problem[1], 1.0, loss="huber")
+    gpu.solve(BLUR.A, BLUR.b, BLUR.gamma, fit_intercept=True)
     gpu.solve(problem[0].astype(np.float32), *problem[1:])
     ElasticNetCV(alphas=5, cv=2).fit(*map(gpu.put, reference.problem(60, 8)[:2]))
     ours = {f: kernels for f, kernels in fusion.KERNELS.items() if f.__module__.startswith("tmap_gpu")}

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.__main__ import main
-from tmap_gpu.backend import Device
+from tmap_gpu.backend import Device, dense_rows, is_canonical
 from tmap_gpu.backend import device as device_layer
 from tmap_gpu.estimators import Lasso, LassoCV
 from tmap_gpu.matrices import sparse
@@ -266,3 +266,15 @@ def test_self_check_reports_a_backend_that_is_wrong(gpu, monkeypatch, capsys):
     )
     assert main() == 1
     assert "DO NOT agree" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("indices", "canonical"), [([0, 2, 1, 2], True), ([2, 0, 1, 2], False), ([0, 2, 2, 2], False)]
+)
+def test_a_sparse_matrix_is_tested_entry_by_entry(gpu, indices, canonical):
+    layout = np.arange(1.0, 5), np.array(indices, np.int32), np.array([0, 0, 2, 2, 4, 4], np.int32)
+    matrix = Device(0).sparse.csc_matrix(tuple(map(gpu.put, layout)), shape=(3, 5))
+    assert is_canonical(matrix) == canonical
+    tiles = [tile.get() for _, tile in dense_rows(sparse.canonical(matrix, keep_float32=False), 2)]
+    assert_allclose(np.vstack(tiles), scipy.sparse.csc_matrix(layout, shape=(3, 5)).toarray())
+    assert matrix.indices.tolist() == indices

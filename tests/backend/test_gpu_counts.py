@@ -3,9 +3,12 @@
 Only the emulator can count these. On a machine with a GPU, run them with `pytest --emulate`.
 """
 
+import importlib
 import os
+import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask
@@ -18,7 +21,7 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import newton
-from tmap_gpu.backend import cholesky
+from tmap_gpu.backend import cholesky, discovery
 from tmap_gpu.backend import device as device_layer
 from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
 from tmap_gpu.matrices.base import Columns
@@ -34,6 +37,14 @@ SCALARS = 16 * 8
 
 def launches(counts):
     return counts.kernels.total() + counts.library_calls.total()
+
+
+def emulated(script, **variables):
+    """Run a script on the emulator, in a new process."""
+    tests = Path(__file__).parents[1]
+    environment = os.environ | variables | {"PYTHONPATH": f"{tests}{os.pathsep}{tests.parent}"}
+    program = [sys.executable, "-c", f"import cpucuda; cpucuda.install()\n{script}"]
+    return subprocess.run(program, env=environment, capture_output=True, text=True)
 
 
 @pytest.fixture
@@ -71,6 +82,87 @@ def test_text_budget(gpu, machine):
     counts = machine.restart_counts()
     result = tmap_gpu.solve(A, b, case.gamma, loss="logistic", tol=1e-10)
     assert launches(counts) <= 3000 and case.error(result.x.get()) <= 1e-10
+
+
+def test_an_intercept_on_wide_text_costs_little(gpu, machine, monkeypatch):
+    case, used, transposed = synthetic_text(15_000, 600_000, 80), [], []
+    cusparse = importlib.import_module("cpucuda.libs.cusparse")
+    product = cusparse.spMV
+    monkeypatch.setattr(cusparse, "spMV", lambda *call: (transposed.append(call[1] != 0), product(*call)))
+    for intercept in (False, True):
+        A, b = gpu.put(case.A), gpu.put(case.b)
+        counts = machine.restart_counts()
+        result = tmap_gpu.solve(A, b, case.gamma, loss="logistic", fit_intercept=intercept)
+        used.append(launches(counts))
+        assert sum(n for name, n in counts.kernels.items() if re.search("canonical|disorder", name)) <= 2
+    assert used[1] <= min(1.5 * used[0], 2000) and np.mean(transposed) < 0.1
+    model = {"loss": "logistic", "fit_intercept": True}
+    assert_allclose(result.x.get(), tmap_gpu.solve(case.A, case.b, case.gamma, **model).x, atol=1e-4)
+
+
+@pytest.mark.parametrize(("call", "most"), [("gaussian", 55), ("text", 100)])
+def test_a_first_call_compiles_few_kernels_and_no_reduction_of_cupys(machine, call, most):
+    """Each kernel takes NVRTC about 0.1 s, and a reduction of CuPy's can take 2 s."""
+    done = emulated(
+        f"""
+from benchmarks.first_call import first_call
+call = first_call({call!r})
+counts = cpucuda.machine.restart_counts()
+call()
+assert 30 < len(counts.compiled) <= {most}, len(counts.compiled)
+assert not any("REDUCE(" in source for source, _ in counts.compiled)
+__import__("cupy").ones(2).sum()
+assert "REDUCE(" in counts.compiled[-1][0]
+"""
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_float32_pass_takes_the_same_launches_at_any_size(gpu, machine):
+    found = []
+    for columns in (2**6, 2**15):
+        matrix, r = DenseMatrix(gpu.xp.ones((2**10, columns), np.float32)), gpu.xp.ones((1, 2**10))
+        counts = machine.restart_counts()
+        product, error = matrix.sweep(r, np.inf)
+        found.append(launches(counts))
+        assert 0 < error < 1 and abs(product.get() - 2**10).max() <= error
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("library", ["cublas", "cusolver", "cusparse"])
+def test_no_room_for_a_library_handle_is_a_memory_error(gpu, machine, monkeypatch, library):
+    A, b, gamma = reference.problem(60, 20, density=0.1 if library == "cusparse" else 1)
+    A, b = gpu.matrix(A, "csc" if library == "cusparse" else "F"), gpu.put(b)
+
+    def solve():
+        if library == "cusolver":
+            A.T @ A
+        monkeypatch.setattr(machine, "capacity", machine.used[0] + 2**22)
+        tmap_gpu.solve(A, b, gamma)
+
+    # Each thread has handles of its own.
+    with (
+        ThreadPoolExecutor(1) as thread,
+        pytest.raises(MemoryError, match=f"{library.upper()}.*device='cpu'"),
+    ):
+        thread.submit(solve).result()
+
+
+def test_a_full_device_is_a_memory_error_for_host_data_too(machine, monkeypatch):
+    monkeypatch.setattr(machine, "capacity", machine.used[0] + 2**22)
+    monkeypatch.setattr(discovery, "AUTO_ENTRIES", 0)
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(tmap_gpu.solve, *PROBLEM, device="auto").result().device == "cpu"
+        with pytest.raises(MemoryError, match=r"CUBLAS.*device='cpu'"):
+            thread.submit(tmap_gpu.solve, *PROBLEM, device="cuda").result()
+
+
+def test_a_library_that_fails_with_memory_to_spare_is_not_called_full(machine):
+    def callback(_):
+        raise RuntimeError("CUBLAS_STATUS_NOT_INITIALIZED")
+
+    with pytest.raises(RuntimeError, match=r"^CUBLAS_STATUS"):
+        tmap_gpu.solve(*PROBLEM, device="cuda", callback=callback)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
@@ -179,11 +271,17 @@ assert (cupy.asarray(A) @ cupy.ones(300, "float32")).max() == 1
 x = tmap_gpu.solve(cupy.asarray(A), np.eye(300)[0], 1 + 2.0**-13).x.get()
 assert abs(x[-1] * float(A[0, -1]) ** 2 / 2.0**-13 - 1) < 1e-3, x[-1]
 """
-    tests = Path(__file__).parents[1]
-    environment = os.environ | {"CUPY_TF32": "1", "PYTHONPATH": f"{tests}{os.pathsep}{tests.parent}"}
-    program = [sys.executable, "-c", f"import cpucuda; cpucuda.install()\n{script}"]
-    done = subprocess.run(program, env=environment, capture_output=True, text=True)
+    done = emulated(script, CUPY_TF32="1")
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1.0, 1e30])
+@pytest.mark.parametrize("place", [0, 3, 6])
+def test_a_failed_factorisation_is_noticed(gpu, scale, place):
+    matrix = scale * (np.eye(7) + 0.5)
+    assert cholesky(gpu.put(matrix)) is not None
+    matrix[place, place] *= 0.1 if place else -1
+    assert cholesky(gpu.put(matrix)) is None
 
 
 def test_a_triangular_solve_does_not_copy_its_factor(gpu, allocations):

@@ -120,7 +120,10 @@ def test_the_glms_scores_are_scikit_learns_deviances(loss, power):
         mean = alone.predict(X[test], offset=OFFSET[test])
         deviance = metrics.mean_tweedie_deviance(COUNTS[test], mean, sample_weight=WEIGHTS[test], power=power)
         assert model.deviance_path_[1, k] == pytest.approx(deviance)
-    mean, null = model.predict(X, offset=OFFSET), np.full(120, np.average(COUNTS, weights=WEIGHTS))
+    mean, null = model.predict(X, offset=OFFSET), OFFSET + np.average(COUNTS - OFFSET, weights=WEIGHTS)
+    if power:
+        exposure = np.exp(OFFSET)
+        null = exposure * np.average(COUNTS / exposure, weights=WEIGHTS * exposure ** (2 - power))
     ours, constant = (
         metrics.mean_tweedie_deviance(COUNTS, p, sample_weight=WEIGHTS, power=power) for p in (mean, null)
     )

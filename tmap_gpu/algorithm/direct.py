@@ -1,6 +1,6 @@
 """Direct solves of a batch's Newton systems, whole or with some coordinates held.
 
-`solve` works on `mask`, and holds the rest as `guess` has them. Each mask must lie within the last.
+`solve` works on `mask`, and holds the rest as `guess` has them.
 It returns None if a matrix is not positive definite.
 """
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, add_to_diagonal, cholesky, device_of, dot, namespace, read, solve_stack
+from ..backend import Array, add_to_diagonal, cholesky, count, device_of, dot, namespace, read, solve_stack
 from ..batch import Batched, as_vector, each
 from ..problem.protocol import Hessian
 from .by_rows import ByRows
@@ -128,15 +128,12 @@ class Factored:
     """One system, on some `entries` of its problem's row."""
 
     def __init__(self, matrix: Array, rhs: Array, entries: Any = None) -> None:
-        self.entries = entries
-        self.matrix, self.rhs, self.xp = matrix, rhs, namespace(rhs)
-        self.solver = cholesky(matrix)
+        self.matrix, self.rhs, self.entries = matrix, rhs, entries
+        #: The latest factor, and the coordinates that it covers (None for all).
+        self._factor = _Factor(matrix, rhs)
+        self._covered: Array | None = None
         #: The solution with nothing held, or None if the matrix is not positive definite.
-        self.solution = None if self.solver is None else self.solver(rhs)
-        self._reusable = len(rhs) >= REUSE_SIZE
-        if self._reusable:
-            #: The coordinates held so far, and the matching rows of the inverse.
-            self._held, self._inverse = self.xp.zeros(0, dtype="int64"), self.xp.zeros((0, len(rhs)))
+        self.solution = self._factor.solution
 
     def apply(self, v: Array) -> Array:
         return v @ self.matrix
@@ -144,36 +141,57 @@ class Factored:
     def solve(self, mask: Array, guess: Array) -> Array | None:
         if self.solution is None:
             return None
-        solution = self._by_multipliers(mask, guess) if self._reusable else None
-        self._reusable = solution is not None
-        return self._by_factoring(mask, guess) if solution is None else solution
-
-    def _by_factoring(self, mask: Array, guess: Array) -> Array | None:
-        solution, rest = guess * ~mask, self.xp.flatnonzero(mask)
+        solution, covered = guess * ~mask, self._covered
+        if self._factor.reusable:
+            own = slice(None) if covered is None else covered
+            within = covered is None or read(count(mask[covered]) - count(mask))[0] == 0
+            if within and (found := self._factor.holding(~mask[own], guess[own])) is not None:
+                solution[own] = found
+                return solution
+        rest = namespace(mask).flatnonzero(mask)
         if len(rest):
             rows = self.matrix[rest]
-            solver = cholesky(rows.take(rest, axis=1))
-            if solver is None:
+            self._factor, self._covered = (
+                _Factor(rows.take(rest, axis=1), self.rhs[rest] - rows @ solution),
+                rest,
+            )
+            if self._factor.solution is None:
                 return None
-            solution[rest] = solver(self.rhs[rest] - rows @ solution)
+            solution[rest] = self._factor.solution
         return solution
 
-    def _by_multipliers(self, mask: Array, guess: Array) -> Array | None:
-        """Add the multiples of the inverse's rows that put the held coordinates right."""
-        xp, size = self.xp, len(mask)
-        fresh = ~mask
+
+class _Factor:
+    """A system's Cholesky factor, which can also solve it with a few coordinates held."""
+
+    def __init__(self, matrix: Array, rhs: Array) -> None:
+        self.matrix, self.rhs, self.solver = matrix, rhs, cholesky(matrix)
+        self.solution = None if self.solver is None else self.solver(rhs)
+        self.reusable = len(rhs) >= REUSE_SIZE
+        if self.reusable:
+            xp = namespace(rhs)
+            #: The coordinates that are held, and the matching rows of the inverse.
+            self._held, self._inverse = xp.zeros(0, dtype="int64"), xp.zeros((0, len(rhs)))
+
+    def holding(self, held: Array, guess: Array) -> Array | None:
+        """Add the multiples of the inverse's rows that put the held ones right. None if that fails."""
+        xp, size, fresh = namespace(held), len(held), held.copy()
         fresh[self._held] = False
-        new = xp.flatnonzero(fresh)
-        if self.solver is None or not len(new) or REUSE_SHARE * size < len(new) + len(self._held) / 4:
+        new, still = xp.flatnonzero(fresh), xp.flatnonzero(held[self._held])
+        if self.solver is None or len(new) + len(still) / 4 > REUSE_SHARE * size:
             return None
-        units = (new[:, None] == xp.arange(size)).astype("float64")
-        self._inverse = xp.concatenate([self._inverse, self.solver(units.T).T])
-        self._held = held = xp.concatenate([self._held, new])
-        solver = cholesky(self._inverse.take(held, axis=1))
+        if len(still) < len(self._held):
+            self._held, self._inverse = self._held[still], self._inverse[still]
+        if len(new):
+            units = (new[:, None] == xp.arange(size)).astype("float64")
+            self._inverse = xp.concatenate([self._inverse, self.solver(units.T).T])
+            self._held = xp.concatenate([self._held, new])
+        if not len(self._held):
+            return self.solution
+        solver = cholesky(self._inverse.take(self._held, axis=1))
         if solver is None:
             return None
-        solution = xp.where(
-            mask, self.solution + solver((guess - self.solution)[held]) @ self._inverse, guess
-        )
-        error, wanted = (self.rhs - self.matrix @ solution) * mask, self.rhs * mask
+        multipliers = solver((guess - self.solution)[self._held])
+        solution = xp.where(held, guess, self.solution + multipliers @ self._inverse)
+        error, wanted = (self.rhs - self.matrix @ solution) * ~held, self.rhs * ~held
         return solution if read(dot(error, error) <= REUSE_ACCURACY**2 * dot(wanted, wanted))[0] else None

@@ -15,20 +15,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import EPS, Array, choose, smaller
-from ..batch import ALL, Batched, Some, anywhere, as_column, as_vector, where
+from ..batch import ALL, Batched, Some, anywhere, as_column, as_vector, peak, where
 from ..problem.protocol import Certificate, Problem
 from ..result import Status
 from .iteration import iterate
 from .monitor import Monitor
 from .rules import Rules
 from .stopping import Goal, Tolerance, survey
-from .working_set import Planner
+from .working_set import LOOSE, Plan, Planner
 
 # The iteration aims this far inside the tolerance, so that the certificate seldom fails.
 MARGIN = np.float64(0.5)
 # Iterations, and rounds, that may pass with no progress before a problem counts as stalled.
 IDLE_ITERATIONS = 5
 IDLE_ROUNDS = 2
+# A round that has spent its budget goes on until the residual has fallen to this share.
+PROGRESS = 0.3
+# Smoothing starts at this many times the width that reaches a typical row, if that is at least this many
+# times the loss's own. Each stage then narrows it by this factor.
+FIRST_WIDTH, LEAST_FIRST_WIDTH, NARROWING = 2, 10, 0.1
 
 
 class Start(enum.Enum):
@@ -78,12 +83,15 @@ class Solver(Batched):
         """Yield the problems as they end."""
         self.planner = Planner(gamma)
         if start is Start.FAR and self.max_iter:
+            self._solve_smoothed(np.float64(1.0))
             self.problem.scan(gamma)
             certificate, shortfall, improved = self._round(may_drop=False)
         else:
-            if start is Start.NEAR:
+            if start is Start.NEAR and FIRST_WIDTH * self.problem.straightness() < LEAST_FIRST_WIDTH:
                 self.descend(gamma, self._goal(gamma, np.float64(0.0)))
             certificate, shortfall, improved, _ = self._certify()
+            if self.max_iter and self._solve_smoothed(choose(shortfall > 1, certificate.error, 0.0)):
+                certificate, shortfall, improved, _ = self._certify()
         while True:
             going = (shortfall > 1) & (self.idle < IDLE_ROUNDS) & (self.n_iter < self.max_iter)
             remaining = None if self.stopped else where(going)
@@ -99,21 +107,32 @@ class Solver(Batched):
         self.descend(np.float64(math.inf), Goal(None, 0.0, MARGIN), shown=0.0)
 
     def descend(
-        self, gamma: Array, goal: Goal, at_least_once: Array = np.False_, shown: Array | None = None
-    ) -> None:
-        """Iterate on the working set until each problem meets its goal, stops gaining, or is out of turns."""
-        whole = self.problem.model
+        self,
+        gamma: Array,
+        goal: Goal,
+        at_least_once: Array = np.False_,
+        shown: Array | None = None,
+        budget: float = math.inf,
+    ) -> bool:
+        """Iterate on the working set until each problem meets its goal, stops gaining, or is out of turns.
+
+        Once the `budget` is spent, a problem that has made progress pauses too. Returns whether any did.
+        """
+        whole, columns, paused = self.problem.model, self.problem.working_set, False
         look = partial(survey, rules=self.rules, watched=self.monitor is not None)
         if not whole.x.size:
-            return
+            return paused
         whole.settle()
         self.rules.restart()
         left, model, penalty, rules, n_iter = ALL, whole, self.problem.penalty(gamma), self.rules, self.n_iter
+        directions = columns.directions() if columns and columns.has_parallels else None
+        penalty = columns.holding_copies(penalty) if columns else penalty
         here = look(model, penalty, goal)
-        least, idle = here.step_norm, np.float64(0.0)
+        least, idle, enough = here.step_norm, np.float64(0.0), PROGRESS * here.step_norm
         while True:
-            size = here.step_norm * here.curvature * here.height
-            going = ((here.shortfall > 1) | at_least_once) & (size > 0) & (size < math.inf)
+            going = ((here.shortfall > 1) | at_least_once) & here.can_move
+            if budget < 0 and anywhere(pausing := going & (least <= enough)):
+                paused, going = True, going & ~pausing
             remaining = (
                 None if self.stopped else where(going & (idle < IDLE_ITERATIONS) & (n_iter < self.max_iter))
             )
@@ -123,12 +142,13 @@ class Solver(Batched):
                     whole.absorb(left, model)
                     self.rules.absorb(left, rules)
                 if remaining is None:
-                    return
+                    return paused
                 left = remaining.within(left)
-                model, penalty, rules, n_iter, goal, here, least, idle, at_least_once = remaining.of(
-                    (model, penalty, rules, n_iter, goal, here, least, idle, at_least_once)
+                model, penalty, rules, n_iter, goal, here, least, idle, enough, at_least_once = remaining.of(
+                    (model, penalty, rules, n_iter, goal, here, least, idle, enough, at_least_once)
                 )
-            step = iterate(model, here, rules)
+            step = iterate(model, here, rules, directions)
+            budget -= step.cost
             moved, here = step.length > 0, look(model, penalty, goal)
             if self.monitor and moved:
                 self.stopped = self.monitor.record(
@@ -138,13 +158,43 @@ class Solver(Batched):
             least, idle = smaller(least, here.step_norm), choose(gained, 0.0, idle + choose(moved, 1.0, 2.0))
             n_iter, at_least_once = choose(moved, n_iter + 1, n_iter), at_least_once & (step.length == 0)
 
+    def _solve_smoothed(self, error: Array) -> bool:
+        """Continuation in the width of a loss's curved part, if most rows are far outside it.
+
+        Otherwise the Hessian would see next to none of them. A point with this relative `error` needs only
+        that share of the width. Returns whether there was any such stage.
+        """
+        problem, columns, gamma = self.problem, self.problem.working_set, self.planner.target
+        if columns is None or not self.rules.smooths:
+            return False
+        width, settled = FIRST_WIDTH * problem.straightness() * np.fmin(peak(error), 1.0), False
+        if width < LEAST_FIRST_WIDTH:
+            return False
+        while width > 1 and not self.stopped and anywhere(self.n_iter < self.max_iter):
+            problem.smooth(width)
+            problem.scan(gamma)
+            if settled and not anywhere(columns.pulls().strongest_outside > (1 + LOOSE) * gamma):
+                width, settled = width * NARROWING, False
+                continue
+            plan, before = self._plan(may_drop=True), self.n_iter
+            self.rules.prepare_for_jump()
+            self.descend(plan.gamma, self._goal(gamma, np.float64(LOOSE)), at_least_once=np.True_)
+            settled = not anywhere(plan.gamma > gamma)
+            if settled and not anywhere(self.n_iter > before):
+                width *= NARROWING
+        problem.smooth(1.0)
+        self.rules.prepare_for_jump()
+        return True
+
     def _round(self, *, may_drop: bool) -> tuple[Certificate, Array, Array]:
         """Returns the new certificate, its shortfall, and where the objective has fallen."""
         problem, gamma = self.problem, self.planner.target
         while True:
-            plan = self.planner.next(problem, self.rules, may_drop=may_drop)
+            plan = self._plan(may_drop=may_drop)
             last = np.False_ if plan.grown or self.best is None else plan.accuracy == 0
-            self.descend(plan.gamma, self._goal(gamma, plan.accuracy), at_least_once=last)
+            goal = self._goal(gamma, plan.accuracy)
+            if self.descend(plan.gamma, goal, at_least_once=last | plan.must_move, budget=plan.budget):
+                last = np.False_
             # With no column missing, a stage of continuation needs no pass to plan the next.
             staged = (plan.gamma > gamma) & (self.n_iter < self.max_iter)
             if self.stopped or not (
@@ -155,7 +205,16 @@ class Solver(Batched):
         self.margin = self.margin * choose(last, 0.1, 1.0)
         gaining = (closer < 0.5) | (improved & (self.margin > EPS))
         self.idle = choose(last, choose(gaining, 0.0, self.idle + 1), self.idle)
+        if problem.working_set and anywhere((self.idle > 0) & (shortfall > 1)):
+            # Columns that are equal only to rounding error may be what the certificate lacks.
+            problem.working_set.release_copies()
         return certificate, shortfall, improved
+
+    def _plan(self, *, may_drop: bool) -> Plan:
+        plan = self.planner.next(self.problem, self.rules, may_drop=may_drop)
+        if self.problem.working_set:
+            self.problem.working_set.look_for_parallels()
+        return plan
 
     def _certify(self) -> tuple[Certificate, Array, Array, Array]:
         certificate = self.problem.certify(self.planner.target, self.tolerance.gap)
@@ -189,15 +248,18 @@ class _Best(Batched):
     """Each problem's best certificate so far, to return if it does not converge."""
 
     def __init__(self, certificate: Certificate, shortfall: Array) -> None:
-        self.objective, self.shortfall = certificate.objective, shortfall
+        self.objective, self.shortfall, self._least_shortfall = certificate.objective, shortfall, shortfall
         self._sources = np.full((len(certificate.values), 1), _Source(certificate))
         self._rows = np.arange(len(certificate.values))[:, None]
 
     def offer(self, certificate: Certificate, shortfall: Array) -> tuple[Array, Array]:
-        """Returns where the objective has fallen, and the new shortfall over the best one."""
+        """Returns where the objective has fallen, and the new shortfall over the least so far."""
         rounding = 100 * EPS * abs(self.objective)
-        improved, closer = certificate.objective < self.objective - rounding, shortfall / self.shortfall
-        better = improved | ((certificate.objective <= self.objective + rounding) & (closer < 1))
+        improved = certificate.objective < self.objective - rounding
+        level = certificate.objective <= self.objective + rounding
+        closer = shortfall / self._least_shortfall
+        self._least_shortfall = smaller(self._least_shortfall, shortfall)
+        better = improved | (level & (shortfall < self.shortfall))
         self.objective = choose(better, certificate.objective, self.objective)
         self.shortfall = choose(better, shortfall, self.shortfall)
         self._sources = np.where(better, _Source(certificate), self._sources)  # type: ignore[call-overload]

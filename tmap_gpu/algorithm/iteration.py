@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import Array, fetch, smaller
+from ..backend import Array, fetch
 from ..batch import anywhere
 from ..problem.protocol import Model
+from .entry import admit
 from .linesearch import Path, Search, Trial, try_step
 from .newton import Direction, FreeSet, NewtonSystem
-from .partition import Partition, limit_entry
 from .rules import Rules
 from .stopping import Survey
 
@@ -19,13 +19,18 @@ class Step(NamedTuple):
     length: Array
     decrease: Array
     cg_steps: int
+    #: Of its linear algebra, in the unit of `matrices.base`.
+    cost: float
 
 
-def iterate(model: Model, here: Survey, rules: Rules) -> Step:
-    """Move the model one step. The comments count the lines of the paper's box."""
+def iterate(model: Model, here: Survey, rules: Rules, directions: Array | None = None) -> Step:
+    """Move the model one step. The comments count the lines of the paper's box.
+
+    `directions` are those of the model's columns, if some are nearly parallel.
+    """
     rules.observe(here)
     # 3, 4: the survey of the point has found the residual, epsilon and the index sets.
-    split, sizes = admit(model, here, rules)
+    split, sizes = admit(here, model.rank, rules, directions)
 
     # 5: mu, and the Newton direction on the free set.
     mu = rules.damping(here)
@@ -48,16 +53,7 @@ def iterate(model: Model, here: Survey, rules: Rules) -> Step:
     if anywhere(search.length):
         model.accept()
     rules.learn(search, system, newton, corrected=corrected)
-    return Step(search.length, search.decrease, system.steps)
-
-
-def admit(model: Model, here: Survey, rules: Rules) -> tuple[Partition, Array]:
-    """The partition with only as many entering as the rules allow, and the sizes of its free sets."""
-    limit = rules.entry_limit(here, model.rank)
-    if not anywhere(here.free > here.interior + limit):
-        return here.split, here.free
-    split = limit_entry(here.point.x, here.slope, here.split, here.point.penalty, limit)
-    return split, smaller(here.free, here.interior + limit)
+    return Step(search.length, search.decrease, system.steps, system.cost)
 
 
 def _fetched(trial: Trial, newton: Direction) -> tuple[Trial, Direction]:

@@ -32,6 +32,8 @@ CHOLESKY_SPEED = 25.0
 VECTOR_COST = 60.0
 # Earlier steps precondition CG if a product costs more than this many CG overheads.
 WORTH_REMEMBERING = 3
+# The rest of an iteration costs this many CG steps, and this many times the fixed cost of one.
+OTHER_STEPS, ITERATION_OVERHEADS = 4, 10
 
 
 def stacked_residual(residual: Array, slope: Array, free: Array) -> Array:
@@ -111,6 +113,7 @@ class NewtonSystem(Batched):
                 self._by_rows, factoring = by_rows < factoring, min(by_rows, factoring)
             factoring += (problems - 1) * 2 * self.device.step_overhead
         step = product + self.device.step_overhead + VECTOR_COST * (problems - 1) * size
+        self._step_cost, self._factoring_cost = step, factoring
         #: The number of CG steps that a factorisation costs.
         self._break_even = factoring / step if 0 < size <= rules.options.max_direct else math.inf
         direct = self._break_even <= rules.history.expected_steps(problems)
@@ -126,6 +129,12 @@ class NewtonSystem(Batched):
     @property
     def direct(self) -> bool:
         return self._direct is not None
+
+    @property
+    def cost(self) -> float:
+        """Of the iteration so far, in the unit of `matrices.base`."""
+        fixed = OTHER_STEPS * self._step_cost + ITERATION_OVERHEADS * self.device.step_overhead
+        return fixed + self.steps * self._step_cost + (self._factoring_cost if self.direct else 0.0)
 
     def direction(self) -> Direction:
         """Its columns are left on the device, so that the first trial need not wait for them."""

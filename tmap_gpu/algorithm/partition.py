@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ..backend import Array, fused, larger, namespace
-from ..batch import least
+from ..backend import Array, namespace
 from ..problem.penalty import Penalty
 
 
@@ -40,30 +37,6 @@ def partition(x: Array, gradient: Array, penalty: Penalty, epsilon: Array) -> Pa
 def subgradient(split: Partition, penalty: Penalty) -> Array:
     """omega of eq. 32. On the free set, gradient + omega is the gradient of the objective in its orthant."""
     return split.sign * penalty.threshold
-
-
-def limit_entry(x: Array, slope: Array, split: Partition, penalty: Penalty, limit: Array) -> Partition:
-    """Let only the `limit` steepest of the free coordinates at rest stay free. `limit` is on the host."""
-    xp, width = namespace(x), x.shape[1]
-    # Equal columns have equal slopes, so the position breaks ties.
-    steepness = _steepness(x, slope, split.sign, penalty, xp.arange(2.0**40, 2.0**40 + width))
-    ranked, place = xp.sort(steepness, axis=1), larger(width - limit, 0.0)
-    if np.size(place) == 1:
-        return _held_back(split, steepness, ranked[:, int(least(place)), None])
-    cuts = xp.asarray(place.astype(int) + width * np.arange(len(x))[:, None])
-    return _held_back(split, steepness, ranked.take(cuts))
-
-
-@fused
-def _steepness(x: Array, slope: Array, sign: Array, penalty: Penalty, tiebreak: Array) -> Array:
-    return namespace(x).where(penalty.resting(x), abs(slope * sign) * tiebreak, 0.0)
-
-
-@fused
-def _held_back(split: Partition, steepness: Array, cut: Array) -> Partition:
-    waiting = (steepness < cut) & (steepness > 0)
-    free = split.free > waiting
-    return Partition(free, split.sign * free, waiting)
 
 
 def confined(x: Array, step: Array, split: Partition, penalty: Penalty) -> Array:

@@ -43,8 +43,13 @@ FORCING_RANGE = (1e-6, 0.1)
 # Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes
 # one. That is worth this many CG steps even on a well-conditioned system.
 BATCH_STEPS = 20.0
+# Among parallel columns CG needs at least this many steps. Fewer would spread the step over all of them.
+CROWDED_STEPS = 200.0
 # A round's first steps are rough, so CG gets another try then if factoring costs more than this many steps.
 RETRY_STEPS = 100.0
+# Near its solution a problem learns to do without damping. A long jump from there starts with at least this
+# constant: undamped steps have had to be shortened a billionfold.
+JUMP_DAMPING = 0.01
 # At least this many coordinates may enter in one iteration.
 FEWEST_ENTERING = 10
 
@@ -59,6 +64,8 @@ class History:
         #: Steps since the residual last halved. They count too, so many short solves also lead to factoring.
         self.fruitless = 0
         self.memory = Memory()
+        #: Whether many of the free columns, when last compared, were nearly parallel.
+        self.crowded = False
 
     def restart(self) -> None:
         self.fruitless, self._steps = 0, min(self._steps, RETRY_STEPS)
@@ -73,10 +80,10 @@ class History:
 
     @property
     def ill_conditioned(self) -> bool:
-        return self.expected_steps(2) > 2 * BATCH_STEPS
+        return max(self._steps, self._batch_steps) > 2 * BATCH_STEPS
 
     def expected_steps(self, problems: int) -> float:
-        return self._steps if problems == 1 else max(self._steps, self._batch_steps)
+        return max(self._steps, self._batch_steps * (problems > 1), CROWDED_STEPS * self.crowded)
 
 
 class PaperAccuracy(NamedTuple):
@@ -109,6 +116,8 @@ class Rules(Batched):
     gentleness = 1.0
     #: Whether a warm start is kept although it is worse than zero, and whether needless stages are skipped.
     keeps_any_start, skips_stages = True, False
+    #: Whether a loss that is nearly straight is smoothed at first.
+    smooths = False
     #: Whether damping uses the norm in eq. 31, or pi. They differ only where a gradient step reaches zero.
     stacks_residual = True
 
@@ -128,6 +137,10 @@ class Rules(Batched):
         self._milestone: Array = math.inf
         self._slow: Array = 0.0
         self.history.restart()
+
+    def prepare_for_jump(self) -> None:
+        """The solution is about to move far, and the curvatures with it."""
+        self.c = larger(self.c, min(JUMP_DAMPING, self.options.c))
 
     def absorb(self, some: Some, part: Rules) -> None:
         """Keep what some problems have learnt under rules that were cut from these."""
@@ -169,9 +182,6 @@ class Rules(Batched):
             return np.False_
         spoilt = search.open | (search.decrease < GOOD_ENOUGH * system.direct * newton.promise)
         corrected = (newton.overshoot > 0) & spoilt
-        if not system.direct:
-            # Near the rank of the Hessian CG needs very many steps on a face, and backtracking is cheaper.
-            corrected = corrected & (self.struggling | (2 * system.free.sizes < search.model.rank))
         if some := where(corrected):
             most = options.face_corrections if system.direct or anywhere(self.struggling) else CG_ROUNDS
             system, p, path, residual = some.of((system, newton.p, search.path, here.step_norm))
@@ -191,7 +201,7 @@ class AdaptiveRules(Rules):
     # Without working sets every product is with all of A, and easy systems save more than extra stages
     # cost. This turns the usual factor of 0.2 into 0.5.
     gentleness = 3 / 7
-    keeps_any_start, skips_stages, stacks_residual = False, True, False
+    keeps_any_start, skips_stages, smooths, stacks_residual = False, True, True, False
 
     def entry_limit(self, here: Survey, rank: Array) -> Array:
         """Near and beyond the rank of the Hessian, the Newton step says little of most that enter."""

@@ -79,6 +79,12 @@ class Survey(NamedTuple):
     interior: Array
     free: Array
 
+    @property
+    def can_move(self) -> Array:
+        """Whether the sizes that scale a step are all positive and finite."""
+        least = smaller(self.step_norm, smaller(self.curvature, self.height))
+        return (least > 0) & (self.step_norm + self.curvature + self.height < math.inf)
+
 
 def survey(model: Model, penalty: Penalty, goal: Goal, rules: Rules, *, watched: bool) -> Survey:
     """Measure the current points and partition their coordinates, waiting for the device once."""

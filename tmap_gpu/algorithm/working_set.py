@@ -12,6 +12,7 @@ from ..backend import (
     choose,
     count,
     dot,
+    fetch,
     fill_holes,
     fused,
     larger,
@@ -22,6 +23,7 @@ from ..backend import (
     top,
 )
 from ..batch import Batched, anywhere
+from ..columns.parallel import MOST_COMPARED, count_earlier_parallels
 from ..problem.protocol import Model, Problem, WorkingSet
 from .rules import Rules
 
@@ -46,6 +48,13 @@ FINISHING_PRODUCTS = ROUND_STEPS = 30
 TALL, NARROW = 10, 500
 # A block that costs this much of a CG overhead is trimmed if at most this share of it is within this reach.
 TRIM_STEPS, TRIM_SHARE, TRIM_REACH = 1, 0.7, 0.1
+# A certificate and a plan cost about this many products with the working set, beside the pass.
+REFRESH_PRODUCTS = 4
+# A round looks outside the working set again after this many times what that costs. Among parallel columns
+# it nearly always finds some missing, so it looks sooner.
+BUDGET, PARALLEL_BUDGET = 8, 1.5
+# Among parallel columns: the reach, as a share of the greatest violation; and how many join for each in use.
+PARALLEL_REACH, PARALLEL_GROWTH = 0.3, 2
 
 
 class Plan(NamedTuple):
@@ -54,6 +63,10 @@ class Plan(NamedTuple):
     grown: bool = False
     #: The relative violation at which the round ends; 0 if it may be the last and goes for the tolerance.
     accuracy: Array = np.float64(0.0)
+    #: The work after which to look outside the working set again, in the unit of `matrices.base`.
+    budget: float = math.inf
+    #: Whether to iterate even if the accuracy is met already.
+    must_move: bool = False
 
 
 class Planner(Batched):
@@ -71,19 +84,26 @@ class Planner(Batched):
         (m, n), (inside, outside, strongest_inside, strongest) = columns.shape, columns.pulls()
         tall = rules.skips_stages and n <= min(m / TALL, NARROW * columns.classes)
         factor = rules.options.continuation ** (1.0 if columns.selective else rules.gentleness)
-        level = larger(strongest, strongest_inside)
-        self._descend(level, strongest > self.stage, 0.0 if tall else factor, rules.skips_stages)
+        if anywhere(self.stage > self.target):
+            level = larger(strongest, *fetch(strongest_inside))
+            self._descend(level, strongest > self.stage, 0.0 if tall else factor, rules.skips_stages)
         accuracy = choose(self.stage > self.target, LOOSE, 0.0)
         if columns.complete:
             return Plan(self.stage, False, accuracy)
         if not columns.selective or anywhere(self.stage == 0):
             columns.admit_all()
             return Plan(self.stage, True, accuracy)
+        looking = _round_cost(columns, problem.model) + REFRESH_PRODUCTS * columns.costs()[0]
+        budget = looking * (PARALLEL_BUDGET if columns.has_parallels else BUDGET)
         if not anywhere(strongest > self.stage):
-            return Plan(self.stage, False, accuracy)
+            return Plan(self.stage, False, accuracy, budget)
         stage = problem.model.device.column(self.stage)
+        if columns.has_parallels and not tall:
+            _grow_apart(columns, problem.model, inside, outside, stage, may_drop=may_drop)
+            # Among parallel columns a small violation can be far from the solution.
+            return Plan(self.stage, True, accuracy, budget, must_move=True)
         promising = _grow(columns, problem.model, inside, outside, stage, tall=tall, may_drop=may_drop)
-        return Plan(self.stage, True, accuracy if promising else larger(accuracy, ROUGH))
+        return Plan(self.stage, True, accuracy if promising else larger(accuracy, ROUGH), budget)
 
     def _descend(self, level: Array, held_back: Array, factor: float, skips: bool) -> None:
         """Move to the next stage. `level` is the gamma at which the current point looks optimal."""
@@ -143,10 +163,34 @@ def _grow(
         fill_holes(needed, kept) if drop else None, joining if candidates is None else candidates[joining]
     )
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
-    product, whole = columns.costs()
-    saving = whole / 2 + ROUND_STEPS * model.device.step_overhead
     odds_of_complete = 2.5 if violators <= room / 4 else 0.5 if violators <= room else 0.2
-    return FINISHING_PRODUCTS * product <= odds_of_complete * saving
+    return FINISHING_PRODUCTS * columns.costs()[0] <= odds_of_complete * _round_cost(columns, model)
+
+
+def _grow_apart(
+    columns: WorkingSet, model: Model, inside: Array, outside: Array, stage: Array, *, may_drop: bool
+) -> None:
+    """`_grow` among nearly parallel columns, where one that a stronger one is parallel to can wait.
+
+    Whole stretches of such columns come close to their threshold, so the reach is short.
+    """
+    xp, (m, _), width = namespace(inside), columns.shape, inside.shape[1]
+    wanted = _most(outside / stage)
+    violators = xp.flatnonzero(_most(outside > stage))
+    least = 1 - min(PARALLEL_REACH * (read(largest(wanted))[0] - 1), REACH[0])
+    used, needed = map(_most, _needs(model.x, inside, stage, least))
+    ranked = violators[xp.argsort(-wanted[violators])[:MOST_COMPARED]]
+    ahead = count_earlier_parallels(columns.directions(ranked)[None])[0]
+    nonzeros, kept, apart = map(int, read(*_counts(used, needed), count(ahead == 0)))
+    room = max(FEWEST_COLUMNS, PARALLEL_GROWTH * nonzeros, min(apart, int(len(inside) * ROW_SHARE * m)))
+    drop = may_drop and kept < model.device.worth_dropping * width
+    joining = ranked[xp.argsort(ahead, kind="stable")[:room]]
+    columns.resize(fill_holes(needed, kept) if drop else None, xp.sort(joining))
+
+
+def _round_cost(columns: WorkingSet, model: Model) -> float:
+    """Of a pass over A, with the certificate and the plan that follow it."""
+    return columns.costs()[1] / 2 + ROUND_STEPS * model.device.step_overhead
 
 
 @fused

@@ -5,6 +5,7 @@ array only if the caller has imported CuPy, so recognising one needs no import.
 """
 
 from .cholesky import cholesky
+from .compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
 from .device import (
     CPU,
     UPLOAD_BYTES,
@@ -25,6 +26,8 @@ from .linalg import (
     add_to_diagonal,
     column_squares,
     fill_holes,
+    least_by_group,
+    marked_columns,
     scatter,
     solve_stack,
     take_rows,
@@ -32,4 +35,17 @@ from .linalg import (
     true_float32,
 )
 from .products import SERIAL_PRODUCT, times, times_rows
-from .rowwise import choose, count, dot, fetch, larger, largest, read, safe_norm, smaller, total
+from .rowwise import (
+    all_true,
+    any_true,
+    choose,
+    count,
+    dot,
+    fetch,
+    larger,
+    largest,
+    read,
+    safe_norm,
+    smaller,
+    total,
+)

@@ -14,7 +14,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .device import Array, namespace
+from .fusion import fused
 from .products import serial_product
+from .rowwise import count, dot, read
 
 # OpenBLAS stays on one thread up to this order.
 SERIAL_ORDER = 127
@@ -22,6 +24,8 @@ SERIAL_ORDER = 127
 BLOCKED_ORDER, BLOCK = 1000, 32
 # If a block's pivots span more than this factor, products with its inverse are refined.
 PIVOT_RANGE = 100.0
+# Well above the relative rounding error in the squared length of a factor's row, at any order.
+ROW_ERROR = 1e-10
 
 
 def cholesky(matrix: Array) -> Callable[[Array], Array] | None:
@@ -30,13 +34,24 @@ def cholesky(matrix: Array) -> Callable[[Array], Array] | None:
     try:
         if xp is np:
             return partial(_substitute, *_factor(matrix))
-        with importlib.import_module("cupyx").errstate(linalg="raise"):
-            # The transpose is in Fortran order, which CuPy's triangular solve does not copy.
-            upper = xp.linalg.cholesky(matrix).T
+        lower = xp.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return None
+    if read(_bad_pivots(lower.diagonal(), dot(lower, lower)[:, 0], matrix.diagonal()))[0]:
+        return None
+    # The transpose is in Fortran order, which CuPy's triangular solve does not copy.
+    upper = lower.T
     triangular = importlib.import_module("cupyx.scipy.linalg").solve_triangular
     return lambda rhs: triangular(upper, triangular(upper, rhs, trans="T"), overwrite_b=True)
+
+
+@fused
+def _bad_pivots(pivots: Array, row_squares: Array, diagonal: Array) -> Array:
+    """CuPy's factorisation fails silently, and its own test of that takes seconds to compile.
+
+    At the pivot where it failed, no positive number gives the factor's row the length that it should have.
+    """
+    return count(~((pivots > 0) & (abs(row_squares - diagonal) <= ROW_ERROR * diagonal)))
 
 
 def _factor(matrix: Array) -> tuple[Array, bool]:

@@ -25,8 +25,14 @@ UPLOAD_BYTES = 2**26
 MOST_ENTRIES = 2**31 - 1
 # How CuPy, CUDA's libraries and RMM, the allocator that cuML installs, say that a device is full.
 OUT_OF_MEMORY = re.compile(
-    r"out.?of.?memory|MemoryAllocation|ALLOC_FAILED|bad_alloc.*(CUDA|RMM)", re.IGNORECASE
+    r"out.?of.?memory|MemoryAllocation|ALLOC(ATION)?_FAILED|bad_alloc.*(CUDA|RMM)", re.IGNORECASE
 )
+# How those libraries fail if they cannot allocate a handle, which they do outside CuPy's pool. A broken
+# installation fails alike, so memory is blamed only if the driver has fewer bytes free than this.
+NO_HANDLE = re.compile(
+    r"_STATUS_(NOT_INITIALIZED|INITIALIZATION_FAILED|INTERNAL_ERROR|INSUFFICIENT_RESOURCES)"
+)
+HANDLE_BYTES = 2**29
 
 
 @dataclass(frozen=True)
@@ -201,10 +207,29 @@ def working_on(device: Device, subject: object) -> Iterator[None]:
         with device.current(), np.errstate(all="ignore"):
             yield
     except (MemoryError, RuntimeError) as error:
-        if not (device.is_gpu and OUT_OF_MEMORY.search(f"{type(error).__name__} {error}")):
-            raise
-        raise MemoryError(
-            f"{device} ran out of memory on {subject}, with {device.memory() / 1e6:,.1f} MB free ({error}). "
-            "Keep the matrix on the host and pass device='cuda', so that only the working set is uploaded; "
-            "or store it as float32, raise gamma, free other arrays, or pass device='cpu'."
-        ) from error
+        if advice := device.is_gpu and memory_advice(device, subject, error):
+            raise MemoryError(advice) from error
+        raise
+
+
+def memory_advice(device: Device, subject: object, error: Exception) -> str | None:
+    """What to tell the user, if this error means that a GPU is full."""
+    text = f"{type(error).__name__} {error}"
+    if not (OUT_OF_MEMORY.search(text) or NO_HANDLE.search(text)):
+        return None
+    try:
+        with device.current():
+            unreserved, usable = device.xp.cuda.runtime.memGetInfo()[0], device.memory()
+    except RuntimeError:
+        # There is no room even for a context.
+        unreserved = usable = 0
+    if not OUT_OF_MEMORY.search(text):
+        if unreserved >= HANDLE_BYTES:
+            return None
+        usable = unreserved
+    return (
+        f"{device} ran out of memory on {subject}, with {usable / 1e6:,.1f} MB free ({error}). "
+        "Keep the matrix on the host and pass device='cuda', so that only the working set is uploaded; or "
+        "store it as float32, strengthen the penalty, free other arrays and the blocks of CuPy's memory "
+        "pool, or pass device='cpu'."
+    )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .device import CPU, Array, Device
+from .device import CPU, Array, Device, memory_advice
 
 # With fewer entries, a CPU solves a problem in the time that the launches and the upload would take.
 AUTO_ENTRIES = 2**23
@@ -20,6 +20,10 @@ class DeviceError(RuntimeError):
     """A CUDA device was asked for and cannot be used. The message gives the cause and the remedy."""
 
     __module__ = "tmap_gpu"
+
+
+class DeviceFullError(MemoryError, DeviceError):
+    """A device has no room for any work at all."""
 
 
 def load_cupy() -> tuple[Any, int]:
@@ -59,9 +63,11 @@ def cuda_device(index: int | None = None) -> Device:
             probe = cupy.ones((2, 2))
             probe @ (probe + probe)
     except Exception as error:
+        if advice := memory_advice(device, "a first small product", error):
+            raise DeviceFullError(advice) from error
         raise DeviceError(
-            f"CuPy cannot compute on {device} ({error}). Check that the device has free memory and that "
-            "the CUDA Toolkit matching the CuPy wheel is installed."
+            f"CuPy cannot compute on {device} ({error}). Check that the CUDA Toolkit matching the CuPy wheel "
+            "is installed."
         ) from error
     return device
 

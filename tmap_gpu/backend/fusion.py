@@ -23,6 +23,10 @@ LONG_ROW, BLOCK_SHARE = 2**15, 2**12
 MOST_BLOCKS = 1024
 # Multiplications are not merged with additions, so that entries round as they do in NumPy.
 OPTIONS = ("--fmad=false",)
+# The C types of a row's entries, by NumPy's code. All arithmetic is in float64.
+ROW_TYPES = {"d": "double", "f": "float", "?": "bool"}
+# The null pointer. Before 14.0, CuPy would pass None as a wild address.
+NULL = 0
 
 #: For each fused function, its kernels by the form of their arguments.
 KERNELS: dict[Callable[..., Any], dict[Any, _Kernel]] = {}
@@ -91,10 +95,10 @@ def _flatten(value: Any, leaves: list[Any], device_array: type) -> Any:
         if value.dtype.kind == "i":
             # Positions, which travel with the values that they picked. No kernel could use them.
             return None
-        if not 0 < value.ndim < 3 or value.dtype.char not in ("d" if value.shape[-1] == 1 else "d?"):
+        if not 0 < value.ndim < 3 or value.dtype.char not in ("d" if value.shape[-1] == 1 else ROW_TYPES):
             raise _Unfusable
         leaves.append(value)
-        return "column" if value.shape[-1] == 1 else "double" if value.dtype.char == "d" else "bool"
+        return "column" if value.shape[-1] == 1 else ROW_TYPES[value.dtype.char]
     if value is None or kind is bool:
         return value
     if kind in (float, np.float64, int):
@@ -170,11 +174,11 @@ class _Kernel:
     def __call__(self, leaves: list[Any], shape: tuple[int, ...], cupy: Any) -> Any:
         problems, width = (1, *shape)[-2:]
         rows = [cupy.ndarray(shape, dtype) for dtype in self._dtypes]
-        columns = cupy.ndarray((self._columns, problems, 1)) if self._columns else None
+        columns = cupy.ndarray((self._columns, problems, 1)) if self._columns else NULL
         phases = self.program.phases
         blocks = 1 if width <= LONG_ROW and phases else min(-(-width // BLOCK_SHARE), MOST_BLOCKS)
         partials = (
-            cupy.ndarray(self.program.reductions * problems * blocks) if blocks > 1 and phases else None
+            cupy.ndarray(self.program.reductions * problems * blocks) if blocks > 1 and phases else NULL
         )
         threads = min(tracing.MOST_THREADS, max(32, 1 << (width // 8).bit_length()))
         arguments = (*self._arguments(leaves), *rows, columns, partials, width)
@@ -188,7 +192,7 @@ class _Kernel:
     def _arguments(self, leaves: list[Any]) -> Iterator[Any]:
         for leaf, kind in zip(leaves, self._kinds, strict=True):
             if type(leaf) is float:
-                yield from (None, 0, leaf)
+                yield from (NULL, 0, leaf)
                 continue
             strides, item = leaf.strides, leaf.itemsize
             row = strides[0] // item if len(strides) == 2 and len(leaf) > 1 else 0

@@ -39,6 +39,23 @@ def scatter(values: Array, index: Array, length: int) -> Array:
     return out
 
 
+def marked_columns(mask: Array) -> Array:
+    """The positions that any row of a mask marks."""
+    return namespace(mask).flatnonzero(mask if len(mask) == 1 else mask.any(axis=0))
+
+
+def least_by_group(values: Array, groups: Array, count: int) -> Array:
+    """For each entry of a vector, the least in its group. Groups are numbered below `count`."""
+    xp = namespace(values)
+    if xp is np:
+        least = np.full(count, np.inf)
+        np.minimum.at(least, groups, values)
+        return least[groups]
+    # CuPy's `minimum.at` rounds to float32.
+    order = xp.lexsort(xp.stack([values, groups.astype(np.float64)]))
+    return values[order[xp.searchsorted(groups[order], groups)]]
+
+
 def solve_stack(matrices: Array, rhs: Array) -> Array | None:
     """Solve each matrix with its row of `rhs`. A singular one gives None, or on a GPU a row of NaN."""
     try:

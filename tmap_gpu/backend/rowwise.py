@@ -9,6 +9,7 @@ columns to the host, and `Device.column` sends one back.
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,17 @@ def _dot(left: Array, right: Array) -> Array:
 
 
 def total(values: Array) -> Array:
-    if type(values) is np.ndarray and values.size == values.shape[-1]:
+    if type(values) is not np.ndarray:
+        return _reduced(_total, values)
+    if values.size == values.shape[-1] and (values.size or len(values) <= 1):
         return np.add.reduce(values, None)
     return values.sum(axis=-1, keepdims=True)
 
 
 def count(mask: Array) -> Array:
-    if type(mask) is np.ndarray and mask.size == mask.shape[-1]:
+    if type(mask) is not np.ndarray:
+        return _reduced(_total, mask)
+    if mask.size == mask.shape[-1]:
         return np.float64(np.count_nonzero(mask))
     return mask.sum(axis=-1, keepdims=True, dtype=np.float64)
 
@@ -53,9 +58,45 @@ def largest(values: Array) -> Array:
     """The maximum, or zero if there are no values."""
     if not values.size:
         return np.float64(0.0)
-    if type(values) is np.ndarray and values.size == values.shape[-1]:
+    if type(values) is not np.ndarray:
+        return _reduced(_largest, values)
+    if values.size == values.shape[-1]:
         # `argmax` finds a NaN too, and starts up far sooner than `max`.
         return values.flat[values.argmax()]
+    return values.max(axis=-1, keepdims=True)
+
+
+def any_true(mask: Array) -> bool:
+    """Whether any entry of an array of any shape is true. It waits for the device."""
+    return bool(read(count(mask.reshape(-1)))[0] if is_device_array(mask) else mask.any())
+
+
+def all_true(mask: Array) -> bool:
+    return bool(read(count(mask.reshape(-1)))[0] == mask.size if is_device_array(mask) else mask.all())
+
+
+def _reduced(kernel: Callable[[Array], Array], values: Array) -> Array:
+    """Reduce the last axis of a device's array, or of a symbol, with a kernel of ours.
+
+    CuPy's give a row of any length to one block, and some take seconds to compile.
+    """
+    if not is_device_array(values):
+        return kernel(values)
+    shape, width = (*values.shape[:-1], 1), values.shape[-1]
+    if not values.size:
+        return namespace(values).zeros(shape)
+    if width == 1 or values.dtype.kind in "iu":
+        values = values.astype(np.float64)
+    return values if width == 1 else kernel(values.reshape(-1, width)).reshape(shape)
+
+
+@fused
+def _total(values: Array) -> Array:
+    return values.sum(axis=-1, keepdims=True)
+
+
+@fused
+def _largest(values: Array) -> Array:
     return values.max(axis=-1, keepdims=True)
 
 

@@ -12,13 +12,14 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 
-from ..backend import EPS, Array, dot, fused, largest, namespace, read, slices, total, true_float32
+from ..backend import EPS, Array, all_true, dot, fused, largest, namespace, read, slices, total, true_float32
 from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
 from .mixed import MixedColumns
 from .norms import column_norms, estimated_norms
 from .shadow import Shadow
+from .sketch import sketch
 
 # Beyond this, products of unscaled columns could overflow or vanish in float32.
 EXTREME_SCALE = 1e20
@@ -38,8 +39,10 @@ NORM_PROBES = 8
 class Block:
     def __init__(self, matrix: Matrix, weights: Array, *, center: bool, rescale: bool) -> None:
         """`weights`, one row of them, weigh the rows in means and norms."""
-        self.mean_weight, least = (1.0, 1.0) if weights is None else read(weights.mean(), weights.min())
-        self._hides_rows = least * HIDDEN_LENGTH**2 < self.mean_weight
+        self.mean_weight = 1.0 if weights is None else read(total(weights))[0] / weights.size
+        self._hides_rows = weights is not None and not all_true(
+            weights >= self.mean_weight / HIDDEN_LENGTH**2
+        )
         self._relative = None if weights is None else weights[0] / self.mean_weight
         self.matrix, self.weights, self.center, self.rescale = matrix, weights, center, rescale
         self.device = matrix.device
@@ -56,7 +59,7 @@ class Block:
         self._store: Matrix = matrix
         self._shadow = Shadow(self.device, matrix.shape)
         self._mixed: MixedColumns | None = None
-        self._extreme, self._product_cost = False, 0.0
+        self._extreme, self._large_means, self._product_cost = False, False, 0.0
 
     def __len__(self) -> int:
         return len(self.index)
@@ -130,6 +133,16 @@ class Block:
 
         return product
 
+    def sketch(self, probes: int) -> Array:
+        """`sketch.sketch` of the columns of A that the block holds."""
+        return sketch(
+            self.rmatvec, self.device, self.matrix.shape[0], probes, self.weights, center=self.center
+        )
+
+    def sample_gram(self, positions: Array) -> Array:
+        """The Gram matrix of a few columns, under the block's own row weights."""
+        return self.gram(positions, self._relative)
+
     def paired(self, slots: Array, classes: int) -> Block:
         """The block for products only: see `Matrix.paired`."""
         part = copy.copy(self)
@@ -165,7 +178,10 @@ class Block:
         """Weighted sums of squares of the columns, near enough for a preconditioner."""
         if self._extreme or not self.matrix.has_columns:
             return self.unit_norm**2 * (total(weights) / weights.shape[1])
-        return self._store.squares(Columns(center=self._pending), weights) * self.scale**2
+        if self._pending is None or self._large_means:
+            return self._store.squares(Columns(center=self._pending), weights) * (self.scale * self.scale)
+        squares, sums = self._store.squares(Columns(), weights), self._store.rmatvec(weights)
+        return _centred_squares(squares, sums, total(weights), self._pending, self.scale)
 
     def weighted_norms(self, weights: Array) -> Array:
         """Weighted norms of the columns: exact, or estimated if A has only products."""
@@ -290,6 +306,7 @@ class Block:
             if offset > LARGE_MEAN:
                 self._store, self._pending = self._store.centered(self.mean) or (self._store, self.mean)
                 self.stored_norm = self._with_means()
+        self._large_means = offset > LARGE_MEAN
         self._product_cost = self._store.product_cost() if len(self) else 0.0
         large = self._product_cost > MIXED_STEPS * self.device.step_overhead
         tame = self.rescale and not self._extreme and offset < SMALL_MEAN
@@ -314,6 +331,12 @@ def _to_store(
 @fused
 def _from_store(product: Array, scale: Array, pending: Array | None, sums: Array) -> Array:
     return (product if pending is None else product - pending * sums) * scale
+
+
+@fused
+def _centred_squares(squares: Array, sums: Array, mass: Array, mean: Array, scale: Array) -> Array:
+    """From sums over the columns as they are stored. This cancels if a mean is large."""
+    return abs(squares - mean * (2 * sums - mean * mass)) * (scale * scale)
 
 
 @fused

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..backend import Array, fill_holes, largest, read, scatter, times, times_rows, total
+from ..backend import Array, all_true, fill_holes, largest, read, scatter, times, times_rows, total
 from ..matrices.base import GEMM_SPEED, HEADROOM
 from .block import Block
 
@@ -37,11 +37,9 @@ class Grams:
         if weights is not None and self.groups > 1:
             own: Array = 1.0 if block.weights is None else block.weights
             held_out = own - weights
-            least, touched, uncovered = read(
-                held_out.min(), (held_out > 0).mean(), abs(held_out.sum(axis=0) - own).max()
-            )
-            if least >= 0 and touched < 0.5 - 0.5 / self.groups + 1e-9:
-                self._held_out, self._covering = held_out, not uncovered
+            touched = read(total((held_out > 0).reshape(-1)))[0] / held_out.size
+            if touched < 0.5 - 0.5 / self.groups + 1e-9 and all_true(held_out >= 0):
+                self._held_out, self._covering = held_out, all_true(held_out.sum(axis=0) == own)
         #: The matrices, in the corners of larger ones. With held-out rows, the block's own comes last.
         self.buffer = self.device.xp.empty((self.groups + (self._held_out is not None), 0, 0))
         #: Each group's weighted means of the columns, if they are not the zeros of the block's own.

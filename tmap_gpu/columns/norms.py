@@ -48,20 +48,20 @@ def estimated_norms(matrix: Matrix, weights: Array | None, *, center: bool) -> A
         if weights is not None:
             r = r * xp.sqrt(weights)
         if center:
-            r = r - r.mean() * (1.0 if weights is None else weights)
+            r = r - total(r) / m * (1.0 if weights is None else weights)
         return abs(matrix.rmatvec(r))
 
-    total = probe()
+    sizes = probe()
     if n >= MANY_COLUMNS:
-        unit = total / largest(total)
-        rms = xp.sqrt((unit * unit).mean())
+        unit = sizes / largest(sizes)
+        rms = xp.sqrt(total(unit * unit) / n)
         # Normal draws have mean |x| = 0.80 rms, and no draw beyond 7 rms.
-        shape, peak = read(unit.mean() / rms, 1 / rms)
+        shape, peak = read(total(unit) / (n * rms), 1 / rms)
         if shape > 0.75 and peak < 7:
-            return xp.ones(n) * (rms * largest(total))
+            return xp.ones(n) * (rms * largest(sizes))
     for _ in range(PROBES - 1):
-        total = xp.hypot(total, probe())
-    return total / PROBES**0.5
+        sizes = xp.hypot(sizes, probe())
+    return sizes / PROBES**0.5
 
 
 def standard_deviations(matrix: Matrix, weights: Array | None) -> Array:

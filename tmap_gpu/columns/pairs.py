@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import Array, fill_holes, read, safe_norm, scatter
+from ..backend import Array, count, fill_holes, read, safe_norm, scatter
 from ..matrices.classes import ClassMatrix
 from .block import Block
 
@@ -25,7 +25,7 @@ class PairBlock(Block):
         wanted[used] = True
         staying = wanted[columns.index]
         wanted[columns.index] = False
-        joining, kept = xp.flatnonzero(wanted), int(read(staying.sum())[0])
+        joining, kept = xp.flatnonzero(wanted), int(read(count(staying))[0])
         if getattr(ridge, "ndim", 0):
             ridge = scatter(ridge, new % n, n)[joining]
         if len(joining) or kept < len(columns):
@@ -35,6 +35,13 @@ class PairBlock(Block):
         for name in ("mean", "scale", "inverse", "unit_norm", "stored_norm", "penalty_scale"):
             setattr(self, name, getattr(columns, name)[self.position])
         self._products = columns.paired(self._slots, self.classes)
+
+    def sketch(self, probes: int) -> Array:
+        return self.columns.sketch(probes)
+
+    def sample_gram(self, positions: Array) -> Array:
+        owner = self.owner[positions]
+        return self.columns.sample_gram(self.position[positions]) * (owner[:, None] == owner)
 
     def by_class(self, u: Array) -> Array:
         """Values on the pairs, as a row over `columns` for each class of each problem."""

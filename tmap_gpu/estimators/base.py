@@ -18,8 +18,8 @@ import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from .. import checks, containers, inputs
-from ..backend import CPU, Array, read, to_host
+from .. import checks, containers, inputs, limits
+from ..backend import CPU, Array, all_true, device_of, to_host, working_on
 from ..caller import CALLER, Caller
 from ..extras import require
 from ..inputs import MAX_ITER
@@ -33,7 +33,20 @@ class EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.Converg
     """Caught by filters for either library's warning."""
 
 
-ESTIMATOR = Caller("X", "y", "Input X contains NaN or infinity", EstimatorConvergenceWarning)
+ESTIMATOR = Caller(
+    matrix="X",
+    targets="y",
+    not_finite="Input X contains NaN or infinity",
+    warning=EstimatorConvergenceWarning,
+    gap_tol="tol",
+    to_resume="",
+    if_stalled=" Rounding error prevents progress. Raise tol, or strengthen the penalty.",
+    for_many_columns="",
+    for_many_classes="LogisticRegression",
+)
+# Parameters that count as true or false, and the words that scikit-learn gives a meaning in them.
+SWITCHES = ("warm_start", "refit", "use_legacy_attributes", "verbose", "dual", "copy_X", "precompute")
+SWITCH_WORDS = {"precompute": ("auto",)}
 
 
 @contextmanager
@@ -96,6 +109,7 @@ class LinearEstimator(BaseEstimator):
     ) -> Iterator[tuple[Any, Array, Array]]:
         """Yield X, y, and the weights or None, with X's device current and the weights on it."""
         with as_estimator():
+            check_switches(**{name: value for name, value in vars(self).items() if name in SWITCHES})
             if y is None:
                 raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
             source, y = self._features(X, reset=True), containers.dense(y, "y")
@@ -141,15 +155,14 @@ class LinearEstimator(BaseEstimator):
         with as_estimator():
             source = self._features(X, reset=False)
             device, dtype, matrix = source.home, output_dtype(source), as_it_lies(source)
-        with device.current(), np.errstate(all="ignore"):
+        with as_estimator(), working_on(device, source):
             z = matrix.matvec(device.put(coef, dtype)).T + device.put(np.asarray(intercept), dtype)
             # Some BLAS libraries skip zero multipliers, and would miss a NaN in such a column.
             probe = z if coef.all() else matrix.matvec(device.xp.full(source.shape[1], 1e-10, dtype=dtype))
-            if not read(device.xp.isfinite(probe).all())[0]:
+            if not all_true(device.xp.isfinite(probe)):
                 raise ValueError(f"{ESTIMATOR.not_finite}, or values whose products overflow")
             if offset is not None:
-                shifts = checks.vector(offset, "offset", len(z), f"X has {len(z)} rows", device)
-                z = z + checks.require_finite(shifts, "offset")
+                z = z + offset_like(z, offset)
             z = (z if finish is None else finish(z)).astype(dtype, copy=False)
         if source.kind != "dask":
             return z
@@ -167,6 +180,27 @@ class LinearEstimator(BaseEstimator):
 
 def output_dtype(X: Any) -> Any:
     return np.float32 if inputs.is_float32(X.dtype) else np.float64
+
+
+def within_bounds(coef: Array, bounds: Any, dtype: Any) -> Array:
+    """Coefficients in `dtype`, with none rounded past a bound. The last axis is that of the columns of X."""
+    limit = inputs.checked_bounds(bounds, False, coef.shape[-1], "", CPU, dtype)
+    return (coef if limit is None else limit.clip(coef).reshape(coef.shape)).astype(dtype, copy=False)
+
+
+def offset_like(z: Array, offset: Any) -> Array:
+    """A checked offset, in the shape and on the device of predictions with one row for each row of X."""
+    m, classes = len(z), z[0].size
+    rows, _ = inputs.checked_offsets(offset, classes, m, f"X has {m} rows", device_of(z), False)
+    assert rows is not None
+    return rows(slice(0, 1)).reshape(classes, m).T.reshape(z.shape)
+
+
+def check_switches(**given: Any) -> None:
+    """Refuse text where a flag is meant."""
+    for name, value in given.items():
+        if isinstance(value, str | bytes) and not is_unset(value) and value not in SWITCH_WORDS.get(name, ()):
+            checks.switch(value, name)
 
 
 def gamma_per_alpha(job: Job) -> float:
@@ -206,6 +240,7 @@ def is_unset(value: Any) -> bool:
 
 def number_list(values: Any, name: str, check: Callable[[Any, str], float] = checks.number) -> list[float]:
     """One number or several, each checked."""
+    limits.check_grid(limits.entries(values), name)
     entries = to_host(containers.dense(values, name)).ravel().tolist()
     if not entries:
         raise ValueError(f"{name} is empty")

@@ -17,6 +17,13 @@ def checked_rule(rule: Any) -> str:
     return rule
 
 
+def standard_error(errors: Array) -> Array:
+    """Of the mean over the last axis. It takes no squares, which could overflow or vanish."""
+    folds = errors.shape[-1]
+    deviations = abs(errors - errors.mean(axis=-1, keepdims=True))
+    return np.hypot.reduce(deviations, axis=-1) / (folds * max(folds - 1, 1)) ** 0.5
+
+
 def within_one_standard_error(alphas: Array, errors: Array, best: int) -> int:
     """The largest alpha whose mean error is within one standard error of the best one's.
 
@@ -24,5 +31,5 @@ def within_one_standard_error(alphas: Array, errors: Array, best: int) -> int:
     """
     mean = errors.mean(axis=1)
     with np.errstate(invalid="ignore"):
-        close = mean <= mean[best] + errors[best].std() / max(errors.shape[1] - 1, 1) ** 0.5
+        close = mean <= mean[best] + standard_error(errors[best])
     return int(np.where(close, alphas, -1.0).argmax()) if close.any() else best

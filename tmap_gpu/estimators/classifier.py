@@ -10,16 +10,16 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import checks, containers
+from .. import checks, containers, limits
 from ..algorithm.monitor import Monitor
-from ..backend import Array, device_of, namespace, to_host
+from ..backend import Array, any_true, device_of, namespace, to_host
 from ..caller import warn
 from ..jobs.answers import Answers
 from ..jobs.data import Data
 from ..jobs.job import Job
 from ..losses import softplus
 from . import penalties
-from .base import LinearEstimator, on_host, output_dtype, reported_gap
+from .base import LinearEstimator, on_host, output_dtype, reported_gap, within_bounds
 from .callbacks import CallbackSupport, monitoring, with_callbacks
 
 
@@ -39,24 +39,27 @@ class Classifier(ClassifierMixin, LinearEstimator):
         found = super().get_params(deep)
         return found | {name: vars(self)[name] for name in ("penalty", "l1_ratio") if name in vars(self)}
 
-    def decision_function(self, X: Any) -> Array:
-        """Where X lives: the log-odds of ``classes_[1]``, or with more classes a logit for each."""
+    def decision_function(self, X: Any, *, offset: Any = None) -> Array:
+        """Where X lives: the log-odds of ``classes_[1]``, or with more classes a logit for each.
+
+        `offset` is added to them, as in `fit`. The other predictions and `score` take it too.
+        """
         self._require_fitted()
         pick = 0 if len(self.classes_) == 2 else slice(None)
-        return self._linear_scores(X, self._dense_coef()[pick], self.intercept_[pick])
+        return self._linear_scores(X, self._dense_coef()[pick], self.intercept_[pick], offset)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, offset: Any = None) -> Array:
         """Labels: where X lives if they are numbers, and otherwise on the host."""
-        z = self._logits(X)
+        z = self._logits(X, offset)
         with device_of(z).current():
             chosen = (z > 0).astype(np.int64) if z.ndim == 1 else z.argmax(axis=1)
             if self.classes_.dtype.kind in "biuf":
                 return device_of(z).put(self.classes_)[chosen]
             return self.classes_[to_host(chosen)]
 
-    def predict_log_proba(self, X: Any) -> Array:
+    def predict_log_proba(self, X: Any, *, offset: Any = None) -> Array:
         """Log-probabilities, a column for each of `classes_`."""
-        z = self._logits(X)
+        z = self._logits(X, offset)
         with device_of(z).current():
             xp = namespace(z)
             if z.ndim == 1:
@@ -64,19 +67,21 @@ class Classifier(ClassifierMixin, LinearEstimator):
             z = z - z.max(axis=1, keepdims=True)
             return z - xp.log(xp.exp(z).sum(axis=1, keepdims=True))
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Any, *, offset: Any = None) -> Array:
         """Probabilities, a column for each of `classes_`."""
-        logs = self.predict_log_proba(X)
+        logs = self.predict_log_proba(X, offset=offset)
         with device_of(logs).current():
             return namespace(logs).exp(logs)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """The accuracy of the predictions."""
         y, weights = on_host(y, "y"), on_host(sample_weight, "sample_weight")
-        return accuracy_score(y, to_host(self.predict(X)), sample_weight=weights)
+        return accuracy_score(y, to_host(self.predict(X, offset=offset)), sample_weight=weights)
 
-    def _logits(self, X: Any) -> Array:
-        z = containers.dense(self.decision_function(X), "X")
+    def _logits(self, X: Any, offset: Any) -> Array:
+        # A subclass's `decision_function` need not know of offsets.
+        z = self.decision_function(X) if offset is None else self.decision_function(X, offset=offset)
+        z = containers.dense(z, "X")
         return device_of(z).put(z, np.float64)
 
     def _encode(self, y: Array, X: Any) -> Array:
@@ -88,7 +93,11 @@ class Classifier(ClassifierMixin, LinearEstimator):
                 raise ValueError(f"y has missing labels, or labels of mixed types: {error}") from error
             if classes.dtype.kind == "f" and not np.isfinite(classes).all():
                 raise ValueError("Input y contains NaN or infinity")
-            check_classification_targets(classes)
+            # scikit-learn warns if most rows are the only one of their class, so it must see that few are.
+            rows = np.resize(classes, min(len(y), 2 * len(classes)))
+            if classes.dtype.kind != "f" or (classes == classes.round()).all():
+                limits.check_classes(len(classes), X.shape)
+            check_classification_targets(rows)
             if len(classes) < 2:
                 raise ValueError(f"y holds one class ({classes[0]}); logistic regression needs two classes")
             self.classes_ = classes
@@ -104,9 +113,10 @@ class Classifier(ClassifierMixin, LinearEstimator):
                 "multi_class='ovr' is ignored, and the model is multinomial. For one class against the rest, "
                 "wrap the estimator in sklearn.multiclass.OneVsRestClassifier."
             )
-        return super()._job(
-            X, y, self._class_weighted(y, weights), loss="multinomial" if many else "logistic"
-        )
+        weights = self._class_weighted(y, weights)
+        if self.class_weight is not None and not any_true(weights > 0):
+            raise ValueError("class_weight leaves no row with a weight above zero")
+        return super()._job(X, y, weights, loss="multinomial" if many else "logistic", **model)
 
     def _class_weighted(self, b: Array, weights: Array) -> Array:
         if self.class_weight is None:
@@ -153,7 +163,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
 
     def _set_solution(self, coef: Array, intercept: Array, dtype: Any) -> None:
         self.intercept_: Array = np.array(intercept, dtype=dtype, ndmin=1)
-        self.coef_ = coef.astype(dtype).reshape(len(self.intercept_), -1)
+        self.coef_ = within_bounds(coef.reshape(len(self.intercept_), -1), self.bounds, dtype)
 
 
 @dataclass(repr=False, eq=False)
@@ -179,8 +189,11 @@ class LogisticRegression(CallbackSupport, Classifier):
     warm_start: bool = False
 
     @with_callbacks
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> LogisticRegression:
-        """Fit to X and labels y, which may be any values."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> LogisticRegression:
+        """Fit to X and labels y, which may be any values.
+
+        `offset` is added to each row's log-odds. With more than two classes it has a column for each.
+        """
         given = self.get_params(deep=False)
         (alpha,), (l1_ratio,) = penalties.resolve(given, "C", "alpha", "l1_ratio")
         with (
@@ -195,7 +208,7 @@ class LogisticRegression(CallbackSupport, Classifier):
                 raise ValueError(
                     f"warm_start needs the classes and the {start.shape[1]} columns that the last fit had"
                 )
-            with self._job(X, b, weights) as (job, data):
+            with self._job(X, b, weights, offset=offset) as (job, data):
                 settings = alpha, l1_ratio, start, output_dtype(X)
                 self.n_iter_ = np.array([self._fit_at(job, data, *settings, monitor)])
         return self

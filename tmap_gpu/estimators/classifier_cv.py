@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from ..backend import Array, to_host
+from .. import limits
+from ..backend import CPU, Array, to_host
 from ..caller import warn
 from ..jobs.data import Data
 from ..jobs.job import Job
@@ -18,7 +20,7 @@ from . import penalties
 from .base import is_unset, on_host, output_dtype
 from .choice import checked_rule, within_one_standard_error
 from .classifier import Classifier
-from .folds import Folds
+from .folds import Folds, splitter_for
 from .routing import Splitting, routing_enabled
 from .scoring import Scoring
 
@@ -51,31 +53,42 @@ class LogisticRegressionCV(Splitting, Classifier):
     use_legacy_attributes: bool = True
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        groups: Any = None,
+        **params: Any,
     ) -> LogisticRegressionCV:
-        """Choose the penalty by `scoring` on held-out rows, then fit to all rows."""
+        """Choose the penalty by `scoring` on held-out rows, then fit to all rows.
+
+        `offset` is added to each row's log-odds. With more than two classes it has a column for each.
+        """
         given, scoring = self.get_params(deep=False), Scoring(self.scoring)
         self.alphas_, self.l1_ratios_ = penalties.resolve(given, "Cs", "alphas", "l1_ratios")
         checked_rule(self.rule)
         self.Cs_: Array = penalties.given_Cs(given, self.alphas_)
         for_splitter, for_scorer = self._route(sample_weight, groups, params)
         with self._fitting(X, y, sample_weight) as (X, y, weights):
-            b = self._encode(y, X)
-            labels, codes = to_host(y), to_host(b)
-            # By default there are five folds, or as many as the largest class can fill.
-            cv = max(2, min(5, np.bincount(codes.astype(int)).max())) if self.cv is None else self.cv
-            splitter, reweigh = check_cv(cv, labels, classifier=True), partial(self._class_weighted, codes)
-            folds = Folds(splitter, X, labels, weights, for_splitter, reweigh, partial(_one_class, codes))
+            b, labels = self._encode(y, X), to_host(y)
+            folds = self._folds(X, labels, to_host(b), weights, for_splitter)
             if for_scorer is None:
                 for_scorer = {} if weights is None else {"sample_weight": weights}
-            with self._job(X, b, weights) as (job, data):
-                scores, points, n_iter = self._cross_validate(job, data, folds, labels, scoring, for_scorer)
+            with self._job(X, b, weights, offset=offset) as (job, data):
+                search = self._cross_validate(job, data, folds, labels, scoring, for_scorer)
+                scores, comparable, points, n_iter = search
                 usable = self._scored(scores, folds)
-                best = self._choose(job, data, scores[usable], points[usable], output_dtype(X))
+                if (compared := ~np.isnan(comparable).all(axis=(1, 2))).any():
+                    usable = compared
+                else:
+                    comparable = scores
+                best = self._choose(job, data, comparable[usable], points[usable], output_dtype(X))
         self._publish(best, scores, points if self.fit_intercept else points[..., :-1], n_iter)
         return self
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, **params: Any) -> float:
         """The predictions' score under `scoring`."""
         scoring, method = Scoring(self.scoring), f"{type(self).__name__}.score"
         metadata = {} if sample_weight is None else {"sample_weight": on_host(sample_weight, "sample_weight")}
@@ -85,7 +98,10 @@ class LogisticRegressionCV(Splitting, Classifier):
             metadata = router.route_params(caller="score", params=metadata)["scorer"]["score"]
         elif params:
             raise TypeError(f"{method} got {', '.join(params)}, but scoring asks for no metadata")
-        logits, point = to_host(self._logits(X)).T, np.column_stack([self._dense_coef(), self.intercept_])
+        logits, point = (
+            to_host(self._logits(X, offset)).T,
+            np.column_stack([self._dense_coef(), self.intercept_]),
+        )
         return scoring.one(self.classes_, point, logits, on_host(y, "y"), metadata)
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -106,28 +122,52 @@ class LogisticRegressionCV(Splitting, Classifier):
         calls = MethodMapping().add(caller="fit", callee="score").add(caller="score", callee="score")
         return router if scorer is None else router.add(scorer=scorer, method_mapping=calls)
 
+    def _folds(
+        self, X: Any, labels: Array, codes: Array, weights: Array | None, metadata: dict[str, Any]
+    ) -> Folds:
+        # By default there are five folds, or as many as the largest class can fill.
+        cv = max(2, min(5, np.bincount(codes.astype(int)).max())) if self.cv is None else self.cv
+        points = limits.check_grid(len(self.l1_ratios_) * len(self.alphas_), "l1_ratios times Cs or alphas")
+        reweigh, defect = partial(self._class_weighted, codes), partial(_one_class, codes)
+        with warnings.catch_warnings():
+            # A fold may lack a class.
+            warnings.filterwarnings("ignore", "The least populated class")
+            return Folds(splitter_for(cv, labels), X, labels, weights, metadata, points, reweigh, defect)
+
     def _cross_validate(
         self, job: Job, data: Data, folds: Folds, labels: Array, scoring: Scoring, metadata: dict[str, Any]
     ) -> tuple[Array, ...]:
-        """The scores, the coefficients and intercepts, and the iterations, as (fold, C, l1 ratio, ...)."""
-        grid = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
+        """The scores, those to choose by, the coefficients and intercepts, and the iterations.
+
+        Each is laid out as (fold, C, l1 ratio, ...). A held-out row of a class that its fold never trained on
+        is as wrong at every C, but would swell the standard error. So ``rule="1se"`` chooses without those.
+        """
+        grid, classes = np.tile(self.alphas_, (len(self.l1_ratios_), 1)), job.matrix.classes
+        shape, point = (folds.count, grid.size), (classes, job.matrix.single.shape[1] + 1)
+        limits.check_room(math.prod(shape + point), CPU, "coefs_paths_", "Use fewer folds in cv, or fewer Cs")
         answers = folds.solve(job, data, grid, self.l1_ratios_, power=-1, progress=bool(self.verbose))
-        shape = (folds.count, grid.size)
-        scores, n_iter = np.full(shape, np.nan), np.zeros(shape, dtype=int)
-        points = np.full((*shape, job.matrix.classes, job.matrix.single.shape[1] + 1), np.nan)
+        scores, comparable = np.full((2, *shape), np.nan)
+        points, n_iter = np.full(shape + point, np.nan), np.zeros(shape, dtype=int)
+        codes: Array = np.searchsorted(self.classes_, labels)
+
+        def score(points: Array, logits: Array, rows: Array) -> Array:
+            held_out = {name: _on_rows(value, name, rows, len(labels)) for name, value in metadata.items()}
+            return scoring.held_out(self.classes_, points, logits, labels[rows], held_out)
+
         for task, fold in enumerate(folds.usable):
             k, numbers, first = fold.number, task * grid.size + np.arange(grid.size), 0
             points[k, ..., :-1] = answers.full(numbers).reshape(points[k, ..., :-1].shape)
             points[k, ..., -1] = answers.intercept[numbers].reshape(grid.size, -1)
             n_iter[k] = np.maximum(answers.n_iter[numbers], 1)
-            held_out = {
-                name: _on_rows(value, name, fold.test, len(labels)) for name, value in metadata.items()
-            }
-            for logits in fold.predictions(job, answers, numbers):
+            known = np.isin(codes[fold.test], codes[folds.training_weights(fold) > 0])
+            for logits in map(to_host, fold.predictions(job, data, answers, numbers)):
                 part, first = slice(first, first + len(logits)), first + len(logits)
-                rows = to_host(logits), labels[fold.test], held_out
-                scores[k, part] = scoring.held_out(self.classes_, points[k, part], *rows)
-        arrays = scores, points, n_iter
+                scores[k, part] = score(points[k, part], logits, fold.test)
+                if self.rule == "best" or known.all():
+                    comparable[k, part] = scores[k, part]
+                elif fold.test_weights[known].any():
+                    comparable[k, part] = score(points[k, part], logits[..., known], fold.test[known])
+        arrays = scores, comparable, points, n_iter
         return tuple(
             array.reshape(folds.count, *grid.shape, *array.shape[2:]).swapaxes(1, 2) for array in arrays
         )

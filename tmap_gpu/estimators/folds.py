@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.model_selection import check_cv
 
+from .. import limits
 from ..backend import Array, device_of, is_sparse, slices, to_host
 from ..caller import warn
 from ..jobs.answers import Answers
@@ -22,27 +26,36 @@ class Fold(NamedTuple):
     test: Array
     test_weights: Array
 
-    def predictions(self, job: Job, answers: Answers, numbers: Array) -> Iterator[Array]:
+    def predictions(self, job: Job, data: Data, answers: Answers, numbers: Array) -> Iterator[Array]:
         """The held-out predictions of a few of these problems at a time, as (problem, [class,] row)."""
         device, rows = job.device, job.device.put(self.test)
+        offset = device.xp.zeros(len(rows))
+        if data.offsets is not None:
+            offset = data.offsets(slice(0, 1)).reshape(job.matrix.classes, -1)[:, rows]
         for part in slices(len(numbers), device.batch_entries // job.matrix.prediction_length(len(rows))):
             columns, values = answers.dense(numbers[part])
-            z = device.put(answers.intercept[numbers[part]][..., None])
-            if len(columns):
-                product = job.matrix.predict(device.put(columns), device.put(values), rows).reshape(
-                    *z.shape[:-1], -1
-                )
-                product += z
-                yield product
-            else:
-                yield z + device.xp.zeros(len(rows))
+            intercepts = device.put(answers.intercept[numbers[part]][..., None])
+            if not len(columns):
+                yield intercepts + offset
+                continue
+            z = job.matrix.predict(device.put(columns), device.put(values), rows)
+            z = z.reshape(*intercepts.shape[:-1], -1)
+            z += intercepts if data.offsets is None else intercepts + offset
+            yield z
+
+
+def splitter_for(cv: Any, labels: Array | None = None) -> Any:
+    """scikit-learn's reading of `cv`. With class labels, a number of folds means stratified ones."""
+    if isinstance(cv, Iterable) and not hasattr(cv, "split") and not isinstance(cv, str):
+        cv = list(islice(cv, limits.MOST_FOLDS + 1))
+    return check_cv(cv, labels, classifier=labels is not None)
 
 
 class Folds:
-    """The folds of a splitter, on the host.
+    """The folds of a splitter, on the host, each of which is to be fitted at this many `points` of a grid.
 
     `reweigh` turns a fold's training weights into those to fit with, and `defect` says what is wrong
-    with them, if anything.
+    with those, if anything.
     """
 
     def __init__(
@@ -52,6 +65,7 @@ class Folds:
         y: Array,
         weights: Array | None,
         metadata: dict[str, Any],
+        points: int,
         reweigh: Callable[[Array], Array] = lambda weights: weights,
         defect: Callable[[Array], str | None] = lambda _: None,
     ) -> None:
@@ -62,10 +76,16 @@ class Folds:
             with device_of(X).current():
                 X = X.copy().tocsr()
         self.usable: list[Fold] = []
-        problems, rows = [], np.arange(m)
-        for number, (train, test) in enumerate(splitter.split(X, to_host(y), **metadata)):
+        problems, rows, y = [], np.arange(m), to_host(y)
+        # Not every splitter can count its folds, or takes the same arguments for that.
+        announced = 0
+        with suppress(AttributeError, TypeError, NotImplementedError):
+            announced = int(splitter.get_n_splits(X, y, **metadata))
+        _check_count(announced, points)
+        for number, (train, test) in enumerate(splitter.split(X, y, **metadata)):
+            _check_count(number + 1, points)
             counts, test = np.bincount(rows[to_host(train)], minlength=m), rows[to_host(test)]
-            trained, tested = counts * self.weights, self.weights[test]
+            trained, tested = reweigh(counts * self.weights), self.weights[test]
             if not (trained.any() and tested.any()):
                 side = "test" if trained.any() else "training"
                 problems.append(f"fold {number} has zero weight in all its {side} rows")
@@ -88,11 +108,11 @@ class Folds:
 
         An alpha is multiplied by this `power` of the fold's total weight.
         """
-        totals = np.array([self._training_weights(fold).sum() for fold in self.usable])[:, None, None]
+        totals = np.array([self.training_weights(fold).sum() for fold in self.usable])[:, None, None]
         strengths = alphas / totals if power < 0 else alphas * totals**power
 
         def weights(part: slice) -> Array:
-            return job.device.put(np.array([self._training_weights(fold) for fold in self.usable[part]]))
+            return job.device.put(np.array([self.training_weights(fold) for fold in self.usable[part]]))
 
         data = data._replace(size=len(self.usable), weights=weights, reweighted=True)
         answers = job.solve(
@@ -101,7 +121,12 @@ class Folds:
         answers.warn("fits on the folds")
         return answers
 
-    def _training_weights(self, fold: Fold) -> Array:
+    def training_weights(self, fold: Fold) -> Array:
         packed = fold.packed
         counts = np.unpackbits(packed, count=len(self.weights)) if packed.dtype == np.uint8 else packed
         return self.reweigh(counts * self.weights)
+
+
+def _check_count(folds: int, points: int) -> None:
+    limits.check_folds(folds)
+    limits.check_problems(folds * points, "The folds of cv times the grid's points", "Use fewer of either")

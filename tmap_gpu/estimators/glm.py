@@ -13,7 +13,7 @@ from ..backend import CPU, Array, device_of, read, to_host
 from ..jobs.job import Job
 from ..losses import Logistic, LogLinked, Loss, as_loss
 from ..problem.datafit import DataFit
-from .base import as_estimator, checked_l1_ratio, on_host, output_dtype, parsed
+from .base import as_estimator, checked_l1_ratio, offset_like, on_host, output_dtype, parsed
 from .regressor import Regressor
 from .regressor_cv import Search
 
@@ -36,29 +36,27 @@ class Generalised(Regressor):
         return self._linear_scores(X, self._dense_coef(), self.intercept_, offset, self._mean)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
-        """The share of the best constant's deviance that is explained. For least squares it is R squared."""
+        """The share of the null model's deviance that is explained. For least squares it is R squared.
+
+        The null model is the offset plus the best constant.
+        """
         self._require_fitted()
         z = on_host(self._linear_scores(X, self._dense_coef(), self.intercept_, offset), "X")[None]
         with as_estimator(), np.errstate(all="ignore"):
             y = checks.vector(parsed(on_host(y, "y")), "y", z.size, f"X has {z.size} rows", CPU)
             weights = inputs.checked_sample_weight(sample_weight, len(y), CPU)
             weights = np.ones(len(y)) if weights is None else weights
-            counted = weights > 0
-            y, z, weights = (
-                checks.require_finite(y, "y")[None, counted],
-                z[:, counted],
-                weights[None, counted],
-            )
+            shifts = offset_like(y, 0.0 if offset is None else offset)
+            rows = checks.require_finite(y, "y"), z[0], shifts, weights
+            y, z, shifts, weights = (values[None, weights > 0] for values in rows)
             loss, b = self._loss().prepared(y, None, intercept=False)
             deviance = (loss.deviance(z.astype(np.float64), b) * weights).sum()
-            if y.min() == y.max():
-                return float(deviance == 0)
-            constant = DataFit(self._loss(), y, weights, None, intercept=True).rows_at(0 * y).z
-            return float(1 - deviance / (loss.deviance(constant, b) * weights).sum())
+            null = _null_deviance(self._loss(), y, weights, shifts)
+            return float(1 - deviance / null if null else deviance == 0)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson" or isinstance(self.loss, LogLinked)
+        tags.target_tags.positive_only = self.loss in ("poisson", "gamma") or isinstance(self.loss, LogLinked)
         return tags
 
     def _loss(self) -> Loss:
@@ -147,6 +145,20 @@ class SparseGLMCV(Generalised, Search):
         self._note_labels(y)
         loss, b = job.loss.prepared(y, None, intercept=False)
         return loss.deviance, b, partial(_defect, job, to_host(y))
+
+
+def _null_deviance(loss: Loss, y: Array, weights: Array, offset: Array) -> float:
+    """Of the offset plus the best constant."""
+    if loss.quadratic:
+        y, offset = y - offset, 0 * offset
+    if np.ptp(y) == 0 and np.ptp(offset) == 0:
+        return 0.0
+    try:
+        fit = DataFit(loss, y, weights, offset, intercept=True)
+    except ValueError:
+        # One class, or no count at all: an infinite constant fits exactly.
+        return 0.0
+    return float((fit.loss.deviance(fit.rows_at(0 * y).z, fit.b) * weights).sum())
 
 
 def _defect(job: Job, y: Array, weights: Array) -> str | None:

@@ -6,12 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, containers, inputs
-from ..backend import Array
+from .. import checks, containers, inputs, limits
+from ..backend import CPU, Array
 from ..inputs import MAX_ITER
 from ..matrices.placement import recognise
-from .base import as_estimator, checked_l1_ratio, output_dtype, parsed, reported_gap
-from .grids import alpha_grids
+from .base import (
+    as_estimator,
+    check_switches,
+    checked_l1_ratio,
+    output_dtype,
+    parsed,
+    reported_gap,
+    within_bounds,
+)
+from .grids import alpha_grids, grid_length
 
 # Keywords of `tmap_gpu.solve` that may be among the extra parameters, and those of coordinate descent.
 PASSED = ("max_iter", "sample_weight", "device", "penalty_weights", "bounds", "standardize")
@@ -49,7 +57,9 @@ def enet_path(
     """
     if unknown := set(params) - {"tol", *PASSED, *IGNORED}:
         raise ValueError(f"Unexpected parameters in params: {', '.join(sorted(unknown))}")
-    ratio, tol = checked_l1_ratio(l1_ratio), params.get("tol")
+    flags = {"precompute": precompute, "copy_X": copy_X, "check_input": check_input}
+    check_switches(verbose=verbose, return_n_iter=return_n_iter, **flags)
+    ratio, tol, length = checked_l1_ratio(l1_ratio), params.get("tol"), grid_length(alphas, n_alphas)
     settings: dict[str, Any] = {"max_iter": MAX_ITER} | {
         name: params[name] for name in PASSED if name in params
     }
@@ -61,12 +71,14 @@ def enet_path(
                 "y has several columns, which in scikit-learn's paths means a multi-task penalty. That is "
                 "not supported: fit each column, or use tmap_gpu.solve_many"
             )
+        limits.check_room(length * source.shape[1], CPU, "The coefficients at all alphas", "Use fewer alphas")
         with inputs.job(source.data, y, dtype=np.float64, **settings) as (job, data):
-            (grid,) = alpha_grids(job, data, [ratio], alphas, n_alphas, eps)
+            (grid,) = alpha_grids(job, data, [ratio], alphas, length, eps)
             strengths = job.total_weight * grid[None, None]
             answers = job.solve(data, strengths * ratio, strengths * (1 - ratio), progress=bool(verbose))
             answers.warn("alphas")
-    coefs = answers.full(np.arange(len(grid)), output_dtype(source)).T
+            dtype = output_dtype(source)
+            coefs = within_bounds(answers.full(np.arange(len(grid)), dtype), params.get("bounds"), dtype).T
     found = (
         grid,
         coefs[None] if y.ndim == 2 else coefs,
@@ -98,6 +110,7 @@ def lasso_path(
     >>> lasso_path([[1.0], [1.0]], [3.0, 3.0], alphas=[1.0, 2.0])[1].round(6)
     array([[1., 2.]])
     """
+    check_switches(precompute=precompute, copy_X=copy_X)
     grid: dict[str, Any] = {"eps": eps, "n_alphas": n_alphas, "alphas": alphas}
     return enet_path(
         X, y, l1_ratio=1.0, verbose=verbose, return_n_iter=return_n_iter, positive=positive, **grid, **params

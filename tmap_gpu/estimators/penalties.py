@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sklearn
 
-from .. import checks
+from .. import checks, limits
 from ..backend import Array
 from ..caller import warn
 from ..extras import version_of
@@ -72,7 +72,7 @@ def _grid(value: Any, name: str) -> Array:
         return np.array([check(value, name)])
     if isinstance(value, numbers.Integral):
         decades = 4 if name == "Cs" else -4
-        return np.logspace(-decades, decades, checks.count(value, name, least=1))
+        return np.logspace(-decades, decades, limits.check_grid(checks.count(value, name, least=1), name))
     return np.array(number_list(value, name, check))
 
 
@@ -121,7 +121,7 @@ def report_in_force(estimator: Any) -> None:
 
 
 def _ratio_in_force(state: dict[str, Any]) -> Any:
-    penalty, ratio = state["penalty"], state["l1_ratio"]
+    penalty, ratio = state["penalty"], state.get("l1_ratio")
     if penalty is None or (isinstance(penalty, str) and penalty in FIXED_RATIOS):
         return float(penalty == "l1")
     return 1.0 if ratio is None else ratio

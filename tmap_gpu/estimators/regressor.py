@@ -16,12 +16,14 @@ from ..jobs.data import Data
 from ..jobs.job import Job
 from .base import (
     LinearEstimator,
+    check_switches,
     checked_l1_ratio,
     gamma_per_alpha,
     on_host,
     output_dtype,
     parsed,
     reported_gap,
+    within_bounds,
 )
 from .paths import enet_path
 
@@ -78,7 +80,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         answers = job.solve(data, strength * l1_ratio, strength * (1 - l1_ratio), starts=starts)
         answers.warn("targets")
         pick = 0 if data.size == 1 else slice(None)
-        self.coef_ = answers.full(np.arange(data.size), dtype)[pick]
+        self.coef_ = within_bounds(answers.full(np.arange(data.size), dtype), self.bounds, dtype)[pick]
         intercepts = answers.intercept.astype(dtype)
         self.intercept_: Array = (intercepts[0] if flat else intercepts) if self.fit_intercept else 0.0
         self.dual_gap_ = reported_gap(answers.gap, answers.residual)[pick] / total
@@ -102,6 +104,7 @@ class SingleAlpha(LeastSquares):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> SingleAlpha:
         """Fit to X and y, which may have several columns. Input is always checked."""
+        check_switches(check_input=check_input)
         alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
         with (
             self._fitting(X, y, sample_weight, many_targets=True) as (X, y, weights),

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from sklearn.model_selection import check_cv
 
+from .. import limits
 from ..backend import Array, to_host
 from ..jobs.answers import Answers
 from ..jobs.data import Data
 from ..jobs.job import Job
 from .base import checked_l1_ratio, number_list, output_dtype, parsed
 from .choice import checked_rule, within_one_standard_error
-from .folds import Fold, Folds
-from .grids import alpha_grids, is_listed
+from .folds import Fold, Folds, splitter_for
+from .grids import alpha_grids, grid_length, is_listed
 from .paths import lasso_path
 from .regressor import LeastSquares, Regressor
 from .routing import Splitting
@@ -38,14 +38,16 @@ class Search(Splitting, Regressor):
     ) -> Array:
         """Choose the penalty and fit to all rows. Returns the errors, as (ratio, alpha, fold) squeezed."""
         ratios, rule = number_list(self.l1_ratio, "l1_ratio", checked_l1_ratio), checked_rule(self.rule)
+        length = grid_length(self.alphas, getattr(self, "n_alphas", None))
+        points = limits.check_grid(len(ratios) * length, "l1_ratio times alphas")
         for_splitter, _ = self._route(sample_weight, groups, params)
         with (
             self._fitting(X, y, sample_weight) as (X, y, weights),
             self._job(X, parsed(y), weights, **model) as (job, data),
         ):
             measure, targets, defect = self._scorer(job, data.targets(slice(0, 1)))
-            folds = Folds(check_cv(self.cv), X, y, weights, for_splitter, defect=defect)
-            grids = alpha_grids(job, data, ratios, self.alphas, getattr(self, "n_alphas", None), self.eps)
+            folds = Folds(splitter_for(self.cv), X, y, weights, for_splitter, points, defect=defect)
+            grids = alpha_grids(job, data, ratios, self.alphas, length, self.eps)
             answers = folds.solve(
                 job, data, grids, np.array(ratios), power=int(not job.loss.mean), progress=bool(self.verbose)
             )
@@ -97,9 +99,8 @@ def _errors(
         job.device.put(fold.test),
         job.device.put(fold.test_weights[counted] / fold.test_weights.sum()),
     )
-    y, offset = targets[:, rows], data.offsets and data.offsets(slice(0, 1))[:, rows]
-    parts = fold.predictions(job, answers, numbers)
-    return np.concatenate([to_host(measure(z if offset is None else z + offset, y) @ shares) for z in parts])
+    y, parts = targets[:, rows], fold.predictions(job, data, answers, numbers)
+    return np.concatenate([to_host(measure(z, y) @ shares) for z in parts])
 
 
 def _squared_errors(z: Array, y: Array) -> Array:

@@ -3,22 +3,33 @@
 from __future__ import annotations
 
 import copy
+import math
+import warnings
+from contextlib import suppress
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
-from sklearn.metrics import get_scorer
+from scipy.special import logsumexp, softmax
+from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.metrics import get_scorer, roc_auc_score
 
 from ..backend import EPS, Array
 from ..losses import softplus
 from .base import is_unset
 from .classifier import Classifier
 
+# How scikit-learn's warnings begin if they are about the classes in a set of rows.
+FOLD_WARNINGS = (
+    "The number of unique classes|y_pred contains classes|No positive class found|A single label was found"
+    "|Only one class is present"
+)
+
 
 class HeldOut(Classifier):
-    """One point of a path, as a scorer sees it. Its X is the logits, computed once for the whole path."""
+    """One point of a path, as a scorer sees it. Its X is the logits, computed once, with any offset."""
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Any, *, offset: Any = None) -> Array:
         return X[:, 0] if X.shape[1] == 1 else X
 
 
@@ -64,23 +75,48 @@ class Scoring:
             # As in scikit-learn, the second of two classes is the positive one whatever its label.
             classes, labels = np.arange(len(classes)), codes
         pairs = zip(points, logits, strict=True)
-        return np.array([self.one(classes, point, z, labels, metadata) for point, z in pairs])
+        with warnings.catch_warnings():
+            # A path's first models predict one class, and a fold may hold few rows of a class, or none.
+            warnings.simplefilter("ignore", UndefinedMetricWarning)
+            warnings.filterwarnings("ignore", FOLD_WARNINGS)
+            return np.array([self.one(classes, point, z, labels, metadata) for point, z in pairs])
 
     def one(self, classes: Array, point: Array, z: Array, labels: Array, metadata: dict[str, Any]) -> float:
         """The score of one model. A scorer that refuses the rows as they are gets them in a form it knows."""
-        z = np.atleast_2d(z).T
-        try:
+        z, known = np.atleast_2d(z).T, np.isin(labels, classes).all()
+        if not known:
             return self._call(classes, point, z, labels, metadata)
-        except ValueError as refusal:
-            if not np.isin(labels, classes).all():
-                raise
-            codes = np.searchsorted(classes, labels.reshape(-1))
-            for form in (classes, np.arange(len(classes))):
-                try:
-                    return self._with_every_class(form, point, z, codes, metadata)
-                except (ValueError, TypeError):
-                    continue
+        codes = np.searchsorted(classes, labels.reshape(-1))
+        if len(classes) > 2 and self.name and self.name.startswith("roc_auc_ov"):
+            return _area_under_curve(self.name, z, codes, metadata.get("sample_weight"))
+        refusal = None
+        try:
+            if not np.isnan(score := self._call(classes, point, z, labels, metadata)):
+                return score
+        except ValueError as error:
+            refusal = error
+        for attempt, form in product(
+            (self._with_every_class, self._on_present_classes), (classes, np.arange(len(classes)))
+        ):
+            with suppress(ValueError, TypeError):
+                score, refusal = attempt(form, point, z, codes, metadata), None
+                if not np.isnan(score):
+                    return score
+        if refusal is not None:
             raise refusal
+        return math.nan
+
+    def _on_present_classes(
+        self, classes: Array, point: Array, z: Array, codes: Array, metadata: dict[str, Any]
+    ) -> float:
+        """Score the model that chooses among the classes of these rows only."""
+        present = np.unique(codes)
+        if not 2 <= len(present) < len(classes):
+            raise ValueError("no class can be left out")
+        point, z = point[present], z[:, present]
+        if len(present) == 2:
+            point, z = np.diff(point, axis=0), np.diff(z, axis=1)
+        return self._call(classes[present], point, z, classes[codes], metadata)
 
     def _with_every_class(
         self, classes: Array, point: Array, z: Array, codes: Array, metadata: dict[str, Any]
@@ -101,3 +137,23 @@ class Scoring:
         model = HeldOut()
         model.classes_, model.coef_, model.intercept_ = classes, point[:, :-1], point[:, -1]
         return self.scorer(model, z, labels, **metadata)
+
+
+def _area_under_curve(name: str, z: Array, codes: Array, weights: Array | None) -> float:
+    """scikit-learn's scores for several classes, over those that have weight. Its own need every class."""
+    chances, weights = softmax(z, axis=1), np.ones(len(z)) if weights is None else weights
+    totals = np.bincount(codes, weights)
+    (present,) = totals.nonzero()
+    if len(present) < 2:
+        return math.nan
+    if "ovo" in name:
+        contests = [
+            (k, (codes == k) | (codes == j), totals[k] + totals[j]) for k, j in permutations(present, 2)
+        ]
+    else:
+        contests = [(k, weights > 0, totals[k]) for k in present]
+    areas = [
+        roc_auc_score(codes[rows] == k, chances[rows, k], sample_weight=weights[rows])
+        for k, rows, _ in contests
+    ]
+    return float(np.average(areas, weights=[size for *_, size in contests] if "weighted" in name else None))

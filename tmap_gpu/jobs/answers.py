@@ -21,18 +21,11 @@ if TYPE_CHECKING:
 
 R = TypeVar("R", bound=PathResult)
 
-ADVICE = {
-    Status.CONVERGED: ("Converged", ""),
-    Status.STOPPED: ("Stopped by the callback", " Pass x0=result.x to go on."),
-    Status.MAX_ITER: (
-        "Reached max_iter",
-        " Raise max_iter, or pass x0=result.x to go on. With no penalty there may be no minimum.",
-    ),
-    Status.STALLED: (
-        "Stalled",
-        " Rounding error, or a wrong derivative or rmatvec if you supplied one, prevents progress."
-        " Loosen the tolerance, raise gamma, or use float64.",
-    ),
+OPENINGS = {
+    Status.CONVERGED: "Converged",
+    Status.STOPPED: "Stopped by the callback",
+    Status.MAX_ITER: "Reached max_iter",
+    Status.STALLED: "Stalled",
 }
 
 
@@ -51,11 +44,15 @@ def describe(
         figures.append(f"residual {residual:.1e} (tol {tolerance.residual:g})")
     if tolerance.gap is not None:
         measure = "relative violation of optimality" if math.isnan(gap) else "relative duality gap"
-        figures.append(f"{measure} {error:.1e} (gap_tol {tolerance.gap:g})")
+        figures.append(f"{measure} {error:.1e} ({caller().gap_tol} {tolerance.gap:g})")
         if violation > COORDINATE_SLACK * tolerance.gap >= COORDINATE_SLACK * error:
             figures.append(f"a coordinate misses its optimality condition by {violation:.1e}")
-    start, advice = ADVICE[status]
-    return f"{start} after {n_iter} iterations: {' and '.join(figures)}.{advice}"
+    advice = {
+        Status.STOPPED: caller().to_resume,
+        Status.MAX_ITER: f" Raise max_iter. With no penalty there may be no minimum.{caller().to_resume}",
+        Status.STALLED: caller().if_stalled,
+    }
+    return f"{OPENINGS[status]} after {n_iter} iterations: {' and '.join(figures)}.{advice.get(status, '')}"
 
 
 class Answers:

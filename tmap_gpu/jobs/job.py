@@ -13,7 +13,7 @@ from ..algorithm.driver import Outcome, Solver, Start
 from ..algorithm.monitor import Monitor
 from ..algorithm.rules import History, rules_for
 from ..algorithm.stopping import Tolerance
-from ..backend import Array, Device, read
+from ..backend import Array, Device, all_true, read, total
 from ..columns.norms import standard_deviations
 from ..losses import Family
 from ..matrices.base import Matrix
@@ -58,7 +58,7 @@ class Job:
     def total_weight(self) -> float:
         """The sum of the row weights."""
         with self.device.current():
-            return self.matrix.single.shape[0] if self._weights is None else read(self._weights.sum())[0]
+            return self.matrix.single.shape[0] if self._weights is None else read(total(self._weights))[0]
 
     def gamma_max(self, data: Data, l2: float) -> float:
         """For the one task of `data`."""
@@ -147,7 +147,7 @@ class Job:
             spreads = standard_deviations(matrix.single, weights) if data.reweighted else self._spreads
         per_column = map(matrix.for_each_class, (penalty_weights, spreads))
         self.space.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
-        if spreads is not None and not read(self.device.xp.isfinite(spreads).all())[0]:
+        if spreads is not None and not all_true(self.device.xp.isfinite(spreads)):
             self.space.refuse(spreads)
 
     @cached_property

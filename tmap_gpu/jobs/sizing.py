@@ -17,6 +17,8 @@ GRAM_COST = 200.0
 NOVELTY = 0.3
 # A product that costs this many CG overheads leaves none worth sharing.
 ALONE_STEPS = 25
+# A product that costs fewer than this many leaves nothing to save by a smaller working set.
+LOCAL_STEPS = 4
 # No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
 MOST_PROBLEMS = 1024
 # A matrix with no more entries than this is iterated on whole: choosing columns would cost more.
@@ -62,6 +64,11 @@ def goes_alone(matrix: Matrix, *, quadratic: bool) -> bool:
     return (
         matrix.sparse and not quadratic and matrix.product_cost() > ALONE_STEPS * matrix.device.step_overhead
     )
+
+
+def fills_locally(matrix: Matrix) -> bool:
+    """Whether a working set that suits each stretch of a path is worth the further batches."""
+    return matrix.product_cost() > LOCAL_STEPS * matrix.device.step_overhead
 
 
 def is_tiny(matrix: Matrix) -> bool:

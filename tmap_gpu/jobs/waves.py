@@ -10,7 +10,7 @@ import numpy as np
 from ..algorithm.direct import KEPT_ENTRIES
 from ..algorithm.driver import Start
 from ..algorithm.working_set import trim
-from ..backend import Array, larger
+from ..backend import Array
 from ..batch import as_column
 from ..problem.regression import Regression
 from . import schedule, sizing
@@ -18,10 +18,6 @@ from .answers import Answers
 
 if TYPE_CHECKING:
     from .job import Job
-
-# Near its solution a problem learns to do without damping. The next one, far away and with other curvatures,
-# starts with at least this constant: undamped steps there have had to be shortened a billionfold.
-FAR_DAMPING = 0.01
 
 
 class Waves:
@@ -40,7 +36,8 @@ class Waves:
         space, tasks = self.job.space, np.arange(len(numbers))[:, None, None]
         strengths = (self.gammas + self.l2s)[numbers[0, 0]]
         tiny = space.whole and sizing.is_tiny(space.matrix)
-        for wave in schedule.waves(strengths, local=not space.whole, tiny=tiny, alone=self.alone):
+        local = not space.whole and sizing.fills_locally(space.matrix)
+        for wave in schedule.waves(strengths, local=local, tiny=tiny, alone=self.alone):
             own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
             task = np.broadcast_to(tasks, (*numbers.shape[:2], len(wave.places))).ravel()
             # Problems with no penalty have no duality gap, and are judged in another way.
@@ -71,8 +68,6 @@ class Waves:
         else:
             columns, values = answers.dense(left if right is None else np.concatenate([left, right]))
             c = as_column(answers.c[left])
-            if right is None and not job.loss.quadratic:
-                c = larger(c, min(FAR_DAMPING, job.space.options.c))
             if right is not None:
                 ends, share = np.split(values, 2), self._share(own, left, right)
                 # Other losses gain nothing by thinning, and some could overflow at such a start.
@@ -83,6 +78,8 @@ class Waves:
             # This start spans the whole stretch, so it has the columns that later batches will need.
             trim(problem, gamma)
         solver, self._jumped = job.solver(problem, cold=start is None, c=c), right is None
+        if left is not None and right is None and not job.loss.quadratic:
+            solver.rules.prepare_for_jump()
         known = Start.NEAR if right is not None else Start.UNKNOWN if left is None and start else Start.FAR
         for outcome in solver.run(gamma, known):
             answers.record(own[outcome.places], outcome)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .base import Family, Loss
@@ -23,10 +25,11 @@ __all__ = [
     "softplus",
 ]
 
-NAMED: dict[str, type[Family]] = {
+NAMED: dict[str, Callable[[], Family]] = {
     "squared": Squared,
     "logistic": Logistic,
     "poisson": Poisson,
+    "gamma": partial(Tweedie, power=2),
     "huber": Huber,
     "multinomial": Multinomial,
 }

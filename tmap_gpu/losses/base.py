@@ -72,6 +72,10 @@ class Loss(Family, ABC):
         """For a loss with straight parts, a curvature to damp with there."""
         raise NotImplementedError
 
+    def smoothed(self, factor: float) -> Loss:
+        """For a loss with straight parts: one with their slopes, and a curved part this much wider."""
+        raise NotImplementedError
+
     @abstractmethod
     def change(self, z: Array, dz: Array, b: Array) -> Array:
         """value(z + dz) - value(z), accurate even when far smaller than either."""

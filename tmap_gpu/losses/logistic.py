@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, Traceable, namespace, read
+from ..backend import Array, Traceable, count, fetch, fused, namespace
 from ..caller import caller
 from .base import Loss
 from .rates import Poisson
@@ -14,29 +14,20 @@ class Logistic(Loss, Traceable):
     mean = True
 
     def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
-        xp, positive, counted = namespace(b), b == 1, True if active is None else active
-        signed = (positive | (b == -1)).all(axis=1)
-        labelled, mixed = read(
-            (signed | (positive | (b == 0)).all(axis=1)).all(),
-            ((positive & counted).any(axis=1) & (~positive & counted).any(axis=1)).all(),
-        )
-        name = caller().targets
-        if not labelled:
-            valid, mixed = read(
-                (signed | ((b >= 0) & (b <= 1)).all(axis=1)).all(),
-                (((b > 0) & counted).any(axis=1) & (~positive & counted).any(axis=1)).all(),
+        kinds = _count_labels(b, None if active is True else active)
+        not_signs, not_bits, not_shares, positives, negatives = fetch(*kinds)
+        xp, name, labelled = namespace(b), caller().targets, np.all((not_signs == 0) | (not_bits == 0))
+        if not np.all((not_signs == 0) | (not_shares == 0)):
+            raise ValueError(
+                f"{name} must hold two classes, labelled -1 and 1 or 0 and 1, or proportions from 0 to "
+                f"1, for the logistic loss. Pass {name} == label to choose the positive class, or for "
+                f"more classes use {caller().for_many_classes}"
             )
-            if not valid:
-                raise ValueError(
-                    f"{name} must hold two classes, labelled -1 and 1 or 0 and 1, or proportions from 0 to "
-                    f"1, for the logistic loss. Pass {name} == label to choose the positive class, or for "
-                    "more classes loss='multinomial'"
-                )
-        if not mixed and active is not None:
+        if active is not None and not np.all((positives > 0) & (negatives > 0)):
             raise ValueError(
                 f"{name} holds one class among the rows with weight; the logistic loss needs two classes"
             )
-        return (self, xp.where(positive, 1.0, -1.0)) if labelled else (Proportions(), xp.maximum(b, 0.0))
+        return (self, _signs(b)) if labelled else (Proportions(), xp.maximum(b, 0.0))
 
     def expected(self, z: Array) -> Array:
         return namespace(z).exp(-softplus(-z))
@@ -97,6 +88,19 @@ class Proportions(Logistic):
         # The divergence of two chances is the sum of those of each outcome's rate.
         divergence = Poisson().fenchel_gap
         return divergence(-softplus(-z), shrink, b) + divergence(-softplus(z), shrink, 1 - b)
+
+
+@fused
+def _count_labels(b: Array, active: Array | None) -> tuple[Array, ...]:
+    """Labels that are not -1 or 1, not 0 or 1, and not in [0, 1]; active labels above 0, and below 1."""
+    positive, negative = (b > 0, b < 1) if active is None else ((b > 0) & active, (b < 1) & active)
+    wrong = count(abs(b) != 1), count((b != 0) & (b != 1)), count(~((b >= 0) & (b <= 1)))
+    return *wrong, count(positive), count(negative)
+
+
+@fused
+def _signs(b: Array) -> Array:
+    return namespace(b).where(b == 1, 1.0, -1.0)
 
 
 def softplus(t: Array) -> Array:

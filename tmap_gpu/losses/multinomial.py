@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, device_of, namespace, read, to_host
+from ..backend import Array, count, device_of, fetch, largest, namespace, read, to_host
 from ..caller import caller
 from .base import Family
 from .logistic import Logistic
@@ -53,7 +53,7 @@ class Multinomial(Family):
         """b becomes 1 at each row's own class, and 0 elsewhere."""
         own = b[:, None, :] == namespace(b).arange(self.classes)[:, None]
         counted = own if active is None or active is True else own & active[:, None, :]
-        if read(counted.any(axis=2).sum(axis=1).min())[0] < 2:
+        if np.min(*fetch(count(count(counted)[:, :, 0] > 0))) < 2:
             raise ValueError(
                 f"{caller().targets} holds one class among the rows with weight; "
                 "the multinomial loss needs at least two classes"
@@ -88,7 +88,7 @@ class Multinomial(Family):
         """The change of each row's loss, accurate even when it is tiny."""
         xp, step = namespace(dz), dz - over_classes(dz, own)
         near = xp.log1p(over_classes(here.chances, xp.expm1(step)))[:, 0]
-        if read(abs(step).max())[0] <= SHORT_STEP:
+        if read(largest(abs(step).reshape(-1)))[0] <= SHORT_STEP:
             return near
         # A long step would overflow or cancel above, and is safe to subtract.
         far = self.softmax(z + dz, own, 1 - own).value - here.value

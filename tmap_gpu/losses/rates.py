@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..backend import Array, Traceable, namespace, read
+import numpy as np
+
+from ..backend import Array, Traceable, any_true, count, fetch, namespace
 from ..caller import caller
 from ..checks import number
 from .base import Loss
@@ -18,12 +20,9 @@ class LogLinked(Loss, Traceable):
 
     def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
         name, kind = caller().targets, type(self).__name__
-        negative, some = read(
-            (b < 0).any(), ((b > 0) & (True if active is None else active)).any(axis=1).all()
-        )
-        if negative:
+        if any_true(b < 0):
             raise ValueError(f"{name} has negative entries, but the {kind} loss needs counts or rates")
-        if intercept and not some:
+        if intercept and not np.all(*fetch(count((b > 0) & (True if active is None else active)))):
             raise ValueError(
                 f"{name} is zero in every row with weight, so the {kind} intercept is minus infinity"
             )
@@ -80,8 +79,10 @@ class Tweedie(LogLinked):
             raise ValueError(f"power must be from 1 to 2, not {self.power:g}")
 
     def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
-        if self.power == 2 and read((b <= 0).any())[0]:
-            raise ValueError(f"{caller().targets} must be positive for the Tweedie loss with power=2")
+        if self.power == 2 and any_true(b <= 0):
+            raise ValueError(
+                f"{caller().targets} must be positive for the Gamma loss, which is Tweedie with power=2"
+            )
         return super().prepared(b, active, intercept=intercept)
 
     def value(self, z: Array, b: Array) -> Array:

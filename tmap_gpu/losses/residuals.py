@@ -62,6 +62,9 @@ class Huber(Loss, Traceable):
         distance = abs(z - b)
         return namespace(z).where(distance > self.threshold, self.threshold / distance, 0.0)
 
+    def smoothed(self, factor: float) -> Loss:
+        return Scaled(Huber(threshold=factor * self.threshold), 1 / factor)
+
     def change(self, z: Array, dz: Array, b: Array) -> Array:
         r = z - b
         before = self.derivative(z, b)
@@ -74,3 +77,30 @@ class Huber(Loss, Traceable):
 
 
 Huber.__module__ = "tmap_gpu"
+
+
+class Scaled(Loss, Traceable):
+    """A Huber loss times a positive number."""
+
+    has_straight_parts = True
+
+    def __init__(self, loss: Huber, factor: float) -> None:
+        self.loss, self.factor = loss, factor
+
+    def value(self, z: Array, b: Array) -> Array:
+        return self.factor * self.loss.value(z, b)
+
+    def derivative(self, z: Array, b: Array) -> Array:
+        return self.factor * self.loss.derivative(z, b)
+
+    def curvature(self, z: Array, b: Array) -> Array:
+        return self.factor * self.loss.curvature(z, b)
+
+    def secant(self, z: Array, b: Array) -> Array:
+        return self.factor * self.loss.secant(z, b)
+
+    def change(self, z: Array, dz: Array, b: Array) -> Array:
+        return self.factor * self.loss.change(z, dz, b)
+
+    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+        return self.factor * self.loss.fenchel_gap(z, shrink, b)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..backend import EPS, Array, device_of, largest, namespace, read
+from ..backend import EPS, Array, any_true, device_of, largest, namespace
 from ..checks import returned_vector
 from .base import Loss
 
@@ -53,6 +53,6 @@ class UserLoss(Loss):
         pairs = zip(*device.xp.broadcast_arrays(z, b), strict=True)
         rows = [returned_vector(function(*pair), f"loss.{method}", z.shape[1], device) for pair in pairs]
         result = device.xp.stack(rows)
-        if not trial and read(namespace(z).isnan(result).any())[0]:
+        if not trial and any_true(namespace(z).isnan(result)):
             raise ValueError(f"loss.{method} returned NaN")
         return result

@@ -14,6 +14,7 @@ import numpy as np
 from ..backend import (
     Array,
     device_of,
+    dot,
     fetch,
     read,
     safe_norm,
@@ -36,6 +37,8 @@ GRAM_ROWS = 1024
 CACHE_BYTES, UNCACHED_COST = 2**25, 2.5
 # A float32 inner product errs by about eps * |a| * |r| at most in practice; this is the margin on top.
 FLOAT32_ERROR = 16 * float(np.finfo(np.float32).eps)
+# Outside this range for the sum of its squares, float32 products with a matrix could vanish or overflow.
+FLOAT32_SQUARES = (1e-20, 1e38)
 
 
 def is_mapped(array: Array) -> bool:
@@ -178,14 +181,17 @@ class DenseMatrix(Matrix):
 
     @cached_property
     def _column_norm_bound(self) -> float:
-        """The Frobenius norm of a float32 array, or infinity where float32 cannot compute it."""
+        """The Frobenius norm of a float32 array, or infinity if float32 products with it are not safe."""
         if not self.contiguous:
             return np.inf
         flat = self.lines.reshape(-1)
-        # Pieces keep each float32 sum short enough to be accurate.
-        jobs = [partial(flat[part].dot, flat[part]) for part in slices(flat.size, 2**22)]
-        total = sum(read(*run_all(jobs, 1 if self.device.is_gpu or len(jobs) <= 4 else thread_limit())))
-        return total**0.5 if total > 1e-20 else np.inf
+        if self.device.is_gpu:
+            (squares,) = read(dot(flat, flat))
+        else:
+            # Pieces keep each float32 sum short enough to be accurate.
+            jobs = [partial(flat[part].dot, flat[part]) for part in slices(flat.size, 2**22)]
+            squares = sum(map(float, run_all(jobs, 1 if len(jobs) <= 4 else thread_limit())))
+        return squares**0.5 if FLOAT32_SQUARES[0] < squares < FLOAT32_SQUARES[1] else np.inf
 
 
 class CenteredColumns(Matrix):

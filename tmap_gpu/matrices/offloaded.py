@@ -59,9 +59,9 @@ class OffloadedMatrix(Matrix):
         """Columns cut from the host matrix: on the device if they are sparse and fit, else where they are."""
         strips = columns.strips if isinstance(columns, ThreadedStack) else [columns]
         parts = [strip.compressed for strip in strips if isinstance(strip, sparse.SparseMatrix)]
-        # Twelve bytes an entry, and as much again for the squares and the free columns.
+        # Twelve bytes an entry, as many for the copy by rows, and again for the squares and the free columns.
         entries = sum(part.nnz for part in parts)
-        if parts and 24 * entries <= self.budget and sparse.indexable(entries, columns.shape, self.device):
+        if parts and 36 * entries <= self.budget and sparse.indexable(entries, columns.shape, self.device):
             return sparse.upload(self.host.device.sparse.vstack(parts), self.device)
         return OffloadedMatrix(columns, self.device)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Device, read, to_host
+from ..backend import Array, Device, count, largest, read, to_host
 from ..checks import returned_vector
 from .base import Columns, Matrix
 
@@ -81,6 +81,8 @@ class OperatorMatrix(Matrix):
         result = getattr(self.operator, method)(vector.astype(self.dtype))
         result = returned_vector(result, f"A.{method}", length, self.device)
         # A trial step may overflow on its own, which is no fault of the operator.
-        innocent = self.device.xp.isfinite(result).all() | ~(abs(vector).max() < self._safe_size)
+        innocent = (count(self.device.xp.isfinite(result)) == length) | ~(
+            largest(abs(vector)) < self._safe_size
+        )
         self._finite[method] = innocent & self._finite[method]
         return result

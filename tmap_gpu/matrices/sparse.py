@@ -10,7 +10,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import Array, Device, device_of, namespace, read, slices, to_host
+from ..backend import (
+    Array,
+    Device,
+    all_true,
+    dense_rows,
+    device_of,
+    entry_columns,
+    fused,
+    is_canonical,
+    largest,
+    marked_canonical,
+    namespace,
+    read,
+    to_host,
+    total,
+    with_values,
+)
 from ..threads import run_all, thread_limit
 from .base import Columns, ColumnView, Matrix
 from .classes import PairedColumns
@@ -33,48 +49,47 @@ DENSE_FILL = 0.4
 PAIRED_SHARE = 0.6
 # A Gram matrix may be centred after it is formed if that leaves this share of each diagonal entry.
 CENTERED_SHARE = 0.05
-# A matrix with more entries than this is centred in this many pieces.
-PIECE_ENTRIES, PIECES = 2**18, 16
+# A matrix with more entries than this many of the device's tiles is centred in this many pieces.
+WHOLE_TILES, PIECES = 4, 16
 
 
 class SparseMatrix(Matrix):
-    """One compressed matrix. All but the products need it to be CSC without duplicates."""
+    """One compressed matrix. All but the products need it to be CSC, and on a GPU all need it canonical."""
 
     sparse = True
 
     def __init__(self, compressed: Any) -> None:
-        self.compressed, self.transposed = compressed, compressed.T
-        self.shape = compressed.shape
-        self.device = device_of(compressed.data)
+        self.shape, self.device = compressed.shape, device_of(compressed.data)
+        self.compressed = marked_canonical(compressed) if self.device.is_gpu else compressed
+        self.transposed = self.compressed.T
+        self._multiplied = False
 
     def matvec(self, x: Array) -> Array:
         self.passes += 1
-        return _times_rows(self.compressed, x)
+        repeated, self._multiplied = self._multiplied, True
+        return _times_rows(self._by_rows if repeated and self.device.is_gpu else self.compressed, x)
 
     def rmatvec(self, r: Array) -> Array:
         self.passes += 1
         return _times_rows(self.transposed, r)
 
     def fits_dense(self, index: Array) -> int:
-        (stored,) = read(self._counts[index].sum())
-        full = stored >= DENSE_FILL * self.shape[0] * len(index)
+        full = self._stored(index) >= DENSE_FILL * self.shape[0] * len(index)
         return min(self.shape[1], 2 * len(index)) if full else 0
 
     def restrict(self, index: Array) -> SparseMatrix:
         return SparseMatrix(_as_type(self.compressed[:, index], np.float64))
 
     def narrow(self, index: Array) -> Matrix:
-        (stored,) = read(self._counts[index].sum())
-        return (
-            self.restrict(index) if stored < NARROW_SHARE * self.compressed.nnz else ColumnView(self, index)
-        )
+        few = self._stored(index) < NARROW_SHARE * self.compressed.nnz
+        return self.restrict(index) if few else ColumnView(self, index)
 
     def host_strips(self) -> tuple[list[Any], int] | None:
         return None if self.device.is_gpu else ([self.compressed], 1)
 
     def paired(self, slots: Array, classes: int) -> Matrix:
         (m, n), xp = self.shape, self.device.xp
-        (stored,) = read(self._counts[slots % n].sum())
+        stored = self._stored(slots % n)
         if stored > PAIRED_SHARE * classes * self.compressed.nnz or max(stored, classes * m) >= 2**31:
             return self
         pairs = self.restrict(slots % n)
@@ -94,21 +109,19 @@ class SparseMatrix(Matrix):
 
     def shifted(self, center: Array) -> SparseMatrix:
         """The matrix with `center` taken off the stored entries of each column."""
-        return SparseMatrix(self._transposed_with(self._transform(Columns(center=center))).T)
+        return SparseMatrix(with_values(self.compressed, self._transform(Columns(center=center))))
 
     def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         chosen = self._chosen(index).compressed
-        height = 16 * self.device.tile_entries // chosen.shape[1]
-        if height >= self.shape[0]:
-            yield slice(None), chosen.toarray()
-            return
-        by_rows = chosen.tocsr()
-        for rows in slices(self.shape[0], height):
-            yield rows, by_rows[rows].toarray()
+        return dense_rows(chosen, 16 * self.device.tile_entries // chosen.shape[1])
 
     def squares(self, columns: Columns, weights: Array | None) -> Array:
         plain = columns.center is None and columns.scale is None
-        if not plain and columns.index is None and self.compressed.nnz > PIECE_ENTRIES:
+        if (
+            not plain
+            and columns.index is None
+            and self.compressed.nnz > WHOLE_TILES * self.device.tile_entries
+        ):
             # Centring makes several copies of the entries.
             return self._squares_in_parts(columns, weights, self.shape[1] // PIECES + 1)
         chosen = self._chosen(columns.index)
@@ -117,15 +130,13 @@ class SparseMatrix(Matrix):
         if plain:
             return _times_rows(chosen._squared, weights)
         stored = chosen._transform(columns)
-        total = _times_rows(chosen._transposed_with(stored * stored), weights)
+        squares = _times_rows(chosen._transposed_with(stored * stored), weights)
         if columns.center is None:
-            return total
+            return squares
         xp = self.device.xp
-        mass = weights.sum(axis=-1, keepdims=True)
-        absent = mass - _times_rows(chosen._transposed_with(xp.ones(stored.size)), weights)
-        # What rounding leaves of `absent` in a full column would swamp a small spread.
-        absent = xp.where(absent > 1e-12 * mass, absent, 0.0)
-        return total + absent * columns.transform(xp.zeros(chosen.shape[1])) ** 2
+        present = _times_rows(chosen._transposed_with(xp.ones(stored.size)), weights)
+        zero = columns.transform(xp.zeros(chosen.shape[1]))
+        return _with_zeros(squares, present, total(weights), zero).reshape(squares.shape)
 
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         chosen = self._chosen(columns.index)
@@ -176,10 +187,10 @@ class SparseMatrix(Matrix):
 
     def _cancels(self, columns: Columns, weights: Array | None) -> bool:
         """Whether some column is so near its mean that centring after the product would lose accuracy."""
-        if columns.center is None or read(self._counts.max())[0] <= self.shape[0] / 2:
+        if columns.center is None or read(largest(self._counts))[0] <= self.shape[0] / 2:
             return False
         whole = self.squares(Columns(scale=columns.scale), weights)
-        return not read((self.squares(columns, weights) >= CENTERED_SHARE * whole).all())[0]
+        return not all_true(self.squares(columns, weights) >= CENTERED_SHARE * whole)
 
     def _chosen(self, index: Array | None) -> SparseMatrix:
         if index is None and self.compressed.dtype == np.float64:
@@ -194,8 +205,16 @@ class SparseMatrix(Matrix):
         return values if columns.scale is None else values * columns.scale[self._column_of_entry]
 
     def _transposed_with(self, values: Array) -> Any:
-        layout = (values, self.compressed.indices, self.compressed.indptr)
-        return self.device.sparse.csr_matrix(layout, shape=self.shape[::-1])
+        return with_values(self.transposed, values)
+
+    def _stored(self, index: Array) -> float:
+        """The number of entries in some columns."""
+        return read(total(self._counts[index]))[0]
+
+    @cached_property
+    def _by_rows(self) -> Any:
+        """For repeated products on a GPU: that of a CSC matrix is cuSPARSE's slow, transposed one."""
+        return marked_canonical(self.compressed.tocsr())
 
     @cached_property
     def _counts(self) -> Array:
@@ -208,11 +227,19 @@ class SparseMatrix(Matrix):
 
     @cached_property
     def _column_of_entry(self) -> Array:
-        return self.compressed.tocoo().col
+        return entry_columns(self.compressed)
 
     @cached_property
     def _squared(self) -> Any:
-        return self._transposed_with(self.compressed.data**2)
+        return self._transposed_with(self.compressed.data * self.compressed.data)
+
+
+@fused
+def _with_zeros(squares: Array, present: Array, mass: Array, zero: Array) -> Array:
+    """Add the squares of the entries that are not stored, given the weight of those that are, and of all."""
+    absent = mass - present
+    # What rounding leaves of it in a full column would swamp a small spread.
+    return squares + namespace(squares).where(absent > 1e-12 * mass, absent, 0.0) * (zero * zero)
 
 
 def _times_rows(matrix: Any, vectors: Array) -> Array:
@@ -225,9 +252,10 @@ def canonical(matrix: Any, *, keep_float32: bool) -> Any:
     """The matrix as CSC with sorted indices, no duplicates and floating-point values."""
     dtype = np.float32 if keep_float32 and matrix.dtype == np.float32 else np.float64
     if device_of(matrix).is_gpu:
+        if is_canonical(matrix):
+            return marked_canonical(_as_type(marked_canonical(matrix), dtype).tocsc())
         # CuPy's conversions sum duplicates in place, in the caller's buffers unless we copy first.
-        tidy = matrix.format in ("csr", "csc") and matrix.has_canonical_format
-        matrix = _as_type(matrix if tidy else matrix.copy(), dtype).tocsc()
+        matrix = _as_type(matrix.copy(), dtype).tocsc()
     else:
         matrix = _as_type(matrix.tocsc(copy=True), dtype)
     matrix.sum_duplicates()
@@ -239,7 +267,7 @@ def for_products(matrix: Any) -> SparseMatrix:
     usable = matrix.format in ("csr", "csc")
     if usable and device_of(matrix).is_gpu:
         # CuPy's products sum duplicates in place, and take only floating-point values.
-        usable = matrix.has_canonical_format and matrix.dtype.kind == "f"
+        usable = matrix.dtype.kind == "f" and is_canonical(matrix)
     return SparseMatrix(matrix if usable else canonical(matrix, keep_float32=False))
 
 

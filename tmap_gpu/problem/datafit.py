@@ -6,6 +6,7 @@ which makes the dual point feasible and removes the worst-conditioned direction.
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -111,12 +112,35 @@ class DataFit(Batched, Traceable):
     def fenchel_gap(self, z: Array, shrink: Array) -> Array:
         return self._sum(self.loss.fenchel_gap(self._masked(z), shrink, self.b))
 
-    def damped_curvature(self, rows: Rows, damping: Array) -> Array | None:
-        """Curvatures for a Newton step: at full damping, those of iteratively reweighted least squares."""
+    def damped_curvature(self, rows: Rows, damping: Array, dual: Array | None) -> Array | None:
+        """Curvatures for a Newton step. A loss with straight parts gets a share of its secant there.
+
+        With all of it the step is that of iteratively reweighted least squares. `dual` holds the slopes that
+        the last step's model predicted, and a row gets the share by which its own exceeds that, as in a
+        primal-dual Newton method. So a row that was meant to stay in the curved part is drawn back to it.
+        """
         if not self.loss.has_straight_parts:
             return rows.curvature
-        secant = self._weigh(self.loss.secant(self._masked(rows.z), self.b))
-        return rows.curvature + device_of(secant).column(smaller(1.0, damping)) * secant
+        return self._with_secant(rows, device_of(rows.z).column(damping), dual)
+
+    @fused
+    def _with_secant(self, rows: Rows, damping: Array, dual: Array | None) -> Array:
+        xp, secant = namespace(rows.z), self._weigh(self.loss.secant(self._masked(rows.z), self.b))
+        share = 1.0 if dual is None else xp.fmin(xp.maximum(1 - dual / rows.slope, damping), 1.0)
+        return rows.curvature + share * secant
+
+    def smoothed(self, factor: float) -> DataFit:
+        """With the curved part of a loss that has straight parts made this much wider."""
+        fit = copy.copy(self)
+        fit.loss = self.loss if factor == 1 else self.loss.smoothed(factor)
+        return fit
+
+    @fused
+    def straightness(self, z: Array) -> Array:
+        """How many times wider the curved part must be to reach a typical row: a geometric mean."""
+        xp, z = namespace(z), self._masked(z)
+        logs = xp.log(self.loss.curvature(z, self.b) + self.loss.secant(z, self.b))
+        return xp.exp(-total(self._weigh(logs)) / (self.m * self._factor))
 
     @fused
     def summary(self, rows: Rows, walk: float) -> tuple[Array, Sizes]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Device, dot, fetch, largest, read, safe_norm, total
+from ..backend import Array, Device, all_true, count, dot, fetch, largest, read, safe_norm, total
 from ..batch import ALL, Some, Subset
 from ..checks import returned_scalar, returned_vector
 from . import duality
@@ -79,6 +79,12 @@ class FunctionProblem:
     def solution(self) -> Array:
         return self.x[0].astype(self.dtype)
 
+    def straightness(self) -> float:
+        return 1.0
+
+    def smooth(self, factor: float) -> None:
+        raise NotImplementedError("a function has no known straight parts")
+
     def scan(self, gamma: Array) -> None:
         """The model's gradient is whole."""
 
@@ -139,9 +145,9 @@ class FunctionProblem:
             safe_norm(gradient),
             safe_norm(self.x),
             dot(abs(self.x), abs(gradient) + self._slope),
-            self.xp.isfinite(bent).all(),
+            count(self.xp.isfinite(bent)),
         )
-        if not finite:
+        if finite < self.size:
             raise ValueError("hessp returned NaN or infinity")
         self._curvature = np.float64(curvature or slope / (extent or 1.0) or 1.0)
         self._magnitude = abs(self.value) + magnitude
@@ -152,7 +158,7 @@ class FunctionProblem:
     def _gradient(self, x: Array) -> Array:
         self.passes += 1
         gradient = returned_vector(self.grad(x[0].astype(self.dtype)), "grad", self.size, self.device)
-        if not read(self.xp.isfinite(gradient).all())[0]:
+        if not all_true(self.xp.isfinite(gradient)):
             raise ValueError("grad returned NaN or infinity")
         return gradient[None]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, add_to_diagonal, fused, larger, read, total
+from ..backend import Array, add_to_diagonal, count, fused, larger, read, total
 from ..batch import Batched, Subset
 from ..columns.block import Block
 from ..columns.grams import Grams
@@ -54,7 +54,7 @@ class LinearHessian(Batched):
             columns = tiles[0] if len(tiles) == 1 else xp.concatenate(tiles, axis=1)
             if own is not None:
                 if block.center:
-                    columns -= (columns @ own / (own.sum() + 1e-300))[:, None]
+                    columns -= (columns @ own / (total(own) + 1e-300))[:, None]
                 columns *= own**0.5
             return columns, _row(self.ridge, problem)[entries]
 
@@ -142,7 +142,7 @@ class BlockHessian(RowHessian):
         if positions is not None and len(self.block) > SHARED_COLUMNS * self.size:
             used = xp.zeros(len(self.block), dtype=bool)
             used[positions] = True
-            if read(used.sum())[0] > SHARED_COLUMNS * self.size and self.weights is not None:
+            if read(count(used))[0] > SHARED_COLUMNS * self.size and self.weights is not None:
                 return xp.stack([self.matrix(k, slice(None)) for k in range(self.problems)])
             columns, local = xp.flatnonzero(used), (xp.cumsum(used) - 1)[positions]
         grams = self.block.grams(columns, self.weights)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, Array, dot, fetch, fused, larger, largest
+from ..backend import EPS, Array, choose, dot, fetch, fused, larger, largest
 from ..batch import ALL, Some, Subset, anywhere
 from ..columns.grams import Grams
 from .datafit import Sizes
@@ -26,6 +26,8 @@ EXPECTED_STEPS = 15
 SETTLED = 0.75
 # A certificate may come from the Gram matrix if its rounding error is below this share of the tolerance.
 GRAM_DOUBT = 0.1
+# A step has next to no curvature if that is within this factor of the Gram matrix's rounding error.
+FLAT = 100.0
 
 
 class Origin(NamedTuple):
@@ -117,11 +119,12 @@ class LeastSquaresModel(LinearModel):
             self._by_gram = self.grams.ready
         if not self._by_gram:
             return super().try_point(x, some)
-        old, gradient, value, ridge, group = some.of(
-            (self.x, self.gradient, self.value, self.ridge, self.group)
+        old, gradient, value, ridge, group, curvature = some.of(
+            (self.x, self.gradient, self.value, self.ridge, self.group, self.sizes.mean_curvature)
         )
         step = x - old
-        change, gradient, value = _gram_step(step, self.grams.product(step, group), gradient, ridge, value)
+        bend, error = self.grams.product(step, group), EPS * len(self.block)
+        change, gradient, value = _gram_step(old, step, bend, gradient, ridge, value, curvature, error)
         self._note_trial(some, x, gradient, value)
         return change
 
@@ -135,12 +138,25 @@ class LeastSquaresModel(LinearModel):
 
 @fused
 def _gram_step(
-    step: Array, bend: Array, gradient: Array, ridge: Array | None, value: Array
+    x: Array,
+    step: Array,
+    bend: Array,
+    gradient: Array,
+    ridge: Array | None,
+    value: Array,
+    curvature: Array,
+    error: float,
 ) -> tuple[Array, ...]:
-    """The change of the value, and the new gradient and value."""
+    """The change of the value, and the new gradient and value.
+
+    Rounding can give a singular Gram matrix negative eigenvalues of relative size `error`, along which x
+    would run away. So a step with next to no curvature is charged for what they could have gained.
+    """
     bend = bend if ridge is None else bend + ridge * step
-    change = dot(step, gradient) + 0.5 * dot(step, bend)
-    return change, gradient + bend, value + change
+    bent, squares = dot(step, bend), dot(step, step)
+    change, growth = dot(step, gradient) + 0.5 * bent, larger(dot(step, x) + 0.5 * squares, 0.0)
+    charge = choose(bent < FLAT * error * curvature * squares, error * curvature * growth, 0.0)
+    return change + charge, gradient + bend, value + change
 
 
 class RentedHessian(BlockHessian):
@@ -166,6 +182,10 @@ class RentedHessian(BlockHessian):
 
     def _buy(self, size: int) -> bool:
         grams = self._owned.grams
-        if not grams.ready and grams.extension_cost() <= 4 * self.costs(size)[1]:
-            grams.extend()
+        if not grams.ready:
+            forming = self.costs(size)[1]
+            if grams.extension_cost() <= max(4 * forming, grams.spent):
+                grams.extend()
+            else:
+                grams.spent += forming / self.problems
         return grams.ready

@@ -86,6 +86,8 @@ class LinearModel(Batched):
         #: Whether everything was computed anew at this x, and whether `absorb` has left it behind.
         self.fresh = self._unsettled = False
         self._fit: DataFit | None = None
+        #: See `DataFit.damped_curvature`.
+        self._dual: Array | None = None
         self._rank = tasks.each(tasks.fit.rank, task)
         self._floor = self.device.column(tasks.each(tasks.floor, task))
         self._describe_columns()
@@ -114,6 +116,12 @@ class LinearModel(Batched):
     def doubt(self) -> Array:
         """A host column: the relative error of the gradient beyond its rounding."""
         return 0.0
+
+    def smooth(self, factor: float) -> None:
+        """Turn to `DataFit.smoothed`; a factor of 1 restores the loss."""
+        self._fit = self.tasks.each(self.tasks.fit, self.task).smoothed(factor)
+        self._squares, self._unsettled = None, True
+        self.settle()
 
     def levelled(self, penalty: Penalty) -> Array:
         """The usual one of the points that are as good as x for reasons of symmetry."""
@@ -158,7 +166,7 @@ class LinearModel(Batched):
         return LinearGauge(self.value, ridge, self._floor, self.sizes, *columns, measured, error, quadratic)  # type: ignore[call-arg]
 
     def hessian(self, subset: Subset, damping: Array) -> Hessian:
-        self._weights = self.fit.damped_curvature(self.rows, damping)
+        self._weights = self.fit.damped_curvature(self.rows, damping, self._dual)
         return BlockHessian(
             self.block, subset, self._weights, self.ridge, self._diagonal, len(self.x), self.tasks.recenter
         )
@@ -174,6 +182,8 @@ class LinearModel(Batched):
     def accept(self) -> None:
         self.x, z, intercept = self._trial
         self.fresh, self._trial = False, ()
+        if self.fit.loss.has_straight_parts:
+            self._dual = self.rows.slope + self._weights * (z - self.rows.z)
         self._evaluate(self.fit.rows(z, intercept))
 
     def absorb(self, some: Some, part: Model) -> None:

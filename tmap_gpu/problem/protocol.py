@@ -161,7 +161,23 @@ class WorkingSet(Protocol):
     def selective(self) -> bool:
         """Whether iterating on few columns saves time."""
 
+    @property
+    def has_parallels(self) -> bool:
+        """Whether A has been found to have nearly parallel columns."""
+
     def pulls(self) -> Pulls: ...
+
+    def look_for_parallels(self) -> None:
+        """Called once in each round, when its columns have joined."""
+
+    def directions(self, columns: Array | None = None) -> Array:
+        """With `has_parallels`: those of `columns.parallel`, for some columns of A or else for the set."""
+
+    def holding_copies(self, penalty: Penalty) -> Penalty:
+        """The penalty that also keeps each column at zero while a copy of it can do its work."""
+
+    def release_copies(self) -> None:
+        """From now on, treat copies as any other columns."""
 
     def resize(self, keep: Array | None, new: Array) -> None:
         """Keep these positions (None for all), and append these columns of A."""
@@ -186,6 +202,12 @@ class Problem(Protocol):
         """The penalty in the model's variables."""
 
     def has_dual(self, gamma: Array) -> bool: ...
+
+    def straightness(self) -> float:
+        """How many times wider the curved part of the loss must be to reach a typical row; 1 if it does."""
+
+    def smooth(self, factor: float) -> None:
+        """Make that part this many times its true width. Only a factor of 1 allows a certificate."""
 
     def scan(self, gamma: Array) -> None:
         """Compute the whole gradient, which the planner needs. `certify` does this too."""

@@ -14,7 +14,7 @@ class Pulls(NamedTuple):
     inside: Array
     #: For all of A at the last pass, with zero in the working set. None if no column is missing.
     outside: Array | None
-    #: Their largest entries, as host columns.
+    #: Their largest entries: a column on the device, and one on the host.
     strongest_inside: Array
     strongest_outside: Array
 
@@ -58,3 +58,10 @@ def excess(pulls: Array, weights: Array | None, gamma: Array) -> tuple[Array, Ar
         return strongest, safe_norm(beyond * xp.minimum(weights, FORBIDDEN))
     beyond *= 1 / (strongest + 1e-300)
     return strongest, strongest * dot(beyond, beyond) ** 0.5
+
+
+@fused
+def without(pulls: Array, spare: Array) -> tuple[Array, Array]:
+    """The pulls with zeros where a column is not needed, unless it must stay; and the strongest."""
+    pulls = namespace(pulls).where(spare & (pulls > 0), 0.0, pulls)
+    return pulls, largest(pulls)

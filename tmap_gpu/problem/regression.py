@@ -8,16 +8,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backend import (
+    EPS,
     Array,
+    any_true,
     choose,
     fetch,
+    fused,
     larger,
     largest,
-    read,
+    marked_columns,
+    namespace,
     scatter,
     slices,
 )
-from ..batch import ALL, Batched, Some, anywhere, least
+from ..batch import ALL, Batched, Some, anywhere, least, peak
 from ..caller import caller
 from . import duality, pulls, rounding
 from .least_squares import LeastSquaresModel
@@ -56,6 +60,10 @@ class Regression(Batched):
         #: `Pulls.outside`; and host columns with its largest entry, and the norm of the gradient's excess.
         self._outside: Array | None = None
         self._strongest = self._excess = np.float64(0.0)
+        self._holds_copies = True
+        space.redundancy.look_for_copies(self.model)
+        if start is not None:
+            self._merge_copies()
 
     # The working set, as the planner sees it.
 
@@ -81,17 +89,24 @@ class Regression(Batched):
         return len(self.block) >= (self.shape[1] if eligible is None else len(eligible))
 
     def pulls(self) -> Pulls:
-        self.model.settle()
-        inside, strongest = pulls.inside(
-            self.model.x,
-            self.model.gradient,
-            self.block.inverse,
-            self._block_weights(),
-            self._scaled_bounds(),
+        inside, strongest = self._pulls_inside()
+        outside, strongest_outside = (
+            (None, np.float64(0.0)) if self.complete else (self._outside, self._strongest)
         )
-        if self.complete:
-            return Pulls(inside, None, fetch(strongest)[0], np.float64(0.0))
-        return Pulls(inside, self._outside, fetch(strongest)[0], self._strongest)
+        if outside is not None and (spare := self._spare_copies()) is not None:
+            outside, strongest_outside = pulls.without(outside, spare)
+        return Pulls(inside, outside, strongest, *fetch(strongest_outside))
+
+    @property
+    def has_parallels(self) -> bool:
+        return self.space.redundancy.has_parallels
+
+    def look_for_parallels(self) -> None:
+        if self.space.redundancy.wants_sample():
+            self.space.redundancy.look_for_parallels(self._pulls_inside()[0][0])
+
+    def directions(self, columns: Array | None = None) -> Array:
+        return self.space.redundancy.directions(self.block.index if columns is None else columns)
 
     def resize(self, keep: Array | None, new: Array) -> None:
         exact = self._sweep is not None and not anywhere(self._sweep_error) and not self.block.center
@@ -99,6 +114,8 @@ class Regression(Batched):
             keep = self.space.grams.ordered(keep)
         self.space.resize(keep, new, least(self.model.l2))
         self.model.resize(keep, self._sweep[:, new] if exact else None)  # type: ignore[index]
+        if self.space.redundancy.look_for_copies(self.model):
+            self._merge_copies()
 
     def admit_all(self) -> None:
         eligible = self.space.tasks.eligible
@@ -109,6 +126,41 @@ class Regression(Batched):
     def costs(self) -> tuple[float, float]:
         problems = len(self.model.x)
         return self.block.product_cost(problems), self.space.matrix.batch_cost(problems)
+
+    def holding_copies(self, penalty: Penalty) -> Penalty:
+        spare = self._spare_copies()
+        if spare is None:
+            return penalty
+        return penalty._replace(threshold=_held(penalty.threshold, self.model.x, spare[:, self.block.index]))
+
+    def release_copies(self) -> None:
+        self._holds_copies = False
+
+    def _pulls_inside(self) -> tuple[Array, Array]:
+        model, block = self.model, self.block
+        model.settle()
+        found = pulls.inside(
+            model.x, model.gradient, block.inverse, self._block_weights(), self._scaled_bounds()
+        )
+        spare = self._spare_copies()
+        return found if spare is None else pulls.without(found[0], spare[:, block.index])
+
+    def _spare_copies(self) -> Array | None:
+        return self.space.redundancy.spare_copies(self.model) if self._holds_copies else None
+
+    def _merge_copies(self) -> None:
+        """Move the coefficients of spare copies to their leaders, which changes no prediction."""
+        space, model, spare = self.space, self.model, self._spare_copies()
+        if spare is None or not any_true(spare[:, self.block.index] & (model.x != 0)):
+            return
+        values = space.redundancy.merged(
+            scatter(self._values(), self.block.index, self.shape[1]), model.task, spare
+        )
+        space.admit(marked_columns(values != 0), least(model.l2))
+        if len(self.block) > model.x.shape[1]:
+            model.resize(None, None)
+        model.refresh(self._from_user_units(values[:, self.block.index]))
+        model.fresh = False
 
     # The problems.
 
@@ -125,13 +177,24 @@ class Regression(Batched):
         tasks = self.space.tasks
         return tasks.fit.loss.has_dual and not anywhere(gamma * tasks.penalised + self.model.l2 == 0)
 
+    def straightness(self) -> float:
+        model = self.model
+        if not self.space.tasks.fit.loss.has_straight_parts:
+            return 1.0
+        model.settle()
+        # Float64 could not resolve a curved part that is narrower still.
+        return min(float(peak(*fetch(model.fit.straightness(model.rows.z)))), 1 / EPS**2)
+
+    def smooth(self, factor: float) -> None:
+        self.model.smooth(factor)
+
     def solution(self) -> Array:
         return scatter(self._values()[0], self.block.index, self.shape[1]).astype(self.space.dtype)
 
     def gamma_max(self) -> Array:
         """The least gamma at which each point, with only unpenalised coordinates fitted, is optimal."""
         self.scan(np.float64(0.0))
-        return larger(larger(*self.pulls()[2:]), 0.0)
+        return larger(larger(*fetch(*self.pulls()[2:])), 0.0)
 
     def certify(self, gamma: Array, accuracy: float | None) -> Certificate:
         block = self.block
@@ -168,7 +231,7 @@ class Regression(Batched):
                 x = self._from_user_units(self._values().astype(space.dtype).astype(np.float64))
             model.refresh(x)
             self._sweep = None
-        if not space.vetted and read((model.rows.slope == 0).any())[0]:
+        if not space.vetted and any_true(model.rows.slope == 0):
             space.vet()
         space.vetted = True
         space.matrix.verify()
@@ -277,3 +340,8 @@ class Regression(Batched):
             return self._values(), np.float64(0.0), 0.0
         values, *columns = self.model.in_user_units()
         return values if self.space.bounds is None else self._values(), *fetch(*columns)
+
+
+@fused
+def _held(threshold: Array, x: Array, spare: Array) -> Array:
+    return namespace(x).where(spare & (x == 0) & (threshold > 0), FORBIDDEN, threshold)

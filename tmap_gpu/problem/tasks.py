@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..backend import Array, device_of, fetch, namespace, read
+from ..backend import Array, count, device_of, fetch, largest, marked_columns, namespace, read
 from ..batch import Some
 from .datafit import DataFit
 
@@ -42,12 +42,11 @@ class Tasks:
         self.penalised, self.least_weight = True, 1.0
         if penalty_weights is not None:
             xp, finite, free = self.device.xp, penalty_weights < math.inf, penalty_weights == 0
-            self.eligible = xp.flatnonzero(finite.any(axis=0))
-            unpenalised = xp.flatnonzero(free.any(axis=0))
+            self.eligible, unpenalised = marked_columns(finite), marked_columns(free)
             self.unpenalised = unpenalised if len(unpenalised) else None
-            each = (finite & ~free).any(axis=1) | ~free.any(axis=1)
-            penalised, self.least_weight = read(each.all(), xp.where(free, math.inf, penalty_weights).min())
-            self.penalised = bool(penalised)
+            usable, unweighted = fetch(count(finite), count(free))
+            self.penalised = bool(np.all((usable > unweighted) | (unweighted == 0)))
+            self.least_weight = -read(largest(xp.where(free, -math.inf, -penalty_weights).reshape(-1)))[0]
 
     def each(self, value: T, task: Array) -> T:
         """Something that has a row for each task, with a row for each problem of a batch instead."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..backend import Array, read
+from ..backend import Array, all_true, read
 from ..caller import caller
 from ..columns.block import Block
 from ..columns.grams import Grams
@@ -15,6 +15,7 @@ from .classes.model import ClassModel
 from .least_squares import LeastSquaresModel, Origin
 from .linear import LinearModel
 from .penalty import Bounds
+from .redundancy import Redundancy
 from .tasks import Tasks
 
 
@@ -45,6 +46,7 @@ class Workspace:
         self.vetted = not matrix.has_columns
         #: About how many problems are still to come under the present row weights.
         self.solves = 1
+        self.redundancy = Redundancy(self.block, bounds, wanted=options.adaptive)
 
     def begin(self, tasks: Tasks, solves: int = 1) -> None:
         """Turn to other tasks, with about this many problems to come under their row weights."""
@@ -52,6 +54,7 @@ class Workspace:
             none = self.block.index[:0]
             self.resize(none, none, 0.0)
         self.tasks, self.solves, self.origin, previous = tasks, solves, None, self.grams
+        self.redundancy.begin(tasks)
         if tasks.fit.quadratic and self.options.max_direct:
             self.grams = Grams(
                 self.block,
@@ -82,6 +85,7 @@ class Workspace:
         """`l2` is typical of the problems that the new columns are for."""
         if keep is not None and self.grams is not None:
             self.grams.compact(keep)
+        self.redundancy.grown |= len(new) > 0
         factor = 1 / self.tasks.fit.m if self.tasks.fit.loss.mean else self.block.mean_weight
         ridge, spreads = float((l2 / factor) ** 0.5), self.tasks.spreads
         self.block.resize(
@@ -120,7 +124,7 @@ class Workspace:
 
     def _refuse_unless_finite(self, product: Array) -> None:
         finite = self.device.xp.isfinite(product)
-        if not read(finite.all())[0]:
+        if not all_true(finite):
             self.matrix.verify()
             column = int(read(finite.all(axis=0).argmin())[0]) % self.matrix.single.shape[1]
             raise ValueError(f"{caller().not_finite} in column {column}, or values whose products overflow")

@@ -67,7 +67,7 @@ class ClassFit(DataFit):
         self._others = 1 - self.b
         self.classes, self.rank = loss.classes, (loss.classes - 1) * self.counted
         #: Each class's share of the weight, and what bars those with none if an intercept would run away.
-        self._shares, self._barrier = self._weigh(self.b).sum(axis=2), None
+        self._shares, self._barrier = total(self._weigh(self.b))[:, :, 0], None
         if intercept and not to_host(self._shares).all():
             self._barrier = BARRED * (self._shares == 0)[:, :, None]
 
@@ -159,7 +159,7 @@ class ClassFit(DataFit):
             xp, z = namespace(intercept), self._by_class(rows.z)
             lead = (z + self._barrier).max(axis=1, keepdims=True) - z
             lead = lead if self.weights is None else xp.where(self.weights[:, None] > 0, lead, math.inf)
-            intercept = intercept + xp.where(self._shares == 0, lead.min(axis=2) - FAR_BELOW, 0.0)
+            intercept = intercept + xp.where(self._shares == 0, -largest(-lead)[:, :, 0] - FAR_BELOW, 0.0)
         return intercept - intercept.mean(axis=1, keepdims=True)
 
     def _imbalance(self, here: Softmax) -> tuple[Array, Array, Array]:
@@ -169,7 +169,7 @@ class ClassFit(DataFit):
         coupling = weighted @ here.chances.transpose(0, 2, 1)
         weighted *= self._others
         own = xp.broadcast_to(self.b, weighted.shape)
-        sums = weighted.sum(axis=2, keepdims=True), own @ (weights * here.miss).transpose(0, 2, 1)
+        sums = total(weighted), own @ (weights * here.miss).transpose(0, 2, 1)
         found = np.nan_to_num(to_host(xp.concatenate([*sums, coupling], axis=2)))
         return found[:, :, 0] - found[:, :, 1], found[:, :, 0] + found[:, :, 1], found[:, :, 2:]
 

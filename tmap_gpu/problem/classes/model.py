@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, choose, largest, to_host
+from ...backend import Array, choose, largest, to_host, total
 from ...batch import Some, Subset
 from ...columns.pairs import PairBlock
 from ...matrices.base import GEMM_SPEED
@@ -50,7 +50,7 @@ class ClassModel(LinearModel):
         values, _, lost = uncentred(
             self.x, block.scale, block.mean, largest(abs(self.intercept)), self.sizes.mean_curvature, fit.m
         )
-        shifts = block.by_class(self.device.xp.where(self.x != 0, values * block.mean, 0.0)).sum(axis=1)
+        shifts = total(block.by_class(self.device.xp.where(self.x != 0, values * block.mean, 0.0)))
         intercept = fit.reported_intercept(self.rows, self.intercept - shifts.reshape(self.intercept.shape))  # type: ignore[attr-defined]
         return values, to_host(intercept), lost
 

@@ -1,0 +1,65 @@
+"""Nearly parallel columns, told by their *directions*: a few random products, scaled to unit length."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..backend import Array, count, device_of, dot, fused, largest, namespace, read, slices, to_host
+
+# Columns whose cosine is above this are nearly parallel.
+PARALLEL = 0.9
+# With this many random products, about one pair of orthogonal columns in a million looks parallel.
+PROBES = 16
+# Comparing columns takes quadratic time, so no more than this many are compared.
+MOST_COMPARED = 2000
+# A support has swollen if this share of its columns follow one whose 1 - cosine is this share of the typical
+# one. A solution often has two neighbours where the truth lies between them, but seldom three.
+SWOLLEN_SHARE, CLOSE = 2 / 3, 0.03
+
+
+def directions(sketch: Array) -> Array:
+    """A float32 unit vector for each column of a sketch, as rows."""
+    xp = namespace(sketch)
+    out = xp.empty(sketch.shape[::-1], np.float32)
+    for part in slices(len(out), device_of(sketch).tile_entries):
+        products = sketch[:, part] / (abs(sketch[:, part]).max(axis=0) + 1e-300)
+        out[part] = (products / xp.sqrt((products * products).sum(axis=0) + 1e-300)).T
+    return out
+
+
+def count_parallel_pairs(gram: Array) -> float:
+    """From the Gram matrix of some columns of unit length, or less."""
+    lengths = gram.diagonal()
+    return (read(count(_parallel(gram, lengths[None], lengths[:, None]).reshape(-1)))[0] - len(gram)) / 2
+
+
+def count_earlier_parallels(vectors: Array) -> Array:
+    """For directions laid out as (problem, column, entry): how many earlier columns are parallel to each."""
+    xp = namespace(vectors)
+    found = [xp.greater(part, PARALLEL, out=part).sum(axis=2) for part in _earlier_cosines(vectors)]
+    return xp.concatenate(found, axis=1)
+
+
+def is_swollen(vectors: Array) -> bool:
+    """Whether most of these directions lie far closer to an earlier one than the columns do in general."""
+    nearest = [largest(cosines[0]) for cosines in _earlier_cosines(vectors[None])]
+    half = len(vectors) // 2
+    typical = np.median(abs(to_host(dot(vectors[:half], vectors[half : 2 * half]))))
+    distances = 1 - np.concatenate([np.ravel(to_host(part)) for part in nearest])
+    return bool(np.mean(distances < CLOSE * (1 - typical)) > SWOLLEN_SHARE)
+
+
+def _earlier_cosines(vectors: Array) -> Iterator[Array]:
+    """For a few columns at a time, the size of their cosines with earlier columns, and zeros for the rest."""
+    xp, (problems, size, _) = namespace(vectors), vectors.shape
+    for part in slices(size, max(16, 2 * device_of(vectors).tile_entries // (problems * size))):
+        cosines = vectors[:, part] @ vectors[:, : part.stop].transpose(0, 2, 1)
+        cosines[:, :, part] *= xp.tri(part.stop - part.start, k=-1, dtype=np.float32)
+        yield xp.abs(cosines, out=cosines)
+
+
+@fused
+def _parallel(gram: Array, across: Array, down: Array) -> Array:
+    return gram * gram > PARALLEL**2 * across * down

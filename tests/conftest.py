@@ -8,7 +8,9 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import tmap_gpu
-from tmap_gpu.backend import cuda_device
+from tmap_gpu import threads
+from tmap_gpu.backend import cuda_device, products
+from tmap_gpu.matrices import compiled
 
 from . import devices
 
@@ -32,7 +34,8 @@ def pytest_configure(config):
 
 
 def pytest_report_header(config):
-    return f"gpu tests: {config.stash[NO_GPU] or ('emulated' if config.stash[EMULATED] else 'on hardware')}"
+    gpu = config.stash[NO_GPU] or ("emulated" if config.stash[EMULATED] else "on hardware")
+    return f"cpu kernels: {tmap_gpu.cpu_kernels()}; gpu tests: {gpu}"
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -172,3 +175,18 @@ def allocations(gpu):
             self.streams.add(gpu.xp.cuda.get_current_stream().ptr)
 
     return Allocations()
+
+
+@pytest.fixture
+def three_threads(monkeypatch):
+    """Have the compiled kernels share even the shortest job, and cut even a small matrix into strips."""
+    monkeypatch.setattr(threads, "LEAST_SHARE", 1)
+    monkeypatch.setattr(threads, "thread_limit", lambda: 3)
+    monkeypatch.setattr(compiled, "STRIP_ENTRIES", 0)
+    monkeypatch.setattr(products, "SHORT_PRODUCT", 0)
+
+
+@pytest.fixture
+def needs_kernels():
+    if tmap_gpu.cpu_kernels() == "scipy":
+        pytest.skip("the compiled kernels are not in use")

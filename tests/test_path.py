@@ -12,8 +12,8 @@ from tmap_gpu.columns.block import Block
 from tmap_gpu.columns.grams import Grams
 from tmap_gpu.jobs import sizing
 from tmap_gpu.jobs.waves import between
+from tmap_gpu.matrices.compiled import sparse_matrix
 from tmap_gpu.matrices.dense import DenseMatrix
-from tmap_gpu.matrices.sparse import sparse_matrix
 
 from . import reference
 

@@ -3,6 +3,7 @@
 from . import datasets
 from .api import gamma_max, minimize, solve
 from .backend import DeviceError
+from .kernels import cpu_kernels
 from .losses import Huber, Tweedie
 from .many import solve_many, solve_path
 from .options import Options
@@ -21,6 +22,7 @@ __all__ = [
     "Result",
     "Status",
     "Tweedie",
+    "cpu_kernels",
     "datasets",
     "gamma_max",
     "minimize",

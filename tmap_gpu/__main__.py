@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from . import DeviceError, __version__, datasets, solve
+from . import DeviceError, __version__, cpu_kernels, datasets, solve
 from .backend import cuda_device, describe_gpus
 from .threads import thread_limit
 
@@ -50,7 +50,7 @@ def main() -> int:
             print(package, metadata.version(package))
         except metadata.PackageNotFoundError:
             print(package, "not installed")
-    print(f"cpu: {thread_limit()} thread(s)")
+    print(f"cpu: {thread_limit()} thread(s), {cpu_kernels()} kernels")
     devices, healthy = ["cpu", *usable_gpus()], True
     print()
     for name, arguments, settings in problems():

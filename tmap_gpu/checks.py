@@ -7,6 +7,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from . import containers
 from .backend import Array, Device, all_true, device_of, read
@@ -70,6 +71,32 @@ def real_array(value: Any, name: str) -> Array:
             ) from error
     require_real(array.dtype, name)
     return array
+
+
+def well_formed(matrix: Any, name: str) -> Any:
+    """Refuse a SciPy sparse matrix whose indices would make a product read outside its arrays."""
+    if not scipy.sparse.issparse(matrix) or matrix.ndim != 2:
+        return matrix
+    (m, n), stored, fault = matrix.shape, 0, None
+    indices: list[tuple[Array, int]] = []
+    if matrix.format == "coo":
+        stored, indices = len(matrix.data), [(matrix.row, m), (matrix.col, n)]
+    elif matrix.format in ("csr", "csc", "bsr"):
+        height, width = matrix.blocksize if matrix.format == "bsr" else (1, 1)
+        lines, length = (n, m) if matrix.format == "csc" else (m // height, n // width)
+        pointers, indices = matrix.indptr, [(matrix.indices, length)]
+        if pointers.shape != (lines + 1,) or pointers[0] != 0 or (pointers[1:] < pointers[:-1]).any():
+            fault = f"indptr must have {lines + 1} entries that rise from 0"
+        elif (stored := pointers[-1]) > len(matrix.data):
+            fault = f"indptr ends at {stored}, but there are {len(matrix.data)} values"
+    for index, limit in indices if stored and not fault else ():
+        if len(index) < stored:
+            fault = f"it has {stored} values but {len(index)} indices"
+        elif index[:stored].min() < 0 or index[:stored].max() >= limit:
+            fault = f"it has an index outside range({limit})"
+    if fault:
+        raise ValueError(f"{name} is a malformed sparse matrix: {fault}")
+    return matrix
 
 
 def vector(value: Any, name: str, length: int | None, counted: str, device: Device) -> Array:

@@ -1,44 +1,56 @@
-"""A thread pool for sparse products, which release the GIL. It obeys the user's limits."""
+"""How many threads the compiled kernels may use."""
 
 from __future__ import annotations
 
-import contextvars
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import TypeVar
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
+from typing import Any
 
-from threadpoolctl import threadpool_info
+from threadpoolctl import ThreadpoolController
 
-T = TypeVar("T")
+# Each thread must get this much work, in the unit of `matrices.base`: about 30 microseconds.
+LEAST_SHARE = 1e5
 
-
-@cache
-def _pool(pid: int) -> ThreadPoolExecutor:
-    """One pool per process: a forked child inherits the parent's pool without its threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="tmap_gpu")
+#: During a solve, a list that gets the limit when that is first needed.
+_limit: ContextVar[list[int] | None] = ContextVar("limit", default=None)
 
 
 def thread_limit() -> int:
     """The tightest of the CPU affinity, OMP_NUM_THREADS and the limits that threadpoolctl sets."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    # Libraries load at any time, so they are looked for each time. That takes about 2 ms.
-    limits += [library["num_threads"] for library in threadpool_info() if library["num_threads"]]
+    limits += filter(None, (library.num_threads for library in _libraries(len(sys.modules))))
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if requested.isdigit():
         limits.append(int(requested))
     return max(1, min(limits))
 
 
-def run_all(jobs: Sequence[Callable[[], T]], threads: int) -> list[T]:
-    """Run the jobs on at most `threads` threads, the caller's included, and return results in order."""
-    threads = min(threads, len(jobs))
+def threads_for(cost: float) -> int:
+    """The threads that a job of this cost should use."""
+    if cost < 2 * LEAST_SHARE:
+        return 1
+    if (known := _limit.get()) is None:
+        known = []
+    if not known:
+        known.append(thread_limit())
+    return int(min(known[0], cost / LEAST_SHARE))
 
-    def share(first: int) -> list[T]:
-        return [job() for job in jobs[first::threads]]
 
-    # The copied context carries NumPy's error state to the pool's threads.
-    others = [_pool(os.getpid()).submit(contextvars.copy_context().run, share, i) for i in range(1, threads)]
-    shares = [share(0), *(future.result() for future in others)]
-    return [shares[i % threads][i // threads] for i in range(len(jobs))]
+@contextmanager
+def fixed_limit() -> Iterator[None]:
+    """Look the limit up once at most within this block."""
+    token = _limit.set([])
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> list[Any]:
+    """Finding them takes about 2 ms, so it is done again only when the number of modules has changed."""
+    return ThreadpoolController().lib_controllers

@@ -19,8 +19,10 @@ from tmap_gpu.algorithm.partition import partition, project, subgradient
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
 from tmap_gpu.backend import CPU, cholesky
 from tmap_gpu.batch import ALL, Subset
+from tmap_gpu.columns.block import Block
+from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.problem.penalty import Bounds, Penalty
-from tmap_gpu.problem.protocol import Point
+from tmap_gpu.problem.protocol import Point, RowForm
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -169,7 +171,9 @@ def hessian(H, problems=1):
         stack=lambda: H[None].repeat(problems, axis=0),
         matrix=lambda _, own: H[own][:, own].copy(),
         costs=lambda _: (1, 1),
-        root=lambda _: None,
+        row_form=lambda: None,
+        submatrices=lambda: None,
+        allow_sampling=lambda: None,
     )
 
 
@@ -186,21 +190,32 @@ def test_direct_solves_with_more_and_more_held(backend, kind, size):
         assert_allclose((solution @ H)[mask], (rhs * own)[mask])
 
 
-def test_a_wide_system_is_solved_by_its_rows_unless_that_cancels(backend):
+@pytest.mark.parametrize("centred", [False, True])
+def test_wide_systems_are_solved_by_their_rows_unless_that_cancels(backend, centred):
     rng, put = np.random.default_rng(0), backend.put
-    C, diagonal, (rhs, guess) = (
-        rng.standard_normal((60, 9)),
-        0.1 + rng.random(60),
-        rng.standard_normal((2, 60)),
-    )
-    H, mask = C @ C.T + np.diag(diagonal), np.arange(60) % 4 > 0
-    system = ByRows(put(C.copy()), put(diagonal), put(rhs))
-    assert_allclose(backend.get(system.solution), np.linalg.solve(H, rhs))
-    assert_allclose(backend.get(system.apply(put(guess))), H @ guess)
-    solution = backend.get(system.solve(put(mask), put(guess)))
-    assert_array_equal(solution[~mask], guess[~mask])
-    assert_allclose((H @ solution)[mask], rhs[mask])
-    assert ByRows(put(C.copy()), put(1e-16 * diagonal), put(rhs)).solution is None
+    A, weights = rng.standard_normal((9, 60)), rng.choice([0.0, 1.0, 3.0], (2, 9))
+    ridge, (rhs, guess) = np.outer([1, 2], 0.1 + rng.random(60)), rng.standard_normal((2, 2, 60))
+    block = Block(DenseMatrix(put(A)), None, center=centred, rescale=False)
+    block.resize(None, backend.xp.arange(60), 0.0)
+    columns = [A - centred * own @ A / own.sum() for own in weights]
+    H = np.array([B.T * own @ B + np.diag(d) for B, own, d in zip(columns, weights, ridge, strict=True)])
+
+    def system(ridge):
+        unit = put(ridge.max(axis=1, keepdims=True))
+        form = RowForm(block, Subset(None, 60), put(weights), centred, put(ridge), unit)
+        return ByRows(form, np.float64(0.0), put(rhs))
+
+    def product(v):
+        return (v[:, None] @ H)[:, 0]
+
+    assert_allclose(product(backend.get(system(ridge).solve(None, None))), rhs)
+    assert_allclose(backend.get(system(ridge).apply(put(guess))), product(guess))
+    for share in (0.9, 0.95, 0.3):
+        mask = rng.random((2, 60)) < share
+        solution = backend.get(system(ridge).solve(put(mask), put(guess)))
+        assert_array_equal(solution[~mask], guess[~mask])
+        assert_allclose(product(solution)[mask], rhs[mask])
+    assert system(1e-16 * ridge).solve(None, None) is None
 
 
 def test_an_indefinite_matrix_is_not_factored(backend):
@@ -229,11 +244,11 @@ def test_face_correction_finds_the_minimum_on_the_face():
     assert_allclose(correct_face(system, target, 5)[0], [1, (0.2 - 0.9) / (1 + system.mu)])
 
 
-@pytest.mark.parametrize("size", [127, 128, 161, 700, 1001])
+@pytest.mark.parametrize("size", [127, 128, 700])
 @pytest.mark.parametrize("smallest", [0.1, 1e-13])
 def test_cholesky_is_backward_stable_at_every_size(size, smallest):
     rng = np.random.default_rng(size)
-    # Neighbouring columns are nearly equal, so single blocks are ill-conditioned too.
+    # Neighbouring columns are nearly equal.
     B = rng.standard_normal((2 * size, size // 2 + 1)).repeat(2, axis=1)[:, :size] / size**0.5
     H, rhs = B.T @ B + smallest * np.eye(size), rng.standard_normal(size)
     x = cholesky(H)(rhs)

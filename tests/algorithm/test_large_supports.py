@@ -52,8 +52,10 @@ def test_each_wide_system_of_a_batch_has_its_own_weights(systems, loss):
 def test_a_wide_system_that_cancels_is_factored_instead(systems, monkeypatch):
     monkeypatch.setattr(by_rows, "ACCURACY", 0.0)
     A, b, gamma = reference.problem(30, 200, "squared", 1e-4)
+    found, original = [], by_rows.ByRows.solve
+    monkeypatch.setattr(by_rows.ByRows, "solve", lambda *given: found.append(original(*given)) or found[-1])
     result = tmap_gpu.solve(A, b, gamma, l2=100 * gamma)
-    assert systems and all(system.solution is None for system in systems)
+    assert found and all(solution is None for solution in found)
     assert not oracle.wrong_coordinates(A, b, gamma, result.x, 0.0, l2=100 * gamma)
 
 

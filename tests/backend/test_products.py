@@ -1,4 +1,4 @@
-"""However a product is cut up on the host, it is the same product."""
+"""Whichever routine takes a product on the host, it is the same product."""
 
 import numpy as np
 import pytest
@@ -6,23 +6,26 @@ from numpy.testing import assert_allclose
 
 from tmap_gpu.backend import products
 
+LAYOUTS = [np.ascontiguousarray, np.asfortranarray, lambda matrix: matrix.repeat(2, axis=1)[:, ::2]]
 
-@pytest.mark.parametrize("count", [1, 3, 9, 30])
-@pytest.mark.parametrize("rows", [5, 203])
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 1), (1, 20), (203, 20)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("short", [False, True])
-def test_products_in_pieces(monkeypatch, count, rows, dtype, short):
-    for name, value in {
-        "CACHED_BYTES": 1000,
-        "TILE_BYTES": 1000,
-        "SERIAL_PRODUCT": 500,
-        "SHORT_WIDTH": 2,
-        "LONE_ENTRIES": 500,
-    }.items():
-        monkeypatch.setattr(products, name, value)
-    monkeypatch.setattr(products, "SHORT_ENTRIES", 10**6 * short)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_products(three_threads, shape, dtype, layout):
     rng = np.random.default_rng(0)
-    matrix, vectors = rng.standard_normal((rows, 30), dtype)[:, :20], rng.standard_normal((count, 20), dtype)
-    for found in (products.times_rows(vectors, matrix), products.times(vectors, matrix.T.copy())):
-        assert found.dtype == dtype
-        assert_allclose(found, vectors @ matrix.T, atol=100 * np.finfo(dtype).eps)
+    matrix = layout(rng.standard_normal(shape, dtype))
+    for count in [(), (1,), (3,), (30,)]:
+        vectors = rng.standard_normal((*count, shape[0]), dtype)
+        found = products.times(vectors, matrix)
+        assert found.dtype == dtype and found.shape == (*count, shape[1])
+        assert_allclose(found, vectors @ matrix, atol=200 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("groups", [[1], [0] * 20 + [2] * 20, [0, 1, 2, 3] * 10])
+def test_products_by_group(needs_kernels, three_threads, monkeypatch, groups):
+    monkeypatch.setattr(products, "CACHED_ENTRIES", 0)
+    rng, groups = np.random.default_rng(0), np.sort(groups)
+    matrices, vectors = rng.standard_normal((4, 9, 9)), rng.standard_normal((40, 9))
+    expected = (vectors[:, None] @ matrices[groups])[:, 0]
+    assert_allclose(products.times_by_group(vectors, matrices, groups), expected)

@@ -1,6 +1,5 @@
-"""Matrices that are not held, or not by one thread: files, Dask arrays and strips of sparse rows."""
+"""Matrices that are not held: files and Dask arrays. And the memory that others take."""
 
-import multiprocessing
 import os
 import signal
 import subprocess
@@ -15,11 +14,10 @@ import pytest
 import scipy.sparse as sp
 from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_limits
 
 import tmap_gpu
-from tmap_gpu.matrices import base, distributed, sparse
-from tmap_gpu.threads import thread_limit
+from benchmarks.problems import synthetic_text
+from tmap_gpu.matrices import base, distributed
 
 from .. import reference
 
@@ -53,48 +51,12 @@ def test_tall_float32_matrix_gets_no_float64_copy(loss):
     assert found.max() < 1e-6 * gamma and peak < A.nbytes / 2
 
 
-@pytest.fixture
-def strips(monkeypatch):
-    """Cut even a small sparse matrix into strips for three threads."""
-    monkeypatch.setattr(sparse, "STRIP_ENTRIES", 100)
-    monkeypatch.setattr(sparse, "thread_limit", lambda: 3)
-
-
-@pytest.mark.parametrize("form", [sp.csr_matrix, sp.csc_array, sp.coo_matrix])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_strips_give_the_dense_answer(strips, form, dtype, loss):
-    A, b, gamma = reference.problem(600, 300, loss, density=0.05)
-    A[:, 0], A[:150] = A[:, 0] + 1e4, A[:150] * (np.arange(300) == 0)
-    A, settings = A.astype(dtype), {"loss": loss, "fit_intercept": True, "sample_weight": np.arange(600) % 3}
-    assert len(sparse.sparse_matrix(form(A)).strips) > 1
-    assert_allclose(
-        tmap_gpu.solve(form(A), b, gamma, **settings).x, tmap_gpu.solve(A, b, gamma, **settings).x, atol=1e-7
-    )
-
-
-def test_threads_follow_the_users_limits(monkeypatch):
-    with threadpool_limits(1):
-        assert thread_limit() == 1
-    with monkeypatch.context() as patch:
-        patch.setenv("OMP_NUM_THREADS", "1")
-        assert thread_limit() == 1
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)
-    assert thread_limit() == 1
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-@pytest.mark.filterwarnings("ignore:.*fork")
-def test_threads_survive_a_fork(strips):
-    A, b, gamma = reference.problem(600, 300, density=0.05)
-    tmap_gpu.solve(sp.csr_matrix(A), b, gamma)
-    child = multiprocessing.get_context("fork").Process(
-        target=tmap_gpu.solve, args=(sp.csr_matrix(A), b, gamma)
-    )
-    child.start()
-    child.join(60)
-    child.kill()
-    assert child.exitcode == 0
+@pytest.mark.parametrize("form", ["csr", "csc"])
+def test_a_sparse_solve_takes_little_more_memory_than_its_matrix(needs_kernels, form):
+    case = synthetic_text(8000, words=150)
+    A = case.A.asformat(form)
+    result, peak = traced(lambda: tmap_gpu.solve(A, case.b, case.gamma, loss="logistic"))
+    assert result.converged and peak < 1.5 * (A.data.nbytes + A.indices.nbytes)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import tmap_gpu
-from tmap_gpu.matrices import distributed, placement, sparse
+from tmap_gpu.matrices import distributed, placement
 
 from .. import oracle, reference
 
@@ -92,14 +92,14 @@ def test_a_class_far_from_the_others_keeps_its_accuracy():
 
 
 @pytest.mark.parametrize("form", ["dask", "sparse dask", "dask on the workers", "strips", "float32"])
-def test_other_kinds_of_matrix(monkeypatch, form):
+def test_other_kinds_of_matrix(monkeypatch, request, form):
     given = da.from_array(A, chunks=(80, 250))
     if form == "sparse dask":
         given = given.map_blocks(scipy.sparse.csr_matrix)
     elif form == "dask on the workers":
         monkeypatch.setattr(distributed.DaskMatrix, "fits_dense", lambda *_: 0)
     elif form == "strips":
-        monkeypatch.setattr(sparse, "STRIP_ENTRIES", 1000)
+        request.getfixturevalue("three_threads")
         given = scipy.sparse.csr_matrix(A.astype(np.float32))
     elif form == "float32":
         given = A.astype(np.float32)

@@ -14,7 +14,6 @@ import numpy as np
 from ..backend import Array, add_to_diagonal, cholesky, count, device_of, dot, namespace, read, solve_stack
 from ..batch import Batched, as_vector, each
 from ..problem.protocol import Hessian
-from .by_rows import ByRows
 
 # From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
 REUSE_SIZE = 100
@@ -24,6 +23,13 @@ REUSE_SHARE = 1 / 14
 REUSE_ACCURACY = 1e-4
 # A batch keeps its matrices and factors up to this many entries, and forms the others again when needed.
 KEPT_ENTRIES = 2**23
+# A ridge makes damping needless if it is this many times larger.
+AMPLE_RIDGE = 1e3
+
+
+def damped_ridge(ridge: Array, mu: Array) -> Array:
+    """ridge + mu. Leaving out a needless mu keeps a matrix the same from one iteration to the next."""
+    return ridge + mu * (AMPLE_RIDGE * mu > ridge)
 
 
 class Stacked(Batched):
@@ -68,18 +74,11 @@ class OneByOne(Batched):
     """Larger systems, each factored at its own size: on its first `sizes` entries, or where `scattered`."""
 
     def __init__(
-        self,
-        hessian: Hessian,
-        mu: Array,
-        rhs: Array,
-        sizes: Array,
-        scattered: Array | None = None,
-        *,
-        by_rows: bool = False,
+        self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array, scattered: Array | None = None
     ) -> None:
         self.hessian, self.mu, self.rhs, self.sizes, self.scattered = hessian, mu, rhs, sizes, scattered
         self._systems = np.empty((len(rhs), 1), object)
-        self._by_rows, self._room = by_rows, KEPT_ENTRIES
+        self._room = KEPT_ENTRIES
 
     def apply(self, v: Array) -> Array:
         systems, size = self._systems[:, 0].tolist(), v.shape[1]
@@ -110,17 +109,11 @@ class OneByOne(Batched):
             out[k][own] = solution
         return out
 
-    def _factor(self, k: int, size: int, mu: float) -> Factored | ByRows:
+    def _factor(self, k: int, size: int, mu: float) -> Factored:
         own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]
-        system: Factored | ByRows | None = None
-        if root := self._by_rows and self.hessian.root(size):
-            columns, ridge = root.parts(k, own)
-            system, entries = ByRows(columns, ridge + mu, self.rhs[k][own], own), columns.size
-        if system is None or system.solution is None:
-            system = Factored(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
-            entries = 2 * size**2
+        system = Factored(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
         if self._room > 0:
-            self._systems[k, 0], self._room = system, self._room - entries
+            self._systems[k, 0], self._room = system, self._room - 2 * size**2
         return system
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, count, device_of, fetch, fused, larger, namespace, smaller
+from ..backend import Array, count, device_of, fetch, fused, larger, namespace, smaller, times
 from ..batch import anywhere, least, peak
 from ..columns.parallel import PARALLEL, count_earlier_parallels
 from ..problem.penalty import Penalty
@@ -77,7 +77,7 @@ def _parallel_share(here: Survey, directions: Array) -> Array:
     problem, positions = int(np.argmax(here.free)), here.point.subset.positions
     free = namespace(directions).flatnonzero(here.split.free[problem])
     vectors = directions[free if positions is None else positions[problem][free]]
-    cosines = abs(vectors[:: len(free) // CROWDED_SAMPLE + 1] @ vectors.T)
+    cosines = abs(times(vectors[:: len(free) // CROWDED_SAMPLE + 1], vectors.T))
     return count(count(cosines > PARALLEL).reshape(-1) > 1) / len(cosines)
 
 

@@ -18,10 +18,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from ..backend import SERIAL_PRODUCT, Array, largest
+from ..backend import Array, largest, times
 
 # The latest pairs are kept: at most this many, with no more entries than this share of a product's cost.
-MOST_PAIRS, SHARE = 120, 0.05
+MOST_PAIRS, SHARE = 120, 0.15
 # All are forgotten unless this share of the coordinates, before and after, is the same.
 COMMON = 0.8
 
@@ -36,7 +36,7 @@ class Memory:
     def turn_to(self, names: Array, mask: Array | None, diagonal: Array, mu: float, cost: float) -> None:
         """Begin a solve on the coordinates in `mask`. `diagonal` includes mu, and `cost` is a product's."""
         self._absorb()
-        self._most = max(1, int(min(MOST_PAIRS, min(SERIAL_PRODUCT, SHARE * cost) // len(names))))
+        self._most = max(1, int(min(MOST_PAIRS, SHARE * cost // len(names))))
         t, y = self._t[-self._most :], self._y[-self._most :]
         if mask is not None or not np.array_equal(names, self._names):
             order = self._names.argsort()
@@ -54,9 +54,9 @@ class Memory:
         scaled = residual * self._inverse
         size = largest(abs(scaled)) + 1e-300
         q = (scaled[0] / size).astype(np.float32)
-        shares = self._t @ q
-        q -= shares @ self._y
-        q += (shares - self._y @ q) @ self._t
+        shares = times(q, self._t.T)
+        q -= times(shares, self._y)
+        q += times(shares - times(q, self._y.T), self._t)
         return q * (size * self._inverse)
 
     def noting(self, apply: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -80,12 +80,7 @@ class Memory:
         if not curved.any():
             return
         s, y = ((rows[curved] / curvatures[curved, None] ** 0.5).astype(np.float32) for rows in (s, y))
-        t = _times(lapack.strtri(np.triu(_times(s, y.T)))[0], s)
+        t = times(lapack.strtri(np.triu(times(s, y.T)))[0], s)
         kept = slice(max(0, len(self._t) + len(s) - self._most), None)
-        earlier = self._t[kept] - _times(_times(y, self._t[kept].T).T, t)
+        earlier = self._t[kept] - times(times(y, self._t[kept].T).T, t)
         self._t, self._y = np.concatenate([earlier, t]), np.concatenate([self._y[kept], y])
-
-
-def _times(left: Array, right: Array) -> Array:
-    """A row at a time, so that BLAS stays on one thread."""
-    return (np.ascontiguousarray(left)[:, None] @ right)[:, 0]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, choose, count, device_of, dot, fetch, fused, largest, namespace, smaller
+from ..backend import Array, Device, choose, count, device_of, dot, fetch, fused, largest, namespace, smaller
 from ..batch import ALL, Batched, Subset, anywhere, peak, where
 from ..problem.penalty import Bounds
 from ..problem.protocol import Hessian, Point
@@ -20,6 +20,7 @@ from .by_rows import ByRows
 from .cg import conjugate_gradients
 from .direct import OneByOne, Stacked
 from .partition import Partition
+from .updated import Updated
 
 if TYPE_CHECKING:
     from .rules import Rules
@@ -102,16 +103,17 @@ class NewtonSystem(Batched):
         self.hessian, self.free, self.curvature, self.rules = hessian, free, curvature, rules
         self.device = device_of(free.rhs)
         self.steps = 0
-        self._direct: Stacked | OneByOne | None = None
-        self._by_rows = False
+        self._direct: ByRows | Updated | Stacked | OneByOne | None = None
         problems, size = len(free.rhs), int(peak(free.sizes))
         product, forming = hessian.costs(size)
-        factoring = forming + problems * (size**3 / CHOLESKY_SPEED + 20 * size**2)
-        if size > self.device.largest_stacked:
-            if root := hessian.root(size):
-                by_rows = problems * (root.cost + ByRows.cost(root.rank, size, self.device))
-                self._by_rows, factoring = by_rows < factoring, min(by_rows, factoring)
-            factoring += (problems - 1) * 2 * self.device.step_overhead
+        factoring = forming + _factoring_cost(size, problems, self.device)
+        self._row_form = hessian.row_form() if size > self.device.largest_stacked else None
+        if self._row_form is not None:
+            block = self._row_form.block
+            by_rows = ByRows.cost(block.matrix.shape[0], size, problems, self.device)
+            if (by_rows := by_rows + problems * block.dense_cost(size)) >= factoring:
+                self._row_form = None
+            factoring = min(factoring, by_rows)
         step = product + self.device.step_overhead + VECTOR_COST * (problems - 1) * size
         self._step_cost, self._factoring_cost = step, factoring
         #: The number of CG steps that a factorisation costs.
@@ -125,6 +127,8 @@ class NewtonSystem(Batched):
         )
         if direct:
             self._form()
+        elif problems == 1 and rules.history.wants_sample:
+            hessian.allow_sampling()
 
     @property
     def direct(self) -> bool:
@@ -154,6 +158,9 @@ class NewtonSystem(Batched):
         solution = None if self.direct else self._iterate(mask, guess)
         if self._direct is not None:
             solution = self._direct.solve(mask, guess)
+        if solution is None and isinstance(self._direct, ByRows):
+            self._row_form = None
+            solution = self._form().solve(mask, guess)
         if solution is None:
             # Not positive definite: CG knows what to do with negative curvature.
             self._direct, self._break_even = None, math.inf
@@ -165,17 +172,20 @@ class NewtonSystem(Batched):
             return self._direct.apply(v)
         return self.hessian.apply(v) + self.device.column(self.mu) * v
 
-    def _form(self) -> None:
+    def _form(self) -> ByRows | Updated | Stacked | OneByOne:
         problems, size = self.free.rhs.shape
         scattered = self.free.mask if self.free.subset.positions is None else None
-        if problems > 1 and size <= self.device.largest_stacked:
+        if self._row_form is not None:
+            self._direct = ByRows(self._row_form, self.mu, self.free.rhs)
+        elif updated := Updated.of(self.hessian, self.mu, self.free.rhs):
+            self._direct = updated
+        elif problems > 1 and size <= self.device.largest_stacked:
             self._direct = Stacked(
                 self.hessian, self.mu, self.free.rhs, self.free.sizes if scattered is None else size
             )
         else:
-            self._direct = OneByOne(
-                self.hessian, self.mu, self.free.rhs, self.free.sizes, scattered, by_rows=self._by_rows
-            )
+            self._direct = OneByOne(self.hessian, self.mu, self.free.rhs, self.free.sizes, scattered)
+        return self._direct
 
     def _iterate(self, mask: Array | None, guess: Array | None) -> Array | None:
         """CG's solution, or None if it is time to factor."""
@@ -209,6 +219,13 @@ class NewtonSystem(Batched):
             return solution
         everywhere = self.device.xp.ones(rhs.shape, dtype=bool) if mask is None else mask
         return behind.put(solution, behind.of(self).solve(*behind.of((everywhere, solution))))
+
+
+def _factoring_cost(size: int, problems: int, device: Device) -> float:
+    if Updated.handles(device):
+        return Updated.cost(size, problems)
+    calls = (problems - 1) * 2 * device.step_overhead if size > device.largest_stacked else 0.0
+    return problems * (size**3 / CHOLESKY_SPEED + 25 * size**2) + calls
 
 
 @fused

@@ -37,7 +37,9 @@ PATIENCE = 10
 # The lower end is the rounding error of a Gram matrix with a unit diagonal.
 DAMPING_RANGE = (1e-14, 1e4)
 # Damping is partly there to shorten CG. A factorisation needs only this share of it.
-DIRECT_DAMPING = 1e-4
+DIRECT_DAMPING = 1e-3
+# It is rounded down to a power of this, so that a factor can serve the next iteration or the next problem.
+DAMPING_GRID = 100.0
 # The relative accuracy of CG. Its products may be float32, which sets the lower end.
 FORCING_RANGE = (1e-6, 0.1)
 # Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes
@@ -52,6 +54,11 @@ RETRY_STEPS = 100.0
 JUMP_DAMPING = 0.01
 # At least this many coordinates may enter in one iteration.
 FEWEST_ENTERING = 10
+# A sample of the rows repays its cost over this many CG steps.
+SAMPLING_STEPS = 10
+# A sample can miss the few rows that tell two columns apart. That is suspected if a step that projection
+# leaves alone gains less than this share of rhs . p.
+MISLED = 0.25
 
 
 class History:
@@ -66,9 +73,11 @@ class History:
         self.memory = Memory()
         #: Whether many of the free columns, when last compared, were nearly parallel.
         self.crowded = False
+        #: Whether a sample of the rows may have spoilt a step in this round.
+        self.misled = False
 
     def restart(self) -> None:
-        self.fruitless, self._steps = 0, min(self._steps, RETRY_STEPS)
+        self.fruitless, self._steps, self.misled = 0, min(self._steps, RETRY_STEPS), False
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
         self.fruitless += steps
@@ -77,6 +86,10 @@ class History:
     def note_direct(self, condition: float) -> None:
         """`condition` is the typical diagonal entry over the curvature along the solution."""
         self._batch_steps = max(BATCH_STEPS * condition**0.5, (BATCH_STEPS + self._batch_steps) / 2)
+
+    @property
+    def wants_sample(self) -> bool:
+        return self._steps >= SAMPLING_STEPS and not self.misled
 
     @property
     def ill_conditioned(self) -> bool:
@@ -211,7 +224,11 @@ class AdaptiveRules(Rules):
         return larger(limit, larger((here.support - interior) // 2, FEWEST_ENTERING))
 
     def final_damping(self, mu: Array, curvature: Array, *, direct: bool) -> Array:
-        return larger(mu * DIRECT_DAMPING if direct else mu, DAMPING_RANGE[0] * curvature)
+        if direct:
+            mu = curvature * DAMPING_GRID ** np.floor(
+                np.log(DIRECT_DAMPING * mu / curvature) / math.log(DAMPING_GRID)
+            )
+        return larger(mu, DAMPING_RANGE[0] * curvature)
 
     def accuracy(self, free: FreeSet, mu: Array, curvature: Array) -> Accuracy:
         """Beyond the last iteration's gain, but not beyond the goal."""
@@ -228,6 +245,7 @@ class AdaptiveRules(Rules):
         factor = choose(full, RELAX if system.direct else choose(good, RELAX, EASE), TIGHTEN)
         self.c = smaller(larger(self.c * factor, DAMPING_RANGE[0]), DAMPING_RANGE[1])
         self._clean = full & ~corrected
+        self.history.misled |= anywhere((newton.overshoot == 0) & (search.decrease < MISLED * newton.promise))
         if system.direct and len(newton.p) > 1:
             condition = choose(newton.promise > 0, system.curvature * newton.squares / newton.promise, 1.0)
             self.history.note_direct(float(np.mean(condition)))

@@ -34,7 +34,7 @@ from .linalg import (
     top,
     true_float32,
 )
-from .products import SERIAL_PRODUCT, times, times_rows
+from .products import compiled_times, kernels_can_read, times, times_by_group, weighted_gram
 from .rowwise import (
     all_true,
     any_true,

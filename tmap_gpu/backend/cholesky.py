@@ -1,8 +1,4 @@
-"""Cholesky factors. On the host, all but the largest are formed on one thread.
-
-A threaded factorisation makes its threads meet many times. When the cores are busy each meeting can cost a
-time slice, and a millisecond becomes a hundred: see `products`.
-"""
+"""Cholesky factors of single matrices."""
 
 from __future__ import annotations
 
@@ -15,15 +11,10 @@ from scipy.linalg import blas, lapack
 
 from .device import Array, namespace
 from .fusion import fused
-from .products import serial_product
 from .rowwise import count, dot, read
 
-# OpenBLAS stays on one thread up to this order.
+# OpenBLAS stays on one thread up to this order. Beyond it, SciPy's own copy would compete with NumPy's.
 SERIAL_ORDER = 127
-# Up to this order a factor is formed this many rows at a time. Beyond it threads repay their risk.
-BLOCKED_ORDER, BLOCK = 1000, 32
-# If a block's pivots span more than this factor, products with its inverse are refined.
-PIVOT_RANGE = 100.0
 # Well above the relative rounding error in the squared length of a factor's row, at any order.
 ROW_ERROR = 1e-10
 
@@ -56,38 +47,12 @@ def _bad_pivots(pivots: Array, row_squares: Array, diagonal: Array) -> Array:
 
 def _factor(matrix: Array) -> tuple[Array, bool]:
     """A triangle in Fortran order, and whether it is the lower one."""
-    if SERIAL_ORDER < len(matrix) <= BLOCKED_ORDER:
-        return _by_blocks(matrix).T, True
-    if len(matrix) > BLOCKED_ORDER:
-        # SciPy has its own OpenBLAS, whose spinning threads would compete with NumPy's.
+    if len(matrix) > SERIAL_ORDER:
         return np.linalg.cholesky(matrix.T).T, False
-    return _lower(matrix, clean=False), True
-
-
-def _lower(matrix: Array, *, clean: bool) -> Array:
-    lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=clean)
+    lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
     if failed:
         raise np.linalg.LinAlgError
-    return lower
-
-
-def _by_blocks(matrix: Array) -> Array:
-    """The upper factor. What lies below its diagonal blocks is not set."""
-    upper = np.empty(matrix.shape)
-    for start in range(0, len(matrix), BLOCK):
-        own = slice(start, start + BLOCK)
-        rows = matrix[own, start:]
-        if start:
-            rows = rows - serial_product(upper[:start, own].T, upper[:start, start:])
-        lower, rest = _lower(rows[:, :BLOCK], clean=True), rows[:, BLOCK:]
-        upper[own, own] = lower.T
-        if rest.size:
-            inverse, pivots = lapack.dtrtri(lower, lower=True)[0], lower.diagonal().tolist()
-            panel = serial_product(inverse, rest)
-            if max(pivots) > PIVOT_RANGE * min(pivots):
-                panel += serial_product(inverse, rest - serial_product(lower, panel))
-            upper[own, own.stop :] = panel
-    return upper
+    return lower, True
 
 
 def _substitute(factor: Array, lower: bool, rhs: Array) -> Array:

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
+from ..threads import fixed_limit
 from .tracing import Node, Symbols
 
 Array: TypeAlias = Any
@@ -204,7 +205,7 @@ def to_host(value: Any) -> Any:
 def working_on(device: Device, subject: object) -> Iterator[None]:
     """Compute on `device`, explaining exhausted GPU memory. Overflow is tested for, not warned of."""
     try:
-        with device.current(), np.errstate(all="ignore"):
+        with device.current(), np.errstate(all="ignore"), fixed_limit():
             yield
     except (MemoryError, RuntimeError) as error:
         if advice := device.is_gpu and memory_advice(device, subject, error):

@@ -1,40 +1,39 @@
-"""Products of some vectors with a dense matrix, cut up to suit each device's libraries.
+"""Products with dense matrices.
 
-When the cores are busy, as under a second notebook, a threaded call to BLAS can wait a whole time slice for
-its other threads. Their number is a setting of the process, so short products are cut into calls that BLAS
-does not thread.
+On the host, the compiled kernels take all but the shortest and the longest. BLAS would start threads of its
+own, which spin for a tenth of a second afterwards, and which it waits for even when the cores are busy.
 """
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
+from .. import kernels
+from ..threads import threads_for
 from .device import Array, device_of, namespace, slices
 
-# OpenBLAS stays on one thread for this many multiplications.
-SERIAL_PRODUCT = 450_000
-# A product is short if the matrix has at most this many entries, or twice that for several vectors, its
-# pieces would be this wide, and it has at most this many multiplications.
-SHORT_ENTRIES, SHORT_WIDTH, SHORT_PRODUCT = 2**20, 16, 2**24
-# Below about this many vectors, a matrix of this many entries is faster read again than repacked.
-LONE_VECTORS, LONE_ENTRIES = 4, 2**16
-# A matrix beyond the cache meets up to this many vectors a tile at a time.
-FEW_VECTORS = 24
-CACHED_BYTES, TILE_BYTES, TILE_ROWS = 2**24, 2**22, 64
+# Up to this many multiplications OpenBLAS stays on one thread. From this many, its spinning matters little,
+# and it may have wider instructions than the kernels.
+SHORT_PRODUCT, LONG_PRODUCT = 250_000, 2**32
+# One vector reads a matrix of this many entries at the speed of memory in BLAS too. And BLAS is not slowed
+# by its own spinning threads, as ours are when the caller has just used it.
+STREAMED_ENTRIES = 2**20
+# Packing a matrix pays for more than this many vectors, unless it has so few entries that it stays in cache.
+FEW_VECTORS, CACHED_ENTRIES = 12, 2**17
+# Multiplications in one unit of cost.
+SPEED = 8
 
 
 def times(left: Array, matrix: Array) -> Array:
     """left @ matrix. A GPU gets it in blocks if the matrix has more entries than its libraries can index."""
     if type(matrix) is np.ndarray:
-        if not _is_short(left, matrix):
-            return left @ matrix
-        if 1 < len(left) < LONE_VECTORS and matrix.size > LONE_ENTRIES:
-            parts = slices(len(left), 1)
-        elif left.size * SHORT_WIDTH <= SERIAL_PRODUCT:
-            return serial_product(left, matrix)
-        else:
-            parts = slices(len(left), SERIAL_PRODUCT // (SHORT_WIDTH * len(matrix)) // 8 * 8)
-        return np.concatenate([serial_product(left[part], matrix) for part in parts])
+        work = left.size * matrix.shape[1]
+        most = STREAMED_ENTRIES if work == matrix.size and matrix.flags.forc else LONG_PRODUCT
+        if SHORT_PRODUCT < work < most and kernels_can_read(matrix):
+            return compiled_times(left, matrix)
+        return left @ matrix
     if max(left.size, matrix.size) <= (most := device_of(matrix).most_entries):
         return left @ matrix
     if matrix.flags.c_contiguous or left.size > most:
@@ -44,42 +43,46 @@ def times(left: Array, matrix: Array) -> Array:
     return namespace(matrix).concatenate(products, axis=-1)
 
 
-def times_rows(vectors: Array, matrix: Array) -> Array:
-    """vectors @ matrix.T, for a matrix with its rows together in memory.
-
-    For a few vectors, OpenBLAS spends most of its time repacking the matrix. That is faster with the matrix
-    on the left and in tiles, and for very few it is better to read each tile again from the cache.
-    """
-    few = type(matrix) is np.ndarray and vectors.ndim == 2 and 1 < len(vectors) <= FEW_VECTORS
-    if not few or _is_short(vectors, matrix):
-        return times(vectors, matrix.T)
-    height = TILE_BYTES // matrix[0].nbytes if matrix.nbytes > CACHED_BYTES else len(matrix)
-    lone = len(vectors) <= LONE_VECTORS
-    out = np.empty((len(vectors), len(matrix)), matrix.dtype)
-    for part in slices(len(matrix), max(height, TILE_ROWS)):
-        tile = matrix[part]
-        out[:, part] = (tile @ vectors[:, :, None])[:, :, 0] if lone else (tile @ vectors.T).T
-    return out
-
-
-def serial_product(left: Array, right: Array) -> Array:
-    """The product of two matrices on the host, on one thread."""
-    if left.size * right.shape[1] <= SERIAL_PRODUCT:
-        return left @ right
-    width = max(8, SERIAL_PRODUCT // left.size // 8 * 8)
-    out, whole = np.empty((len(left), right.shape[1]), left.dtype), right.shape[1] // width * width
-    source, target = (
-        array[:, :whole].reshape(len(array), -1, width).swapaxes(0, 1) for array in (right, out)
+def kernels_can_read(matrix: Array) -> bool:
+    return (
+        type(matrix) is np.ndarray and kernels.compiled is not None and kernels.compiled.holds_floats(matrix)
     )
-    np.matmul(left, source, out=target)
-    np.matmul(left, right[:, whole:], out=out[:, whole:])
-    return out
 
 
-def _is_short(left: Array, matrix: Array) -> bool:
-    work = len(left) * matrix.size
-    if left.ndim != 2 or matrix.size > SHORT_ENTRIES * min(len(left), 2) or work > SHORT_PRODUCT:
-        return False
-    if left.size * SHORT_WIDTH <= SERIAL_PRODUCT:
-        return True
-    return len(matrix) * SHORT_WIDTH**2 <= SERIAL_PRODUCT / 2 and work > SERIAL_PRODUCT
+def compiled_times(left: Array, matrix: Array) -> Array:
+    """left @ matrix in the dtype of `left`, which may be finer than the matrix's."""
+    compiled, vectors = kernels.compiled, left if left.ndim == 2 else left[None]
+    threads = threads_for(matrix.size * (len(vectors) + 3) / SPEED)
+    few = len(vectors) <= FEW_VECTORS
+    if few and matrix.shape[1] > 1 and compiled.has_contiguous_rows(matrix):
+        product = compiled.combine_rows(vectors, matrix, None, threads)
+    elif few and compiled.has_contiguous_rows(matrix.T):
+        product = compiled.dot_rows(vectors, matrix.T, threads)
+    else:
+        product = compiled.matrix_product(np.require(vectors, requirements="A"), matrix, threads)
+    return product if left.ndim == 2 else product[0]
+
+
+def times_by_group(vectors: Array, matrices: Array, groups: Array) -> Array:
+    """With the compiled kernels: each vector times matrices[group]. `groups` has one entry, or never falls."""
+    if len(vectors) > FEW_VECTORS and matrices[0].size > CACHED_ENTRIES:
+        cuts = [0, *np.flatnonzero(np.diff(groups)) + 1, len(vectors)]
+        if len(vectors) > FEW_VECTORS * (len(cuts) - 1):
+            parts = [compiled_times(vectors[a:b], matrices[groups[a]]) for a, b in pairwise(cuts)]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    threads = threads_for(matrices[0].size * (len(vectors) + 3) / SPEED)
+    return kernels.compiled.combine_rows(vectors, matrices, groups, threads)
+
+
+def weighted_gram(matrix: Array, weights: Array | None, start: int) -> Array:
+    """Rows `start:` of matrix.T @ diag(weights) @ matrix, for a float64 matrix."""
+    work = len(matrix) * (matrix.shape[1] ** 2 - start**2) / 2
+    # BLAS cannot leave out the upper triangle of some rows.
+    if work > SHORT_PRODUCT / 2 and (start or work < LONG_PRODUCT) and kernels_can_read(matrix):
+        return kernels.compiled.gram_of_columns(matrix, weights, start, threads_for(work / SPEED))
+    if start:
+        new = matrix[:, start:]
+        return times((new if weights is None else new * weights[:, None]).T, matrix)
+    # With the same array on both sides, NumPy computes one triangle only.
+    matrix = matrix if weights is None else matrix * weights[:, None] ** 0.5
+    return matrix.T @ matrix

@@ -14,10 +14,12 @@ from collections.abc import Callable, Iterator
 
 from ..backend import EPS, Array, all_true, dot, fused, largest, namespace, read, slices, total, true_float32
 from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
+from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
-from .mixed import MixedColumns
 from .norms import column_norms, estimated_norms
+from .row_grams import RowGrams
+from .sampling import sample_rows
 from .shadow import Shadow
 from .sketch import sketch
 
@@ -30,8 +32,8 @@ LARGE_MEAN = 1e3
 # A float32 copy needs columns that cost this many CG overheads to read. Smaller ones stay in a CPU's cache,
 # and on a GPU save less traffic than the copy's sixteen more launches a step would cost.
 SHADOW_STEPS = 2.6
-# Sparse columns need this many, and no mean that is this many times its spread.
-MIXED_STEPS, SMALL_MEAN = 5, 10.0
+# Rows are sampled only if no mean is this many times its spread.
+SMALL_MEAN = 10.0
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
 
@@ -57,9 +59,9 @@ class Block:
         self._pending: Array | None = None
         self._buffer: Array = None
         self._store: Matrix = matrix
-        self._shadow = Shadow(self.device, matrix.shape)
-        self._mixed: MixedColumns | None = None
-        self._extreme, self._large_means, self._product_cost = False, False, 0.0
+        self._shadow, self._row_grams = Shadow(self.device, matrix.shape), RowGrams()
+        self._extreme = self._large_means = self._samples = False
+        self._product_cost = 0.0
 
     def __len__(self) -> int:
         return len(self.index)
@@ -70,7 +72,7 @@ class Block:
         `keep` moves columns only towards the front. `ridge` is the norm of a column whose
         curvature equals that of the l2 term: one number, or one for each new column.
         """
-        xp = self.device.xp
+        xp, self._row_grams = self.device.xp, RowGrams()
         if keep is not None:
             self._compact(keep)
         kept = len(self)
@@ -108,23 +110,26 @@ class Block:
         positions: Array | None,
         weights: Array | None,
         means: Array | None,
-        squares: Callable[[], Array | None],
+        squares: Array | None,
     ) -> Callable[[Array], Array]:
         """v -> B.T @ (weights * (B @ v - means . v)), near enough for CG.
 
-        B is one problem's columns `positions`, or all. `squares` may give the weighted squares of all.
+        B is one problem's columns `positions`, or all. Given `squares`, the weighted squares of all, it
+        may use a sample of the rows.
         """
         store, scale, pending = self._store, self.scale, self._pending
         if positions is not None:
             scale, pending = scale[positions], None if pending is None else pending[positions]
-        if self._mixed is not None:
-            if pending is not None:
-                means = (pending * scale)[None] + (0.0 if means is None else means)
-            return self._mixed.normal(positions, weights, means, squares)
         if positions is not None and self._shadows(len(positions)):
             store = self._shadow.cover(self._buffer, self.index, positions)
         elif positions is not None:
             store = store.narrow(positions)
+            if (
+                self._samples
+                and not (weights is None or squares is None)
+                and isinstance(store, CompiledColumns)
+            ):
+                store, weights = sample_rows(store, weights, squares.ravel()[positions] / scale**2)
 
         def product(v: Array) -> Array:
             x, offset = _to_store(v, scale, means, pending)
@@ -204,6 +209,10 @@ class Block:
             return self.gram(positions, weights, start)[None]
         return self._scaled(self._store.grams, positions, weights, start)
 
+    def row_grams(self, weights: Array) -> Array:
+        """B diag(weights) B' for each row of weights, which has an entry for each column."""
+        return self._row_grams.stack(self, weights)
+
     def _scaled(
         self, form: Callable[..., Array], positions: Array | None, weights: Array | None, start: int
     ) -> Array:
@@ -220,8 +229,6 @@ class Block:
         return self._product_cost if problems == 1 or not len(self) else self._store.batch_cost(problems)
 
     def normal_cost(self, positions: Array | None, problems: int) -> float:
-        if self._mixed is not None:
-            return self._mixed.cost(problems, positions)
         if positions is not None and self._shadows(len(positions)):
             return len(positions) * self.matrix.shape[0] / 2
         return self.product_cost(problems)
@@ -308,10 +315,7 @@ class Block:
                 self.stored_norm = self._with_means()
         self._large_means = offset > LARGE_MEAN
         self._product_cost = self._store.product_cost() if len(self) else 0.0
-        large = self._product_cost > MIXED_STEPS * self.device.step_overhead
-        tame = self.rescale and not self._extreme and offset < SMALL_MEAN
-        strips = self._store.host_strips() if large and tame else None
-        self._mixed = strips and MixedColumns(*strips, self.scale)
+        self._samples = self.rescale and not self._extreme and offset < SMALL_MEAN
 
     def _with_means(self) -> Array:
         return self.device.xp.hypot(self.norm, self._pending * self.matrix.shape[0] ** 0.5) * self.scale

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from ..backend import Array, all_true, fill_holes, largest, read, scatter, times, times_rows, total
+from .. import kernels
+from ..backend import Array, all_true, fill_holes, largest, read, scatter, times, times_by_group, total
 from ..matrices.base import GEMM_SPEED, HEADROOM
 from .block import Block
 
@@ -51,6 +53,8 @@ class Grams:
         #: A float32 copy, and the unit that it is in.
         self._rough: tuple[Array, float] | None = None
         self._rough_vectors = 0
+        #: For what others derive from the matrices. It is replaced when they change.
+        self.cache: dict[str, Any] = {}
 
     @property
     def ready(self) -> bool:
@@ -86,6 +90,7 @@ class Grams:
         self.buffer[:, old:count, :count] = rows
         self.buffer[:, :old, old:count] = rows[:, :, :old].transpose(0, 2, 1)
         self._covered, self.spent, self._rough, self._rough_vectors = count, 0.0, None, 0
+        self.cache = {}
 
     def ordered(self, keep: Array) -> Array:
         """The same positions, with those that the matrices cover first, so that their entries survive."""
@@ -98,7 +103,7 @@ class Grams:
 
     def compact(self, keep: Array) -> None:
         """Follow `Block.resize`, before the block does. `keep` must be `ordered`."""
-        xp, count, self._rough = self.device.xp, self._covered, None
+        xp, count, self._rough, self.cache = self.device.xp, self._covered, None, {}
         if not self.ready:
             keep = keep[keep < count] if count else keep[:0]
         self._covered = len(keep)
@@ -138,10 +143,13 @@ class Grams:
         return len(self.block) ** 2 * (min(self.groups, problems) / 2 + 2 * (problems - 1) / GEMM_SPEED)
 
     def _product(self, grams: Array, v: Array, group: Array) -> Array:
-        if np.size(group) == 1:
+        count = v.shape[1]
+        if np.size(group) == 1 and (count < ROUGH_COLUMNS or self.device.is_gpu):
             return self._times(v, grams[group.item()])
-        group, count = group.ravel(), v.shape[1]
-        cuts = [0, *(group[1:] != group[:-1]).nonzero()[0] + 1, len(group)]
+        group = group.ravel()
+        if kernels.compiled and not self.device.is_gpu:
+            return times_by_group(v, grams[:, :count, :count], group)
+        cuts = [0, *(group[1:] != group[:-1]).nonzero()[0] + 1, len(v)]
         if len(v) * count**2 <= (len(cuts) - 2) * self.device.step_overhead / 20:
             # Copying a matrix for each problem costs less than a call for each group.
             own = grams[:, :count, :count].take(self.device.put(group), axis=0)
@@ -154,10 +162,4 @@ class Grams:
         if self.device.is_gpu:
             # Whole rows of the buffer are contiguous; CuPy would copy the square view.
             return times(v, gram[:count])[:, :count]
-        if count >= ROUGH_COLUMNS:
-            (used,) = v.any(axis=0).nonzero()
-            # Copying the rows that are needed costs about as much as a product with a few vectors.
-            if len(used) < count * (len(v) + 2) / (len(v) + 12):
-                return times(v[:, used], gram[used, :count])
-            return times_rows(v, gram[:count, :count])
         return times(v, gram[:count, :count])

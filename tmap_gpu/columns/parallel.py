@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend import Array, count, device_of, dot, fused, largest, namespace, read, slices, to_host
+from ..backend import Array, count, device_of, dot, fused, largest, namespace, read, slices, times, to_host
 
 # Columns whose cosine is above this are nearly parallel.
 PARALLEL = 0.9
@@ -55,7 +55,8 @@ def _earlier_cosines(vectors: Array) -> Iterator[Array]:
     """For a few columns at a time, the size of their cosines with earlier columns, and zeros for the rest."""
     xp, (problems, size, _) = namespace(vectors), vectors.shape
     for part in slices(size, max(16, 2 * device_of(vectors).tile_entries // (problems * size))):
-        cosines = vectors[:, part] @ vectors[:, : part.stop].transpose(0, 2, 1)
+        own, earlier = vectors[:, part], vectors[:, : part.stop].transpose(0, 2, 1)
+        cosines = times(own[0], earlier[0])[None] if problems == 1 else own @ earlier
         cosines[:, :, part] *= xp.tri(part.stop - part.start, k=-1, dtype=np.float32)
         yield xp.abs(cosines, out=cosines)
 

@@ -12,6 +12,7 @@ from ..algorithm.driver import Start
 from ..algorithm.working_set import trim
 from ..backend import Array
 from ..batch import as_column
+from ..problem.hessians import WIDE
 from ..problem.regression import Regression
 from . import schedule, sizing
 from .answers import Answers
@@ -35,14 +36,16 @@ class Waves:
         """`numbers` are the problems', as (task, path, point) with each path's penalties falling."""
         space, tasks = self.job.space, np.arange(len(numbers))[:, None, None]
         strengths = (self.gammas + self.l2s)[numbers[0, 0]]
-        tiny = space.whole and sizing.is_tiny(space.matrix)
+        (m, n), tiny = space.matrix.shape, space.whole and sizing.is_tiny(space.matrix)
         local = not space.whole and sizing.fills_locally(space.matrix)
         for wave in schedule.waves(strengths, local=local, tiny=tiny, alone=self.alone):
             own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
             task = np.broadcast_to(tasks, (*numbers.shape[:2], len(wave.places))).ravel()
             # Problems with no penalty have no duality gap, and are judged in another way.
             plain = ((self.gammas[own] == 0) | (not space.tasks.penalised)) & (self.l2s[own] == 0)
-            for (sort,) in (plain.nonzero(), (~plain).nonzero()):
+            # On a wide matrix, only those with a ridge can be solved by the rows.
+            kinds = plain + 2 * ((self.l2s[own] > 0) & (n >= WIDE * m))
+            for (sort,) in ((kinds == kind).nonzero() for kind in range(3)):
                 while len(sort):
                     chosen, sort = np.split(sort, [sizing.even_share(len(sort), self._most(right))])
                     self._batch(
@@ -55,7 +58,7 @@ class Waves:
         if right is None or not self.job.history.ill_conditioned:
             return most
         # These will be factored, and should all keep their matrices and factors.
-        support = max(1, int(self.answers.nonzeros[right].max()))
+        support = max(1, min(int(self.answers.nonzeros[right].max()), space.matrix.shape[0]))
         return min(most, max(2, KEPT_ENTRIES // (2 * support**2)))
 
     def _batch(

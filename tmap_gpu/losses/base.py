@@ -25,6 +25,8 @@ class Family:
     has_straight_parts = False
     #: Whether this is least squares, whose Hessian is constant.
     quadratic = False
+    #: Whether the third derivative is never larger in size than the second.
+    self_concordant = False
     #: Whether the least value in every row is zero.
     least_is_zero = True
 

@@ -9,9 +9,12 @@ from ..caller import caller
 from .base import Loss
 from .rates import Poisson
 
+# From this length on, the time of NumPy's calls is that of their arithmetic.
+LONG_VECTOR = 1000
+
 
 class Logistic(Loss, Traceable):
-    mean = True
+    mean = self_concordant = True
 
     def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
         kinds = _count_labels(b, None if active is True else active)
@@ -51,7 +54,7 @@ class Logistic(Loss, Traceable):
     def change(self, z: Array, dz: Array, b: Array) -> Array:
         xp = namespace(z)
         margin, step = b * z, b * dz
-        near = xp.log1p(xp.expm1(-step) / (1 + xp.exp(margin)))
+        near = _log1p(xp.expm1(-step) / (1 + xp.exp(margin)))
         if xp is np and abs(dz).max() <= 10:
             return near
         # A long step would overflow or cancel above, and is safe to subtract.
@@ -105,4 +108,16 @@ def _signs(b: Array) -> Array:
 
 def softplus(t: Array) -> Array:
     xp = namespace(t)
-    return xp.maximum(t, 0.0) + xp.log1p(xp.exp(-abs(t)))
+    return xp.maximum(t, 0.0) + _log1p(xp.exp(-abs(t)))
+
+
+def _log1p(t: Array) -> Array:
+    """On the host, `log` with a correction for the rounding of 1 + t is as accurate, and twice as fast."""
+    if type(t) is not np.ndarray or t.size < LONG_VECTOR:
+        return namespace(t).log1p(t)
+    rounded = 1 + t
+    correction = rounded - 1
+    np.subtract(t, correction, out=correction)
+    correction /= rounded
+    correction += np.log(rounded, out=rounded)
+    return correction

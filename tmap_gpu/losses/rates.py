@@ -16,7 +16,7 @@ TINY = 1e-100
 
 
 class LogLinked(Loss, Traceable):
-    mean = True
+    mean = self_concordant = True
 
     def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
         name, kind = caller().targets, type(self).__name__

@@ -15,9 +15,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
-from typing import Any
 
-from ..backend import EPS, Array, Device, column_squares, device_of, fused, scatter, slices, times, total
+from ..backend import (
+    EPS,
+    Array,
+    Device,
+    column_squares,
+    device_of,
+    fused,
+    kernels_can_read,
+    scatter,
+    slices,
+    times,
+    total,
+    weighted_gram,
+)
 
 # A matrix-matrix product runs this many multiplications in the time of one cost unit.
 GEMM_SPEED = 14.0
@@ -25,6 +37,8 @@ GEMM_SPEED = 14.0
 GEMM_START = 3.0
 # Cost per entry of copying, centring and weighting a tile.
 TILE_COST = 6.0
+# From this many multiplications on, a compiled Gram matrix repays a call for each problem.
+COMPILED_GRAM = 2**19
 # A dense copy of columns that is this small is always allowed.
 SMALL_BYTES = 2**23
 # Spare room in a buffer of columns, so that most growth needs no new allocation.
@@ -119,10 +133,6 @@ class Matrix(ABC):
         """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
         return ColumnView(self, index)
 
-    def host_strips(self) -> tuple[list[Any], int] | None:
-        """If it is SciPy's CSC matrices, one above the other: those, and their number of threads."""
-        return None
-
     def paired(self, slots: Array, classes: int) -> Matrix:
         """The matrix for products with a vector per class, of whose joined entries only `slots` matter."""
         return self
@@ -151,7 +161,9 @@ class Matrix(ABC):
         sums = 0.0
         for rows, tile in self.tiles(columns.index):
             tile = columns.transform(tile)
-            sums = sums + (column_squares(tile) if weights is None else weights[..., rows] @ (tile * tile))
+            sums = sums + (
+                column_squares(tile) if weights is None else times(weights[..., rows], tile * tile)
+            )
         return sums
 
     def _squares_in_parts(self, columns: Columns, weights: Array | None, width: int) -> Array:
@@ -173,7 +185,7 @@ class Matrix(ABC):
         return reduce(
             iadd,
             (
-                _weighted_product(columns.transform(tile), None if weights is None else weights[rows], start)
+                weighted_gram(columns.transform(tile), None if weights is None else weights[rows], start)
                 for rows, tile in self.tiles(columns.index)
             ),
         )
@@ -203,32 +215,25 @@ def _weighed(z: Array, weights: Array | None, offset: Array | None) -> tuple[Arr
     return w, 0.0 if offset is None else total(w)
 
 
-def _weighted_product(tile: Array, weights: Array | None, start: int) -> Array:
-    if start:
-        new = tile[:, start:]
-        return times((new if weights is None else new * weights[:, None]).T, tile)
-    # With the same array on both sides, NumPy computes one triangle only.
-    tile = tile if weights is None else tile * weights[:, None] ** 0.5
-    return tile.T @ tile
-
-
 def _weighted_products(tile: Array, weights: Array, start: int) -> Array:
     device, (height, width) = device_of(tile), tile.shape
     xp, out = device.xp, device.xp.empty((len(weights), width - start, width))
+    if kernels_can_read(tile) and tile.size * width > COMPILED_GRAM:
+        for gram, row in zip(out, weights, strict=True):
+            gram[...] = weighted_gram(tile, row, start)
+        return out
     if tile.size <= device.tile_entries:
         # Small tiles are weighted for several problems at once.
         new = xp.ascontiguousarray(tile[:, start:].T)
         for part in slices(len(weights), 2 * device.tile_entries // tile.size):
             weighted = (new * weights[part, None, :]).reshape(-1, height)
-            out[part] = (weighted @ tile).reshape(-1, width - start, width)
+            out[part] = times(weighted, tile).reshape(-1, width - start, width)
         return out
     for k, row in enumerate(weights):
         # The rows that a fold holds out are few.
         rows = xp.flatnonzero(row)
         few = len(rows) < 0.9 * height
-        out[k] = (
-            _weighted_product(tile[rows], row[rows], start) if few else _weighted_product(tile, row, start)
-        )
+        out[k] = weighted_gram(tile[rows], row[rows], start) if few else weighted_gram(tile, row, start)
     return out
 
 

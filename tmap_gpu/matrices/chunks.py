@@ -20,7 +20,7 @@ def checked(chunk: Any, name: str) -> Any:
     if not is_sparse(data):
         return checks.real_array(data, name)
     checks.require_real(data.dtype, name)
-    return data
+    return checks.well_formed(data, f"a chunk of {name}")
 
 
 def call(matrix: Matrix, method: str, *arguments: Any) -> Any:
@@ -46,7 +46,7 @@ def multiply(chunk: Any, method: str, vector: Array) -> Array:
 
 def squares(chunk: Any, columns: Columns, weights: Array) -> Array:
     with device_of(chunk).current():
-        matrix = SparseMatrix(canonical(chunk, keep_float32=True)) if is_sparse(chunk) else DenseMatrix(chunk)
+        matrix = SparseMatrix(canonical(chunk)) if is_sparse(chunk) else DenseMatrix(chunk)
     return call(matrix, "squares", columns, weights)
 
 
@@ -55,7 +55,7 @@ def cut(chunk: Any, index: Array, sparse: bool) -> Any:
     matrix, device = as_matrix(chunk), device_of(chunk)
     with device.current():
         if isinstance(matrix, SparseMatrix):
-            columns = canonical(matrix.compressed[:, device.put(index)], keep_float32=False)
+            columns = canonical(matrix.compressed[:, device.put(index)])
             return columns if sparse else columns.toarray().T
         out = device.xp.empty((len(index), matrix.shape[0]))
         matrix.gather(device.put(index), out)

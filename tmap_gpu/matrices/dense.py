@@ -7,25 +7,26 @@ from __future__ import annotations
 
 import mmap
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from ..backend import (
     Array,
+    compiled_times,
     device_of,
     dot,
     fetch,
+    kernels_can_read,
     read,
     safe_norm,
     slices,
     take_rows,
     times,
-    times_rows,
     true_float32,
+    weighted_gram,
 )
-from ..threads import run_all, thread_limit
-from .base import GEMM_START, TILE_COST, Columns, Matrix, dense_capacity
+from .base import TILE_COST, Columns, Matrix, dense_capacity
 
 # A file is read in blocks of this many entries, so that each is one sequential request.
 FILE_BLOCK = 2**23
@@ -82,7 +83,7 @@ class DenseMatrix(Matrix):
         array, parts = self.lines.T if self.by_column else self.lines, []
         for part in slices(len(rows), 8 * self.device.tile_entries // len(index)):
             tile = array[rows[part]] if len(index) == self.shape[1] else array[rows[part, None], index]
-            parts.append(values @ tile.astype(np.float64, copy=False).T)
+            parts.append(times(values, tile.astype(np.float64, copy=False).T))
         return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts, axis=1)
 
     def prediction_length(self, rows: int) -> int:
@@ -121,16 +122,11 @@ class DenseMatrix(Matrix):
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         plain = columns.index is None and columns.center is None and columns.scale is None
         plain = plain and self.lines.size <= self.device.most_entries
-        if not (plain and self.lines.dtype == np.float64 and self.contiguous and (start or weights is None)):
+        # Weighing all the columns may copy them, so that is done a tile at a time.
+        in_place = start or weights is None
+        if not (plain and self.lines.dtype == np.float64 and self.contiguous and in_place):
             return super().gram(columns, weights, start)
-        array = self.lines.T if self.by_column else self.lines
-        if not start:
-            return array.T @ array
-        new = array[:, start:]
-        weighted = new if weights is None else new * weights[:, None]
-        return self.device.xp.concatenate(
-            [times(weighted.T, array[:, :start]), times(weighted.T, new)], axis=1
-        )
+        return weighted_gram(self.lines.T if self.by_column else self.lines, weights, start)
 
     def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array]:
         return CenteredColumns(self, Columns(index, mean)), 0 * mean
@@ -156,12 +152,9 @@ class DenseMatrix(Matrix):
         lines = self.lines
         direct = lines.dtype == vector.dtype and (self.contiguous or lines.strides[1] == lines.itemsize)
         if direct and not self.mapped:
-            large = lines.nbytes > CACHE_BYTES
-            if large and along_lines:
-                return times_rows(vector, lines)
-            if large and 1 < vector.size // vector.shape[-1] < GEMM_START:
-                return self.device.xp.stack([times(row, lines) for row in vector])
             return times(vector, lines.T if along_lines else lines)
+        if kernels_can_read(lines) and not self.mapped:
+            return compiled_times(vector, lines.T if along_lines else lines)
         entries = FILE_BLOCK if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
         entries = min(entries, self.device.most_entries)
         out = self.device.xp.zeros(
@@ -170,9 +163,9 @@ class DenseMatrix(Matrix):
         for part in slices(len(lines), entries // lines.shape[1]):
             tile = lines[part] if direct else lines[part].astype(vector.dtype)
             if along_lines:
-                out[..., part] = vector @ tile.T
+                out[..., part] = times(vector, tile.T)
             else:
-                out += vector[..., part] @ tile
+                out += times(vector[..., part], tile)
         return out
 
     @cached_property
@@ -189,8 +182,7 @@ class DenseMatrix(Matrix):
             (squares,) = read(dot(flat, flat))
         else:
             # Pieces keep each float32 sum short enough to be accurate.
-            jobs = [partial(flat[part].dot, flat[part]) for part in slices(flat.size, 2**22)]
-            squares = sum(map(float, run_all(jobs, 1 if len(jobs) <= 4 else thread_limit())))
+            squares = sum(float(flat[part].dot(flat[part])) for part in slices(flat.size, 2**22))
         return squares**0.5 if FLOAT32_SQUARES[0] < squares < FLOAT32_SQUARES[1] else np.inf
 
 
@@ -204,11 +196,11 @@ class CenteredColumns(Matrix):
 
     def matvec(self, x: Array) -> Array:
         self.parent.passes += 1
-        return self.device.xp.concatenate([x @ tile.T for _, tile in self.tiles(None)], axis=-1)
+        return self.device.xp.concatenate([times(x, tile.T) for _, tile in self.tiles(None)], axis=-1)
 
     def rmatvec(self, r: Array) -> Array:
         self.parent.passes += 1
-        return sum(r[..., rows] @ tile for rows, tile in self.tiles(None))
+        return sum(times(r[..., rows], tile) for rows, tile in self.tiles(None))
 
     def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         columns = self.columns

@@ -20,7 +20,7 @@ from ..caller import caller
 from ..extras import require
 from . import chunks
 from .base import GEMM_SPEED, Columns, Matrix, dense_capacity
-from .sparse import sparse_matrix
+from .compiled import sparse_matrix
 from .stack import RowStack, add_up
 
 # The client copies at most this share of a dense A, and this many bytes of sparse columns.

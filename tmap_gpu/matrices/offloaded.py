@@ -7,7 +7,6 @@ import numpy as np
 from ..backend import UPLOAD_BYTES, Array, Device, slices, to_host
 from . import sparse
 from .base import Columns, ColumnView, Matrix
-from .stack import ThreadedStack
 
 
 class OffloadedMatrix(Matrix):
@@ -57,12 +56,11 @@ class OffloadedMatrix(Matrix):
 
     def _nearest(self, columns: Matrix) -> Matrix:
         """Columns cut from the host matrix: on the device if they are sparse and fit, else where they are."""
-        strips = columns.strips if isinstance(columns, ThreadedStack) else [columns]
-        parts = [strip.compressed for strip in strips if isinstance(strip, sparse.SparseMatrix)]
-        # Twelve bytes an entry, as many for the copy by rows, and again for the squares and the free columns.
-        entries = sum(part.nnz for part in parts)
-        if parts and 36 * entries <= self.budget and sparse.indexable(entries, columns.shape, self.device):
-            return sparse.upload(self.host.device.sparse.vstack(parts), self.device)
+        if isinstance(columns, sparse.SparseMatrix):
+            # Twelve bytes an entry, as many for the copy by rows, and again for the squares and free columns.
+            fits = 36 * columns.entries <= self.budget
+            if fits and sparse.indexable(columns.entries, columns.shape, self.device):
+                return sparse.upload(columns.compressed, self.device)
         return OffloadedMatrix(columns, self.device)
 
     def squares(self, columns: Columns, weights: Array | None) -> Array:

@@ -12,11 +12,12 @@ from ..backend import CPU, Device, device_of, is_sparse, to_host
 from ..caller import caller
 from . import chunks
 from .base import Matrix
+from .compiled import sparse_matrix
 from .dense import DenseMatrix
 from .distributed import DaskMatrix, check_dask
 from .offloaded import OffloadedMatrix
 from .operator import NO_RMATVEC, OperatorMatrix
-from .sparse import indexable, sparse_matrix, upload
+from .sparse import indexable, upload
 
 # A is uploaded if it takes at most this share of free device memory. The rest is for the working set.
 UPLOAD_SHARE = 0.6
@@ -53,7 +54,7 @@ def recognise(A: Any, vector_home: Device = CPU) -> Source:
     name = caller().matrix
     A = containers.unwrap(A, name)
     if is_sparse(A):
-        kind, home = "sparse", device_of(A)
+        kind, home = "sparse", device_of(checks.well_formed(A, name))
     elif containers.is_dask(A):
         kind, home, A = "dask", CPU, check_dask(A, name)
     elif containers.is_operator(A):

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial
-from itertools import pairwise
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from ..backend import (
     Array,
@@ -27,20 +25,14 @@ from ..backend import (
     total,
     with_values,
 )
-from ..threads import run_all, thread_limit
 from .base import Columns, ColumnView, Matrix
 from .classes import PairedColumns
-from .stack import ThreadedStack
 
-# Costs, in the unit of `base`, of a stored entry in a product and of a pair of them in a Gram matrix.
-ENTRY_COST = 7.0
-PAIR_COST = 20.0
+# Costs, in the unit of `base`: of a stored entry in a product, of a pair of them in a Gram matrix, and of
+# filing an entry for that.
+ENTRY_COST, PAIR_COST, FILING_COST = 7.0, 20.0, 80.0
 # Cost per entry of making a tile dense.
 FILL_COST = 25.0
-# Below this many entries a strip's product is too short to repay handing it to a thread.
-STRIP_ENTRIES = 150_000
-# SciPy upcasts float32 values in each product. This many strips keep that temporary small.
-FLOAT32_STRIPS = 8
 # The free columns are copied out for CG if they hold less than this share of the entries.
 NARROW_SHARE = 0.9
 # Columns at least this full take about as much memory dense as sparse, and are far faster so.
@@ -56,12 +48,12 @@ WHOLE_TILES, PIECES = 4, 16
 class SparseMatrix(Matrix):
     """One compressed matrix. All but the products need it to be CSC, and on a GPU all need it canonical."""
 
-    sparse = True
+    sparse, pair_cost, filing_cost = True, PAIR_COST, FILING_COST
 
     def __init__(self, compressed: Any) -> None:
         self.shape, self.device = compressed.shape, device_of(compressed.data)
         self.compressed = marked_canonical(compressed) if self.device.is_gpu else compressed
-        self.transposed = self.compressed.T
+        self.transposed, self.entries = self.compressed.T, compressed.nnz
         self._multiplied = False
 
     def matvec(self, x: Array) -> Array:
@@ -74,42 +66,31 @@ class SparseMatrix(Matrix):
         return _times_rows(self.transposed, r)
 
     def fits_dense(self, index: Array) -> int:
-        full = self._stored(index) >= DENSE_FILL * self.shape[0] * len(index)
-        return min(self.shape[1], 2 * len(index)) if full else 0
+        return dense_capacity_by_fill(self, len(index), self._stored(index))
 
     def restrict(self, index: Array) -> SparseMatrix:
-        return SparseMatrix(_as_type(self.compressed[:, index], np.float64))
+        return SparseMatrix(self.compressed[:, index])
 
     def narrow(self, index: Array) -> Matrix:
-        few = self._stored(index) < NARROW_SHARE * self.compressed.nnz
+        few = self._stored(index) < NARROW_SHARE * self.entries
         return self.restrict(index) if few else ColumnView(self, index)
-
-    def host_strips(self) -> tuple[list[Any], int] | None:
-        return None if self.device.is_gpu else ([self.compressed], 1)
 
     def paired(self, slots: Array, classes: int) -> Matrix:
         (m, n), xp = self.shape, self.device.xp
         stored = self._stored(slots % n)
-        if stored > PAIRED_SHARE * classes * self.compressed.nnz or max(stored, classes * m) >= 2**31:
+        if stored > PAIRED_SHARE * classes * self.entries or max(stored, classes * m) >= 2**31:
             return self
-        pairs = self.restrict(slots % n)
+        pairs = self._chosen(slots % n)
         rows = pairs.compressed.indices + (slots // n * m).astype(xp.int32)[pairs._column_of_entry]
         layout = pairs.compressed.data, rows, pairs.compressed.indptr
-        pairs = SparseMatrix(self.device.sparse.csc_matrix(layout, shape=(classes * m, len(slots))))
+        pairs = self._like(self.device.sparse.csc_matrix(layout, shape=(classes * m, len(slots))))
         return PairedColumns(pairs, slots, classes, self.shape)
 
     def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array]:
         # Only a column with no zeros can have a mean far above its spread, and it takes no fill.
         chosen = self._chosen(index)
-        taken = mean * chosen.full_columns()
-        return chosen.shifted(taken), mean - taken
-
-    def full_columns(self) -> Array:
-        return self._counts == self.shape[0]
-
-    def shifted(self, center: Array) -> SparseMatrix:
-        """The matrix with `center` taken off the stored entries of each column."""
-        return SparseMatrix(with_values(self.compressed, self._transform(Columns(center=center))))
+        taken = mean * (chosen._counts == self.shape[0])
+        return chosen._like(chosen._with_values(Columns(center=taken))), mean - taken
 
     def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         chosen = self._chosen(index).compressed
@@ -117,11 +98,7 @@ class SparseMatrix(Matrix):
 
     def squares(self, columns: Columns, weights: Array | None) -> Array:
         plain = columns.center is None and columns.scale is None
-        if (
-            not plain
-            and columns.index is None
-            and self.compressed.nnz > WHOLE_TILES * self.device.tile_entries
-        ):
+        if not plain and columns.index is None and self.entries > WHOLE_TILES * self.device.tile_entries:
             # Centring makes several copies of the entries.
             return self._squares_in_parts(columns, weights, self.shape[1] // PIECES + 1)
         chosen = self._chosen(columns.index)
@@ -133,10 +110,8 @@ class SparseMatrix(Matrix):
         squares = _times_rows(chosen._transposed_with(stored * stored), weights)
         if columns.center is None:
             return squares
-        xp = self.device.xp
-        present = _times_rows(chosen._transposed_with(xp.ones(stored.size)), weights)
-        zero = columns.transform(xp.zeros(chosen.shape[1]))
-        return _with_zeros(squares, present, total(weights), zero).reshape(squares.shape)
+        present = _times_rows(chosen._transposed_with(self.device.xp.ones(stored.size)), weights)
+        return self._with_zeros(squares, present, columns, weights)
 
     def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
         chosen = self._chosen(columns.index)
@@ -147,17 +122,15 @@ class SparseMatrix(Matrix):
             return Matrix.gram(chosen, columns, weights, start)
         xp = self.device.xp
         weights = xp.ones(self.shape[0]) if weights is None else weights
-        values = chosen._transform(Columns(scale=columns.scale))
-        plain = chosen._transposed_with(values)
-        weighted = chosen._transposed_with(values * weights[chosen.compressed.indices])
-        gram = ((weighted[start:] if start else weighted) @ plain.T).toarray()
+        gram = chosen._pair_products(columns.scale, weights, start)
         if columns.center is not None:
-            center, sums = -columns.transform(xp.zeros(count)), plain @ weights
+            center = -columns.transform(xp.zeros(count))
+            sums = Columns(scale=columns.scale).transform(chosen.rmatvec(weights))
             gram -= center[start:, None] * (sums - weights.sum() * center) + sums[start:, None] * center
         return gram
 
     def product_cost(self) -> float:
-        return ENTRY_COST * (self.compressed.nnz + self.shape[0])
+        return ENTRY_COST * (self.entries + self.shape[0])
 
     def batch_cost(self, problems: int) -> float:
         # From about eight vectors on, each costs half as much.
@@ -183,7 +156,18 @@ class SparseMatrix(Matrix):
         # The columns that a solution uses tend to be the fullest.
         per_column = self._fullest[min(count, self.shape[1]) - 1] / count if count else 0.0
         pairs = per_column**2 * count * (count - start) / self.shape[0]
-        return PAIR_COST * (pairs + 4 * per_column * count + count * (count - start))
+        return self.pair_cost * (pairs + count * (count - start)) + self.filing_cost * per_column * count
+
+    def _pair_products(self, scale: Array | None, weights: Array, start: int) -> Array:
+        """`gram` of the scaled columns, by a sparse product."""
+        values = self._transform(Columns(scale=scale))
+        weighted = self._transposed_with(values * weights[self.compressed.indices])
+        return ((weighted[start:] if start else weighted) @ self._transposed_with(values).T).toarray()
+
+    def _with_zeros(self, squares: Array, present: Array, columns: Columns, weights: Array) -> Array:
+        """Add the squares of the entries that are not stored, given the weight of those that are."""
+        zero = columns.transform(self.device.xp.zeros(squares.shape[-1]))
+        return _plus_absent(squares, present, total(weights), zero).reshape(squares.shape)
 
     def _cancels(self, columns: Columns, weights: Array | None) -> bool:
         """Whether some column is so near its mean that centring after the product would lose accuracy."""
@@ -193,9 +177,13 @@ class SparseMatrix(Matrix):
         return not all_true(self.squares(columns, weights) >= CENTERED_SHARE * whole)
 
     def _chosen(self, index: Array | None) -> SparseMatrix:
-        if index is None and self.compressed.dtype == np.float64:
-            return self
-        return self.restrict(self.device.xp.arange(self.shape[1]) if index is None else index)
+        return self if index is None else self.restrict(index)
+
+    def _like(self, compressed: Any) -> SparseMatrix:
+        return SparseMatrix(compressed)
+
+    def _with_values(self, columns: Columns) -> Any:
+        return with_values(self.compressed, self._transform(columns))
 
     def _transform(self, columns: Columns) -> Array:
         """The stored values, centred and scaled."""
@@ -235,8 +223,7 @@ class SparseMatrix(Matrix):
 
 
 @fused
-def _with_zeros(squares: Array, present: Array, mass: Array, zero: Array) -> Array:
-    """Add the squares of the entries that are not stored, given the weight of those that are, and of all."""
+def _plus_absent(squares: Array, present: Array, mass: Array, zero: Array) -> Array:
     absent = mass - present
     # What rounding leaves of it in a full column would swamp a small spread.
     return squares + namespace(squares).where(absent > 1e-12 * mass, absent, 0.0) * (zero * zero)
@@ -248,16 +235,20 @@ def _times_rows(matrix: Any, vectors: Array) -> Array:
     return namespace(vectors).ascontiguousarray((matrix @ vectors.T).T)
 
 
-def canonical(matrix: Any, *, keep_float32: bool) -> Any:
-    """The matrix as CSC with sorted indices, no duplicates and floating-point values."""
-    dtype = np.float32 if keep_float32 and matrix.dtype == np.float32 else np.float64
+def dense_capacity_by_fill(matrix: Matrix, count: int, entries: float) -> int:
+    """`Matrix.fits_dense` for `count` sparse columns with this many entries."""
+    return min(matrix.shape[1], 2 * count) if entries >= DENSE_FILL * matrix.shape[0] * count else 0
+
+
+def canonical(matrix: Any) -> Any:
+    """The matrix as CSC with sorted indices, no duplicates and float64 values."""
     if device_of(matrix).is_gpu:
         if is_canonical(matrix):
-            return marked_canonical(_as_type(marked_canonical(matrix), dtype).tocsc())
+            return marked_canonical(_as_float64(marked_canonical(matrix)).tocsc())
         # CuPy's conversions sum duplicates in place, in the caller's buffers unless we copy first.
-        matrix = _as_type(matrix.copy(), dtype).tocsc()
+        matrix = _as_float64(matrix.copy()).tocsc()
     else:
-        matrix = _as_type(matrix.tocsc(copy=True), dtype)
+        matrix = _as_float64(matrix.tocsc(copy=True))
     matrix.sum_duplicates()
     return matrix
 
@@ -268,11 +259,11 @@ def for_products(matrix: Any) -> SparseMatrix:
     if usable and device_of(matrix).is_gpu:
         # CuPy's products sum duplicates in place, and take only floating-point values.
         usable = matrix.dtype.kind == "f" and is_canonical(matrix)
-    return SparseMatrix(matrix if usable else canonical(matrix, keep_float32=False))
+    return SparseMatrix(matrix if usable else canonical(matrix))
 
 
-def _as_type(matrix: Any, dtype: Any) -> Any:
-    return matrix if matrix.dtype == dtype else matrix.astype(dtype)
+def _as_float64(matrix: Any) -> Any:
+    return matrix if matrix.dtype == np.float64 else matrix.astype(np.float64)
 
 
 def indexable(entries: int, shape: tuple[int, int], device: Device) -> bool:
@@ -282,41 +273,6 @@ def indexable(entries: int, shape: tuple[int, int], device: Device) -> bool:
 
 def upload(matrix: Any, device: Device) -> SparseMatrix:
     """Copy an `indexable` sparse matrix from elsewhere to a GPU."""
-    host = canonical(to_host(matrix), keep_float32=False)
+    host = canonical(to_host(matrix))
     layout = device.put(host.data), device.put(host.indices, np.int32), device.put(host.indptr, np.int32)
     return SparseMatrix(device.sparse.csc_matrix(layout, shape=host.shape))
-
-
-def sparse_matrix(matrix: Any) -> Matrix:
-    """Convert a sparse matrix once, where it lives. On the host, a large one is cut up for threads."""
-    if device_of(matrix).is_gpu:
-        return SparseMatrix(canonical(matrix, keep_float32=False))
-    m, n = matrix.shape
-    # Each strip has an index and a result as long as a row, so wide matrices get fewer.
-    most = min(m, matrix.nnz // max(STRIP_ENTRIES, n))
-    threads = min(thread_limit(), most) if most > 1 else 1
-    count = min(most, max(threads, FLOAT32_STRIPS if matrix.dtype == np.float32 else 1))
-    if count <= 1:
-        return SparseMatrix(canonical(matrix, keep_float32=True))
-    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsc()
-    if matrix.format == "csr":
-        cuts = np.searchsorted(matrix.indptr, np.arange(1, count) * (matrix.nnz // count))
-    else:
-        cuts = np.arange(1, count) * m // count
-    rows = [slice(low, high) for low, high in pairwise(sorted({0, *cuts.tolist(), m}))]
-    return ThreadedStack(run_all([partial(_strip, matrix, part) for part in rows], threads), rows, threads)
-
-
-def _strip(matrix: Any, rows: slice) -> SparseMatrix:
-    if matrix.format == "csc":
-        return SparseMatrix(canonical(matrix[rows], keep_float32=True))
-    # Slicing would copy the rows before the conversion copies them again.
-    pointers = matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(pointers[0], pointers[-1])
-    view = scipy.sparse.csr_matrix((rows.stop - rows.start, matrix.shape[1]), dtype=matrix.dtype)
-    view.data, view.indices, view.indptr = (
-        matrix.data[entries],
-        matrix.indices[entries],
-        pointers - pointers[0],
-    )
-    return SparseMatrix(canonical(view, keep_float32=True))

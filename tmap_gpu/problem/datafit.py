@@ -35,6 +35,9 @@ from ..losses import Family, Loss
 MAX_INTERCEPT_STEPS = 4000
 # Once the slopes sum to this share of their size, one linearised step is exact to rounding.
 NEARLY_BALANCED = 1e-8
+# If no prediction moves further than this, a self-concordant loss changes as its second-order expansion
+# does, to within a hundredth of the second term.
+SHORT_STEP = 0.03
 
 
 class Rows(NamedTuple):
@@ -104,6 +107,8 @@ class DataFit(Batched, Traceable):
         step = self._masked(dz)
         if self.quadratic:
             change = dot(step, rows.slope) + 0.5 * dot(step, self._weigh(step))
+        elif self.loss.self_concordant and type(step) is np.ndarray and abs(step).max() <= SHORT_STEP:
+            change = dot(step, rows.slope) + 0.5 * dot(step * step, rows.curvature)
         else:
             change = self._sum(self.loss.change(self._masked(rows.z), step, self.b))
         return change, rows.z + dz, intercept

@@ -170,10 +170,16 @@ class FunctionHessian:
     def apply(self, v: Array) -> Array:
         return self.subset.pick(self.problem.product(self.subset.spread(v)))[0]
 
+    def allow_sampling(self) -> None:
+        pass
+
     def diagonal(self) -> None:
         return None
 
-    def root(self, size: int) -> None:
+    def row_form(self) -> None:
+        return None
+
+    def submatrices(self) -> None:
         return None
 
     def names(self) -> None:

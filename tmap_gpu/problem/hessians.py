@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, add_to_diagonal, count, fused, larger, read, total
+from ..backend import Array, add_to_diagonal, count, fused, larger, largest, read, total
 from ..batch import Batched, Subset
 from ..columns.block import Block
 from ..columns.grams import Grams
-from .protocol import Root
+from .protocol import RowForm, Submatrices
 
 # The Hessians of a batch are cut from those on all of its free columns, if these are at most this many
 # times more than one problem has.
 SHARED_COLUMNS = 1.5
 # Cost per entry of picking a Hessian from a Gram matrix.
 PICK_COST = 6.0
+# Cost per entry of centring and scaling one.
+ADJUSTING_COST = 30.0
 # With a ridge, a system with this many coordinates for each row of A is better solved by the rows.
 WIDE = 1.5
 
@@ -26,39 +27,34 @@ WIDE = 1.5
 class LinearHessian(Batched):
     def __init__(self, block: Block, subset: Subset, ridge: Array | None, problems: int) -> None:
         self.block, self.subset = block, subset
-        (self.ridge,) = subset.pick(ridge)
+        self._whole_ridge, (self.ridge,) = ridge, subset.pick(ridge)
         #: For `Some.of` to keep count, and to tell which problems of the first batch are left.
         self._numbers = np.arange(problems)[:, None]
-        self.size = subset.size
+        self.size, self._sampling = subset.size, False
 
     @property
     def problems(self) -> int:
         return len(self._numbers)
 
+    def allow_sampling(self) -> None:
+        self._sampling = True
+
     def names(self) -> Array | None:
         return None
 
-    def root(self, size: int) -> Root | None:
+    def row_form(self) -> RowForm | None:
         return None
 
-    def _root(self, size: int, weights: Callable[[int], Array | None]) -> Root | None:
-        """`weights` gives a problem's curvatures."""
+    def submatrices(self) -> Submatrices | None:
+        return None
+
+    def _row_form(self, weights: Callable[[], Array | None]) -> RowForm | None:
+        """`weights` gives the rows' curvatures."""
         block, m = self.block, self.block.matrix.shape[0]
-        if self.ridge is None or size < WIDE * m:
+        if self.ridge is None or self.size < WIDE * m:
             return None
-
-        def parts(problem: int, entries: Any) -> tuple[Array, Array]:
-            xp, own = block.device.xp, weights(problem)
-            positions = xp.arange(len(block))[self._positions(problem, entries)]
-            tiles = [tile for _, tile in block.dense_tiles(positions)]
-            columns = tiles[0] if len(tiles) == 1 else xp.concatenate(tiles, axis=1)
-            if own is not None:
-                if block.center:
-                    columns -= (columns @ own / (total(own) + 1e-300))[:, None]
-                columns *= own**0.5
-            return columns, _row(self.ridge, problem)[entries]
-
-        return Root(m, PICK_COST * m * size + block.dense_cost(size), parts)
+        own = block.device.xp.ones((1, m)) if (found := weights()) is None else found
+        return RowForm(block, self.subset, own, block.center, self.ridge, largest(self._whole_ridge))
 
     def _positions(self, problem: int, entries: Any) -> Array:
         positions = self.subset.positions
@@ -131,7 +127,8 @@ class BlockHessian(RowHessian):
     def apply(self, v: Array) -> Array:
         if self._normal is None or self._normal[1] != self.problems:
             means = self._all_means if self._own is None else self._means
-            self._normal = self.block.normal(self._own, self.weights, means, self._squares), self.problems
+            squares = self._squares() if self._sampling else None
+            self._normal = self.block.normal(self._own, self.weights, means, squares), self.problems
         normal = self._normal[0]
         product = self.subset.pick(normal(self.subset.spread(v)))[0] if self._own is None else normal(v)
         return self._plus_ridge(product, v)
@@ -158,25 +155,31 @@ class BlockHessian(RowHessian):
             gram -= _row(self._sums, problem)[entries][:, None] * _row(self._means, problem)[entries]
         return self._with_ridge(gram, problem, entries)
 
-    def root(self, size: int) -> Root | None:
-        return self._root(size, partial(_row, self.weights))
+    def row_form(self) -> RowForm | None:
+        return self._row_form(lambda: self.weights)
 
     def costs(self, size: int) -> tuple[float, float]:
         block, problems = self.block, self.problems
         product = block.normal_cost(self._own, problems)
         if self.weights is not None:
             product += PICK_COST * (problems - 1) * self.weights.shape[1]
-        return product, problems * block.gram_cost(size) + (problems - 1) * block.device.step_overhead
+        forming = block.gram_cost(size) + ADJUSTING_COST * size**2
+        return product, problems * forming + (problems - 1) * block.device.step_overhead
+
+
+class Members(NamedTuple):
+    """The problems of a batch that have Gram matrices."""
+
+    #: Host columns: the matrix that each uses, and its place in the batch.
+    group: Array
+    places: Array
+    batch_size: int
 
 
 class GramHessian(LinearHessian):
-    """`group` is a host column: the Gram matrix that each problem uses."""
-
-    def __init__(
-        self, grams: Grams, group: Array, subset: Subset, ridge: Array | None, problems: int
-    ) -> None:
-        super().__init__(grams.block, subset, ridge, problems)
-        self.grams, self.group = grams, group
+    def __init__(self, grams: Grams, members: Members, subset: Subset, ridge: Array | None) -> None:
+        super().__init__(grams.block, subset, ridge, len(members.places))
+        self.grams, self.group, self.members = grams, members.group, members
 
     def apply(self, v: Array) -> Array:
         (product,) = self.subset.pick(self.grams.rough_product(self.subset.spread(v), self.group))
@@ -199,11 +202,17 @@ class GramHessian(LinearHessian):
         positions, gram = self._positions(problem, entries), self.grams.buffer[self._group(problem)]
         return self._with_ridge(gram.take(positions, axis=0).take(positions, axis=1), problem, entries)
 
-    def costs(self, size: int) -> tuple[float, float]:
-        return self.grams.product_cost(self.problems), PICK_COST * self.problems * size**2
+    def submatrices(self) -> Submatrices | None:
+        width, (group, places, size) = self.subset.width, self.members
+        matrices = self.grams.buffer[:, :width, :width]
+        return Submatrices(matrices, group, self.subset, self.ridge, places, size, self.grams.cache)
 
-    def root(self, size: int) -> Root | None:
-        return self._root(size, lambda problem: _row(self.grams.weights, self._group(problem)))
+    def costs(self, size: int) -> tuple[float, float]:
+        return self.grams.product_cost(self.problems), 0.0
+
+    def row_form(self) -> RowForm | None:
+        weights, device = self.grams.weights, self.block.device
+        return self._row_form(lambda: None if weights is None else weights[device.put(np.ravel(self.group))])
 
     def _group(self, problem: int) -> int:
         return (self.group if np.size(self.group) == 1 else self.group[problem]).item()

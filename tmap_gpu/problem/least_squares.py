@@ -14,10 +14,10 @@ from ..backend import EPS, Array, choose, dot, fetch, fused, larger, largest
 from ..batch import ALL, Some, Subset, anywhere
 from ..columns.grams import Grams
 from .datafit import Sizes
-from .hessians import BlockHessian, GramHessian
+from .hessians import BlockHessian, GramHessian, Members
 from .linear import LinearModel
 from .penalty import Penalty
-from .protocol import Hessian
+from .protocol import Hessian, Submatrices
 from .tasks import Tasks
 
 # About the number of CG steps that a well-conditioned working set needs.
@@ -58,6 +58,7 @@ class LeastSquaresModel(LinearModel):
         super().__init__(grams.block, tasks, task, l2)
         self.grams, self.solves, self.origin = grams, solves, tasks.each(origin, task)
         self.group = task if grams.groups > 1 else np.int64(0)
+        self.members = Members(self.group, np.arange(np.size(task))[:, None], np.size(task))
 
     def refresh(self, x: Array) -> None:
         if self.origin is None:
@@ -109,7 +110,7 @@ class LeastSquaresModel(LinearModel):
             ):
                 grams.extend()
         if grams.ready:
-            return GramHessian(grams, self.group, subset, self.ridge, problems)
+            return GramHessian(grams, self.members, subset, self.ridge)
         self._weights = self.rows.curvature
         return RentedHessian(self, subset)
 
@@ -167,7 +168,7 @@ class RentedHessian(BlockHessian):
         super().__init__(
             model.block, subset, model.rows.curvature, model.ridge, model._diagonal, problems, recenter
         )
-        self._owned = GramHessian(model.grams, model.group, subset, model.ridge, problems)
+        self._owned = GramHessian(model.grams, model.members, subset, model.ridge)
 
     def apply(self, v: Array) -> Array:
         self._owned.grams.spent += self.block.normal_cost(self._own, len(v))
@@ -179,6 +180,9 @@ class RentedHessian(BlockHessian):
     def matrix(self, problem: int, entries: Any) -> Array:
         bought = self._buy(self.size if isinstance(entries, slice) else len(entries))
         return self._owned.matrix(problem, entries) if bought else super().matrix(problem, entries)
+
+    def submatrices(self) -> Submatrices | None:
+        return self._owned.submatrices() if self._buy(self.size) else None
 
     def _buy(self, size: int) -> bool:
         grams = self._owned.grams

@@ -6,11 +6,11 @@ can cut every object here down to some of its problems.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, Device, count, fetch
 from ..batch import ALL, Some, Subset, peak
+from ..columns.block import Block
 from .penalty import Bounds, Penalty
 from .pulls import Pulls
 
@@ -74,14 +74,32 @@ class Certificate(NamedTuple):
     violation: Array
 
 
-class Root(NamedTuple):
-    """Hessians of the form C @ C.T + diag(ridge), where C has far fewer columns than rows."""
+class RowForm(NamedTuple):
+    """Hessians B' diag(weights) B + diag(ridge), where B has far fewer rows than columns."""
 
-    rank: int
-    #: The cost of getting one C, in the unit of `matrices.base`.
-    cost: float
-    #: C, in a new array, and the ridge: for the arguments of `Hessian.matrix`.
-    parts: Callable[[int, Any], tuple[Array, Array]]
+    #: B is the `subset` of its columns. If `centred`, their weighted means are taken off.
+    block: Block
+    subset: Subset
+    weights: Array
+    centred: bool
+    ridge: Array
+    #: A column: the greatest entry of the ridge, on the whole block.
+    unit: Array
+
+
+class Submatrices(NamedTuple):
+    """Hessians of the form matrices[group][positions][:, positions] + diag(ridge)."""
+
+    matrices: Array
+    #: A host column.
+    group: Array
+    subset: Subset
+    ridge: Array | None
+    #: A host column with each problem's place in its batch, and the size that the batch had at first.
+    places: Array
+    batch_size: int
+    #: Where a solver may keep what holds for as long as these matrices do.
+    cache: dict[str, Any]
 
 
 class Hessian(Protocol):
@@ -89,6 +107,9 @@ class Hessian(Protocol):
 
     def apply(self, v: Array) -> Array:
         """The product, near enough to choose a direction."""
+
+    def allow_sampling(self) -> None:
+        """Many products are to come, so they may be with a sample of the rows."""
 
     def diagonal(self) -> Array | None:
         """The diagonal, near enough for a preconditioner; None if its entries are all alike."""
@@ -99,8 +120,11 @@ class Hessian(Protocol):
     def matrix(self, problem: int, entries: Any) -> Array:
         """The entries for one problem, on a slice or an index of the subset, in a new array."""
 
-    def root(self, size: int) -> Root | None:
-        """That form of the systems of this size, if they have it."""
+    def submatrices(self) -> Submatrices | None:
+        """That form, if their entries are stored already."""
+
+    def row_form(self) -> RowForm | None:
+        """That form, if they have it."""
 
     def names(self) -> Array | None:
         """The first problem's coordinates, as columns of A; None if earlier steps cannot help CG."""

@@ -308,7 +308,7 @@ class Regression(Batched):
         elastic = found.elastic_share + outside * outside / (2 * model.l2)
         if not anywhere(model.l2 == 0):
             return elastic
-        if self.space.tasks.fit.quadratic:
+        if self.space.tasks.fit.quadratic or not anywhere(shrink != 1):
             data = (1 - shrink) ** 2 * found.smooth
         else:
             (data,) = fetch(model.fit.fenchel_gap(model.rows.z, self.device.column(shrink)))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, choose, largest, to_host, total
+from ...backend import Array, choose, largest, times, to_host, total, weighted_gram
 from ...batch import Some, Subset
 from ...columns.pairs import PairBlock
 from ...matrices.base import GEMM_SPEED
@@ -97,15 +97,15 @@ class ClassHessian(RowHessian):
         hessian, cross = xp.zeros((size, size)), xp.zeros((size, block.classes))
         for part, tile in block.columns.dense_tiles(block.position[pairs[order]]):
             # Within a class, chance less its square would cancel.
-            within = [(tile[own] * curvature[k, part]) @ tile[own].T for k, own in spans]
+            within = [weighted_gram(tile[own].T, curvature[k, part], 0) for k, own in spans]
             for k, own in spans:
                 tile[own] *= roots[k, part]
-            product = tile @ tile.T
+            product = weighted_gram(tile.T, None, 0)
             for (_, own), entries_within in zip(spans, within, strict=True):
                 product[own, own] = -entries_within
             hessian -= product
             if rows.inverse is not None:
-                cross -= tile @ roots[:, part].T
+                cross -= times(tile, roots[:, part].T)
         if rows.inverse is not None:
             own = owner[:, None] == xp.arange(block.classes)
             cross = xp.where(own, -(cross * ~own).sum(axis=1, keepdims=True), cross)

@@ -1,4 +1,4 @@
-"""The float32 copies that CG multiplies by, with their thresholds lowered to reach small problems."""
+"""The float32 copies and samples of rows that CG multiplies by, with their thresholds lowered to reach small problems."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import tmap_gpu
-from tmap_gpu.algorithm import newton
-from tmap_gpu.columns import block, mixed, strip
-from tmap_gpu.matrices import sparse
+from tmap_gpu.algorithm import newton, rules
+from tmap_gpu.columns import block, sampling
+from tmap_gpu.matrices.compiled import CompiledColumns
 
 from .. import oracle, reference
 
@@ -16,47 +16,27 @@ BY_CG = tmap_gpu.Options(max_direct=0)
 
 
 @pytest.fixture(autouse=True)
-def small(monkeypatch):
+def small(monkeypatch, three_threads):
     for module, name, value in (
-        (sparse, "STRIP_ENTRIES", 100),
-        (sparse, "thread_limit", lambda: 3),
-        (block, "MIXED_STEPS", 0),
         (block, "SHADOW_STEPS", 0),
-        (mixed, "THINNED_COST", 0),
-        (strip, "SERIAL_PRODUCT", 500),
+        (sampling, "SAMPLED_COST", 0),
+        (rules, "SAMPLING_STEPS", 0),
         (newton, "WORTH_REMEMBERING", 0),
     ):
         monkeypatch.setattr(module, name, value)
 
 
-def words(m, n, commonest=0.6):
+def words(m, n):
     """Columns from common to rare."""
     rng = np.random.default_rng(0)
-    return rng.standard_normal((m, n)) * (rng.random((m, n)) < np.geomspace(commonest, 0.02, n))
-
-
-@pytest.mark.parametrize("commonest", [0.05, 0.6])
-@pytest.mark.parametrize(("problems", "step"), [(1, 1), (1, 3), (1, None), (3, None), (40, None)])
-@pytest.mark.parametrize("plain", [False, True])
-def test_products_match_dense_algebra(commonest, problems, step, plain):
-    rng, A = np.random.default_rng(1), 1e-60 * words(1501, 40, commonest)
-    scale, positions = 1 / np.linalg.norm(A, axis=0), step and np.arange(40)[::-step]
-    C = (A * scale)[:, slice(None) if positions is None else positions]
-    v, center = 1e50 * rng.standard_normal((problems, C.shape[1])), rng.random((problems, C.shape[1])) / 50
-    weights = 1e-70 * (1 + rng.random((problems, 1501)))
-    columns = mixed.MixedColumns([sp.csc_matrix(A[:700]), sp.csc_matrix(A[700:])], 2, scale)
-    found = columns.normal(positions, *((None, None) if plain else (weights, center)), lambda: None)(v)
-    for k in range(problems):
-        B, w = (C, 1.0) if plain else (C - center[k], weights[k])
-        wanted = B.T @ (w * (B @ v[k]))
-        assert_allclose(found[k], wanted, atol=1e-5 * abs(wanted).max())
+    return rng.standard_normal((m, n)) * (rng.random((m, n)) < np.geomspace(0.6, 0.02, n))
 
 
 @pytest.mark.parametrize(("loss", "intercept"), [("logistic", False), ("logistic", True), ("poisson", True)])
-def test_sampling_flat_rows_loses_no_column(monkeypatch, loss, intercept):
+def test_sampling_flat_rows_loses_no_column(needs_kernels, monkeypatch, loss, intercept):
     """Under the Poisson loss, half of the columns live on rows with a millionth of the others' curvature."""
-    cuts, original = [], strip.Strip.cut
-    monkeypatch.setattr(strip.Strip, "cut", lambda *given: cuts.append(1) or original(*given))
+    cuts, original = [], CompiledColumns.take_rows
+    monkeypatch.setattr(CompiledColumns, "take_rows", lambda *given: cuts.append(1) or original(*given))
     A = reference.design(6000, 30, density=0.2)
     b = np.sign(A @ np.linspace(-1, 2, 30) + 1e-9)
     if loss == "poisson":

@@ -1,0 +1,35 @@
+"""A sample of a sparse working set's rows, for the Hessian products inside CG.
+
+At a small gamma most rows have next to no curvature, and a few of those can stand for the rest. CG only
+proposes a direction: gradients, decreases and certificates never come from here.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend import Array
+from ..matrices.compiled import CompiledColumns
+
+# Products that cost this much sample the rows, if a third of them have less than this share of the mean
+# curvature.
+SAMPLED_COST, FLAT = 3e5, 0.05
+# A row is kept for certain if its leverage is above the inverse of this, or in a tall matrix three times the
+# mean.
+OVERSAMPLING = 100.0
+# A sample is used if it has less than this share of the rows.
+MOST_KEPT = 2 / 3
+
+
+def sample_rows(columns: CompiledColumns, weights: Array, squares: Array) -> tuple[CompiledColumns, Array]:
+    """Some rows and their new weights, or all if that would save little. `squares` is the Hessian's diagonal."""
+    m, n = columns.shape
+    if columns.product_cost() <= SAMPLED_COST or np.count_nonzero(weights < FLAT * weights.mean()) <= m / 3:
+        return columns, weights
+    # A row's leverage is about the sum of its shares of the diagonal entries.
+    leverages = weights[0] * columns.row_squares(np.where(squares > 0, squares**-0.5, 0.0))
+    chances = np.fmin(max(OVERSAMPLING, m / n / 3) * leverages, 1.0) * (weights[0] > 0)
+    (kept,) = np.diff(np.floor(chances.cumsum()), prepend=0).nonzero()
+    if not 0 < len(kept) < MOST_KEPT * m:
+        return columns, weights
+    return columns.take_rows(kept), weights[:, kept] / chances[kept]

@@ -1,0 +1,244 @@
+"""Sparse matrices on the host, under the compiled kernels. A CSR or CSC matrix is read where it lies."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import kernels
+from ..backend import CPU, Array, device_of, slices
+from ..threads import threads_for
+from .base import Columns, Matrix
+from .sparse import PIECES, SparseMatrix, canonical, dense_capacity_by_fill
+
+# Costs, in the unit of `base`: of a stored entry in a Hessian product, of a row for each problem, of a pair
+# of entries in a Gram matrix, and of filing an entry for that.
+ENTRY_COST, ROW_COST, PAIR_COST, FILING_COST = 5.0, 4.0, 3.0, 30.0
+# The kernels take this many vectors at once, in this many times the time of one.
+LANES, LANES_COST = 8, 1.8
+# A strip of this many rows keeps its share of the vectors in a core's cache.
+STRIP_ROWS = 2**14
+# A strip needs this many entries in an average column to repay starting on each.
+STRIP_ENTRIES = 8
+
+
+def sparse_matrix(matrix: Any) -> Matrix:
+    """A SciPy or CuPy sparse matrix as the solver sees it, converted once if it must be."""
+    if kernels.compiled is None or device_of(matrix).is_gpu:
+        return SparseMatrix(canonical(matrix))
+    if matrix.format == "csr":
+        return CompiledRows(matrix)
+    return CompiledColumns.of(matrix.tocsc())
+
+
+def _product_cost(entries: int, rows: int, problems: int) -> float:
+    work = ENTRY_COST * entries * (1 if problems == 1 else LANES_COST * -(-problems // LANES))
+    return work + ROW_COST * rows * problems
+
+
+def _rows(vectors: Array) -> Array:
+    return vectors if vectors.ndim == 2 else vectors[None]
+
+
+class CompiledColumns(SparseMatrix):
+    """Some columns of a canonical CSC matrix, or all."""
+
+    device, pair_cost, filing_cost = CPU, PAIR_COST, FILING_COST
+
+    def __init__(self, lines: Any, chosen: Array | None = None) -> None:
+        """`lines` is the kernels' `Compressed`."""
+        self.lines, self.chosen = lines, chosen
+        self.shape = lines.length, lines.count if chosen is None else len(chosen)
+        self.entries = lines.entries if chosen is None else int(self._counts.sum())
+
+    @classmethod
+    def of(cls, matrix: Any) -> CompiledColumns:
+        """From a CSC matrix."""
+        return cls.of_arrays((matrix.indptr, matrix.indices, matrix.data), matrix.shape[0])
+
+    @classmethod
+    def of_arrays(cls, arrays: tuple[Array, Array, Array], m: int) -> CompiledColumns:
+        """From the pointers, indices and values of a CSC matrix with m rows."""
+        lines = kernels.compiled.Compressed(*arrays, m)
+        if not lines.is_canonical:
+            return cls.of(canonical(cls(lines).compressed))
+        wanted = max(threads_for(ENTRY_COST * lines.entries), m // STRIP_ROWS)
+        if (strips := min(wanted, lines.entries // (STRIP_ENTRIES * lines.count + 1))) > 1:
+            lines.cut_into_strips(strips)
+        return cls(lines)
+
+    @cached_property
+    def compressed(self) -> Any:
+        pointers, indices, values = self._arrays()
+        return scipy.sparse.csc_matrix((values, indices, pointers), shape=self.shape)
+
+    def matvec(self, x: Array) -> Array:
+        self.passes += 1
+        product = kernels.compiled.combine_lines(self.lines, self.chosen, _rows(x), self._threads)
+        return product if x.ndim == 2 else product[0]
+
+    def rmatvec(self, r: Array) -> Array:
+        self.passes += 1
+        return self._dots(r)
+
+    def normal(self, v: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
+        if self.lines.strips < self._threads:
+            return super().normal(v, weights, offset)
+        self.passes += 2
+        return kernels.compiled.normal_product(self.lines, self.chosen, v, weights, offset, self._threads)
+
+    def gather(self, index: Array, out: Array) -> None:
+        kernels.compiled.fill_dense(self.lines, self._in_lines(index), out, threads_for(out.size))
+
+    def restrict(self, index: Array) -> CompiledColumns:
+        return self.of_arrays(self.narrow(index)._arrays(), self.shape[0])
+
+    def narrow(self, index: Array) -> CompiledColumns:
+        return CompiledColumns(self.lines, self._in_lines(index))
+
+    def take_rows(self, rows: Array) -> CompiledColumns:
+        """A copy of some rows, which are in order."""
+        return self.of_arrays(
+            kernels.compiled.take_indices(self.lines, self.chosen, rows, self._threads), len(rows)
+        )
+
+    def row_squares(self, factors: Array) -> Array:
+        """Each row's sum of squares, once the columns are multiplied by these factors."""
+        compiled, ones = kernels.compiled, np.ones((1, self.shape[1]))
+        return compiled.combine_lines(
+            self.lines, self.chosen, ones, self._threads, compiled.Entries.SQUARED, factors
+        )[0]
+
+    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
+        chosen, m = self._chosen(index), self.shape[0]
+        for rows in slices(m, 16 * self.device.tile_entries // chosen.shape[1]):
+            part = (
+                chosen if rows.stop - rows.start == m else chosen.take_rows(np.arange(rows.start, rows.stop))
+            )
+            tile = np.empty(part.shape[::-1])
+            kernels.compiled.fill_dense(part.lines, part.chosen, tile, threads_for(tile.size))
+            yield rows, tile.T
+
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
+        chosen, compiled = self._chosen(columns.index), kernels.compiled
+        weights = np.ones(self.shape[0]) if weights is None else weights
+        squares = chosen._dots(weights, compiled.Entries.SQUARED, columns.center, columns.scale)
+        if columns.center is None:
+            return squares
+        return self._with_zeros(squares, chosen._dots(weights, compiled.Entries.ONES), columns, weights)
+
+    def product_cost(self) -> float:
+        return self.batch_cost(1)
+
+    def batch_cost(self, problems: int) -> float:
+        return _product_cost(self.entries, self.shape[0], problems) / self._threads
+
+    def _pair_products(self, scale: Array | None, weights: Array, start: int) -> Array:
+        scaled = self if scale is None else self._like(self._with_values(Columns(scale=scale)))
+        threads = threads_for(self._pair_cost(self.shape[1], start))
+        return kernels.compiled.gram_of_lines(scaled.lines, scaled.chosen, weights, start, threads)
+
+    def _like(self, compressed: Any) -> CompiledColumns:
+        return self.of(compressed)
+
+    def _chosen(self, index: Array | None) -> CompiledColumns:
+        return self if index is None else self.narrow(index)
+
+    def _dots(self, vectors: Array, *entries: Any) -> Array:
+        product = kernels.compiled.dot_lines(self.lines, self.chosen, _rows(vectors), self._threads, *entries)
+        return product if vectors.ndim == 2 else product[0]
+
+    def _in_lines(self, index: Array) -> Array:
+        return index if self.chosen is None else self.chosen[index]
+
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        if self.chosen is None:
+            return self.lines.pointers, self.lines.indices, self.lines.values
+        return kernels.compiled.take_lines(self.lines, self.chosen, self._threads)
+
+    @cached_property
+    def _threads(self) -> int:
+        return threads_for(ENTRY_COST * self.entries)
+
+    @cached_property
+    def _counts(self) -> Array:
+        pointers, chosen = self.lines.pointers, self.chosen
+        return pointers[1:] - pointers[:-1] if chosen is None else pointers[chosen + 1] - pointers[chosen]
+
+
+class CompiledRows(Matrix):
+    """A CSR matrix. Working sets are cut straight out of it, so it is never converted."""
+
+    device, sparse = CPU, True
+
+    def __init__(self, matrix: Any) -> None:
+        self.shape = matrix.shape
+        self.lines = kernels.compiled.Compressed(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
+        self._threads = threads_for(ENTRY_COST * self.lines.entries)
+        #: The last working set, for as long as it is in use, and its columns.
+        self._last: tuple[weakref.ref[CompiledColumns], Array] | None = None
+
+    def matvec(self, x: Array) -> Array:
+        self.passes += 1
+        product = kernels.compiled.dot_lines(self.lines, None, _rows(x), self._threads)
+        return product if x.ndim == 2 else product[0]
+
+    def rmatvec(self, r: Array) -> Array:
+        self.passes += 1
+        product = kernels.compiled.combine_lines(self.lines, None, _rows(r), self._threads)
+        return product if r.ndim == 2 else product[0]
+
+    def fits_dense(self, index: Array) -> int:
+        return dense_capacity_by_fill(self, len(index), self._crosswise.counts(index).sum())
+
+    def gather(self, index: Array, out: Array) -> None:
+        self._cut(index).gather(np.arange(len(index)), out)
+
+    def restrict(self, index: Array) -> CompiledColumns:
+        columns = self._cut(index)
+        # Repeated entries that have been summed would not fill the places that are counted for them.
+        if columns.entries == self._crosswise.counts(index).sum():
+            self._last = weakref.ref(columns), index
+        return columns
+
+    def whole(self) -> CompiledColumns:
+        return self.restrict(np.arange(self.shape[1]))
+
+    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+        return self._cut(index).matvec(values)[:, rows]
+
+    def squares(self, columns: Columns, weights: Array | None) -> Array:
+        if columns.index is None:
+            return self._squares_in_parts(columns, weights, self.shape[1] // PIECES + 1)
+        return self._cut(columns.index).squares(Columns(None, columns.center, columns.scale), weights)
+
+    def product_cost(self) -> float:
+        return self.batch_cost(1)
+
+    def batch_cost(self, problems: int) -> float:
+        return _product_cost(self.lines.entries, self.shape[1], problems) / self._threads
+
+    def gram_cost(self, count: int, start: int) -> float:
+        entries = self.lines.entries
+        return min(
+            PAIR_COST * entries**2 / self.shape[0] + FILING_COST * entries, super().gram_cost(count, start)
+        )
+
+    def _cut(self, index: Array) -> CompiledColumns:
+        lines = places = None
+        if self._last is not None and (earlier := self._last[0]()) is not None:
+            places = np.full(self.shape[1], -1)
+            places[self._last[1]] = np.arange(earlier.shape[1])
+            lines, places = earlier.lines, places[index]
+        return CompiledColumns.of_arrays(
+            self._crosswise.take(index, self._threads, lines, places), self.shape[0]
+        )
+
+    @cached_property
+    def _crosswise(self) -> Any:
+        return kernels.compiled.Crosswise(self.lines, self._threads)

@@ -91,10 +91,13 @@ def test_bad_grids(change):
         tmap_gpu.solve_path(np.eye(2), [4.0, 1.5], **change)
 
 
-def test_a_path_with_dear_sparse_products_is_solved_point_by_point():
+@pytest.mark.parametrize("lone_support", [0, 700])
+def test_a_path_with_dear_sparse_products_is_solved_in_small_batches(monkeypatch, lone_support):
+    monkeypatch.setattr(sizing, "DEAR_STEPS", 5)
+    monkeypatch.setattr(sizing, "LONE_SUPPORT", lone_support)
     case = synthetic_text(9000, 3000)
-    assert sizing.goes_alone(sparse_matrix(case.A), quadratic=False)
-    assert not sizing.goes_alone(DenseMatrix(np.empty((9000, 400))), quadratic=False)
+    assert sizing.in_small_batches(sparse_matrix(case.A), quadratic=False)
+    assert not sizing.in_small_batches(DenseMatrix(np.empty((9000, 400))), quadratic=False)
     path = tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=12, min_ratio=0.1)
     for gamma, x in zip(path.gammas, path.x.toarray(), strict=True):
         assert reference.relative_gap(case.A, case.b, gamma, x, "logistic") <= 1e-8

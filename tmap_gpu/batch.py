@@ -15,6 +15,7 @@ import numpy as np
 from .backend import Array, device_of, namespace
 
 T = TypeVar("T")
+_SHARED = frozenset({type(None), bool, int, float, np.bool_, np.int64, np.float64})
 
 
 class Batched:
@@ -30,14 +31,14 @@ class Some:
 
     def of(self, value: T) -> T:
         """These problems' share of an array, a tuple or a `Batched`."""
-        return value if self.index is None else self._cut(value)
+        return value if self.index is None else self._cut(value, {})
 
     def put(self, whole: Any, part: Any) -> Any:
         """`whole` with these problems' share replaced by `part`. Neither is changed."""
         if self.index is None or part is None:
             return part
         if isinstance(whole, tuple):
-            return _rebuilt(whole, map(self.put, whole, part))
+            return tuple.__new__(type(whole), map(self.put, whole, part))
         xp = namespace(whole if np.ndim(whole) else part)
         out = xp.empty((self.size, np.shape(whole)[1] if np.ndim(whole) else 1), np.result_type(whole, part))
         out[...] = whole
@@ -50,15 +51,22 @@ class Some:
             return outer if self.index is None else self
         return Some(outer.index[self.index], outer.size)
 
-    def _cut(self, value: Any) -> Any:
-        if getattr(value, "ndim", 0) > 1:
-            return value[self._index_for(value)] if len(value) > 1 else value
-        if isinstance(value, tuple):
-            return _rebuilt(value, map(self._cut, value))
-        if not isinstance(value, Batched):
+    def _cut(self, value: Any, done: dict[int, Any]) -> Any:
+        """`done` has what has been cut already, by identity, since many objects hold the same arrays."""
+        if type(value) in _SHARED:
             return value
-        part = object.__new__(type(value))
-        vars(part).update({name: self._cut(entry) for name, entry in vars(value).items()})
+        if (part := done.get(id(value))) is not None:
+            return part
+        if isinstance(value, tuple):
+            part = tuple.__new__(type(value), [self._cut(entry, done) for entry in value])
+        elif isinstance(value, Batched):
+            part = object.__new__(type(value))
+            vars(part).update({name: self._cut(entry, done) for name, entry in vars(value).items()})
+        elif getattr(value, "ndim", 0) > 1 and len(value) > 1:
+            part = value.take(self.index, axis=0) if type(value) is np.ndarray else value[self._index_for(value)]
+        else:
+            return value
+        done[id(value)] = part
         return part
 
     def _index_for(self, array: Array) -> Array:
@@ -110,10 +118,6 @@ def peak(column: Array) -> Any:
 
 def least(column: Array) -> Any:
     return column.min() if type(column) is np.ndarray else column
-
-
-def _rebuilt(original: tuple[Any, ...], entries: Any) -> Any:
-    return original._make(entries) if hasattr(original, "_make") else tuple(entries)
 
 
 class Subset(NamedTuple):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.algorithm import newton, rules
-from tmap_gpu.columns import block, sampling
+from tmap_gpu.columns import block, rough
 from tmap_gpu.matrices.compiled import CompiledColumns
 
 from .. import oracle, reference
@@ -19,7 +19,7 @@ BY_CG = tmap_gpu.Options(max_direct=0)
 def small(monkeypatch, three_threads):
     for module, name, value in (
         (block, "SHADOW_STEPS", 0),
-        (sampling, "SAMPLED_COST", 0),
+        (rough, "SAMPLED_COST", 0),
         (rules, "SAMPLING_STEPS", 0),
         (newton, "WORTH_REMEMBERING", 0),
     ):

@@ -22,7 +22,7 @@ from .iteration import iterate
 from .monitor import Monitor
 from .rules import Rules
 from .stopping import Goal, Tolerance, survey
-from .working_set import LOOSE, Plan, Planner
+from .working_set import LOOSE, Plan, Planner, round_budget
 
 # The iteration aims this far inside the tolerance, so that the certificate seldom fails.
 MARGIN = np.float64(0.5)
@@ -88,7 +88,7 @@ class Solver(Batched):
             certificate, shortfall, improved = self._round(may_drop=False)
         else:
             if start is Start.NEAR and FIRST_WIDTH * self.problem.straightness() < LEAST_FIRST_WIDTH:
-                self.descend(gamma, self._goal(gamma, np.float64(0.0)))
+                self.descend(gamma, self._goal(gamma, np.float64(0.0)), budget=round_budget(self.problem))
             certificate, shortfall, improved, _ = self._certify()
             if self.max_iter and self._solve_smoothed(choose(shortfall > 1, certificate.error, 0.0)):
                 certificate, shortfall, improved, _ = self._certify()

@@ -28,7 +28,7 @@ class Monitor:
         entry = Iteration(
             n_iter=len(self.history) + 1,
             gamma=float(gamma),
-            objective=float(here.objective),
+            objective=float(here.objective - problem.model.value_error()),
             residual=float(here.residual),
             n_nonzero=int(here.support),
             n_working=here.point.subset.width,

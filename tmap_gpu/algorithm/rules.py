@@ -66,6 +66,8 @@ class History:
 
     def __init__(self) -> None:
         self._steps: float = FEWEST_STEPS
+        #: Whether CG, when last used in this round, needed more than those.
+        self._gave_up = False
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
         #: Steps since the residual last halved. They count too, so many short solves also lead to factoring.
@@ -78,10 +80,11 @@ class History:
 
     def restart(self) -> None:
         self.fruitless, self._steps, self.misled = 0, min(self._steps, RETRY_STEPS), False
+        self._gave_up = False
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
         self.fruitless += steps
-        self._steps = max(FEWEST_STEPS, self.fruitless) * (4 if gave_up else 1)
+        self._steps, self._gave_up = max(FEWEST_STEPS, self.fruitless), gave_up
 
     def note_direct(self, condition: float) -> None:
         """`condition` is the typical diagonal entry over the curvature along the solution."""
@@ -93,10 +96,14 @@ class History:
 
     @property
     def ill_conditioned(self) -> bool:
-        return max(self._steps, self._batch_steps) > 2 * BATCH_STEPS
+        return max(self._recent_steps, self._batch_steps) > 2 * BATCH_STEPS
 
     def expected_steps(self, problems: int) -> float:
-        return max(self._steps, self._batch_steps * (problems > 1), CROWDED_STEPS * self.crowded)
+        return max(self._recent_steps, self._batch_steps * (problems > 1), CROWDED_STEPS * self.crowded)
+
+    @property
+    def _recent_steps(self) -> float:
+        return self._steps * (4 if self._gave_up else 1)
 
 
 class PaperAccuracy(NamedTuple):

@@ -93,8 +93,7 @@ class Planner(Batched):
         if not columns.selective or anywhere(self.stage == 0):
             columns.admit_all()
             return Plan(self.stage, True, accuracy)
-        looking = _round_cost(columns, problem.model) + REFRESH_PRODUCTS * columns.costs()[0]
-        budget = looking * (PARALLEL_BUDGET if columns.has_parallels else BUDGET)
+        budget = round_budget(problem)
         if not anywhere(strongest > self.stage):
             return Plan(self.stage, False, accuracy, budget)
         stage = problem.model.device.column(self.stage)
@@ -114,6 +113,15 @@ class Planner(Batched):
         if skips:
             above = above & (stage * factor >= SKIP_STAGE * self.target)
         self.stage = choose(above, stage, self.target)
+
+
+def round_budget(problem: Problem) -> float:
+    """The work after which to look outside the working set again, in the unit of `matrices.base`."""
+    columns = problem.working_set
+    if columns is None or columns.complete:
+        return math.inf
+    looking = _round_cost(columns, problem.model) + REFRESH_PRODUCTS * columns.costs()[0]
+    return looking * (PARALLEL_BUDGET if columns.has_parallels else BUDGET)
 
 
 def trim(problem: Problem, gamma: Array) -> None:

@@ -34,6 +34,7 @@ from .linalg import (
     top,
     true_float32,
 )
+from .pieces import in_pieces
 from .products import compiled_times, kernels_can_read, times, times_by_group, weighted_gram
 from .rowwise import (
     all_true,

@@ -11,6 +11,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from ..backend import EPS, Array, all_true, dot, fused, largest, namespace, read, slices, total, true_float32
 from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
@@ -18,8 +19,8 @@ from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
 from .norms import column_norms, estimated_norms
+from .rough import in_float32_range, sample_rows
 from .row_grams import RowGrams
-from .sampling import sample_rows
 from .shadow import Shadow
 from .sketch import sketch
 
@@ -32,7 +33,7 @@ LARGE_MEAN = 1e3
 # A float32 copy needs columns that cost this many CG overheads to read. Smaller ones stay in a CPU's cache,
 # and on a GPU save less traffic than the copy's sixteen more launches a step would cost.
 SHADOW_STEPS = 2.6
-# Rows are sampled only if no mean is this many times its spread.
+# Products with sparse columns may be rough only if no mean is this many times its spread.
 SMALL_MEAN = 10.0
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
@@ -60,7 +61,7 @@ class Block:
         self._buffer: Array = None
         self._store: Matrix = matrix
         self._shadow, self._row_grams = Shadow(self.device, matrix.shape), RowGrams()
-        self._extreme = self._large_means = self._samples = False
+        self._extreme = self._large_means = self._moderate = False
         self._product_cost = 0.0
 
     def __len__(self) -> int:
@@ -120,23 +121,22 @@ class Block:
         store, scale, pending = self._store, self.scale, self._pending
         if positions is not None:
             scale, pending = scale[positions], None if pending is None else pending[positions]
-        if positions is not None and self._shadows(len(positions)):
-            store = self._shadow.cover(self._buffer, self.index, positions)
-        elif positions is not None:
-            store = store.narrow(positions)
-            if (
-                self._samples
-                and not (weights is None or squares is None)
-                and isinstance(store, CompiledColumns)
-            ):
-                store, weights = sample_rows(store, weights, squares.ravel()[positions] / scale**2)
+            if self._shadows(len(positions)):
+                store = self._shadow.cover(self._buffer, self.index, positions)
+            else:
+                store = store.narrow(positions)
 
-        def product(v: Array) -> Array:
+        def product(normal: Callable[..., tuple[Array, Array]], weights: Array | None, v: Array) -> Array:
             x, offset = _to_store(v, scale, means, pending)
-            found, sums = store.normal(x, weights, offset)
+            found, sums = normal(x, weights, offset)
             return _from_store(found, scale, pending, sums)
 
-        return product
+        if self._moderate and isinstance(store, CompiledColumns):
+            if positions is None:
+                return in_float32_range(partial(product, partial(store.normal, rough=True)), weights)
+            if weights is not None and squares is not None:
+                store, weights = sample_rows(store, weights, squares.ravel()[positions] / scale**2)
+        return partial(product, store.normal, weights)
 
     def sketch(self, probes: int) -> Array:
         """`sketch.sketch` of the columns of A that the block holds."""
@@ -315,7 +315,7 @@ class Block:
                 self.stored_norm = self._with_means()
         self._large_means = offset > LARGE_MEAN
         self._product_cost = self._store.product_cost() if len(self) else 0.0
-        self._samples = self.rescale and not self._extreme and offset < SMALL_MEAN
+        self._moderate = self.rescale and not self._extreme and offset < SMALL_MEAN
 
     def _with_means(self) -> Array:
         return self.device.xp.hypot(self.norm, self._pending * self.matrix.shape[0] ** 0.5) * self.scale

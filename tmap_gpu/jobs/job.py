@@ -90,8 +90,10 @@ class Job:
         numbers = order + gammas.shape[2] * np.arange(gammas[..., 0].size).reshape(*gammas.shape[:2], 1)
         self.history = History()
         with _bar(gammas.size, progress) as advance:
-            alone = gammas.shape[2] > 1 and sizing.goes_alone(self.matrix, quadratic=self.loss.quadratic)
-            waves = Waves(self, answers, l2s.ravel(), advance, alone=alone)
+            small = gammas.shape[2] > 1 and sizing.in_small_batches(
+                self.matrix, quadratic=self.loss.quadratic
+            )
+            waves = Waves(self, answers, l2s.ravel(), advance, small=small)
             for part in self._chunks(data, gammas.shape, l2s.min()):
                 waves.solve(numbers[part], starts and starts(part))
         if data.reweighted:

@@ -17,7 +17,7 @@ from ..backend import Array
 
 # The points that are solved in turn are about this factor apart, or this many places at most.
 SPINE_FACTOR, SPINE_STRIDE = 6.0, 50
-# Each wave makes the solved points this many times denser.
+# A wave usually makes the solved points this many times denser.
 REFINEMENT = 5
 
 
@@ -29,14 +29,13 @@ class Wave(NamedTuple):
     right: Array | None = None
 
 
-def waves(strengths: Array, *, local: bool, tiny: bool, alone: bool) -> Iterator[Wave]:
-    """The waves for a path of these falling penalties.
+def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iterator[Wave]:
+    """The waves for a path of these falling penalties. Each makes the solved points `refinement` times denser.
 
     If `local`, each stretch is filled in before the next is begun, while the working set suits it.
     If `tiny`, a wave's fixed cost outweighs its arithmetic, and the first has several points from zero.
-    If points are solved `alone`, each wave only halves the gaps, which gives the nearest starts.
     """
-    spine, refinement = [0], 2 if alone else REFINEMENT
+    spine = [0]
     for place in range(1, len(strengths)):
         far = strengths[place] * SPINE_FACTOR <= strengths[spine[-1]] > 0 or place - spine[-1] >= SPINE_STRIDE
         if far or place == len(strengths) - 1:

@@ -16,7 +16,9 @@ GRAM_COST = 200.0
 # The share of a task's columns that are new to a batch of tasks with the same targets.
 NOVELTY = 0.3
 # A product that costs this many CG overheads leaves none worth sharing.
-ALONE_STEPS = 25
+DEAR_STEPS = 25
+# With more nonzeros, CG gains more from a lone problem's preconditioner and sample of rows than from lanes.
+LONE_SUPPORT = 700
 # A product that costs fewer than this many leaves nothing to save by a smaller working set.
 LOCAL_STEPS = 4
 # No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
@@ -59,11 +61,16 @@ def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> boo
     )
 
 
-def goes_alone(matrix: Matrix, *, quadratic: bool) -> bool:
-    """Whether a path's points are best solved one by one: a few sparse products cost no less together."""
+def in_small_batches(matrix: Matrix, *, quadratic: bool) -> bool:
+    """Whether a batch of a path's points saves nothing beyond the lanes of a sparse product."""
     return (
-        matrix.sparse and not quadratic and matrix.product_cost() > ALONE_STEPS * matrix.device.step_overhead
+        matrix.sparse and not quadratic and matrix.product_cost() > DEAR_STEPS * matrix.device.step_overhead
     )
+
+
+def small_batch(matrix: Matrix, support: float) -> int:
+    """The size of such a batch, for solutions with about this many nonzeros."""
+    return matrix.lanes if support <= LONE_SUPPORT else 1
 
 
 def fills_locally(matrix: Matrix) -> bool:

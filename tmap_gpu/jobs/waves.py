@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 
 class Waves:
     def __init__(
-        self, job: Job, answers: Answers, l2s: Array, advance: Callable[[int], object], *, alone: bool
+        self, job: Job, answers: Answers, l2s: Array, advance: Callable[[int], object], *, small: bool
     ) -> None:
-        """`advance` is told how many more problems have ended. If `alone`, each batch has one problem."""
+        """`advance` is told how many more problems have ended. For `small`, see `sizing.small_batch`."""
         self.job, self.answers, self.advance = job, answers, advance
         self.gammas, self.l2s = answers.gammas, l2s
-        self.alone = alone
+        self.small = small
         #: Whether the last batch started from afar.
         self._jumped = False
 
@@ -38,7 +38,9 @@ class Waves:
         strengths = (self.gammas + self.l2s)[numbers[0, 0]]
         (m, n), tiny = space.matrix.shape, space.whole and sizing.is_tiny(space.matrix)
         local = not space.whole and sizing.fills_locally(space.matrix)
-        for wave in schedule.waves(strengths, local=local, tiny=tiny, alone=self.alone):
+        # Small batches gain little from long waves, and short ones give nearer starts.
+        refinement = min(space.matrix.lanes + 1, 3) if self.small else schedule.REFINEMENT
+        for wave in schedule.waves(strengths, refinement, local=local, tiny=tiny):
             own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
             task = np.broadcast_to(tasks, (*numbers.shape[:2], len(wave.places))).ravel()
             # Problems with no penalty have no duality gap, and are judged in another way.
@@ -47,18 +49,22 @@ class Waves:
             kinds = plain + 2 * ((self.l2s[own] > 0) & (n >= WIDE * m))
             for (sort,) in ((kinds == kind).nonzero() for kind in range(3)):
                 while len(sort):
-                    chosen, sort = np.split(sort, [sizing.even_share(len(sort), self._most(right))])
+                    chosen, sort = np.split(sort, [sizing.even_share(len(sort), self._most(left, right))])
                     self._batch(
                         *(None if each is None else each[chosen] for each in (own, task, left, right, x0))
                     )
 
-    def _most(self, right: Array | None) -> int:
-        space = self.job.space
-        most = 1 if self.alone else sizing.most_problems(space.matrix, with_rows=space.origin is None)
+    def _most(self, left: Array | None, right: Array | None) -> int:
+        space, nonzeros = self.job.space, self.answers.nonzeros
+        most = sizing.most_problems(space.matrix, with_rows=space.origin is None)
+        if self.small:
+            grown = 0 if left is None else schedule.SPINE_FACTOR * nonzeros[left].max()
+            expected = grown if right is None else nonzeros[right].max()
+            most = min(most, sizing.small_batch(space.matrix, expected))
         if right is None or not self.job.history.ill_conditioned:
             return most
         # These will be factored, and should all keep their matrices and factors.
-        support = max(1, min(int(self.answers.nonzeros[right].max()), space.matrix.shape[0]))
+        support = max(1, min(int(nonzeros[right].max()), space.matrix.shape[0]))
         return min(most, max(2, KEPT_ENTRIES // (2 * support**2)))
 
     def _batch(

@@ -16,7 +16,10 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import iadd
 
+import numpy as np
+
 from ..backend import (
+    CPU,
     EPS,
     Array,
     Device,
@@ -39,6 +42,8 @@ GEMM_START = 3.0
 TILE_COST = 6.0
 # From this many multiplications on, a compiled Gram matrix repays a call for each problem.
 COMPILED_GRAM = 2**19
+# Up to this many columns, the products of their pairs stay in the cache.
+FEW_COLUMNS = 40
 # A dense copy of columns that is this small is always allowed.
 SMALL_BYTES = 2**23
 # Spare room in a buffer of columns, so that most growth needs no new allocation.
@@ -80,6 +85,8 @@ class Matrix(ABC):
     classes = 1
     #: Whether it is sparse and in this process.
     sparse = False
+    #: If it is, how many vectors a product takes in little more than the time of one.
+    lanes = 1
 
     @property
     def single(self) -> Matrix:
@@ -217,6 +224,8 @@ def _weighed(z: Array, weights: Array | None, offset: Array | None) -> tuple[Arr
 
 def _weighted_products(tile: Array, weights: Array, start: int) -> Array:
     device, (height, width) = device_of(tile), tile.shape
+    if not (device.is_gpu or start) and len(weights) >= width and width <= FEW_COLUMNS:
+        return _by_pairs_of_columns(tile, weights)
     xp, out = device.xp, device.xp.empty((len(weights), width - start, width))
     if kernels_can_read(tile) and tile.size * width > COMPILED_GRAM:
         for gram, row in zip(out, weights, strict=True):
@@ -235,6 +244,17 @@ def _weighted_products(tile: Array, weights: Array, start: int) -> Array:
         few = len(rows) < 0.9 * height
         out[k] = weighted_gram(tile[rows], row[rows], start) if few else weighted_gram(tile, row, start)
     return out
+
+
+def _by_pairs_of_columns(tile: Array, weights: Array) -> Array:
+    """For many weights and few columns: one product, with the entrywise products of all pairs of columns."""
+    (height, width), columns = tile.shape, np.ascontiguousarray(tile.T)
+    first, second = np.tril_indices(width)
+    parts = slices(height, 2 * CPU.tile_entries // len(first))
+    sums = sum(times(weights[:, rows], (columns[first, rows] * columns[second, rows]).T) for rows in parts)
+    places = np.empty((width, width), dtype=int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return np.take(sums, places, axis=1)
 
 
 def dense_capacity(matrix: Matrix, count: int, budget: float) -> int:

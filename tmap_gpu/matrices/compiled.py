@@ -19,6 +19,8 @@ from .sparse import PIECES, SparseMatrix, canonical, dense_capacity_by_fill
 # Costs, in the unit of `base`: of a stored entry in a Hessian product, of a row for each problem, of a pair
 # of entries in a Gram matrix, and of filing an entry for that.
 ENTRY_COST, ROW_COST, PAIR_COST, FILING_COST = 5.0, 4.0, 3.0, 30.0
+# The cost per entry of making a tile dense.
+FILL_COST = 4.0
 # The kernels take this many vectors at once, in this many times the time of one.
 LANES, LANES_COST = 8, 1.8
 # A strip of this many rows keeps its share of the vectors in a core's cache.
@@ -48,7 +50,8 @@ def _rows(vectors: Array) -> Array:
 class CompiledColumns(SparseMatrix):
     """Some columns of a canonical CSC matrix, or all."""
 
-    device, pair_cost, filing_cost = CPU, PAIR_COST, FILING_COST
+    device, lanes = CPU, LANES
+    pair_cost, filing_cost, fill_cost = PAIR_COST, FILING_COST, FILL_COST
 
     def __init__(self, lines: Any, chosen: Array | None = None) -> None:
         """`lines` is the kernels' `Compressed`."""
@@ -86,11 +89,16 @@ class CompiledColumns(SparseMatrix):
         self.passes += 1
         return self._dots(r)
 
-    def normal(self, v: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
-        if self.lines.strips < self._threads:
+    def normal(
+        self, v: Array, weights: Array | None, offset: Array | None, *, rough: bool = False
+    ) -> tuple[Array, Array]:
+        """If `rough`, many vectors may be multiplied in float32."""
+        threads = self._threads
+        if 2 * self.lines.strips <= threads:
+            # Without enough strips, only separate products can use the threads.
             return super().normal(v, weights, offset)
         self.passes += 2
-        return kernels.compiled.normal_product(self.lines, self.chosen, v, weights, offset, self._threads)
+        return kernels.compiled.normal_product(self.lines, self.chosen, v, weights, offset, threads, rough)
 
     def gather(self, index: Array, out: Array) -> None:
         kernels.compiled.fill_dense(self.lines, self._in_lines(index), out, threads_for(out.size))
@@ -174,7 +182,7 @@ class CompiledColumns(SparseMatrix):
 class CompiledRows(Matrix):
     """A CSR matrix. Working sets are cut straight out of it, so it is never converted."""
 
-    device, sparse = CPU, True
+    device, sparse, lanes = CPU, True, LANES
 
     def __init__(self, matrix: Any) -> None:
         self.shape = matrix.shape

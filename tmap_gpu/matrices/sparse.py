@@ -48,7 +48,7 @@ WHOLE_TILES, PIECES = 4, 16
 class SparseMatrix(Matrix):
     """One compressed matrix. All but the products need it to be CSC, and on a GPU all need it canonical."""
 
-    sparse, pair_cost, filing_cost = True, PAIR_COST, FILING_COST
+    sparse, pair_cost, filing_cost, fill_cost = True, PAIR_COST, FILING_COST, FILL_COST
 
     def __init__(self, compressed: Any) -> None:
         self.shape, self.device = compressed.shape, device_of(compressed.data)
@@ -146,7 +146,7 @@ class SparseMatrix(Matrix):
         return min(self._pair_cost(count, start), self._dense_cost(count, start))
 
     def _dense_cost(self, count: int, start: int) -> float:
-        return super().gram_cost(count, start) + FILL_COST * self.shape[0] * count
+        return super().gram_cost(count, start) + self.fill_cost * self.shape[0] * count
 
     def _pair_cost(self, count: int, start: int) -> float:
         """Cost of a Gram matrix by a sparse product, were the entries spread evenly."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..backend import (
     dot,
     fetch,
     fused,
+    in_pieces,
     larger,
     largest,
     namespace,
@@ -92,7 +94,7 @@ class DataFit(Batched, Traceable):
 
     @fused
     def value(self, z: Array) -> Array:
-        return self._sum(self.loss.value(self._masked(z), self.b))
+        return self._sum(self._entrywise(self.loss.value, self._masked(z), self.b))
 
     @fused
     def moved(self, rows: Rows, dz: Array, centring: Array | None) -> tuple[Array, Array, Array]:
@@ -110,12 +112,12 @@ class DataFit(Batched, Traceable):
         elif self.loss.self_concordant and type(step) is np.ndarray and abs(step).max() <= SHORT_STEP:
             change = dot(step, rows.slope) + 0.5 * dot(step * step, rows.curvature)
         else:
-            change = self._sum(self.loss.change(self._masked(rows.z), step, self.b))
+            change = self._sum(self._entrywise(self.loss.change, self._masked(rows.z), step, self.b))
         return change, rows.z + dz, intercept
 
     @fused
     def fenchel_gap(self, z: Array, shrink: Array) -> Array:
-        return self._sum(self.loss.fenchel_gap(self._masked(z), shrink, self.b))
+        return self._sum(self._entrywise(self.loss.fenchel_gap, self._masked(z), shrink, self.b))
 
     def damped_curvature(self, rows: Rows, damping: Array, dual: Array | None) -> Array | None:
         """Curvatures for a Newton step. A loss with straight parts gets a share of its secant there.
@@ -148,8 +150,8 @@ class DataFit(Batched, Traceable):
         return xp.exp(-total(self._weigh(logs)) / (self.m * self._factor))
 
     @fused
-    def summary(self, rows: Rows, walk: float) -> tuple[Array, Sizes]:
-        """The value and the sizes. The squares of z count `walk` times."""
+    def summary(self, rows: Rows, walk: float, value: Array | None) -> tuple[Array, Sizes]:
+        """The value, unless one is given, and the sizes. The squares of z count `walk` times."""
         z, intercept, slope, curvature = rows
         if self.weights is None:
             steepness, squares = dot(slope, slope), dot(z, z)
@@ -159,7 +161,9 @@ class DataFit(Batched, Traceable):
         squares = walk * squares + self.m * (intercept**2 + float(self.loss.mean))
         if self.quadratic:
             return 0.5 * steepness / self._factor, Sizes(steepness**0.5, self._factor, squares)
-        return self.value(z), Sizes(steepness**0.5, total(curvature) / self.m, squares)
+        return self.value(z) if value is None else value, Sizes(
+            steepness**0.5, total(curvature) / self.m, squares
+        )
 
     def slope_errors(self, rows: Rows, terms: Array) -> Array:
         """In units of rounding, how wrong the slopes are if A @ x is summed from terms of these sizes."""
@@ -223,8 +227,12 @@ class DataFit(Batched, Traceable):
 
     @fused
     def _derivatives(self, z: Array) -> tuple[Array, Array]:
-        slope, curvature = self.loss.derivatives(self._masked(z), self.b)
+        slope, curvature = self._entrywise(self.loss.derivatives, self._masked(z), self.b)
         return self._weigh(slope), self._weigh(curvature)
+
+    def _entrywise(self, method: Callable[..., Any], *arguments: Array) -> Any:
+        """A user's loss is given whole rows."""
+        return in_pieces(method, *arguments) if isinstance(self.loss, Traceable) else method(*arguments)
 
     def _weigh(self, values: Array) -> Array:
         if self.weights is not None:

@@ -123,6 +123,9 @@ class FunctionProblem:
             raise ValueError("fun returned minus infinity: the objective is unbounded below")
         self._arrive(self._gradient(self.x) if gradient is None else gradient)
 
+    def value_error(self) -> float:
+        return 0.0
+
     def absorb(self, some: Some, part: Model) -> None:
         raise NotImplementedError("a batch of one has no parts")
 

@@ -15,6 +15,9 @@ from .tasks import Tasks
 
 # The preconditioner is recomputed when the rows' curvatures have changed by this share.
 STALE = 0.25
+# Between certificates the value only sets scales. On the host, where it is dear, it is carried along by the
+# linesearch's changes while these are below this share of its height.
+CARRIED_CHANGE = 0.25
 
 
 class LinearGauge(NamedTuple):
@@ -70,6 +73,8 @@ class LinearModel(Batched):
     x: Array
     gradient: Array
     value: Array
+    #: The value without the ridge.
+    _data_value: Array
     rows: Rows
     sizes: Sizes
     #: See `LinearGauge`. The factors hold until the working set changes.
@@ -176,15 +181,22 @@ class LinearModel(Batched):
         step = x - old
         weights = some.of(self._weights) if self.tasks.recenter else None
         change, z, intercept = some.of(self.fit).moved(some.of(self.rows), self.block.matvec(step), weights)
-        self._note_trial(some, x, z, intercept)
+        self._note_trial(some, x, z, intercept, change)
         return change if ridge is None else _plus_ridge_change(change, ridge, old, step)
 
     def accept(self) -> None:
-        self.x, z, intercept = self._trial
+        self.x, z, intercept, change = self._trial
         self.fresh, self._trial = False, ()
         if self.fit.loss.has_straight_parts:
             self._dual = self.rows.slope + self._weights * (z - self.rows.z)
-        self._evaluate(self.fit.rows(z, intercept))
+        carried = not self.device.is_gpu and not anywhere(
+            ~(abs(change) <= CARRIED_CHANGE * abs(self._data_value - self._floor))
+        )
+        self._evaluate(self.fit.rows(z, intercept), self._data_value + change if carried else None)
+
+    def value_error(self) -> Array:
+        exact = self.device.is_gpu or self.tasks.fit.quadratic
+        return 0.0 if exact else self._data_value - self.fit.value(self.rows.z)
 
     def absorb(self, some: Some, part: Model) -> None:
         assert isinstance(part, LinearModel)
@@ -232,11 +244,11 @@ class LinearModel(Batched):
             self.ridge = (self.device.column(self.l2**0.5) * scale) ** 2
         self.measured = self._squares = None
 
-    def _evaluate(self, rows: Rows) -> None:
+    def _evaluate(self, rows: Rows, value: Array | None = None) -> None:
         self.rows, self.intercept = rows, rows.intercept
         self.gradient = self._with_ridge(self.block.rmatvec(rows.slope))
-        value, self.sizes = self.fit.summary(rows, self._walk)
-        self.value = self._with_ridge_value(value)
+        self._data_value, self.sizes = self.fit.summary(rows, self._walk, value)
+        self.value = self._with_ridge_value(self._data_value)
 
     @property
     def _walk(self) -> float:

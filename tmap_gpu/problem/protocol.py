@@ -159,6 +159,9 @@ class Model(Protocol):
     def accept(self) -> None:
         """Move each problem to the point that it last tried."""
 
+    def value_error(self) -> Array:
+        """A host column: how far the gauge's value lies above the true one."""
+
     def absorb(self, some: Some, part: Model) -> None:
         """Move some problems to where a model that was cut from this one has taken them."""
 

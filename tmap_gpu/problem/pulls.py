@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..backend import Array, dot, fused, largest, namespace, safe_norm
 from .penalty import FORBIDDEN, Bounds
 
@@ -53,6 +55,8 @@ def everywhere(
 def excess(pulls: Array, weights: Array | None, gamma: Array) -> tuple[Array, Array]:
     """The strongest pull, and the norm of the gradient's excess over its thresholds."""
     xp, strongest = namespace(pulls), largest(pulls)
+    if xp is np and np.all(strongest <= gamma):
+        return strongest, 0.0 * strongest
     beyond = xp.maximum(pulls - gamma, 0.0)
     if weights is not None:
         return strongest, safe_norm(beyond * xp.minimum(weights, FORBIDDEN))

@@ -4,6 +4,8 @@ cdef struct CutJob:
     Tasks tasks
     # Where each index goes, or -1 to leave its entries out.
     const int32_t *slots
+    # Whether each index has a slot. This stays in the cache where the slots would not.
+    const uint8_t *wanted
     # Where the next entry of each new line goes, or how many there are; `stride` apart for each task.
     int64_t *cursors
     Py_ssize_t stride
@@ -27,6 +29,7 @@ cdef void cross_part(CutJob *job, Py_ssize_t task, const Index *indices, const S
     cdef Lines lines = lines_of(&job.tasks, task)
     cdef const Index *stops = <const Index *>lines.stops
     cdef const int32_t *slots = job.slots
+    cdef const uint8_t *wanted = job.wanted
     cdef int64_t *cursors = job.cursors + task * job.stride
     cdef Py_ssize_t found[512]
     cdef Py_ssize_t line = lines.first, p, end, count, t, place
@@ -38,7 +41,7 @@ cdef void cross_part(CutJob *job, Py_ssize_t task, const Index *indices, const S
         count = 0
         for t in range(p, min(p + 512, end)):
             found[count] = t
-            count += slots[indices[t]] >= 0
+            count += wanted[indices[t]]
         for t in range(count):
             while stops[line] <= found[t]:
                 line += 1
@@ -127,7 +130,7 @@ cdef object slots_for(wanted, Py_ssize_t length):
     require(len(wanted) < 2**31, "too many indices are wanted")
     slots = np.full(length, -1, INT32)
     slots[wanted] = np.arange(len(wanted), dtype=INT32)
-    require(np.count_nonzero(slots >= 0) == len(wanted), "the wanted indices must be different")
+    require((slots[wanted] == np.arange(len(wanted))).all(), "the wanted indices must be different")
     return slots
 
 
@@ -213,7 +216,7 @@ cdef class Crosswise:
 
     def counts(self, columns):
         """The number of entries in each of these columns."""
-        return self.part_counts[:, columns].sum(axis=0, dtype=INT64)
+        return self.part_counts.take(columns, axis=1).sum(axis=0, dtype=INT64)
 
     def take(self, columns, int threads, Compressed earlier=None, places=None):
         """The pointers, indices and values of some different columns, as CSC with its indices in order.
@@ -236,6 +239,8 @@ cdef class Crosswise:
         if len(new):
             slots, own = slots_for(columns[new], matrix.length), self.part_counts[:, columns[new]]
             cursors = contiguous(pointers[new] + own.cumsum(axis=0, dtype=INT64) - own)
+            wanted = slots >= 0
+            job.wanted = <const uint8_t *>address(wanted)
             choose_lines(&job.tasks, matrix, None, self.parts, False)
             job.slots, job.cursors, job.stride = <const int32_t *>address(slots), <int64_t *>address(cursors), len(new)
             with nogil:

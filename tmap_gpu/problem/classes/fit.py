@@ -85,7 +85,7 @@ class ClassFit(DataFit):
     def fenchel_gap(self, z: Array, shrink: Array) -> Array:
         return self._sum(self.loss.fenchel_gap(self._softmax(self._by_class(z)), shrink))
 
-    def summary(self, rows: Any, walk: float) -> tuple[Array, Sizes]:
+    def summary(self, rows: Any, walk: float, value: Array | None) -> tuple[Array, Sizes]:
         """The sizes are those of a typical class."""
         z, slope = self._masked(self._by_class(rows.z)), self._by_class(rows.slope)
         slopes, squares = over_classes(slope, slope)[:, 0], over_classes(z, z)[:, 0]

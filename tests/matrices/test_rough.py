@@ -1,4 +1,4 @@
-"""The float32 copies and samples of rows that CG multiplies by, with their thresholds lowered to reach small problems."""
+"""CG's float32 products and samples of rows, with their thresholds lowered to reach small problems."""
 
 import numpy as np
 import pytest

@@ -36,6 +36,8 @@ def iterate(model: Model, here: Survey, rules: Rules, directions: Array | None =
     mu = rules.damping(here)
     free = FreeSet.of(here.point, here.slope, split, sizes, pack=model.packs)
     hessian = model.hessian(free.subset.within(here.point.subset), mu)
+    if rules.restrains:
+        hessian.restrain(free.rhs)
     system = NewtonSystem(hessian, free, mu=here.curvature * mu, curvature=here.curvature, rules=rules)
     newton = system.direction()
 

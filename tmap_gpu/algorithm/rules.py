@@ -138,6 +138,8 @@ class Rules(Batched):
     keeps_any_start, skips_stages = True, False
     #: Whether a loss that is nearly straight is smoothed at first.
     smooths = False
+    #: Whether single coordinates are damped beyond mu: see `Hessian.restrain`.
+    restrains = False
     #: Whether damping uses the norm in eq. 31, or pi. They differ only where a gradient step reaches zero.
     stacks_residual = True
 
@@ -222,6 +224,7 @@ class AdaptiveRules(Rules):
     # cost. This turns the usual factor of 0.2 into 0.5.
     gentleness = 3 / 7
     keeps_any_start, skips_stages, smooths, stacks_residual = False, True, True, False
+    restrains = True
 
     def entry_limit(self, here: Survey, rank: Array) -> Array:
         """Near and beyond the rank of the Hessian, the Newton step says little of most that enter."""

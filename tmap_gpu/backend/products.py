@@ -64,7 +64,7 @@ def compiled_times(left: Array, matrix: Array) -> Array:
 
 
 def times_by_group(vectors: Array, matrices: Array, groups: Array) -> Array:
-    """With the compiled kernels: each vector times matrices[group]. `groups` has one entry, or never falls."""
+    """With the compiled kernels: each vector times matrices[group]. `groups` never falls."""
     if len(vectors) > FEW_VECTORS and matrices[0].size > CACHED_ENTRIES:
         cuts = [0, *np.flatnonzero(np.diff(groups)) + 1, len(vectors)]
         if len(vectors) > FEW_VECTORS * (len(cuts) - 1):

@@ -56,6 +56,8 @@ class Block:
         #: The scaled length of each column, and that length as products see it, which sets their rounding
         #: error; and `scale` with ones in place of zeros.
         self.unit_norm = self.stored_norm = self.penalty_scale = self.scale
+        #: For sparse columns, the size of a typical stored entry once scaled.
+        self.typical_entries: Array | None = None
         #: The part of `mean` that the store still holds, or None.
         self._pending: Array | None = None
         self._buffer: Array = None
@@ -313,6 +315,8 @@ class Block:
             if offset > LARGE_MEAN:
                 self._store, self._pending = self._store.centered(self.mean) or (self._store, self.mean)
                 self.stored_norm = self._with_means()
+        counts = self._store.column_counts() if len(self) else None
+        self.typical_entries = None if counts is None else self.unit_norm * (counts + 1e-9) ** -0.5
         self._large_means = offset > LARGE_MEAN
         self._product_cost = self._store.product_cost() if len(self) else 0.0
         self._moderate = self.rescale and not self._extreme and offset < SMALL_MEAN

@@ -34,6 +34,7 @@ class PairBlock(Block):
         self._slots = self.owner * len(columns) + self.position
         for name in ("mean", "scale", "inverse", "unit_norm", "stored_norm", "penalty_scale"):
             setattr(self, name, getattr(columns, name)[self.position])
+        self.typical_entries = None if (sizes := columns.typical_entries) is None else sizes[self.position]
         self._products = columns.paired(self._slots, self.classes)
 
     def sketch(self, probes: int) -> Array:

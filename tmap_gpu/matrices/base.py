@@ -119,6 +119,10 @@ class Matrix(ABC):
     def verify(self) -> None:  # noqa: B027
         """Raise if any product so far went wrong in a way that it was too dear to check at once."""
 
+    def column_counts(self) -> Array | None:
+        """The number of stored entries in each column, if it is sparse and that is at hand."""
+        return None
+
     def fits_dense(self, index: Array) -> int:
         """How many columns a dense copy may hold, if these should be copied that way; otherwise 0."""
         return 0

@@ -65,6 +65,9 @@ class SparseMatrix(Matrix):
         self.passes += 1
         return _times_rows(self.transposed, r)
 
+    def column_counts(self) -> Array:
+        return self._counts
+
     def fits_dense(self, index: Array) -> int:
         return dense_capacity_by_fill(self, len(index), self._stored(index))
 

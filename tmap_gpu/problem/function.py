@@ -173,6 +173,9 @@ class FunctionHessian:
     def apply(self, v: Array) -> Array:
         return self.subset.pick(self.problem.product(self.subset.spread(v)))[0]
 
+    def restrain(self, slope: Array) -> None:
+        pass
+
     def allow_sampling(self) -> None:
         pass
 

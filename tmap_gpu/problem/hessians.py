@@ -22,6 +22,8 @@ PICK_COST = 6.0
 ADJUSTING_COST = 30.0
 # With a ridge, a system with this many coordinates for each row of A is better solved by the rows.
 WIDE = 1.5
+# `restrain` lets one coordinate move its rows' predictions by about this much.
+TRUSTED_MOVE = 1.3
 
 
 class LinearHessian(Batched):
@@ -35,6 +37,9 @@ class LinearHessian(Batched):
     @property
     def problems(self) -> int:
         return len(self._numbers)
+
+    def restrain(self, slope: Array) -> None:
+        pass
 
     def allow_sampling(self) -> None:
         self._sampling = True
@@ -51,7 +56,7 @@ class LinearHessian(Batched):
     def _row_form(self, weights: Callable[[], Array | None]) -> RowForm | None:
         """`weights` gives the rows' curvatures."""
         block, m = self.block, self.block.matrix.shape[0]
-        if self.ridge is None or self.size < WIDE * m:
+        if self._whole_ridge is None or self.size < WIDE * m:
             return None
         own = block.device.xp.ones((1, m)) if (found := weights()) is None else found
         return RowForm(block, self.subset, own, block.center, self.ridge, largest(self._whole_ridge))
@@ -74,6 +79,9 @@ class LinearHessian(Batched):
 class RowHessian(LinearHessian):
     """One that is made from the rows. `squares` gives its diagonal on the whole block, less the ridge."""
 
+    #: Whether the loss is: see `losses.Family`.
+    self_concordant = False
+
     def __init__(
         self,
         block: Block,
@@ -84,6 +92,11 @@ class RowHessian(LinearHessian):
     ) -> None:
         super().__init__(block, subset, ridge, problems)
         self._squares = squares
+
+    def restrain(self, slope: Array) -> None:
+        """A rare column on flat rows would move them by tens, and the whole step would be cut for it."""
+        if self.self_concordant and (entries := self.block.typical_entries) is not None:
+            self.ridge = _restrained(self.ridge, self.diagonal(), slope, *self.subset.pick(entries[None]))
 
     def diagonal(self) -> Array | None:
         squares = self._squares()
@@ -233,3 +246,11 @@ def _row(rows: Array | None, problem: int) -> Array:
 @fused
 def _plus_product(base: Array, left: Array, right: Array) -> Array:
     return base + left * right
+
+
+@fused
+def _restrained(ridge: Array | None, diagonal: Array, slope: Array, entries: Array) -> Array:
+    """The ridge plus a curvature: next to none for a short step, and for a long one all that is needed."""
+    needed = abs(slope) * entries / TRUSTED_MOVE
+    added = needed * needed / (diagonal + needed + 1e-300)
+    return added if ridge is None else ridge + added

@@ -172,9 +172,11 @@ class LinearModel(Batched):
 
     def hessian(self, subset: Subset, damping: Array) -> Hessian:
         self._weights = self.fit.damped_curvature(self.rows, damping, self._dual)
-        return BlockHessian(
+        hessian = BlockHessian(
             self.block, subset, self._weights, self.ridge, self._diagonal, len(self.x), self.tasks.recenter
         )
+        hessian.self_concordant = self.fit.loss.self_concordant
+        return hessian
 
     def try_point(self, x: Array, some: Some = ALL) -> Array:
         old, ridge = some.of((self.x, self.ridge))

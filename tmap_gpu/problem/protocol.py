@@ -108,6 +108,9 @@ class Hessian(Protocol):
     def apply(self, v: Array) -> Array:
         """The product, near enough to choose a direction."""
 
+    def restrain(self, slope: Array) -> None:
+        """Damp the coordinates that this slope would take far beyond where their curvature holds."""
+
     def allow_sampling(self) -> None:
         """Many products are to come, so they may be with a sample of the rows."""
 

@@ -59,6 +59,7 @@ class ClassHessian(RowHessian):
     """B.T D B + ridge, where D couples the classes of each row. The intercepts follow any step."""
 
     block: PairBlock
+    self_concordant = True
 
     def __init__(
         self,

@@ -144,6 +144,28 @@ def text_paths(runner: Runner, files: list[Path]) -> Iterator[Row]:
             yield _label("textpath", case.name, case.A, method) | {"seconds": seconds}
 
 
+def small_gammas(runner: Runner, files: list[Path]) -> Iterator[Row]:
+    """Text under a weak penalty, beside LIBLINEAR at its default tolerance."""
+    from sklearn import linear_model
+
+    from tmap_gpu import estimators
+
+    def one(module: Any) -> Any:
+        return module.LogisticRegression(l1_ratio=1, C=10, solver="liblinear", fit_intercept=False)
+
+    def searched(module: Any) -> Any:
+        return module.LogisticRegressionCV(Cs=np.logspace(-1, 2, 10), l1_ratios=[1], solver="liblinear")
+
+    for case in map(problems.libsvm_file, files):
+        for name, make in ((f"{case.name} at C=10", one), (f"{case.name} cross-validated", searched)):
+            ours = make(estimators).set_params(device=str(runner.device))
+            for method, model in ((OURS, ours), ("LIBLINEAR", make(linear_model))):
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", FutureWarning)
+                    seconds = _seconds(runner, partial(model.fit, case.A, case.b))
+                yield _label("textcv", name, case.A, method) | {"seconds": seconds}
+
+
 def more_targets(runner: Runner, *, full: bool) -> Iterator[Row]:
     """Ten times the targets. Memory includes the answers."""
     for m, n, targets in ((64, 256, 2000), (5000, 300, 200)) if full else ((64, 256, 300),):

@@ -14,6 +14,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_info
 
+from tmap_gpu import cpu_kernels
 from tmap_gpu.backend import Device, describe_gpus
 from tmap_gpu.threads import thread_limit
 
@@ -41,6 +42,7 @@ def environment(device: Device) -> dict[str, Any]:
     found = {
         "cpu": f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores",
         "threads": thread_limit(),
+        "kernels": cpu_kernels(),
         "blas": sorted(
             {
                 f"{lib['internal_api']} {lib['version']}, {lib['num_threads']} threads"

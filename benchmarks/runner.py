@@ -140,7 +140,8 @@ class Runner:
                     report["pass_seconds"] = self.best(
                         partial(times, b, A), self.timed(partial(times, b, A))[0]
                     )
-                report["matrix_bytes"] = getattr(A, "nbytes", None)
+                stored = (A.data, A.indices, A.indptr) if is_sparse(A) else (A,)
+                report["matrix_bytes"] = sum(getattr(array, "nbytes", 0) for array in stored)
             yield report
 
     def _baseline(self, case: Case, method: str, tolerances: list[float]) -> Iterator[Row]:

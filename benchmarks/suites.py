@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import convergence, everyday, large, multinomial, problems, shared_cores
+from . import convergence, everyday, kernels, large, multinomial, problems, shared_cores
 from .baselines import baselines_for
 from .peers import PEERS
 from .problems import Case
@@ -28,6 +28,12 @@ class Plan:
     files: list[Path]
     download: bool
     tables: list[Path]
+
+    def text(self) -> Case:
+        """The first file, or else synthetic text."""
+        if self.files:
+            return problems.libsvm_file(self.files[0])
+        return problems.synthetic_text(20_000 if self.full else 4000)
 
     def compare(self, suite: str, case: Case, methods: list[str], tolerances: list[float]) -> Iterator[Row]:
         gpu_peer = ["cuML"] if self.runner.device.is_gpu and not np.ndim(case.gamma) else []
@@ -171,6 +177,9 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "targets": lambda plan: everyday.more_targets(plan.runner, full=plan.full),
     "multinomial": lambda plan: multinomial.rows(plan.runner, full=plan.full),
     "textpath": lambda plan: everyday.text_paths(plan.runner, plan.files),
+    "textcv": lambda plan: everyday.small_gammas(plan.runner, plan.files if plan.full else []),
+    "kernels": lambda plan: kernels.each_kernel(plan.runner, plan.text(), 1000 if plan.full else 300),
+    "fallback": lambda plan: kernels.each_path(plan.runner, plan.text(), 14 if plan.full else 11),
     "shared": lambda plan: shared_cores.rows(full=plan.full),
     "memmap": lambda plan: large.memory_mapped(plan.runner, 15 if plan.full else 13),
     "dask": lambda plan: large.on_dask(plan.runner, 15 if plan.full else 12),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tmap_gpu
-from benchmarks import convergence, everyday, multinomial, plots, problems, report
+from benchmarks import convergence, everyday, kernels, multinomial, plots, problems, report
 from benchmarks.baselines import BASELINES, COMPILED, Objective, baselines_for
 from benchmarks.runner import OURS, Runner
 from tmap_gpu.backend import CPU, cuda_device
@@ -66,6 +66,14 @@ def test_everyday_benchmarks_run():
     ]
     table = report.markdown({"environment": {}, "rows": rows})
     assert "LassoCV diabetes 442x10" in table and "Lasso, 3000 targets" in table and "miss" not in table
+
+
+def test_every_kernel_and_every_path_has_a_line(needs_kernels):
+    runner, text, before = Runner(CPU, 60, repeats=0), small_case("logistic"), tmap_gpu.cpu_kernels()
+    rows = [*kernels.each_kernel(runner, text, 40), *kernels.each_path(runner, text, 8)]
+    table = report.markdown({"environment": {}, "rows": rows})
+    assert "| SciPy | memory bandwidth |" in table and "| scipy |" in table and "miss" not in table
+    assert tmap_gpu.cpu_kernels() == before
 
 
 def test_benchmark_runs_on_a_gpu(gpu):

@@ -63,9 +63,8 @@ class Some:
             part = object.__new__(type(value))
             vars(part).update({name: self._cut(entry, done) for name, entry in vars(value).items()})
         elif getattr(value, "ndim", 0) > 1 and len(value) > 1:
-            part = (
-                value.take(self.index, axis=0) if type(value) is np.ndarray else value[self._index_for(value)]
-            )
+            index = self._index_for(value)
+            part = value.take(index, axis=0) if type(value) is np.ndarray else value[index]
         else:
             return value
         done[id(value)] = part

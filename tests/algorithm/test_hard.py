@@ -178,6 +178,11 @@ def test_exact_fit_by_many_parallel_columns(backend):
     assert campaign.check(backend, 0, **fixed)[0] == "converged"
 
 
+def test_a_free_column_that_is_empty_under_one_problems_weights_stays_at_zero():
+    """Centred for the whole batch, its gradient is rounding error, which an exact step cancels."""
+    assert campaign.check(Backend(np, "cpu"), 6249, extended=True)[0] == "converged"
+
+
 @pytest.mark.parametrize("seed", range(2000, 2030))
 def test_random_problems_on_a_gpu(gpu, seed):
     assert campaign.check(gpu, seed, twist=None)[0] == "converged"

@@ -275,6 +275,6 @@ def test_a_sparse_matrix_is_tested_entry_by_entry(gpu, indices, canonical):
     layout = np.arange(1.0, 5), np.array(indices, np.int32), np.array([0, 0, 2, 2, 4, 4], np.int32)
     matrix = Device(0).sparse.csc_matrix(tuple(map(gpu.put, layout)), shape=(3, 5))
     assert is_canonical(matrix) == canonical
-    tiles = [tile.get() for _, tile in dense_rows(sparse.canonical(matrix, keep_float32=False), 2)]
+    tiles = [tile.get() for _, tile in dense_rows(sparse.canonical(matrix), 2)]
     assert_allclose(np.vstack(tiles), scipy.sparse.csc_matrix(layout, shape=(3, 5)).toarray())
     assert matrix.indices.tolist() == indices

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .. import kernels
-from ..backend import Array, Device, device_of, times_by_group
+from ..backend import Array, Device, device_of, slices, times_by_group
 from ..batch import Batched, Subset
 from ..problem.protocol import Hessian, Submatrices
 from ..threads import threads_for
@@ -18,6 +18,8 @@ from .direct import KEPT_ENTRIES, damped_ridge
 SPEED, ENTRY_COST = 30.0, 6.0
 # This many neighbours take turns with one factor, if they have no ridge to tell their matrices apart.
 NEIGHBOURS = 8
+# Ctrl-C takes effect between calls, so a batch is cut into calls of about this cost.
+LONGEST_CALL = 2e9
 # Room in a factor for the coordinates that are yet to join.
 HEADROOM = 1.25
 
@@ -61,7 +63,7 @@ class Updated(Batched):
 
     @staticmethod
     def cost(size: int, problems: int) -> float:
-        work = problems * size**2 * (size / SPEED + ENTRY_COST)
+        work = problems * _work(size)
         return work / threads_for(work)
 
     def apply(self, v: Array) -> Array:
@@ -69,9 +71,20 @@ class Updated(Batched):
         return self._subset.pick(product)[0] + self._shifts * v
 
     def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
-        (problems, size), positions = self.rhs.shape, self._subset.positions
-        threads = threads_for(problems * size**2 * (size / SPEED + ENTRY_COST))
-        solution, solved = self._factors.solve(
-            self._slots[:, 0], self._groups[:, 0], positions, self._shifts, self.rhs, mask, guess, threads
-        )
-        return solution if solved.all() else None
+        (problems, size), out = self.rhs.shape, np.empty(self.rhs.shape)
+        work = _work(size)
+        for part in slices(problems, int(LONGEST_CALL / work)):
+            positions, unknown, held = (
+                None if rows is None else rows[part] for rows in (self._subset.positions, mask, guess)
+            )
+            out[part], solved = self._factors.solve(
+                self._slots[part, 0], self._groups[part, 0], positions, self._shifts[part], self.rhs[part],
+                unknown, held, threads_for(problems * work),
+            )  # fmt: skip
+            if not solved.all():
+                return None
+        return out
+
+
+def _work(size: int) -> float:
+    return size**2 * (size / SPEED + ENTRY_COST)

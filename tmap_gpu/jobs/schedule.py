@@ -30,7 +30,7 @@ class Wave(NamedTuple):
 
 
 def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iterator[Wave]:
-    """The waves for a path of these falling penalties. Each makes the solved points `refinement` times denser.
+    """The waves for a path of these falling penalties. Each makes its points `refinement` times denser.
 
     If `local`, each stretch is filled in before the next is begun, while the working set suits it.
     If `tiny`, a wave's fixed cost outweighs its arithmetic, and the first has several points from zero.

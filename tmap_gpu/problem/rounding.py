@@ -18,7 +18,7 @@ PROBES = 3
 # Room for the rounding of a long sum, over the sum of its terms' sizes.
 SUM_MARGIN = 3.0
 # A column that keeps less than this share of its length under a problem's own row weights is computed
-# less accurately than if the problem were alone. Nothing is forgiven on that account.
+# less accurately than if the problem were alone. Its error is then counted against it, not forgiven.
 FAIR_SHARE = 0.1
 
 
@@ -46,10 +46,11 @@ def corrections(model: LinearModel) -> tuple[Array, Array]:
             xp.fmin(natural, slopes * block.unit_norm),
             xp.fmin(found[1], room * sizes * block.stored_norm),
         )
-    fair = _fair(model) if model.tasks.reweighted else 1.0
-    return fair * xp.where(natural > 0, found[0] / natural, 1.0), fair * xp.where(
-        noise > 0, found[1] / noise, 1.0
-    )
+    factors = xp.where(natural > 0, found[0] / natural, 1.0), xp.where(noise > 0, found[1] / noise, 1.0)
+    if not model.tasks.reweighted:
+        return factors
+    fair = _fair(model)
+    return xp.where(fair, factors[0], 0.0), xp.where(fair, factors[1], -1.0)
 
 
 def _fair(model: LinearModel) -> Array:

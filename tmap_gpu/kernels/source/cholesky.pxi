@@ -60,7 +60,9 @@ cdef inline void eliminate(Row *panel, const double *column, Py_ssize_t top) noe
             panel[top + r].part[v] = sums[r][v]
 
 
-cdef void fill_panel(Factor *factor, Py_ssize_t first, const double *matrix, Py_ssize_t stride) noexcept nogil:
+cdef void fill_panel(
+    Factor *factor, Py_ssize_t first, const double *matrix, Py_ssize_t stride
+) noexcept nogil:
     cdef Row *panel = panel_of(factor, first)
     cdef const int64_t *positions = factor.positions
     cdef const double *row
@@ -240,7 +242,9 @@ cdef inline bint is_unknown(SystemsJob *job, Py_ssize_t k, Py_ssize_t entry) noe
     return not job.mask or job.mask[k * job.width + entry]
 
 
-cdef bint refit(SystemsJob *job, Py_ssize_t k, Factor *factor, int64_t *entry_at, double *work) noexcept nogil:
+cdef bint refit(
+    SystemsJob *job, Py_ssize_t k, Factor *factor, int64_t *entry_at, double *work
+) noexcept nogil:
     """Make this the factor of problem k, and return whether there is one.
 
     The leading places are kept and updated, as many as makes the whole cheapest. `entry_at` is -1, except
@@ -302,8 +306,11 @@ cdef bint refit(SystemsJob *job, Py_ssize_t k, Factor *factor, int64_t *entry_at
     return True
 
 
-cdef void solve_system(SystemsJob *job, Py_ssize_t k, Factor *factor, int64_t *entry_at, double *x) noexcept nogil:
+cdef void solve_system(
+    SystemsJob *job, Py_ssize_t k, Factor *factor, int64_t *entry_at, double *x
+) noexcept nogil:
     cdef const int64_t *positions = factor.positions
+    cdef const double *matrix = job.matrices + job.groups[k] * job.matrix_stride
     cdef const double *row
     cdef double *out = job.out + k * job.width
     cdef Py_ssize_t size = factor.size[0], place, entry
@@ -314,7 +321,7 @@ cdef void solve_system(SystemsJob *job, Py_ssize_t k, Factor *factor, int64_t *e
         value = job.held[k * job.width + entry]
         if value != 0 and not is_unknown(job, k, entry):
             out[entry] = value
-            row = job.matrices + job.groups[k] * job.matrix_stride + position_of(job, k, entry) * job.row_stride
+            row = matrix + position_of(job, k, entry) * job.row_stride
             for place in range(size):
                 if positions[place] != VACANT:
                     x[place] -= value * row[positions[place]]
@@ -354,7 +361,9 @@ cdef class Factors:
     def __cinit__(self, matrices, Py_ssize_t slots, Py_ssize_t capacity):
         cdef Py_ssize_t slot
         require(matrices.ndim == 3 and matrices.shape[1] == matrices.shape[2], "the matrices must be square")
-        require(matrices.dtype == FLOAT64 and has_contiguous_rows(matrices), "they need contiguous float64 rows")
+        require(
+            matrices.dtype == FLOAT64 and has_contiguous_rows(matrices), "they need contiguous float64 rows"
+        )
         require(slots >= 0 and 0 <= capacity < 2**20, "there cannot be that many slots or coordinates")
         self.matrices, self.slots, self.capacity = matrices, slots, whole_panels(capacity)
         self.job.matrices, self.job.side = <const double *>address(matrices), matrices.shape[1]

@@ -99,7 +99,9 @@ cdef class Compressed:
         cdef Form form
         cdef bint wide = not (pointers.dtype == INT32 and indices.dtype == INT32)
         cdef Py_ssize_t stored = min(len(indices), len(values))
-        require(pointers.ndim == indices.ndim == values.ndim == 1 and len(pointers), "the arrays must be vectors")
+        require(
+            pointers.ndim == indices.ndim == values.ndim == 1 and len(pointers), "the arrays must be vectors"
+        )
         self.pointers = np.require(pointers, INT64 if wide else INT32, "CA")
         self.indices = np.require(indices, self.pointers.dtype, "CA")
         self.values = np.require(values, FLOAT32 if values.dtype == FLOAT32 else FLOAT64, "CA")
@@ -111,9 +113,13 @@ cdef class Compressed:
         lines.chosen, lines.first, lines.last, lines.low, lines.high = NULL, 0, self.count, 0, length
         with nogil:
             if wide:
-                form = form_of(<const int64_t *>lines.starts, <const int64_t *>lines.indices, self.count, stored, length)
+                form = form_of(
+                    <const int64_t *>lines.starts, <const int64_t *>lines.indices, self.count, stored, length
+                )
             else:
-                form = form_of(<const int32_t *>lines.starts, <const int32_t *>lines.indices, self.count, stored, length)
+                form = form_of(
+                    <const int32_t *>lines.starts, <const int32_t *>lines.indices, self.count, stored, length
+                )
         require(form != MALFORMED and length >= 0, "the sparse matrix is malformed")
         self.entries, self.is_canonical = self.pointers[self.count], form == CANONICAL
 
@@ -139,13 +145,14 @@ cdef struct Tasks:
 
 
 cdef object choose_lines(Tasks *tasks, Compressed matrix, chosen, Py_ssize_t parts, bint by_strips=True):
-    """Returns the array that owns `chosen`. `parts` is for a matrix that has no strips, or does not use them."""
+    """Returns the array that owns `chosen`. `parts` is for when there are no strips to use."""
     chosen = indices_below(chosen, matrix.count, "the chosen lines")
     tasks.lines, tasks.table, tasks.strips, tasks.parts = matrix.lines, NULL, 1, max(1, parts)
     if chosen is not None:
         tasks.lines.chosen, tasks.lines.last = <const int64_t *>address(chosen), chosen.size
     if by_strips and matrix.table is not None:
-        tasks.table, tasks.table_stride = <const char *>address(matrix.table), matrix.count * matrix.table.itemsize
+        tasks.table = <const char *>address(matrix.table)
+        tasks.table_stride = matrix.count * matrix.table.itemsize
         tasks.strips, tasks.parts = matrix.strips, 1
     return chosen
 

@@ -256,7 +256,9 @@ cpdef bint has_contiguous_rows(matrix):
 
 cdef int describe_dense(DenseJob *job, vectors, matrices) except -1:
     cdef Py_ssize_t axis = matrices.ndim - 2, itemsize = matrices.itemsize
-    require(0 <= axis <= 1 and has_contiguous_rows(matrices), "the matrix must have contiguous rows of floats")
+    require(
+        0 <= axis <= 1 and has_contiguous_rows(matrices), "the matrix must have contiguous rows of floats"
+    )
     require(vectors.ndim == 2, "the vectors must be the rows of an array")
     job.stored_single, job.single = itemsize == 4, vectors.dtype == FLOAT32
     require(vectors.dtype == FLOAT64 or job.single and job.stored_single, "the vectors are too coarse")

@@ -64,8 +64,9 @@ cdef inline void pack_entries(
         target = out + whole * count * width
         memset(target, 0, count * width * sizeof(Number))
         for t in range(count):
+            source = entries + whole * width * across + terms[t] * matrix.along
             for i in range(last - first - whole * width):
-                target[t * width + i] = <Number>entries[(whole * width + i) * across + terms[t] * matrix.along]
+                target[t * width + i] = <Number>source[i * across]
 
 
 cdef inline void pack(
@@ -151,10 +152,8 @@ cdef void packed_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
 
 cdef Strided describe_strided(matrix) except *:
     require(matrix.ndim == 2 and holds_floats(matrix), "a matrix must hold aligned float32 or float64")
-    cdef Py_ssize_t itemsize = matrix.itemsize
-    return Strided(
-        address(matrix), len(matrix), matrix.strides[0] // itemsize, matrix.strides[1] // itemsize, itemsize == 4
-    )
+    across, along = [stride // matrix.itemsize for stride in matrix.strides]
+    return Strided(address(matrix), len(matrix), across, along, matrix.itemsize == 4)
 
 
 cdef object multiply_packed(left, right, terms, weights, Py_ssize_t diagonal, dtype, int threads):

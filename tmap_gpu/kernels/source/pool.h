@@ -36,7 +36,9 @@ static struct {
     _Atomic int closing;
 } pool = {PTHREAD_MUTEX_INITIALIZER, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER};
 
-static int is_open_to(uint64_t offer, int thread) { return (uint32_t)offer && (uint64_t)thread < offer >> 32; }
+static int is_open_to(uint64_t offer, int thread) {
+    return (uint32_t)offer && (uint64_t)thread < offer >> 32;
+}
 
 /* A job cannot end while one of its tasks is claimed, so its fields are read only after the claim. */
 static void claim_tasks(int thread) {
@@ -83,8 +85,8 @@ static void add_helpers(int wanted) {
     sigset_t all, previous;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &previous);
-    while (pool.size < wanted && !pthread_create(&pool.helpers[pool.size], NULL, help, (void *)(intptr_t)(pool.size + 1)))
-        pool.size++;
+    for (intptr_t next = pool.size + 1; next <= wanted; pool.size = next++)
+        if (pthread_create(&pool.helpers[next - 1], NULL, help, (void *)next)) break;
     pthread_sigmask(SIG_SETMASK, &previous, NULL);
 }
 

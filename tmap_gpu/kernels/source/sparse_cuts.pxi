@@ -67,15 +67,18 @@ cdef void cross_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
 cdef void copy_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
     cdef CutJob *job = <CutJob *>state
     cdef Lines lines = lines_of(&job.tasks, task)
-    cdef Py_ssize_t index = 8 if lines.wide_indices else 4, value = 4 if lines.single else 8, place, start, count
+    cdef Py_ssize_t index = 8 if lines.wide_indices else 4, value = 4 if lines.single else 8
+    cdef Py_ssize_t place, start, count, target
     for place in range(lines.first, lines.last):
-        start = start_of(&lines, place)
+        start, target = start_of(&lines, place), job.cursors[place]
         count = stop_of(&lines, place) - start
-        memcpy(<char *>job.indices + job.cursors[place] * index, <char *>lines.indices + start * index, count * index)
-        memcpy(<char *>job.values + job.cursors[place] * value, <char *>lines.values + start * value, count * value)
+        memcpy(<char *>job.indices + target * index, <char *>lines.indices + start * index, count * index)
+        memcpy(<char *>job.values + target * value, <char *>lines.values + start * value, count * value)
 
 
-cdef void filter_part(CutJob *job, Py_ssize_t task, const Index *indices, const Stored *values) noexcept nogil:
+cdef void filter_part(
+    CutJob *job, Py_ssize_t task, const Index *indices, const Stored *values
+) noexcept nogil:
     """With no arrays to write to, it counts each line's entries."""
     cdef Lines lines = lines_of(&job.tasks, task)
     cdef const int32_t *slots = job.slots
@@ -233,8 +236,9 @@ cdef class Crosswise:
         if earlier is not None:
             places = shaped(places, (len(columns),), INT64, "places")
             (new,), (old,) = (places < 0).nonzero(), (places >= 0).nonzero()
-            alike = earlier.indices.dtype == matrix.indices.dtype and earlier.values.dtype == matrix.values.dtype
-            require(alike and (counts_of(earlier, places[old]) == counts[old]).all(), "that is no earlier cut")
+            alike = earlier.indices.dtype == arrays[1].dtype and earlier.values.dtype == arrays[2].dtype
+            alike = alike and (counts_of(earlier, places[old]) == counts[old]).all()
+            require(alike, "that is no earlier cut")
             copy_into(&job, earlier, places[old], pointers[old], threads)
         if len(new):
             slots, own = slots_for(columns[new], matrix.length), self.part_counts[:, columns[new]]
@@ -242,7 +246,8 @@ cdef class Crosswise:
             wanted = slots >= 0
             job.wanted = <const uint8_t *>address(wanted)
             choose_lines(&job.tasks, matrix, None, self.parts, False)
-            job.slots, job.cursors, job.stride = <const int32_t *>address(slots), <int64_t *>address(cursors), len(new)
+            job.slots, job.cursors = <const int32_t *>address(slots), <int64_t *>address(cursors)
+            job.stride = len(new)
             with nogil:
                 run_tasks(cross_task, &job, self.parts, threads)
         return arrays

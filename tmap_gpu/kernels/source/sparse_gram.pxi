@@ -16,7 +16,9 @@ cdef struct GramJob:
     Scratch scratch
 
 
-cdef void gram_rows(const GramJob *job, Py_ssize_t task, Py_ssize_t *begins, const Index *indices) noexcept nogil:
+cdef void gram_rows(
+    const GramJob *job, Py_ssize_t task, Py_ssize_t *begins, const Index *indices
+) noexcept nogil:
     cdef const Lines *lines = &job.lines
     cdef Py_ssize_t height = lines.high - lines.low, place, p, q, i
     cdef Py_ssize_t *ends = begins + height + 1
@@ -53,7 +55,7 @@ cdef void gram_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
 
 
 def gram_of_lines(Compressed matrix not None, chosen, weights, Py_ssize_t start, int threads):
-    """Rows `start:` of L diag(weights) L', where L has the chosen lines as its rows. No line may repeat an index."""
+    """Rows `start:` of L diag(weights) L', where L's rows are the chosen lines. None may repeat an index."""
     cdef Tasks tasks
     cdef GramJob job
     cdef Py_ssize_t strip, place, entries, size
@@ -67,7 +69,9 @@ def gram_of_lines(Compressed matrix not None, chosen, weights, Py_ssize_t start,
         job.lines, entries, owner = lines_of(&tasks, strip), 0, None
         for place in range(size):
             entries += stop_of(&job.lines, place) - start_of(&job.lines, place)
-        owner = allocate(&job.scratch, job.tasks, (job.lines.high - job.lines.low + 1 + entries) * sizeof(Filed))
+        owner = allocate(
+            &job.scratch, job.tasks, (job.lines.high - job.lines.low + 1 + entries) * sizeof(Filed)
+        )
         with nogil:
             run_tasks(gram_task, &job, job.tasks, threads)
         PyErr_CheckSignals()

@@ -1,4 +1,4 @@
-# Products of some vectors with a sparse matrix. Each vector has a lane, so up to eight share one reading of it.
+# Products of some vectors with a sparse matrix. Each has a lane, so up to eight share one reading of it.
 
 cdef enum Step:
     # z += x[line] * line, and x[line] = line . z
@@ -139,7 +139,9 @@ cdef void take_step(const ProductJob *job, Step step, const Lines *lines, Pack *
         typed_step(job, step, lines, <const int32_t *>lines.indices, <const double *>lines.values, x, z)
 
 
-cdef void pack_rows(const double *rows, Py_ssize_t count, Py_ssize_t stride, Py_ssize_t length, Pack *out) noexcept nogil:
+cdef void pack_rows(
+    const double *rows, Py_ssize_t count, Py_ssize_t stride, Py_ssize_t length, Pack *out
+) noexcept nogil:
     cdef Py_ssize_t i, lane
     for i in range(length):
         for lane in range(lanes_of(out)):
@@ -172,7 +174,9 @@ cdef void weigh(const ProductJob *job, const Lines *lines, Pack *z, Pack *sums) 
     clear(&zero)
     total = offsets = weights = zero
     for lane in range(lanes_of(z)):
-        rows[lane] = job.weights + min(lane, job.count - 1) * job.weights_stride + lines.low if stride else &one
+        rows[lane] = &one
+        if job.weights:
+            rows[lane] = job.weights + min(lane, job.count - 1) * job.weights_stride + lines.low
         set_lane(&offsets, lane, -job.offsets[lane] if job.offsets and lane < job.count else 0)
     for i in range(lines.high - lines.low):
         for lane in range(lanes_of(z)):
@@ -299,7 +303,9 @@ cdef object multiply(ProductJob *job, Stage stage, vectors, int threads, bint ro
     return out
 
 
-cdef object describe_product(ProductJob *job, Compressed matrix, chosen, int parts, Entries entries, center, scale):
+cdef object describe_product(
+    ProductJob *job, Compressed matrix, chosen, int parts, Entries entries, center, scale
+):
     """Returns what must be kept alive."""
     memset(job, 0, sizeof(ProductJob))
     chosen = choose_lines(&job.tasks, matrix, chosen, parts)
@@ -311,7 +317,9 @@ cdef object describe_product(ProductJob *job, Compressed matrix, chosen, int par
     return chosen, center, scale
 
 
-def combine_lines(Compressed matrix not None, chosen, vectors, int threads, Entries entries=PLAIN, scale=None):
+def combine_lines(
+    Compressed matrix not None, chosen, vectors, int threads, Entries entries=PLAIN, scale=None
+):
     """For each vector x, the sum of x[j] times line chosen[j]. `chosen` is None for all lines."""
     cdef ProductJob job
     # Each part adds a vector to the result.
@@ -320,7 +328,9 @@ def combine_lines(Compressed matrix not None, chosen, vectors, int threads, Entr
     return multiply(&job, COMBINE, vectors, threads)
 
 
-def dot_lines(Compressed matrix not None, chosen, vectors, int threads, Entries entries=PLAIN, center=None, scale=None):
+def dot_lines(
+    Compressed matrix not None, chosen, vectors, int threads, Entries entries=PLAIN, center=None, scale=None
+):
     """Each vector's inner products with the chosen lines."""
     cdef ProductJob job
     owners = describe_product(&job, matrix, chosen, threads, entries, center, scale)

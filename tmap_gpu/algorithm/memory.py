@@ -23,7 +23,7 @@ from ..backend import Array, largest, times
 # The latest pairs are kept: at most this many, with no more entries than this share of a product's cost.
 MOST_PAIRS, SHARE = 120, 0.15
 # All are forgotten unless this share of the coordinates, before and after, is the same.
-COMMON = 0.8
+COMMON = 0.5
 
 
 class Memory:

@@ -17,7 +17,7 @@ from ..matrices.compiled import CompiledColumns
 SAMPLED_COST, FLAT = 3e5, 0.05
 # A row is kept for certain if its leverage is above the inverse of this, or in a tall matrix three times the
 # mean.
-OVERSAMPLING = 100.0
+OVERSAMPLING = 50.0
 # A sample is used if it has less than this share of the rows.
 MOST_KEPT = 2 / 3
 # Smaller shares of the largest weight would give subnormal numbers in float32, which are slow.

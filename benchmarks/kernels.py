@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
@@ -85,7 +86,7 @@ def sparse(compiled: Any, A: Any, threads: int) -> Iterator[Kernel]:
     )
     yield Kernel(
         "dense copy of sparse columns",
-        partial(compiled.fill_dense, columns, every[:50], tile, threads),
+        partial(compiled.fill_dense, columns, every[:50], 0, tile, threads),
         lambda: B[:, :50].toarray(),
         tile.nbytes,
     )
@@ -138,7 +139,8 @@ def each_kernel(runner: Runner, text: problems.Case, order: int) -> Iterator[Row
         return
     threads = thread_limit()
     chosen = [*sparse(kernels.compiled, text.A, threads), *dense(kernels.compiled, order, threads)]
-    # All of ours go first, so that BLAS's threads are not spinning beside them.
+    # All of ours go first, once BLAS's threads have stopped spinning.
+    time.sleep(0.3)
     yield from [_row(runner, "kernels", kernel.name, OURS, kernel.ours) for kernel in chosen]
     for kernel in chosen:
         yield _row(runner, "kernels", kernel.name, "SciPy", kernel.library)

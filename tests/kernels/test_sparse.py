@@ -94,10 +94,15 @@ def test_cuts(compiled, threads, dtypes):
         assert_array_equal(to_dense(cut, len(wanted)), dense[:, wanted])
         if chosen is not None:
             assert_array_equal(to_dense(compiled.take_lines(matrix, chosen, threads), matrix.length), dense)
-        for dtype in (np.float32, np.float64):
-            out = np.full((len(dense), matrix.length + 1), 7, dtype)
-            compiled.fill_dense(matrix, chosen, out[:, :-1], threads)
-            assert_array_equal(out, np.c_[dense, np.full(len(dense), 7)])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_dense_copies(compiled, threads, dtypes, dtype):
+    for rng, matrix, chosen, dense in cases(compiled, dtypes, ("sorted", "strips")):
+        for first, last in [(0, matrix.length), np.sort(rng.integers(matrix.length + 1, size=2))]:
+            out = np.full((len(dense), last - first + 1), 7, dtype)
+            compiled.fill_dense(matrix, chosen, first, out[:, :-1], threads)
+            assert_array_equal(out, np.c_[dense[:, first:last], np.full(len(dense), 7)])
 
 
 def test_columns_out_of_rows(compiled, threads, dtypes):
@@ -137,6 +142,7 @@ def test_a_malformed_matrix_is_refused(compiled, dtype, pointers, indices):
 
 def test_arguments_that_do_not_match_the_matrix_are_refused(compiled):
     matrix = compiled.Compressed(np.array([0, 2, 3]), np.array([2, 0, 1]), np.ones(3), 4)
+    tidy = compiled.Compressed(np.array([0, 2, 3]), np.array([0, 2, 1]), np.ones(3), 4)
     x, r, crosswise = np.ones((1, 2)), np.ones((1, 4)), compiled.Crosswise(matrix, 1)
     for call in [
         lambda: matrix.cut_into_strips(2),
@@ -148,7 +154,9 @@ def test_arguments_that_do_not_match_the_matrix_are_refused(compiled):
         lambda: compiled.gram_of_lines(matrix, None, np.ones(3), 0, 1),
         lambda: compiled.gram_of_lines(matrix, None, None, 3, 1),
         lambda: compiled.take_indices(matrix, None, [4], 1),
-        lambda: compiled.fill_dense(matrix, None, r, 1),
+        lambda: compiled.fill_dense(matrix, [0], 0, r, 1),
+        lambda: compiled.fill_dense(tidy, None, 0, r, 1),
+        lambda: compiled.fill_dense(tidy, [0], 1, r, 1),
         lambda: crosswise.take([1, 1], 1),
         lambda: crosswise.take([0], 1, matrix, [0]),
         lambda: crosswise.take([0], 1, matrix, [5]),

@@ -101,7 +101,7 @@ class CompiledColumns(SparseMatrix):
         return kernels.compiled.normal_product(self.lines, self.chosen, v, weights, offset, threads, rough)
 
     def gather(self, index: Array, out: Array) -> None:
-        kernels.compiled.fill_dense(self.lines, self._in_lines(index), out, threads_for(out.size))
+        kernels.compiled.fill_dense(self.lines, self._in_lines(index), 0, out, threads_for(out.size))
 
     def restrict(self, index: Array) -> CompiledColumns:
         return self.of_arrays(self.narrow(index)._arrays(), self.shape[0])
@@ -125,11 +125,8 @@ class CompiledColumns(SparseMatrix):
     def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
         chosen, m = self._chosen(index), self.shape[0]
         for rows in slices(m, 16 * self.device.tile_entries // chosen.shape[1]):
-            part = (
-                chosen if rows.stop - rows.start == m else chosen.take_rows(np.arange(rows.start, rows.stop))
-            )
-            tile = np.empty(part.shape[::-1])
-            kernels.compiled.fill_dense(part.lines, part.chosen, tile, threads_for(tile.size))
+            tile = np.empty((chosen.shape[1], rows.stop - rows.start))
+            kernels.compiled.fill_dense(self.lines, chosen.chosen, rows.start, tile, threads_for(tile.size))
             yield rows, tile.T
 
     def squares(self, columns: Columns, weights: Array | None) -> Array:

@@ -68,19 +68,26 @@ cdef Form form_of(
     return MALFORMED if least < 0 or most >= length else UNSORTED if falls else CANONICAL
 
 
-cdef void find_strips(const Index *pointers, const Index *indices, Py_ssize_t count, Py_ssize_t length,
-                      Py_ssize_t strips, Index *table) noexcept nogil:
-    cdef Py_ssize_t j, strip, low, half, size, bound
+cdef inline Py_ssize_t first_from(
+    const Lines *lines, Py_ssize_t entry, Py_ssize_t stop, Py_ssize_t bound
+) noexcept nogil:
+    """Among the sorted entries from `entry` up to `stop`, the first whose index reaches `bound`."""
+    cdef Py_ssize_t size = stop - entry, half
+    while size > 1:
+        half = size // 2
+        entry += half * (read_index(lines.indices, entry + half - 1, lines.wide_indices) < bound)
+        size -= half
+    return entry + (size > 0 and read_index(lines.indices, entry, lines.wide_indices) < bound)
+
+
+cdef void find_strips(const Lines *lines, Py_ssize_t strips, Index *table) noexcept nogil:
+    cdef Py_ssize_t j, strip, count = lines.last
     for j in range(count):
-        low = table[j] = pointers[j]
-        for strip in range(1, strips + 1):
-            bound, size = share(length, strip, strips), pointers[j + 1] - low
-            while size > 1 and strip < strips:
-                half = size // 2
-                low += half * (indices[low + half - 1] < bound)
-                size -= half
-            low += size * (size > 0 and indices[low + size - 1] < bound)
-            table[strip * count + j] = low
+        table[j], table[strips * count + j] = start_of(lines, j), stop_of(lines, j)
+        for strip in range(1, strips):
+            table[strip * count + j] = first_from(
+                lines, table[(strip - 1) * count + j], stop_of(lines, j), share(lines.high, strip, strips)
+            )
 
 
 cdef class Compressed:
@@ -129,11 +136,9 @@ cdef class Compressed:
         require(self.is_canonical, "strips need sorted indices")
         table = empty((strips + 1, self.count), self.pointers.dtype)
         if self.lines.wide_indices:
-            find_strips(<const int64_t *>self.lines.starts, <const int64_t *>self.lines.indices, self.count,
-                        self.length, strips, <int64_t *>address(table))
+            find_strips(&self.lines, strips, <int64_t *>address(table))
         else:
-            find_strips(<const int32_t *>self.lines.starts, <const int32_t *>self.lines.indices, self.count,
-                        self.length, strips, <int32_t *>address(table))
+            find_strips(&self.lines, strips, <int32_t *>address(table))
         self.table, self.strips = table, strips
 
 

@@ -6,20 +6,20 @@ cdef extern from "simd.h" nogil:
         pass
     ctypedef struct Floats:
         pass
-    Doubles doubles_zero "DOUBLES_ZERO"()
-    Floats floats_zero "FLOATS_ZERO"()
-    Doubles doubles_times "VECTOR_TIMES"(double, Doubles)
-    Doubles doubles_plus "VECTOR_PLUS"(Doubles, Doubles)
-    Floats floats_plus "VECTOR_PLUS"(Floats, Floats)
-    Doubles doubles_plus_scaled "VECTOR_PLUS_PRODUCT"(Doubles, double, Doubles)
-    Floats floats_plus_scaled "VECTOR_PLUS_PRODUCT"(Floats, float, Floats)
-    Doubles doubles_plus_product "VECTOR_PLUS_PRODUCT"(Doubles, Doubles, Doubles)
-    Floats floats_plus_product "VECTOR_PLUS_PRODUCT"(Floats, Floats, Floats)
-    double doubles_total "DOUBLES_TOTAL"(Doubles)
-    float floats_total "FLOATS_TOTAL"(Floats)
-    Doubles doubles_from_floats "DOUBLES_FROM_FLOATS"(const float *)
+    Doubles doubles_zero()
+    Floats floats_zero()
+    Doubles doubles_times(double, Doubles)
+    Doubles doubles_plus(Doubles, Doubles)
+    Floats floats_plus(Floats, Floats)
+    Doubles doubles_plus_scaled(Doubles, double, Doubles)
+    Floats floats_plus_scaled(Floats, float, Floats)
+    Doubles doubles_plus_product(Doubles, Doubles, Doubles)
+    Floats floats_plus_product(Floats, Floats, Floats)
+    double doubles_total(Doubles)
+    float floats_total(Floats)
+    Doubles doubles_from_floats(const float *)
     void prefetch "__builtin_prefetch"(const void *)
-    bint cpu_has_avx2 "CPU_HAS_AVX2"()
+    bint cpu_has_avx2()
 
 cdef struct EightDoubles:
     Doubles low

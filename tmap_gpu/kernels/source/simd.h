@@ -1,27 +1,60 @@
-/* Vectors of 32 bytes, in the notation of GCC and Clang. They need no alignment. With AVX2 each is one
-   register, and elsewhere the compiler splits it. */
-
-typedef double Doubles __attribute__((vector_size(32), aligned(8), may_alias));
-typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
-
-#define VECTOR_ZERO(type) ((type){0})
-#define DOUBLES_ZERO() VECTOR_ZERO(Doubles)
-#define FLOATS_ZERO() VECTOR_ZERO(Floats)
-#define VECTOR_TIMES(a, b) ((a) * (b))
-#define VECTOR_PLUS(a, b) ((a) + (b))
-#define VECTOR_PLUS_PRODUCT(sum, a, b) ((sum) + (a) * (b))
-#define DOUBLES_TOTAL(a) (((a)[0] + (a)[2]) + ((a)[1] + (a)[3]))
-#define FLOATS_TOTAL(a) ((((a)[0] + (a)[4]) + ((a)[2] + (a)[6])) + (((a)[1] + (a)[5]) + ((a)[3] + (a)[7])))
+/* Vectors of 32 bytes, which need no alignment. With AVX2 each is one register. Elsewhere it is two halves,
+   since compilers pass a vector that is too wide for their registers through memory. */
 
 #ifdef __AVX2__
 #include <immintrin.h>
-#define DOUBLES_FROM_FLOATS(p) ((Doubles)_mm256_cvtps_pd(_mm_loadu_ps(p)))
+#define PARTS 1
+#define EACH_PART(expression) {{expression(0)}}
 #else
-#define DOUBLES_FROM_FLOATS(p) ((Doubles){(p)[0], (p)[1], (p)[2], (p)[3]})
+#define PARTS 2
+#define EACH_PART(expression) {{expression(0), expression(1)}}
 #endif
 
-#ifdef __x86_64__
-#define CPU_HAS_AVX2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+typedef double DoublesPart __attribute__((vector_size(32 / PARTS), aligned(8), may_alias));
+typedef float FloatsPart __attribute__((vector_size(32 / PARTS), aligned(4), may_alias));
+typedef struct { DoublesPart part[PARTS]; } Doubles;
+typedef struct { FloatsPart part[PARTS]; } Floats;
+
+#define SCALED(i) factor * a.part[i]
+#define SUM(i) a.part[i] + b.part[i]
+#define PLUS_SCALED(i) base.part[i] + factor * a.part[i]
+#define PLUS_PRODUCT(i) base.part[i] + a.part[i] * b.part[i]
+
+#define ARITHMETIC(Vector, Number, name)                                                                     \
+    static inline Vector name##_zero(void) { return (Vector){{{0}}}; }                                       \
+    static inline Vector name##_times(Number factor, Vector a) { return (Vector)EACH_PART(SCALED); }         \
+    static inline Vector name##_plus(Vector a, Vector b) { return (Vector)EACH_PART(SUM); }                  \
+    static inline Vector name##_plus_scaled(Vector base, Number factor, Vector a) {                          \
+        return (Vector)EACH_PART(PLUS_SCALED);                                                               \
+    }                                                                                                        \
+    static inline Vector name##_plus_product(Vector base, Vector a, Vector b) {                              \
+        return (Vector)EACH_PART(PLUS_PRODUCT);                                                              \
+    }
+
+ARITHMETIC(Doubles, double, doubles)
+ARITHMETIC(Floats, float, floats)
+
+#define LANE(a, i, lanes) a.part[(i) / (lanes / PARTS)][(i) % (lanes / PARTS)]
+#define PAIR(a, i, lanes) (LANE(a, i, lanes) + LANE(a, i + lanes / 2, lanes))
+
+static inline double doubles_total(Doubles a) { return PAIR(a, 0, 4) + PAIR(a, 1, 4); }
+
+static inline float floats_total(Floats a) {
+    return (PAIR(a, 0, 8) + PAIR(a, 2, 8)) + (PAIR(a, 1, 8) + PAIR(a, 3, 8));
+}
+
+static inline Doubles doubles_from_floats(const float *p) {
+#ifdef __AVX2__
+    return (Doubles){{_mm256_cvtps_pd(_mm_loadu_ps(p))}};
 #else
-#define CPU_HAS_AVX2() 0
+    return (Doubles){{{p[0], p[1]}, {p[2], p[3]}}};
 #endif
+}
+
+static inline int cpu_has_avx2(void) {
+#ifdef __x86_64__
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return 0;
+#endif
+}

@@ -11,8 +11,6 @@ cdef struct CutJob:
     Py_ssize_t stride
     void *indices
     void *values
-    # For `fill_dense`: the bytes of an entry that it writes.
-    Py_ssize_t itemsize
 
 
 cdef void count_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
@@ -112,20 +110,28 @@ cdef void filter_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
         filter_part(job, task, <const int32_t *>lines.indices, <const double *>lines.values)
 
 
+cdef struct FillJob:
+    Tasks tasks
+    # The dense rows cover range(low, high) of each line. Their sizes are in bytes.
+    char *out
+    Py_ssize_t low, high, stride, itemsize
+
+
 cdef void fill_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
-    """Here `stride` is that of the dense rows, in bytes."""
-    cdef CutJob *job = <CutJob *>state
+    cdef FillJob *job = <FillJob *>state
     cdef Lines lines = lines_of(&job.tasks, task)
-    cdef Py_ssize_t size = job.itemsize, place, p
+    cdef Py_ssize_t place, start, p, i
     cdef char *row
     for place in range(lines.first, lines.last):
-        row = <char *>job.values + place * job.stride
-        memset(row + lines.low * size, 0, (lines.high - lines.low) * size)
-        for p in range(start_of(&lines, place), stop_of(&lines, place)):
-            if size == 4:
-                (<float *>row)[read_index(lines.indices, p, lines.wide_indices)] += read_value(&lines, p)
+        row = job.out + place * job.stride
+        memset(row, 0, (job.high - job.low) * job.itemsize)
+        start = first_from(&lines, start_of(&lines, place), stop_of(&lines, place), job.low)
+        for p in range(start, first_from(&lines, start, stop_of(&lines, place), job.high)):
+            i = read_index(lines.indices, p, lines.wide_indices) - job.low
+            if job.itemsize == 4:
+                (<float *>row)[i] = <float>read_value(&lines, p)
             else:
-                (<double *>row)[read_index(lines.indices, p, lines.wide_indices)] += read_value(&lines, p)
+                (<double *>row)[i] = read_value(&lines, p)
 
 
 cdef object slots_for(wanted, Py_ssize_t length):
@@ -188,15 +194,18 @@ def take_indices(Compressed matrix not None, chosen, wanted, int threads):
     return arrays
 
 
-def fill_dense(Compressed matrix not None, chosen, out, int threads):
-    """Write the chosen lines to the rows of a float32 or float64 array."""
-    cdef CutJob job
-    chosen = choose_lines(&job.tasks, matrix, chosen, threads)
-    require(out.shape == (job.tasks.lines.last, matrix.length), "out must have a row for each line")
+def fill_dense(Compressed matrix not None, chosen, Py_ssize_t first, out, int threads):
+    """Write the chosen lines, from the index `first` on, to the rows of a float32 or float64 array."""
+    cdef FillJob job
+    chosen = choose_lines(&job.tasks, matrix, chosen, threads, False)
+    require(matrix.is_canonical, "a dense copy needs sorted indices")
+    require(out.ndim == 2 and len(out) == job.tasks.lines.last, "out must have a row for each line")
     require(has_contiguous_rows(out) and out.flags.writeable, "out must have contiguous rows to write to")
-    job.values, job.stride, job.itemsize = address(out), out.strides[0], out.itemsize
+    job.out, job.stride, job.itemsize = <char *>address(out), out.strides[0], out.itemsize
+    job.low, job.high = first, first + out.shape[1]
+    require(0 <= job.low <= job.high <= matrix.length, "out must lie within the lines")
     with nogil:
-        run_tasks(fill_task, &job, job.tasks.strips * job.tasks.parts, threads)
+        run_tasks(fill_task, &job, job.tasks.parts, threads)
 
 
 cdef class Crosswise:

@@ -10,9 +10,11 @@ from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import by_rows, working_set
 from tmap_gpu.algorithm.driver import Solver
 from tmap_gpu.algorithm.rules import rules_for
+from tmap_gpu.algorithm.updated import Updated
 from tmap_gpu.columns.block import Block
 from tmap_gpu.matrices.base import Columns, Matrix
 from tmap_gpu.matrices.sparse import SparseMatrix
+from tmap_gpu.problem import hessians
 
 from .. import oracle, reference
 
@@ -39,7 +41,9 @@ def test_an_elastic_net_with_more_nonzeros_than_rows(backend, systems, loss, kin
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_each_wide_system_of_a_batch_has_its_own_weights(systems, loss):
+@pytest.mark.parametrize("room", [2**23, 7000])
+def test_each_wide_system_of_a_batch_has_its_own_weights(systems, monkeypatch, loss, room):
+    monkeypatch.setattr(by_rows, "KEPT_ENTRIES", room)
     A, b, gamma = reference.problem(40, 150, loss, 1e-3)
     weights = np.random.default_rng(0).choice([0.0, 1.0, 3.0], (40, 5))
     settings = {"loss": loss, "l2": 30 * gamma, "fit_intercept": True}
@@ -97,3 +101,24 @@ def test_a_common_word_needs_dense_tiles_only_if_centring_cancels(monkeypatch, m
     found = SparseMatrix(sp.csc_matrix(A)).gram(Columns(center=center), weights, 0)
     assert bool(tiled) == dense
     assert_allclose(found, (A - center).T * weights @ (A - center), atol=1e-9)
+
+
+def test_rare_columns_on_flat_rows_do_not_cut_whole_steps(monkeypatch):
+    def shortened_steps():
+        cases = [synthetic_text(m, 5000, 20) for m in (1000, 2000, 3000)]
+        results = [tmap_gpu.solve(case.A, case.b, case.gamma / 30, loss="logistic") for case in cases]
+        return sum(iteration.step < 1 for result in results for iteration in result.history)
+
+    restrained = shortened_steps()
+    monkeypatch.setattr(hessians, "TRUSTED_MOVE", np.inf)
+    assert restrained < shortened_steps() / 2
+
+
+def test_neighbours_on_a_path_and_later_iterations_share_a_factor(needs_kernels, monkeypatch):
+    used, original = [], Updated.solve
+    monkeypatch.setattr(Updated, "solve", lambda *given: used.append(given[0]._factors) or original(*given))
+    A, b, _ = reference.problem(600, 100)
+    path = tmap_gpu.solve_path(A, b)
+    assert len(set(used)) < len(used) / 2 and max(factors.slots for factors in used) < 20
+    for gamma, x in list(zip(path.gammas, path.x.toarray(), strict=True))[1::7]:
+        assert not oracle.wrong_coordinates(A, b, gamma, x)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from tmap_gpu.algorithm import newton, rules
 from tmap_gpu.columns import block, rough
-from tmap_gpu.matrices.compiled import CompiledColumns
+from tmap_gpu.matrices.compiled import CompiledColumns, sparse_matrix
 
 from .. import oracle, reference
 
@@ -69,3 +69,27 @@ def test_a_path_in_batches_is_optimal(loss):
     path = tmap_gpu.solve_path(sp.csr_matrix(A), b, options=BY_CG, **settings)
     for gamma, x, intercept in list(zip(path.gammas, path.x.toarray(), path.intercept, strict=True))[1::9]:
         assert not oracle.wrong_coordinates(A, b, gamma, x, intercept, **settings)
+
+
+def test_a_sample_that_misleads_is_given_up(needs_kernels, monkeypatch):
+    """With half of the true curvature, every step would overshoot to the same height."""
+    monkeypatch.setattr(block, "sample_rows", lambda columns, weights, _: (columns, weights / 1.98))
+    A = words(900, 60) * (np.random.default_rng(1).random((900, 60)) < 0.5)
+    b = reference.targets(A, "logistic")
+    result = tmap_gpu.solve(sp.csr_matrix(A), b, 1e-3, loss="logistic", options=BY_CG)
+    assert result.n_iter < 30 and not oracle.wrong_coordinates(A, b, 1e-3, result.x, loss="logistic")
+
+
+def test_a_sampled_product_with_an_intercept_is_symmetric(needs_kernels):
+    rng, A, positions = np.random.default_rng(0), words(3000, 30).clip(0), np.arange(30)
+    columns = block.Block(sparse_matrix(sp.csr_matrix(A)), None, center=True, rescale=True)
+    columns.resize(None, positions, 0.0)
+    weights = np.exp(5 * rng.standard_normal((1, 3000)))
+    means = columns.rmatvec(weights) / weights.sum()
+    exact, sampled = (
+        np.concatenate([columns.normal(positions, weights, means, squares)(v[None]) for v in np.eye(30)])
+        for squares in (None, columns.squares(weights))
+    )
+    size = abs(exact).max()
+    assert 1e-8 * size < abs(sampled - exact).max() < 0.2 * size
+    assert_allclose(sampled, sampled.T, rtol=0, atol=1e-12 * size)

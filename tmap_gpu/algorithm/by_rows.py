@@ -21,13 +21,14 @@ from ..backend import (
     fetch,
     larger,
     namespace,
+    slices,
     total,
 )
-from ..batch import Batched, anywhere
+from ..batch import Batched, Some, anywhere
 from ..matrices.base import GEMM_SPEED
 from ..problem.protocol import RowForm
 from ..threads import threads_for
-from .direct import damped_ridge
+from .direct import KEPT_ENTRIES, damped_ridge
 from .updated import Updated
 
 # r - B' y cancels if D is tiny, so the relative residual must be below this.
@@ -36,6 +37,8 @@ ACCURACY = 1e-4
 COMPILED_STEPS, LIBRARY_STEPS = 0.3, 4
 # The share of a system's coordinates that the last one lacked.
 NEW_SHARE = 0.1
+# The cost per entry of copying a system's matrix, and per entry of B for the products with that.
+COPYING_COST, PRODUCT_COST = 5.0, 8.0
 
 
 class ByRows(Batched):
@@ -47,7 +50,9 @@ class ByRows(Batched):
 
     @staticmethod
     def cost(rank: int, size: int, problems: int, device: Device) -> float:
-        forming = rank**2 * (NEW_SHARE * size / GEMM_SPEED + 5) + 8 * rank * size / min(problems, 4)
+        # A system's products with B share their readings of it with up to three others.
+        products = PRODUCT_COST * rank * size / min(problems, 4)
+        forming = rank**2 * (NEW_SHARE * size / GEMM_SPEED + COPYING_COST) + products
         fixed = (COMPILED_STEPS if Updated.handles(device) else LIBRARY_STEPS) * device.step_overhead
         return problems * (forming + fixed) + Updated.cost(rank, problems)
 
@@ -58,6 +63,18 @@ class ByRows(Batched):
         return self._transposed_times(z * weights) + self.diagonal * v
 
     def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
+        """A few problems at a time, since each needs a matrix and its factor."""
+        problems, solutions = len(self.rhs), []
+        most = max(1, KEPT_ENTRIES // (2 * self.form.weights.shape[1] ** 2))
+        if problems <= most:
+            return self._solve(mask, guess)
+        for some in (Some(np.arange(problems)[part], problems) for part in slices(problems, most)):
+            if (solution := some.of(self)._solve(*some.of((mask, guess)))) is None:
+                return None
+            solutions.append(solution)
+        return namespace(self.rhs).concatenate(solutions)
+
+    def _solve(self, mask: Array | None, guess: Array | None) -> Array | None:
         form, held = self.form, None if mask is None or guess is None else guess * ~mask
         unknown: Array = 1.0 if mask is None else mask
         rhs = (self.rhs if held is None else self.rhs - self.apply(held)) * unknown

@@ -128,12 +128,17 @@ class Block:
             else:
                 store = store.narrow(positions)
 
+        rough = self._moderate and isinstance(store, CompiledColumns)
+
         def product(normal: Callable[..., tuple[Array, Array]], weights: Array | None, v: Array) -> Array:
             x, offset = _to_store(v, scale, means, pending)
             found, sums = normal(x, weights, offset)
-            return _from_store(found, scale, pending, sums)
+            found = _from_store(found, scale, pending, sums)
+            # The last term is zero if all is exact. Otherwise it keeps the product symmetric.
+            return found - means * sums if rough and means is not None else found
 
-        if self._moderate and isinstance(store, CompiledColumns):
+        if rough:
+            assert isinstance(store, CompiledColumns)
             if positions is None:
                 return in_float32_range(partial(product, partial(store.normal, rough=True)), weights)
             if weights is not None and squares is not None:

@@ -65,11 +65,13 @@ class Grams:
         if not self.reweighted and (not other.reweighted or other._held_out is not None):
             self.buffer, self._covered = other.buffer[-1:], other._covered
 
-    def extension_cost(self) -> float:
+    def extension_cost(self, per_entry: float = 0.0) -> float:
+        """Of the products, and of any further work on each new entry."""
         count = len(self.block)
         if count > self.max_columns:
             return math.inf
-        return self.block.gram_cost(count, self._covered) * (self.groups if self._held_out is None else 2)
+        products = self.block.gram_cost(count, self._covered) * (self.groups if self._held_out is None else 2)
+        return products + per_entry * self.groups * (count**2 - self._covered**2)
 
     def extend(self) -> None:
         xp, block, count, old = self.device.xp, self.block, len(self.block), self._covered

@@ -14,7 +14,7 @@ from ..backend import EPS, Array, choose, dot, fetch, fused, larger, largest
 from ..batch import ALL, Some, Subset, anywhere
 from ..columns.grams import Grams
 from .datafit import Sizes
-from .hessians import BlockHessian, GramHessian, Members
+from .hessians import ADJUSTING_COST, BlockHessian, GramHessian, Members
 from .linear import LinearModel
 from .penalty import Penalty
 from .protocol import Hessian, Submatrices
@@ -188,7 +188,7 @@ class RentedHessian(BlockHessian):
         grams = self._owned.grams
         if not grams.ready:
             forming = self.costs(size)[1]
-            if grams.extension_cost() <= max(4 * forming, grams.spent):
+            if grams.extension_cost(ADJUSTING_COST) <= max(4 * forming, grams.spent):
                 grams.extend()
             else:
                 grams.spent += forming / self.problems

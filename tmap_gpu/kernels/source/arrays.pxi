@@ -46,6 +46,13 @@ cdef void *address(array) except? NULL:
     return start
 
 
+cdef object cleared(tuple shape, dtype):
+    """Zeros to add to. A fresh page of `np.zeros` would fault twice: when it is read, and when written."""
+    out = empty(shape, dtype)
+    out.fill(0)
+    return out
+
+
 cdef object shaped(array, tuple shape, dtype, str name):
     """A contiguous array of this shape, broadcast if need be. None stays None."""
     if array is None:

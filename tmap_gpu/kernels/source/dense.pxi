@@ -296,7 +296,7 @@ def combine_rows(vectors, matrices, groups, int threads):
     owner = allocate(&starts, 1, (job.count + 1) * sizeof(Py_ssize_t))
     bands = cut_into_bands(&job, <Py_ssize_t *>starts.start)
     job.parts = 1 if bands >= 2 * threads else max(1, threads)
-    out = zeros((job.parts, job.count, job.width), vectors.dtype)
+    out = cleared((job.parts, job.count, job.width), vectors.dtype)
     job.out = address(out)
     with nogil:
         run_tasks(combine_task, &job, bands * job.parts, threads)
@@ -314,7 +314,7 @@ def dot_rows(vectors, matrix, int threads):
     owner = allocate(&starts, 1, (job.count + 1) * sizeof(Py_ssize_t))
     bands = cut_into_bands(&job, <Py_ssize_t *>starts.start)
     job.parts = 4 * threads if threads > 1 else 1
-    out = zeros((job.count, job.height), vectors.dtype)
+    out = cleared((job.count, job.height), vectors.dtype)
     job.out = address(out)
     with nogil:
         run_tasks(dot_task, &job, bands * job.parts, threads)

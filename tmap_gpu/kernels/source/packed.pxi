@@ -169,7 +169,7 @@ cdef object multiply_packed(left, right, terms, weights, Py_ssize_t diagonal, dt
     job.columns = min(TASK_COLUMNS, max(96, (job.right.size // (4 * threads) + 23) // 24 * 24))
     chunks = (job.right.size + job.columns - 1) // job.columns
     job.parts = threads if chunks < 2 * threads and job.term_count >= 2 * job.right.size else 1
-    out = zeros((job.parts, job.left.size, job.right.size), dtype)
+    out = cleared((job.parts, job.left.size, job.right.size), dtype)
     job.out = address(out)
     owner = allocate(&job.scratch, threads, (BLOCK_ROWS + job.columns) * BLOCK_TERMS * sizeof(double))
     with nogil:

@@ -62,7 +62,7 @@ def gram_of_lines(Compressed matrix not None, chosen, weights, Py_ssize_t start,
     chosen = choose_lines(&tasks, matrix, chosen, 1)
     size, weights = tasks.lines.last, shaped(weights, (matrix.length,), FLOAT64, "weights")
     require(0 <= start <= size, "start must be within the chosen lines")
-    out = zeros((size - start, size))
+    out = cleared((size - start, size), FLOAT64)
     job.weights, job.out = <const double *>address(weights), <double *>address(out)
     job.start, job.tasks = start, max(1, threads)
     for strip in range(tasks.strips):

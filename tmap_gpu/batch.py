@@ -12,10 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .backend import Array, device_of, namespace
+from .backend import NUMBERS, Array, device_of, namespace
 
 T = TypeVar("T")
-_SHARED = frozenset({type(None), bool, int, float, np.bool_, np.int64, np.float64})
 
 
 class Batched:
@@ -53,7 +52,7 @@ class Some:
 
     def _cut(self, value: Any, done: dict[int, Any]) -> Any:
         """`done` has what has been cut already, by identity, since many objects hold the same arrays."""
-        if type(value) in _SHARED:
+        if value is None or type(value) in NUMBERS:
             return value
         if (part := done.get(id(value))) is not None:
             return part

@@ -37,6 +37,7 @@ from .linalg import (
 from .pieces import in_pieces
 from .products import compiled_times, kernels_can_read, times, times_by_group, weighted_gram
 from .rowwise import (
+    NUMBERS,
     all_true,
     any_true,
     choose,

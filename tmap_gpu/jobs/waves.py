@@ -36,7 +36,8 @@ class Waves:
         """`numbers` are the problems', as (task, path, point) with each path's penalties falling."""
         space, tasks = self.job.space, np.arange(len(numbers))[:, None, None]
         strengths = (self.gammas + self.l2s)[numbers[0, 0]]
-        (m, n), tiny = space.matrix.shape, space.whole and sizing.is_tiny(space.matrix)
+        m, n = space.matrix.shape
+        tiny = space.whole and sizing.is_tiny(space.matrix)
         local = not space.whole and sizing.fills_locally(space.matrix)
         # Small batches gain little from long waves, and short ones give nearer starts.
         refinement = min(space.matrix.lanes + 1, 3) if self.small else schedule.REFINEMENT

@@ -13,7 +13,7 @@ import scipy.linalg
 
 import tmap_gpu
 from tmap_gpu import kernels
-from tmap_gpu.threads import thread_limit
+from tmap_gpu.kernels.threads import thread_limit
 
 from . import problems
 from .runner import OURS, Row, Runner

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from tmap_gpu.threads import thread_limit
+from tmap_gpu.kernels.threads import thread_limit
 
 from .problems import Case
 

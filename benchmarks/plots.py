@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
-from tmap_gpu.extras import require
+from tmap_gpu.checks.extras import require
 
 from .report import grouped, mean_seconds
 from .runner import OURS, Row

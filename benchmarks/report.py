@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 
 from tmap_gpu import cpu_kernels
 from tmap_gpu.backend import Device, describe_gpus
-from tmap_gpu.threads import thread_limit
+from tmap_gpu.kernels.threads import thread_limit
 
 from .runner import OURS, Row
 

@@ -8,8 +8,8 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import tmap_gpu
-from tmap_gpu import threads
 from tmap_gpu.backend import cuda_device, products
+from tmap_gpu.kernels import threads
 from tmap_gpu.matrices import compiled
 
 from . import devices

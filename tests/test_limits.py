@@ -9,8 +9,9 @@ import scipy.sparse
 from sklearn.model_selection import LeavePOut
 
 import tmap_gpu
-from tmap_gpu import estimators, limits
+from tmap_gpu import estimators
 from tmap_gpu.backend import Device
+from tmap_gpu.checks import limits
 
 from . import reference
 

@@ -13,10 +13,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tmap_gpu
-from tmap_gpu import Status, inputs
+from tmap_gpu import Status
 from tmap_gpu.algorithm import driver
 from tmap_gpu.backend import Device
 from tmap_gpu.estimators import ElasticNetCV, Lasso, LassoCV, LogisticRegressionCV
+from tmap_gpu.jobs import inputs
 
 from . import oracle, reference
 from .conftest import Backend

@@ -8,12 +8,12 @@ from sklearn.linear_model import enet_path
 
 import tmap_gpu
 from benchmarks.problems import synthetic_text
-from tmap_gpu.columns.block import Block
-from tmap_gpu.columns.grams import Grams
 from tmap_gpu.jobs import sizing
 from tmap_gpu.jobs.waves import between
 from tmap_gpu.matrices.compiled import sparse_matrix
 from tmap_gpu.matrices.dense import DenseMatrix
+from tmap_gpu.working_set.base import Block
+from tmap_gpu.working_set.grams import Grams
 
 from . import reference
 

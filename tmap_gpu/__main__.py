@@ -13,7 +13,7 @@ import scipy.sparse
 
 from . import DeviceError, __version__, cpu_kernels, datasets, solve
 from .backend import cuda_device, describe_gpus
-from .threads import thread_limit
+from .kernels.threads import thread_limit
 
 # The relative difference between backends' solutions that still counts as agreement.
 AGREEMENT = {"float64": 1e-6, "float32": 1e-4}

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from . import checks, inputs
+from . import checks
 from .algorithm.driver import Outcome, Solver
 from .algorithm.monitor import Monitor
 from .algorithm.rules import rules_for
 from .algorithm.stopping import Tolerance
 from .backend import Array, Device, choose_device, device_of, scatter, working_on
-from .caller import caller, warn
-from .inputs import MAX_ITER
+from .checks.caller import caller, warn
+from .jobs import inputs
 from .jobs.answers import describe
+from .jobs.inputs import MAX_ITER
 from .options import Options
-from .problem.function import FunctionProblem
+from .problems.function import FunctionProblem
 from .result import Iteration, Result
 
 

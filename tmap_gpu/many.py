@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from . import checks, inputs, limits
+from . import checks
 from .backend import CPU, Array
-from .inputs import MAX_ITER
+from .checks import limits
+from .jobs import inputs
+from .jobs.inputs import MAX_ITER
 from .options import Options
 from .result import BatchResult, PathResult
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .backend import Array
-from .extras import require
+from .checks.extras import require
 from .result import PathResult, Result
 
 __all__ = ["coefficient_path", "convergence", "cv_curve"]

@@ -7,22 +7,22 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tmap_gpu import Options
-from tmap_gpu.algorithm.by_rows import ByRows
-from tmap_gpu.algorithm.cg import conjugate_gradients
-from tmap_gpu.algorithm.direct import Factored, OneByOne, Stacked
 from tmap_gpu.algorithm.entry import limit_entry
 from tmap_gpu.algorithm.face import correct_face
 from tmap_gpu.algorithm.linesearch import Path, Search, required_decrease, try_step
-from tmap_gpu.algorithm.memory import Memory
 from tmap_gpu.algorithm.newton import FreeSet, NewtonSystem, stacked_residual
 from tmap_gpu.algorithm.partition import partition, project, subgradient
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
 from tmap_gpu.backend import CPU, cholesky
-from tmap_gpu.batch import ALL, Subset
-from tmap_gpu.columns.block import Block
+from tmap_gpu.backend.batch import ALL, Subset
+from tmap_gpu.linear_solvers.cg import conjugate_gradients
+from tmap_gpu.linear_solvers.direct import Factored, OneByOne, Stacked
+from tmap_gpu.linear_solvers.lbfgs import Memory
+from tmap_gpu.linear_solvers.woodbury import ByRows
 from tmap_gpu.matrices.dense import DenseMatrix
-from tmap_gpu.problem.penalty import Bounds, Penalty
-from tmap_gpu.problem.protocol import Point, RowForm
+from tmap_gpu.penalties.term import Bounds, Penalty
+from tmap_gpu.problems.base import Point, RowForm
+from tmap_gpu.working_set.base import Block
 
 pytestmark = pytest.mark.usefixtures("quiet")
 

@@ -7,14 +7,15 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from benchmarks.problems import synthetic_text
-from tmap_gpu.algorithm import by_rows, working_set
+from tmap_gpu.algorithm import planner as working_set
 from tmap_gpu.algorithm.driver import Solver
 from tmap_gpu.algorithm.rules import rules_for
-from tmap_gpu.algorithm.updated import Updated
-from tmap_gpu.columns.block import Block
+from tmap_gpu.linear_solvers import woodbury as by_rows
+from tmap_gpu.linear_solvers.updated import Updated
 from tmap_gpu.matrices.base import Columns, Matrix
 from tmap_gpu.matrices.sparse import SparseMatrix
-from tmap_gpu.problem import hessians
+from tmap_gpu.models import hessians
+from tmap_gpu.working_set.base import Block
 
 from .. import oracle, reference
 

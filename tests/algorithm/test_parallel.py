@@ -9,9 +9,9 @@ from scipy.special import softmax
 
 import tmap_gpu
 from benchmarks import problems
-from tmap_gpu.algorithm.direct import Factored
 from tmap_gpu.backend import least_by_group
 from tmap_gpu.estimators import LassoCV
+from tmap_gpu.linear_solvers.direct import Factored
 
 from .. import campaign, oracle, reference
 from ..conftest import Backend

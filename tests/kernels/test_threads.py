@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import tmap_gpu
 from tmap_gpu import kernels
-from tmap_gpu.threads import thread_limit
+from tmap_gpu.kernels.threads import thread_limit
 
 from .. import reference
 

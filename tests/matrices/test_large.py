@@ -204,7 +204,7 @@ def test_dask_as_the_first_call_changes_no_setting(call):
 
 def test_a_limit_on_a_library_that_loads_later_is_obeyed():
     fresh_process("""
-        from tmap_gpu.threads import thread_limit
+        from tmap_gpu.kernels.threads import thread_limit
         thread_limit()
         import sklearn.cluster, threadpoolctl
         with threadpoolctl.threadpool_limits(1, user_api="openmp"):

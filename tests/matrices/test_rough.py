@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.algorithm import newton, rules
-from tmap_gpu.columns import block, rough
 from tmap_gpu.matrices.compiled import CompiledColumns, sparse_matrix
+from tmap_gpu.working_set import base as block
+from tmap_gpu.working_set import rough
 
 from .. import oracle, reference
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tmap_gpu
 from tmap_gpu.backend import pieces
 from tmap_gpu.losses import Logistic, as_loss, softplus
-from tmap_gpu.problem.datafit import SHORT_STEP, DataFit
+from tmap_gpu.losses.separable import SHORT_STEP, DataFit
 
 from .. import reference
 

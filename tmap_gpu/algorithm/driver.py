@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import EPS, Array, choose, smaller
-from ..batch import ALL, Batched, Some, anywhere, as_column, as_vector, peak, where
-from ..problem.protocol import Certificate, Problem
+from ..backend.batch import ALL, Batched, Some, anywhere, as_column, as_vector, peak, where
+from ..problems.base import Certificate, Problem
 from ..result import Status
 from .iteration import iterate
 from .monitor import Monitor
+from .planner import LOOSE, Plan, Planner, round_budget
 from .rules import Rules
 from .stopping import Goal, Tolerance, survey
-from .working_set import LOOSE, Plan, Planner, round_budget
 
 # The iteration aims this far inside the tolerance, so that the certificate seldom fails.
 MARGIN = np.float64(0.5)

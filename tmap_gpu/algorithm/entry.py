@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend import Array, count, device_of, fetch, fused, larger, namespace, smaller, times
-from ..batch import anywhere, least, peak
-from ..columns.parallel import PARALLEL, count_earlier_parallels
-from ..problem.penalty import Penalty
+from ..backend.batch import anywhere, least, peak
+from ..penalties.term import Penalty
+from ..working_set.parallel import PARALLEL, count_earlier_parallels
 from .partition import Partition
 from .rules import Rules
 from .stopping import Survey

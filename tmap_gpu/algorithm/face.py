@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, choose, count, dot, fetch, fused, larger, largest, namespace, smaller
-from ..batch import ALL, anywhere, where
-from ..problem.penalty import Bounds
+from ..backend.batch import ALL, anywhere, where
+from ..penalties.term import Bounds
 from .newton import NewtonSystem
 
 # Each shortening of the step is by this factor.

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..backend import Array, fetch
-from ..batch import anywhere
-from ..problem.protocol import Model
+from ..backend.batch import anywhere
+from ..problems.base import Model
 from .entry import admit
 from .linesearch import Path, Search, Trial, try_step
 from .newton import Direction, FreeSet, NewtonSystem

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, choose, dot, fetch, fused, namespace, smaller
-from ..batch import ALL, Some, anywhere, where
+from ..backend.batch import ALL, Some, anywhere, where
 from ..options import Options
-from ..problem.protocol import Model, Point
+from ..problems.base import Model, Point
 from .partition import Partition, confined, project
 
 # The search gives up below this step length.

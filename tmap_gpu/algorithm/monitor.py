@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ..backend import Array
-from ..problem.protocol import Problem
+from ..problems.base import Problem
 from ..result import Iteration
 from .iteration import Step
 from .stopping import Survey

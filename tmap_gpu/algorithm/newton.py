@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..backend import Array, Device, choose, count, device_of, dot, fetch, fused, largest, namespace, smaller
-from ..batch import ALL, Batched, Subset, anywhere, peak, where
-from ..problem.penalty import Bounds
-from ..problem.protocol import Hessian, Point
-from .by_rows import ByRows
-from .cg import conjugate_gradients
-from .direct import OneByOne, Stacked
+from ..backend.batch import ALL, Batched, Subset, anywhere, peak, where
+from ..linear_solvers.cg import conjugate_gradients
+from ..linear_solvers.direct import OneByOne, Stacked
+from ..linear_solvers.updated import Updated
+from ..linear_solvers.woodbury import ByRows
+from ..penalties.term import Bounds
+from ..problems.base import Hessian, Point
 from .partition import Partition
-from .updated import Updated
 
 if TYPE_CHECKING:
     from .rules import Rules

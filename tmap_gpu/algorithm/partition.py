@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..backend import Array, namespace
-from ..problem.penalty import Penalty
+from ..penalties.term import Penalty
 
 
 class Partition(NamedTuple):

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, choose, device_of, dot, larger, smaller
-from ..batch import Batched, Some, anywhere, where
+from ..backend.batch import Batched, Some, anywhere, where
+from ..linear_solvers.cg import Accuracy
+from ..linear_solvers.lbfgs import Memory
 from ..options import Options
-from ..problem.penalty import Bounds
-from .cg import Accuracy
+from ..penalties.term import Bounds
 from .face import correct_face
 from .linesearch import Search, try_step
-from .memory import Memory
 from .newton import FEWEST_STEPS, Direction, FreeSet, NewtonSystem, overshoot
 from .stopping import Survey
 

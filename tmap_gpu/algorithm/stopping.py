@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..backend import Array, choose, count, dot, fetch, fused, larger, largest, namespace, smaller
-from ..batch import anywhere
-from ..problem import duality
-from ..problem.penalty import Penalty
-from ..problem.protocol import COORDINATE_SLACK, Certificate, Gauge, Model, Point, Scales
+from ..backend.batch import anywhere
+from ..penalties.term import Penalty
+from ..problems import duality
+from ..problems.base import COORDINATE_SLACK, Certificate, Gauge, Model, Point, Scales
 from .newton import stacked_residual
 from .partition import Partition, partition, subgradient
 

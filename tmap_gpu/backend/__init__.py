@@ -34,9 +34,7 @@ from .linalg import (
     top,
     true_float32,
 )
-from .pieces import in_pieces
-from .products import compiled_times, kernels_can_read, times, times_by_group, weighted_gram
-from .rowwise import (
+from .per_problem import (
     NUMBERS,
     all_true,
     any_true,
@@ -51,3 +49,5 @@ from .rowwise import (
     smaller,
     total,
 )
+from .pieces import in_pieces
+from .products import compiled_times, kernels_can_read, times, times_by_group, weighted_gram

@@ -11,7 +11,7 @@ from scipy.linalg import blas, lapack
 
 from .device import Array, namespace
 from .fusion import fused
-from .rowwise import count, dot, read
+from .per_problem import count, dot, read
 
 # OpenBLAS stays on one thread up to this order. Beyond it, SciPy's own copy would compete with NumPy's.
 SERIAL_ORDER = 127

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .device import Array, device_of, slices
-from .rowwise import any_true
+from .per_problem import any_true
 
 # Sets `line` to the row of a CSR matrix, or the column of a CSC one, that holds entry i.
 FIND_LINE = """

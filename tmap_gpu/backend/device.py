@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from ..threads import fixed_limit
+from ..kernels.threads import fixed_limit
 from .tracing import Node, Symbols
 
 Array: TypeAlias = Any

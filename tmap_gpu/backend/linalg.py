@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from .device import Array, Device, namespace
-from .rowwise import dot, read
+from .per_problem import dot, read
 
 EPS = float(np.finfo(np.float64).eps)
 

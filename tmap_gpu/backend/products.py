@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from .. import kernels
-from ..threads import threads_for
+from ..kernels.threads import threads_for
 from .device import Array, device_of, namespace, slices
 
 # Up to this many multiplications OpenBLAS stays on one thread. From this many, its spinning matters little,

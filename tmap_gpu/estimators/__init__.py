@@ -1,6 +1,6 @@
 """scikit-learn estimators with scikit-learn's parameters, scaling and attributes, plus `device`."""
 
-from ..extras import require
+from ..checks.extras import require
 
 require("sklearn", extra="sklearn", at_least=(1, 6))
 

@@ -18,12 +18,14 @@ import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from .. import checks, containers, inputs, limits
+from .. import checks
 from ..backend import CPU, Array, all_true, device_of, to_host, working_on
-from ..caller import CALLER, Caller
-from ..extras import require
-from ..inputs import MAX_ITER
+from ..checks import containers, limits
+from ..checks.caller import CALLER, Caller
+from ..checks.extras import require
+from ..jobs import inputs
 from ..jobs.data import Data
+from ..jobs.inputs import MAX_ITER
 from ..jobs.job import Job
 from ..matrices.placement import Source, as_it_lies, recognise
 from ..result import ConvergenceWarning

@@ -10,10 +10,11 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import checks, containers, limits
+from .. import checks
 from ..algorithm.monitor import Monitor
 from ..backend import Array, any_true, device_of, namespace, to_host
-from ..caller import warn
+from ..checks import containers, limits
+from ..checks.caller import warn
 from ..jobs.answers import Answers
 from ..jobs.data import Data
 from ..jobs.job import Job

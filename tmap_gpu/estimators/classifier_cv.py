@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from .. import limits
 from ..backend import CPU, Array, to_host
-from ..caller import warn
+from ..checks import limits
+from ..checks.caller import warn
 from ..jobs.data import Data
 from ..jobs.job import Job
 from . import penalties

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from .. import limits
 from ..backend import Array, device_of, is_sparse, slices, to_host
-from ..caller import warn
+from ..checks import limits
+from ..checks.caller import warn
 from ..jobs.answers import Answers
 from ..jobs.data import Data
 from ..jobs.job import Job

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, inputs
+from .. import checks
 from ..backend import CPU, Array, device_of, read, to_host
+from ..jobs import inputs
 from ..jobs.job import Job
 from ..losses import Logistic, LogLinked, Loss, as_loss
-from ..problem.datafit import DataFit
+from ..losses.separable import DataFit
 from .base import as_estimator, checked_l1_ratio, offset_like, on_host, output_dtype, parsed
 from .regressor import Regressor
 from .regressor_cv import Search

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .. import checks, limits
+from .. import checks
 from ..backend import Array
+from ..checks import limits
 from ..jobs.data import Data, shared
 from ..jobs.job import Job
 from .base import gamma_per_alpha, is_unset, number_list

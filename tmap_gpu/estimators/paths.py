@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, containers, inputs, limits
+from .. import checks
 from ..backend import CPU, Array
-from ..inputs import MAX_ITER
+from ..checks import containers, limits
+from ..jobs import inputs
+from ..jobs.inputs import MAX_ITER
 from ..matrices.placement import recognise
 from .base import (
     as_estimator,

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import sklearn
 
-from .. import checks, limits
+from .. import checks
 from ..backend import Array
-from ..caller import warn
-from ..extras import version_of
+from ..checks import limits
+from ..checks.caller import warn
+from ..checks.extras import version_of
 from .base import checked_l1_ratio, is_unset, number_list
 
 # The values of `penalty` that fix the l1 ratio, and those that leave it to its own parameter.

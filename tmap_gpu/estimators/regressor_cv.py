@@ -8,8 +8,8 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from .. import limits
 from ..backend import Array, to_host
+from ..checks import limits
 from ..jobs.answers import Answers
 from ..jobs.data import Data
 from ..jobs.job import Job

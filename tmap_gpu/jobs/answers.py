@@ -11,9 +11,9 @@ import scipy.sparse
 from ..algorithm.driver import Outcome
 from ..algorithm.stopping import Tolerance
 from ..backend import Array, to_host
-from ..caller import caller, warn
+from ..checks.caller import caller, warn
 from ..matrices.base import Matrix
-from ..problem.protocol import COORDINATE_SLACK
+from ..problems.base import COORDINATE_SLACK
 from ..result import PathResult, Status
 
 if TYPE_CHECKING:

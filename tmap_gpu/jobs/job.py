@@ -14,16 +14,16 @@ from ..algorithm.monitor import Monitor
 from ..algorithm.rules import History, rules_for
 from ..algorithm.stopping import Tolerance
 from ..backend import Array, Device, all_true, read, total
-from ..columns.norms import standard_deviations
 from ..losses import Family
+from ..losses.multinomial_fit import ClassFit
+from ..losses.separable import DataFit
 from ..matrices.base import Matrix
-from ..problem.classes.fit import ClassFit
-from ..problem.datafit import DataFit
-from ..problem.regression import Regression
-from ..problem.start import worthwhile_start
-from ..problem.tasks import Tasks
-from ..problem.workspace import Workspace
+from ..models.tasks import Tasks
+from ..problems.regression import Regression
+from ..problems.shared import Workspace
+from ..problems.start import worthwhile_start
 from ..result import Status
+from ..working_set.norms import standard_deviations
 from . import schedule, sizing
 from .answers import Answers
 from .data import Data, Rows

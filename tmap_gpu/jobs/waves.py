@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..algorithm.direct import KEPT_ENTRIES
 from ..algorithm.driver import Start
-from ..algorithm.working_set import trim
+from ..algorithm.planner import trim
 from ..backend import Array
-from ..batch import as_column
-from ..problem.hessians import WIDE
-from ..problem.regression import Regression
+from ..backend.batch import as_column
+from ..linear_solvers.direct import KEPT_ENTRIES
+from ..models.hessians import WIDE
+from ..problems.regression import Regression
 from . import schedule, sizing
 from .answers import Answers
 

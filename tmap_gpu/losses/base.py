@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, fetch, largest
-from ..caller import caller
+from ..checks.caller import caller
 
 # Outside this range the squares of the targets overflow or vanish.
 TARGET_RANGE = (1e-140, 1e140)

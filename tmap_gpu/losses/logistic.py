@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend import Array, Traceable, count, fetch, fused, namespace
-from ..caller import caller
+from ..checks.caller import caller
 from .base import Loss
 from .rates import Poisson
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, count, device_of, fetch, largest, namespace, read, to_host
-from ..caller import caller
+from ..checks.caller import caller
 from .base import Family
 from .logistic import Logistic
 

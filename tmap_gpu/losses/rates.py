@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array, Traceable, any_true, count, fetch, namespace
-from ..caller import caller
 from ..checks import number
+from ..checks.caller import caller
 from .base import Loss
 
 # Stands in for an exponent of zero: expm1(TINY * t) / TINY is t.

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import checks, containers
+from .. import checks
 from ..backend import Array, device_of, is_sparse, to_host
+from ..checks import containers
 from .base import Columns, Matrix
 from .dense import DenseMatrix
 from .sparse import SparseMatrix, canonical, for_products

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from .. import kernels
 from ..backend import CPU, Array, device_of, slices
-from ..threads import threads_for
+from ..kernels.threads import threads_for
 from .base import Columns, Matrix
 from .sparse import PIECES, SparseMatrix, canonical, dense_capacity_by_fill
 

@@ -16,8 +16,8 @@ import numpy as np
 import scipy.sparse
 
 from ..backend import CPU, Array, is_sparse, slices
-from ..caller import caller
-from ..extras import require
+from ..checks.caller import caller
+from ..checks.extras import require
 from . import chunks
 from .base import GEMM_SPEED, Columns, Matrix, dense_capacity
 from .compiled import sparse_matrix

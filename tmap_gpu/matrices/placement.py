@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, containers
+from .. import checks
 from ..backend import CPU, Device, device_of, is_sparse, to_host
-from ..caller import caller
+from ..checks import containers
+from ..checks.caller import caller
 from . import chunks
 from .base import Matrix
 from .compiled import sparse_matrix

@@ -26,7 +26,7 @@ from ..backend import (
     with_values,
 )
 from .base import Columns, ColumnView, Matrix
-from .classes import PairedColumns
+from .repeated import PairedColumns
 
 # Costs, in the unit of `base`: of a stored entry in a product, of a pair of them in a Gram matrix, and of
 # filing an entry for that.

@@ -1,0 +1,1 @@
+"""The ways to solve a Newton system: by conjugate gradients, or by one of several factorisations."""

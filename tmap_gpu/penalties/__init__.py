@@ -1,0 +1,1 @@
+"""Penalties: the non-smooth term of the objective."""

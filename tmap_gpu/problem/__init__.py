@@ -1,1 +1,0 @@
-"""What is minimised: losses, the penalty, the smooth part as the iteration sees it, and certificates."""

@@ -1,1 +1,0 @@
-"""Multinomial regression: what differs when each row has a prediction for each class."""

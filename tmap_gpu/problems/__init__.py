@@ -1,0 +1,1 @@
+"""Whole problems: a model and a penalty, with the passes over A that certify their points."""

@@ -1,0 +1,43 @@
+"""Matrices B diag(weights) B' over the rows of the working set B, each made from the one before it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ..backend import Array, times
+
+if TYPE_CHECKING:
+    from .base import Block
+
+# Weights that differ by less than this share count as equal.
+SAME = 1e-12
+# Rounding errors add up, so a matrix is formed anew after this many times the work of forming it.
+MOST_UPDATES = 10
+
+
+class RowGrams:
+    def __init__(self) -> None:
+        #: The last weights and matrix, and the number of columns that have gone into that.
+        self._weights: Array = 0.0
+        self._gram: Array = 0.0
+        self._updates = 0
+
+    def stack(self, block: Block, weights: Array) -> Array:
+        """A matrix for each row of weights, which has an entry for each column of the block."""
+        xp, m = block.device.xp, block.matrix.shape[0]
+        out = xp.empty((len(weights), m, m))
+        for own, gram in zip(weights, out, strict=True):
+            change, (used,) = own - self._weights, own.nonzero()
+            (changed,) = (abs(change) > SAME * own).nonzero()
+            self._updates += len(changed)
+            if len(changed) >= len(used) or self._updates > MOST_UPDATES * len(used):
+                changed, change, self._gram, self._updates = used, own, 0.0, 0
+            if len(changed):
+                tiles = [tile for _, tile in block.dense_tiles(changed)]
+                columns = tiles[0] if len(tiles) == 1 else xp.concatenate(tiles, axis=1)
+                xp.add(self._gram, times(columns.T * change[changed], columns), out=gram)
+            else:
+                gram[...] = self._gram
+            self._weights, self._gram = own, gram
+        self._weights, self._gram = self._weights.copy(), self._gram.copy()
+        return out

@@ -12,7 +12,7 @@ from tmap_gpu.jobs import sizing
 from tmap_gpu.jobs.waves import between
 from tmap_gpu.matrices.compiled import sparse_matrix
 from tmap_gpu.matrices.dense import DenseMatrix
-from tmap_gpu.working_set.base import Block
+from tmap_gpu.working_set.base import WorkingSet
 from tmap_gpu.working_set.grams import Grams
 
 from . import reference
@@ -57,8 +57,8 @@ def test_given_order_is_kept_and_zero_is_allowed():
 
 
 def test_work_is_carried_from_gamma_to_gamma(monkeypatch):
-    formed, gram = [], Block.gram
-    monkeypatch.setattr(Block, "gram", lambda *args: formed.append(len(result := gram(*args))) or result)
+    formed, gram = [], WorkingSet.gram
+    monkeypatch.setattr(WorkingSet, "gram", lambda *args: formed.append(len(result := gram(*args))) or result)
     A, b, _ = tmap_gpu.datasets.gaussian_lasso(2048, 0.05)
     path = tmap_gpu.solve_path(A, b, min_ratio=0.03)
     assert path.n_passes <= 110 and path.n_iter.mean() < 4
@@ -105,7 +105,7 @@ def test_a_path_with_dear_sparse_products_is_solved_in_small_batches(monkeypatch
 
 def test_a_gram_matrix_that_covers_part_of_the_working_set_survives_a_trim():
     A = reference.design(50, 30)
-    block = Block(DenseMatrix(A), None, center=False, rescale=False)
+    block = WorkingSet(DenseMatrix(A), None, center=False, rescale=False)
     grams = Grams(block, None, reweighted=False, max_columns=30)
     block.resize(None, np.arange(10), 0.0)
     grams.extend()

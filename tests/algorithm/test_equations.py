@@ -9,20 +9,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tmap_gpu import Options
 from tmap_gpu.algorithm.entry import limit_entry
 from tmap_gpu.algorithm.face import correct_face
-from tmap_gpu.algorithm.linesearch import Path, Search, required_decrease, try_step
+from tmap_gpu.algorithm.linesearch import ProjectionArc, Search, required_decrease, try_step
 from tmap_gpu.algorithm.newton import FreeSet, NewtonSystem, stacked_residual
 from tmap_gpu.algorithm.partition import partition, project, subgradient
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
 from tmap_gpu.backend import CPU, cholesky
-from tmap_gpu.backend.batch import ALL, Subset
+from tmap_gpu.backend.batch import ALL, CoordinateSubset
 from tmap_gpu.linear_solvers.cg import conjugate_gradients
-from tmap_gpu.linear_solvers.direct import Factored, OneByOne, Stacked
-from tmap_gpu.linear_solvers.lbfgs import Memory
-from tmap_gpu.linear_solvers.woodbury import ByRows
+from tmap_gpu.linear_solvers.direct import FactoredSystem, SeparateSystems, StackedSystems
+from tmap_gpu.linear_solvers.lbfgs import LBFGS
+from tmap_gpu.linear_solvers.woodbury import Woodbury
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.penalties.term import Bounds, Penalty
-from tmap_gpu.problems.base import Point, RowForm
-from tmap_gpu.working_set.base import Block
+from tmap_gpu.problems.base import LowRankForm, Point
+from tmap_gpu.working_set.base import WorkingSet
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -102,7 +102,7 @@ def test_entry_limit_holds_for_each_problem_and_among_equals():
 
 
 def path_from(x, gradient, penalty, split, newton):
-    return Path(Point(Subset(None, x.shape[1]), x, gradient, penalty), split, newton, 1.0)
+    return ProjectionArc(Point(CoordinateSubset(None, x.shape[1]), x, gradient, penalty), split, newton, 1.0)
 
 
 def test_gradient_map_and_required_decrease():
@@ -171,13 +171,16 @@ def hessian(H, problems=1):
         stack=lambda: H[None].repeat(problems, axis=0),
         matrix=lambda _, own: H[own][:, own].copy(),
         costs=lambda _: (1, 1),
-        row_form=lambda: None,
+        low_rank_form=lambda: None,
         submatrices=lambda: None,
         allow_sampling=lambda: None,
     )
 
 
-@pytest.mark.parametrize(("kind", "size"), [(Stacked, 12), (Stacked, 120), (OneByOne, 12), (OneByOne, 300)])
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [(StackedSystems, 12), (StackedSystems, 120), (SeparateSystems, 12), (SeparateSystems, 300)],
+)
 def test_direct_solves_with_more_and_more_held(backend, kind, size):
     H, rhs = spd(size)
     sizes, guess = np.array([[size], [size // 2]]), np.tile(np.linspace(-1, 1, size), (2, 1))
@@ -195,15 +198,15 @@ def test_wide_systems_are_solved_by_their_rows_unless_that_cancels(backend, cent
     rng, put = np.random.default_rng(0), backend.put
     A, weights = rng.standard_normal((9, 60)), rng.choice([0.0, 1.0, 3.0], (2, 9))
     ridge, (rhs, guess) = np.outer([1, 2], 0.1 + rng.random(60)), rng.standard_normal((2, 2, 60))
-    block = Block(DenseMatrix(put(A)), None, center=centred, rescale=False)
+    block = WorkingSet(DenseMatrix(put(A)), None, center=centred, rescale=False)
     block.resize(None, backend.xp.arange(60), 0.0)
     columns = [A - centred * own @ A / own.sum() for own in weights]
     H = np.array([B.T * own @ B + np.diag(d) for B, own, d in zip(columns, weights, ridge, strict=True)])
 
     def system(ridge):
         unit = put(ridge.max(axis=1, keepdims=True))
-        form = RowForm(block, Subset(None, 60), put(weights), centred, put(ridge), unit)
-        return ByRows(form, np.float64(0.0), put(rhs))
+        form = LowRankForm(block, CoordinateSubset(None, 60), put(weights), centred, put(ridge), unit)
+        return Woodbury(form, np.float64(0.0), put(rhs))
 
     def product(v):
         return (v[:, None] @ H)[:, 0]
@@ -219,12 +222,17 @@ def test_wide_systems_are_solved_by_their_rows_unless_that_cancels(backend, cent
 
 
 def test_an_indefinite_matrix_is_not_factored(backend):
-    assert Factored(backend.put(np.diag([1.0, -1.0])), backend.xp.ones(2)).solution is None
+    assert FactoredSystem(backend.put(np.diag([1.0, -1.0])), backend.xp.ones(2)).solution is None
 
 
 def newton_system(H, x, sign, rhs, options):
     free = FreeSet(
-        Subset(np.arange(len(x))[None], len(x)), np.float64(len(x)), None, x[None], sign[None], rhs[None]
+        CoordinateSubset(np.arange(len(x))[None], len(x)),
+        np.float64(len(x)),
+        None,
+        x[None],
+        sign[None],
+        rhs[None],
     )
     return NewtonSystem(hessian(H), free, mu=np.float64(0.05), curvature=ONE, rules=rules_for(options))
 
@@ -259,7 +267,7 @@ def test_cholesky_is_backward_stable_at_every_size(size, smallest):
 
 def remembering(H, names, steps, mu=0.5):
     """A memory that has seen some products, and their directions."""
-    memory, directions = Memory(), np.random.default_rng(0).standard_normal((steps, len(H)))
+    memory, directions = LBFGS(), np.random.default_rng(0).standard_normal((steps, len(H)))
     for part in np.array_split(directions, 2):
         memory.turn_to(names, None, H.diagonal()[None] + mu, mu, 1e9)
         for direction in part:

@@ -7,15 +7,15 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from benchmarks.problems import synthetic_text
-from tmap_gpu.algorithm import planner as working_set
+from tmap_gpu.algorithm import planner
 from tmap_gpu.algorithm.driver import Solver
 from tmap_gpu.algorithm.rules import rules_for
-from tmap_gpu.linear_solvers import woodbury as by_rows
-from tmap_gpu.linear_solvers.updated import Updated
+from tmap_gpu.linear_solvers import woodbury
+from tmap_gpu.linear_solvers.updated import UpdatedFactors
 from tmap_gpu.matrices.base import Columns, Matrix
 from tmap_gpu.matrices.sparse import SparseMatrix
 from tmap_gpu.models import hessians
-from tmap_gpu.working_set.base import Block
+from tmap_gpu.working_set.base import WorkingSet
 
 from .. import oracle, reference
 
@@ -23,9 +23,11 @@ from .. import oracle, reference
 @pytest.fixture
 def systems(monkeypatch):
     """Every system that was solved by its rows, which is made to look free."""
-    made, original = [], by_rows.ByRows.__init__
-    monkeypatch.setattr(by_rows.ByRows, "cost", lambda *_: 0.0)
-    monkeypatch.setattr(by_rows.ByRows, "__init__", lambda *given: made.append(given[0]) or original(*given))
+    made, original = [], woodbury.Woodbury.__init__
+    monkeypatch.setattr(woodbury.Woodbury, "cost", lambda *_: 0.0)
+    monkeypatch.setattr(
+        woodbury.Woodbury, "__init__", lambda *given: made.append(given[0]) or original(*given)
+    )
     return made
 
 
@@ -44,7 +46,7 @@ def test_an_elastic_net_with_more_nonzeros_than_rows(backend, systems, loss, kin
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize("room", [2**23, 7000])
 def test_each_wide_system_of_a_batch_has_its_own_weights(systems, monkeypatch, loss, room):
-    monkeypatch.setattr(by_rows, "KEPT_ENTRIES", room)
+    monkeypatch.setattr(woodbury, "KEPT_ENTRIES", room)
     A, b, gamma = reference.problem(40, 150, loss, 1e-3)
     weights = np.random.default_rng(0).choice([0.0, 1.0, 3.0], (40, 5))
     settings = {"loss": loss, "l2": 30 * gamma, "fit_intercept": True}
@@ -55,10 +57,12 @@ def test_each_wide_system_of_a_batch_has_its_own_weights(systems, monkeypatch, l
 
 
 def test_a_wide_system_that_cancels_is_factored_instead(systems, monkeypatch):
-    monkeypatch.setattr(by_rows, "ACCURACY", 0.0)
+    monkeypatch.setattr(woodbury, "ACCURACY", 0.0)
     A, b, gamma = reference.problem(30, 200, "squared", 1e-4)
-    found, original = [], by_rows.ByRows.solve
-    monkeypatch.setattr(by_rows.ByRows, "solve", lambda *given: found.append(original(*given)) or found[-1])
+    found, original = [], woodbury.Woodbury.solve
+    monkeypatch.setattr(
+        woodbury.Woodbury, "solve", lambda *given: found.append(original(*given)) or found[-1]
+    )
     result = tmap_gpu.solve(A, b, gamma, l2=100 * gamma)
     assert found and all(solution is None for solution in found)
     assert not oracle.wrong_coordinates(A, b, gamma, result.x, 0.0, l2=100 * gamma)
@@ -69,9 +73,11 @@ def test_a_trimmed_working_set_gives_the_same_path(backend, monkeypatch, loss):
     A, b, _ = reference.problem(150, 1200, loss)
     settings = {"loss": loss, "fit_intercept": True, "min_ratio": 0.1}
     wanted = tmap_gpu.solve_path(A, b, **settings)
-    trims, original = [], Block.resize
-    monkeypatch.setattr(working_set, "TRIM_STEPS", 0)
-    monkeypatch.setattr(Block, "resize", lambda *given: trims.append(not len(given[2])) or original(*given))
+    trims, original = [], WorkingSet.resize
+    monkeypatch.setattr(planner, "TRIM_STEPS", 0)
+    monkeypatch.setattr(
+        WorkingSet, "resize", lambda *given: trims.append(not len(given[2])) or original(*given)
+    )
     found = tmap_gpu.solve_path(backend.put(A), backend.put(b), **settings)
     assert any(trims) and found.converged
     assert_allclose(found.x.toarray(), wanted.x.toarray(), atol=1e-5)
@@ -116,8 +122,10 @@ def test_rare_columns_on_flat_rows_do_not_cut_whole_steps(monkeypatch):
 
 
 def test_neighbours_on_a_path_and_later_iterations_share_a_factor(needs_kernels, monkeypatch):
-    used, original = [], Updated.solve
-    monkeypatch.setattr(Updated, "solve", lambda *given: used.append(given[0]._factors) or original(*given))
+    used, original = [], UpdatedFactors.solve
+    monkeypatch.setattr(
+        UpdatedFactors, "solve", lambda *given: used.append(given[0]._factors) or original(*given)
+    )
     A, b, _ = reference.problem(600, 100)
     path = tmap_gpu.solve_path(A, b)
     assert len(set(used)) < len(used) / 2 and max(factors.slots for factors in used) < 20

@@ -9,9 +9,9 @@ from scipy.special import softmax
 
 import tmap_gpu
 from benchmarks import problems
-from tmap_gpu.backend import least_by_group
+from tmap_gpu.backend import least_by_label
 from tmap_gpu.estimators import LassoCV
-from tmap_gpu.linear_solvers.direct import Factored
+from tmap_gpu.linear_solvers.direct import FactoredSystem
 
 from .. import campaign, oracle, reference
 from ..conftest import Backend
@@ -170,14 +170,14 @@ def test_a_blur_under_a_nearly_straight_loss_never_swells():
 
 def test_the_least_of_each_group_keeps_every_bit(backend):
     values, groups = np.array([1 + 2.0**-40, 3.0, 1 + 2.0**-41, np.inf]), np.array([2, 0, 2, 3])
-    found = backend.get(least_by_group(backend.put(values), backend.put(groups), 4))
+    found = backend.get(least_by_label(backend.put(values), backend.put(groups), 4))
     assert found.tolist() == [1 + 2.0**-41, 3, 1 + 2.0**-41, np.inf]
 
 
 def test_a_factor_serves_as_coordinates_are_held_and_released(backend):
     rng, root = np.random.default_rng(0), reference.design(400, 200)
     matrix, rhs, guess = root.T @ root, rng.standard_normal(200), rng.standard_normal(200)
-    system = Factored(backend.put(matrix), backend.put(rhs))
+    system = FactoredSystem(backend.put(matrix), backend.put(rhs))
     for held in (range(3), range(1, 5), range(0), range(60), range(64), range(61), range(50)):
         mask = ~np.isin(np.arange(200), held)
         found = backend.get(system.solve(backend.put(mask), backend.put(guess)))

@@ -222,7 +222,7 @@ def test_a_pool_that_is_not_in_use_neither_adds_memory_nor_limits_it(gpu, pool):
     gpu.xp.empty(2**23)
     pool.set_limit(2**27)
     assert Device(0).memory() == 2**27
-    with cuda.using_allocator(lambda size: cuda.MemoryPointer(cuda.Memory(size), 0)):
+    with cuda.using_allocator(lambda size: cuda.MemoryPointer(cuda.LBFGS(size), 0)):
         assert abs(Device(0).memory() - cuda.runtime.memGetInfo()[0]) < 2**25
         assert solved(tmap_gpu.solve(*PROBLEM, device="cuda").x)
 

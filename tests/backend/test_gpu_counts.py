@@ -123,7 +123,7 @@ def test_a_float32_pass_takes_the_same_launches_at_any_size(gpu, machine):
     for columns in (2**6, 2**15):
         matrix, r = DenseMatrix(gpu.xp.ones((2**10, columns), np.float32)), gpu.xp.ones((1, 2**10))
         counts = machine.restart_counts()
-        product, error = matrix.sweep(r, np.inf)
+        product, error = matrix.rmatvec_within(r, np.inf)
         found.append(launches(counts))
         assert 0 < error < 1 and abs(product.get() - 2**10).max() <= error
     assert found[0] == found[1]

@@ -28,4 +28,4 @@ def test_products_by_group(needs_kernels, three_threads, monkeypatch, groups):
     rng, groups = np.random.default_rng(0), np.sort(groups)
     matrices, vectors = rng.standard_normal((4, 9, 9)), rng.standard_normal((40, 9))
     expected = (vectors[:, None] @ matrices[groups])[:, 0]
-    assert_allclose(products.times_by_group(vectors, matrices, groups), expected)
+    assert_allclose(products.times_own_matrix(vectors, matrices, groups), expected)

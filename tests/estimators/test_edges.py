@@ -69,19 +69,21 @@ def test_classifiers_keep_the_offset_everywhere(backend, classes):
     data, moved = (backend.put(X), backend.put(y), WEIGHTS), {"offset": backend.put(offset)}
     model = LogisticRegression(C=0.5).fit(*data, **moved)
     z = (X @ model.coef_.T + model.intercept_).reshape(offset.shape) + offset
-    chances = softmax(z, axis=1) if classes > 2 else np.column_stack([expit(-z), expit(z)])
-    gradient = ((chances - np.eye(classes)[y]).T * WEIGHTS @ X)[-len(model.coef_) :]
+    probabilities = softmax(z, axis=1) if classes > 2 else np.column_stack([expit(-z), expit(z)])
+    gradient = ((probabilities - np.eye(classes)[y]).T * WEIGHTS @ X)[-len(model.coef_) :]
     assert_allclose(gradient[model.coef_ != 0], -2 * np.sign(model.coef_[model.coef_ != 0]), atol=1e-5)
     assert_allclose(backend.get(model.decision_function(data[0], **moved)), z)
-    assert_allclose(backend.get(model.predict_proba(data[0], **moved)), chances)
-    assert_array_equal(backend.get(model.predict(data[0], **moved)), chances.argmax(axis=1))
+    assert_allclose(backend.get(model.predict_proba(data[0], **moved)), probabilities)
+    assert_array_equal(backend.get(model.predict(data[0], **moved)), probabilities.argmax(axis=1))
     assert model.score(*data, **moved) == pytest.approx(
-        np.average(chances.argmax(axis=1) == y, weights=WEIGHTS)
+        np.average(probabilities.argmax(axis=1) == y, weights=WEIGHTS)
     )
 
     search = LogisticRegressionCV(Cs=[0.5], cv=KFold(3), scoring="neg_log_loss").fit(*data, **moved)
     assert_allclose(search.coef_, model.coef_, atol=1e-6)
-    assert search.score(*data, **moved) == pytest.approx(-metrics.log_loss(y, chances, sample_weight=WEIGHTS))
+    assert search.score(*data, **moved) == pytest.approx(
+        -metrics.log_loss(y, probabilities, sample_weight=WEIGHTS)
+    )
     part = LogisticRegression(C=0.5).fit(X[30:], y[30:], WEIGHTS[30:], offset=offset[30:])
     held_out = metrics.log_loss(
         y[:30], part.predict_proba(X[:30], offset=offset[:30]), sample_weight=WEIGHTS[:30]

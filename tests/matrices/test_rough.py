@@ -19,7 +19,7 @@ BY_CG = tmap_gpu.Options(max_direct=0)
 @pytest.fixture(autouse=True)
 def small(monkeypatch, three_threads):
     for module, name, value in (
-        (block, "SHADOW_STEPS", 0),
+        (block, "FLOAT32_STEPS", 0),
         (rough, "SAMPLED_COST", 0),
         (rules, "SAMPLING_STEPS", 0),
         (newton, "WORTH_REMEMBERING", 0),
@@ -83,7 +83,7 @@ def test_a_sample_that_misleads_is_given_up(needs_kernels, monkeypatch):
 
 def test_a_sampled_product_with_an_intercept_is_symmetric(needs_kernels):
     rng, A, positions = np.random.default_rng(0), words(3000, 30).clip(0), np.arange(30)
-    columns = block.Block(sparse_matrix(sp.csr_matrix(A)), None, center=True, rescale=True)
+    columns = block.WorkingSet(sparse_matrix(sp.csr_matrix(A)), None, center=True, rescale=True)
     columns.resize(None, positions, 0.0)
     weights = np.exp(5 * rng.standard_normal((1, 3000)))
     means = columns.rmatvec(weights) / weights.sum()

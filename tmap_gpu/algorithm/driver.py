@@ -15,7 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import EPS, Array, choose, smaller
-from ..backend.batch import ALL, Batched, Some, anywhere, as_column, as_vector, peak, where
+from ..backend.batch import (
+    ALL,
+    Batched,
+    ProblemSubset,
+    anywhere,
+    as_per_problem,
+    as_vector,
+    batch_max,
+    problems_where,
+)
 from ..problems.base import Certificate, Problem
 from ..result import Status
 from .iteration import iterate
@@ -72,7 +81,7 @@ class Solver(Batched):
     ) -> None:
         self.problem, self.tolerance, self.rules = problem, tolerance, rules
         self.max_iter, self.monitor = max_iter, monitor
-        self.places = as_column(np.arange(len(problem.model.x)))
+        self.places = as_per_problem(np.arange(len(problem.model.x)))
         self.n_iter: Array = 0.0 * self.places
         self.margin: Array = MARGIN
         self.idle: Array = np.float64(0.0)
@@ -84,7 +93,7 @@ class Solver(Batched):
         self.planner = Planner(gamma)
         if start is Start.FAR and self.max_iter:
             self._solve_smoothed(np.float64(1.0))
-            self.problem.scan(gamma)
+            self.problem.full_pass(gamma)
             certificate, shortfall, improved = self._round(may_drop=False)
         else:
             if start is Start.NEAR and FIRST_WIDTH * self.problem.straightness() < LEAST_FIRST_WIDTH:
@@ -94,7 +103,7 @@ class Solver(Batched):
                 certificate, shortfall, improved, _ = self._certify()
         while True:
             going = (shortfall > 1) & (self.idle < IDLE_ROUNDS) & (self.n_iter < self.max_iter)
-            remaining = None if self.stopped else where(going)
+            remaining = None if self.stopped else problems_where(going)
             if remaining is not ALL:
                 yield from self._outcomes(certificate, shortfall, np.True_ if remaining is None else ~going)
                 if remaining is None:
@@ -118,7 +127,7 @@ class Solver(Batched):
 
         Once the `budget` is spent, a problem that has made progress pauses too. Returns whether any did.
         """
-        whole, columns, paused = self.problem.model, self.problem.working_set, False
+        whole, columns, paused = self.problem.model, self.problem.column_choice, False
         look = partial(survey, rules=self.rules, watched=self.monitor is not None)
         if not whole.x.size:
             return paused
@@ -134,7 +143,9 @@ class Solver(Batched):
             if budget < 0 and anywhere(pausing := going & (least <= enough)):
                 paused, going = True, going & ~pausing
             remaining = (
-                None if self.stopped else where(going & (idle < IDLE_ITERATIONS) & (n_iter < self.max_iter))
+                None
+                if self.stopped
+                else problems_where(going & (idle < IDLE_ITERATIONS) & (n_iter < self.max_iter))
             )
             if remaining is not ALL:
                 self.n_iter = left.put(self.n_iter, n_iter)
@@ -164,16 +175,16 @@ class Solver(Batched):
         Otherwise the Hessian would see next to none of them. A point with this relative `error` needs only
         that share of the width. Returns whether there was any such stage.
         """
-        problem, columns, gamma = self.problem, self.problem.working_set, self.planner.target
+        problem, columns, gamma = self.problem, self.problem.column_choice, self.planner.target
         if columns is None or not self.rules.smooths:
             return False
-        width, settled = FIRST_WIDTH * problem.straightness() * np.fmin(peak(error), 1.0), False
+        width, settled = FIRST_WIDTH * problem.straightness() * np.fmin(batch_max(error), 1.0), False
         if width < LEAST_FIRST_WIDTH:
             return False
         while width > 1 and not self.stopped and anywhere(self.n_iter < self.max_iter):
             problem.smooth(width)
-            problem.scan(gamma)
-            if settled and not anywhere(columns.pulls().strongest_outside > (1 + LOOSE) * gamma):
+            problem.full_pass(gamma)
+            if settled and not anywhere(columns.scores().strongest_outside > (1 + LOOSE) * gamma):
                 width, settled = width * NARROWING, False
                 continue
             plan, before = self._plan(may_drop=True), self.n_iter
@@ -198,22 +209,22 @@ class Solver(Batched):
             # With no column missing, a stage of continuation needs no pass to plan the next.
             staged = (plan.gamma > gamma) & (self.n_iter < self.max_iter)
             if self.stopped or not (
-                anywhere(staged) and problem.working_set and problem.working_set.complete
+                anywhere(staged) and problem.column_choice and problem.column_choice.complete
             ):
                 break
         certificate, shortfall, improved, closer = self._certify()
         self.margin = self.margin * choose(last, 0.1, 1.0)
         gaining = (closer < 0.5) | (improved & (self.margin > EPS))
         self.idle = choose(last, choose(gaining, 0.0, self.idle + 1), self.idle)
-        if problem.working_set and anywhere((self.idle > 0) & (shortfall > 1)):
+        if problem.column_choice and anywhere((self.idle > 0) & (shortfall > 1)):
             # Columns that are equal only to rounding error may be what the certificate lacks.
-            problem.working_set.release_copies()
+            problem.column_choice.release_copies()
         return certificate, shortfall, improved
 
     def _plan(self, *, may_drop: bool) -> Plan:
         plan = self.planner.next(self.problem, self.rules, may_drop=may_drop)
-        if self.problem.working_set:
-            self.problem.working_set.look_for_parallels()
+        if self.problem.column_choice:
+            self.problem.column_choice.look_for_parallels()
         return plan
 
     def _certify(self) -> tuple[Certificate, Array, Array, Array]:
@@ -230,7 +241,7 @@ class Solver(Batched):
 
     def _outcomes(self, certificate: Certificate, shortfall: Array, ended: Array) -> Iterator[Outcome]:
         size = np.size(self.places)
-        if some := where(ended & (shortfall <= 1)):
+        if some := problems_where(ended & (shortfall <= 1)):
             places, found, n_iter, c = some.of((self.places, certificate, self.n_iter, self.rules.c))
             yield Outcome(np.ravel(places), Status.CONVERGED, found, n_iter, c)
         if not anywhere(failed := ended & ~(shortfall <= 1)):
@@ -268,7 +279,7 @@ class _Best(Batched):
 
     def of(self, problem: int) -> Certificate:
         certificate = self._sources[problem, 0].certificate
-        return Some(self._rows[problem], len(certificate.values)).of(certificate)
+        return ProblemSubset(self._rows[problem], len(certificate.values)).of(certificate)
 
 
 class _Source:

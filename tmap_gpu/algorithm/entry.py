@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend import Array, count, device_of, fetch, fused, larger, namespace, smaller, times
-from ..backend.batch import anywhere, least, peak
+from ..backend.batch import anywhere, batch_max, batch_min
 from ..penalties.term import Penalty
 from ..working_set.parallel import PARALLEL, count_earlier_parallels
 from .partition import Partition
@@ -45,7 +45,7 @@ def limit_entry(x: Array, slope: Array, split: Partition, penalty: Penalty, limi
     steepness = _steepness(x, slope, split.sign, penalty, xp.arange(2.0**40, 2.0**40 + width))
     ranked, place = xp.sort(steepness, axis=1), larger(width - limit, 0.0)
     if np.size(place) == 1:
-        return _held_back(split, steepness, ranked[:, int(least(place)), None])
+        return _held_back(split, steepness, ranked[:, int(batch_min(place)), None])
     cuts = xp.asarray(place.astype(int) + width * np.arange(len(x))[:, None])
     return _held_back(split, steepness, ranked.take(cuts))
 
@@ -58,13 +58,15 @@ def _apart(here: Survey, directions: Array, fewest: Array, most: Array) -> Parti
     (subset, x, _, penalty), split, device = here.point, here.split, device_of(here.slope)
     xp, rows = device.xp, device.xp.arange(len(x))[:, None]
     steepness = _steepness(x, here.slope, split.sign, penalty, 1.0)
-    size = int(min(peak(here.free - here.interior), max(FEWEST_COMPARED, (COMPARED_PAIRS / len(x)) ** 0.5)))
+    size = int(
+        min(batch_max(here.free - here.interior), max(FEWEST_COMPARED, (COMPARED_PAIRS / len(x)) ** 0.5))
+    )
     ranked = xp.argsort(-steepness, axis=1)[:, :size]
     positions = ranked if subset.positions is None else subset.positions[rows, ranked]
     # Coordinates that do not want to enter only pad their row.
     rivals = xp.where(steepness[rows, ranked] > 0, count_earlier_parallels(directions[positions]), size)
     order = xp.argsort(rivals, axis=1, kind="stable")
-    room = xp.where(rivals[rows, order] == 0, device.column(most), device.column(fewest))
+    room = xp.where(rivals[rows, order] == 0, device.send(most), device.send(fewest))
     entering = xp.zeros(x.shape, dtype=bool)
     entering[rows, ranked[rows, order]] = xp.arange(size) < room
     waiting = (steepness > 0) > entering

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, choose, count, dot, fetch, fused, larger, largest, namespace, smaller
-from ..backend.batch import ALL, anywhere, where
+from ..backend.batch import ALL, anywhere, problems_where
 from ..penalties.term import Bounds
 from .newton import NewtonSystem
 
@@ -66,7 +66,7 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
         if releases and 0 < remaining < rounds and anywhere(~crossing):
             face, released = _release(face, ~crossing)
             going = crossing | released
-        if (some := where(going)) is not ALL:
+        if (some := problems_where(going)) is not ALL:
             answer = left.put(answer, face.target)
             if some is None:
                 return answer
@@ -82,7 +82,7 @@ def _advance(face: _Face, crossings: _Crossings, trying: Array) -> _Face:
     """Go towards the target as far as the projection lowers the model, and hold what has stopped."""
     (system, p, level, loose, target), (wall, reach, _, first) = face, crossings
     # The length that each problem settles on; zero stops only what is blocked.
-    length, t, shortest, column = np.float64(0.0), 1.0, smaller(first, 1.0), system.device.column
+    length, t, shortest, column = np.float64(0.0), 1.0, smaller(first, 1.0), system.device.send
     for trial in range(1, MOST_TRIALS + 1):
         t = shortest if trial == MOST_TRIALS else larger(t, shortest)
         point = _clipped(wall, p, target, reach, column(t))
@@ -103,10 +103,10 @@ def _release(face: _Face, arrived: Array) -> tuple[_Face, Array]:
     Returns where any coordinate was.
     """
     system, p, level, loose, target = face
-    share = system.device.column(choose(arrived, RELEASE_SHARE, math.inf))
+    share = system.device.send(choose(arrived, RELEASE_SHARE, math.inf))
     loose, *columns = _released(system.free[2:], loose, target, system.apply(target), share)
     released, value = fetch(*columns)
-    p = choose(system.device.column(arrived), target, p)
+    p = choose(system.device.send(arrived), target, p)
     return _Face(system, p, choose(arrived, value, level), loose, target), released > 0
 
 

@@ -8,7 +8,7 @@ from ..backend import Array, fetch
 from ..backend.batch import anywhere
 from ..problems.base import Model
 from .entry import admit
-from .linesearch import Path, Search, Trial, try_step
+from .linesearch import ProjectionArc, Search, Trial, try_step
 from .newton import Direction, FreeSet, NewtonSystem
 from .rules import Rules
 from .stopping import Survey
@@ -42,8 +42,8 @@ def iterate(model: Model, here: Survey, rules: Rules, directions: Array | None =
     newton = system.direction()
 
     # 6: the projected path x(t).
-    curvature = model.device.column(here.curvature) if anywhere(here.strays) else None
-    path = Path(here.point, split, free.subset.spread(newton.p), curvature)
+    curvature = model.device.send(here.curvature) if anywhere(here.strays) else None
+    path = ProjectionArc(here.point, split, free.subset.spread(newton.p), curvature)
 
     # 7 to 12: try t = 1, and shorten it until the decrease is enough.
     full_step, newton = _fetched(try_step(model, path, 1.0), newton)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, choose, dot, fetch, fused, namespace, smaller
-from ..backend.batch import ALL, Some, anywhere, where
+from ..backend.batch import ALL, ProblemSubset, anywhere, problems_where
 from ..options import Options
 from ..problems.base import Model, Point
 from .partition import Partition, confined, project
@@ -16,7 +16,7 @@ from .partition import Partition, confined, project
 SHORTEST_STEP = 1e-30
 
 
-class Path(NamedTuple):
+class ProjectionArc(NamedTuple):
     """x(t) = P(x - t p) of eq. 35. The step on I+ is scaled by 1 / curvature, which is 1 in the paper."""
 
     start: Point
@@ -54,14 +54,14 @@ class Trial(NamedTuple):
         return Trial(*fetch(*self))
 
 
-def try_step(model: Model, path: Path, t: Array, some: Some = ALL) -> Trial:
+def try_step(model: Model, path: ProjectionArc, t: Array, some: ProblemSubset = ALL) -> Trial:
     """Have the model try x(t) for some problems, which `path` and `t` are already cut down to."""
-    point, *columns = _walk(path, model.device.column(t))
+    point, *columns = _walk(path, model.device.send(t))
     return Trial(model.try_point(path.start.subset.spread(point), some), *columns)
 
 
 @fused
-def _walk(path: Path, t: Array) -> tuple[Array, ...]:
+def _walk(path: ProjectionArc, t: Array) -> tuple[Array, ...]:
     x, point = path.start.x, path.at(t)
     step = point - x
     outside = 0.0 if path.curvature is None else dot(step * ~path.split.free, step)
@@ -79,7 +79,7 @@ class Search:
     def __init__(
         self,
         model: Model,
-        path: Path,
+        path: ProjectionArc,
         full_step: Trial,
         newton_term: Array,
         curvature: Array,
@@ -91,7 +91,7 @@ class Search:
         self.length: Array = np.float64(1.0)
         self.decrease, self.open = self._judge(ALL, full_step)
 
-    def replace(self, some: Some, decrease: Array, accepted: Array) -> None:
+    def replace(self, some: ProblemSubset, decrease: Array, accepted: Array) -> None:
         """Note that the model has tried another full step for some problems."""
         self.decrease, self.open = some.put((self.decrease, self.open), (decrease, ~accepted))
         # The others go back to the path, from its full step.
@@ -99,21 +99,21 @@ class Search:
 
     def backtrack(self) -> None:
         """Shorten every step that fails eq. 37 until it passes."""
-        while some := where(self.open):
+        while some := problems_where(self.open):
             shorter = smaller(self.length * self.options.beta, 1.0)
             self.length = choose(self.open, choose(shorter >= SHORTEST_STEP, shorter, 0.0), self.length)
             self.decrease, self.open = some.put(
                 (self.decrease, self.open), self._judge(some, self._try(some))
             )
 
-    def _try(self, some: Some) -> Trial:
+    def _try(self, some: ProblemSubset) -> Trial:
         path, t = some.of((self.path, self.length))
         if anywhere(t == 0):
             # Zero times a direction that has overflowed would not be zero.
             path = path._replace(newton=namespace(path.newton).nan_to_num(path.newton))
         return try_step(self.model, path, t, some).fetched()
 
-    def _judge(self, some: Some, trial: Trial) -> tuple[Array, Array]:
+    def _judge(self, some: ProblemSubset, trial: Trial) -> tuple[Array, Array]:
         """The decrease at the current length, and whether the search must go on."""
         t, (newton_term, curvature) = some.of((self.length, self._terms))
         if anywhere(trial.distance == 0):

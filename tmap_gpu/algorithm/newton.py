@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..backend import Array, Device, choose, count, device_of, dot, fetch, fused, largest, namespace, smaller
-from ..backend.batch import ALL, Batched, Subset, anywhere, peak, where
+from ..backend.batch import ALL, Batched, CoordinateSubset, anywhere, batch_max, problems_where
 from ..linear_solvers.cg import conjugate_gradients
-from ..linear_solvers.direct import OneByOne, Stacked
-from ..linear_solvers.updated import Updated
-from ..linear_solvers.woodbury import ByRows
+from ..linear_solvers.direct import SeparateSystems, StackedSystems
+from ..linear_solvers.updated import UpdatedFactors
+from ..linear_solvers.woodbury import Woodbury
 from ..penalties.term import Bounds
 from ..problems.base import Hessian, Point
 from .partition import Partition
@@ -46,7 +46,7 @@ def stacked_residual(residual: Array, slope: Array, free: Array) -> Array:
 class FreeSet(NamedTuple):
     """The free coordinates, packed or masked: their values and orthants, and gradient + omega on them."""
 
-    subset: Subset
+    subset: CoordinateSubset
     #: How many each problem has, as a host column, and which entries they are (None for all).
     sizes: Array
     mask: Array | None
@@ -62,10 +62,12 @@ class FreeSet(NamedTuple):
         x, bounds = point.x, point.penalty.bounds
         room = bounds and bounds.steps(x)
         if not pack:
-            return cls(Subset(None, x.shape[1]), sizes, split.free, x, split.sign, slope * split.free, room)
+            return cls(
+                CoordinateSubset(None, x.shape[1]), sizes, split.free, x, split.sign, slope * split.free, room
+            )
         if len(x) > 1 and split.waiting is not None:
             (sizes,) = fetch(count(split.free))
-        subset = Subset.covering(split.free, int(peak(sizes)))
+        subset = CoordinateSubset.covering(split.free, int(batch_max(sizes)))
         sizes = sizes if len(x) > 1 else np.float64(subset.size)
         x, sign, rhs = subset.pick(x, split.sign, slope)
         mask = subset.pick(split.free)[0] if anywhere(sizes < subset.size) else None
@@ -103,16 +105,16 @@ class NewtonSystem(Batched):
         self.hessian, self.free, self.curvature, self.rules = hessian, free, curvature, rules
         self.device = device_of(free.rhs)
         self.steps = 0
-        self._direct: ByRows | Updated | Stacked | OneByOne | None = None
-        problems, size = len(free.rhs), int(peak(free.sizes))
+        self._direct: Woodbury | UpdatedFactors | StackedSystems | SeparateSystems | None = None
+        problems, size = len(free.rhs), int(batch_max(free.sizes))
         product, forming = hessian.costs(size)
         factoring = forming + _factoring_cost(size, problems, self.device)
-        self._row_form = hessian.row_form() if size > self.device.largest_stacked else None
-        if self._row_form is not None:
-            block = self._row_form.block
-            by_rows = ByRows.cost(block.matrix.shape[0], size, problems, self.device)
-            if (by_rows := by_rows + problems * block.dense_cost(size)) >= factoring:
-                self._row_form = None
+        self._low_rank_form = hessian.low_rank_form() if size > self.device.largest_stacked else None
+        if self._low_rank_form is not None:
+            working_set = self._low_rank_form.working_set
+            by_rows = Woodbury.cost(working_set.matrix.shape[0], size, problems, self.device)
+            if (by_rows := by_rows + problems * working_set.dense_cost(size)) >= factoring:
+                self._low_rank_form = None
             factoring = min(factoring, by_rows)
         step = product + self.device.step_overhead + VECTOR_COST * (problems - 1) * size
         self._step_cost, self._factoring_cost = step, factoring
@@ -145,7 +147,7 @@ class NewtonSystem(Batched):
         free = self.free
         p = self.solve() if anywhere(free.sizes) else free.rhs
         return _describe(
-            free.x, free.sign, free.room, free.rhs, p, self.device.column(self.curvature + self.mu)
+            free.x, free.sign, free.room, free.rhs, p, self.device.send(self.curvature + self.mu)
         )
 
     def newton_term(self, newton: Direction) -> Array:
@@ -158,8 +160,8 @@ class NewtonSystem(Batched):
         solution = None if self.direct else self._iterate(mask, guess)
         if self._direct is not None:
             solution = self._direct.solve(mask, guess)
-        if solution is None and isinstance(self._direct, ByRows):
-            self._row_form = None
+        if solution is None and isinstance(self._direct, Woodbury):
+            self._low_rank_form = None
             solution = self._form().solve(mask, guess)
         if solution is None:
             # Not positive definite: CG knows what to do with negative curvature.
@@ -170,26 +172,26 @@ class NewtonSystem(Batched):
     def apply(self, v: Array) -> Array:
         if self._direct is not None:
             return self._direct.apply(v)
-        return self.hessian.apply(v) + self.device.column(self.mu) * v
+        return self.hessian.apply(v) + self.device.send(self.mu) * v
 
-    def _form(self) -> ByRows | Updated | Stacked | OneByOne:
+    def _form(self) -> Woodbury | UpdatedFactors | StackedSystems | SeparateSystems:
         problems, size = self.free.rhs.shape
         scattered = self.free.mask if self.free.subset.positions is None else None
-        if self._row_form is not None:
-            self._direct = ByRows(self._row_form, self.mu, self.free.rhs)
-        elif updated := Updated.of(self.hessian, self.mu, self.free.rhs):
+        if self._low_rank_form is not None:
+            self._direct = Woodbury(self._low_rank_form, self.mu, self.free.rhs)
+        elif updated := UpdatedFactors.of(self.hessian, self.mu, self.free.rhs):
             self._direct = updated
         elif problems > 1 and size <= self.device.largest_stacked:
-            self._direct = Stacked(
+            self._direct = StackedSystems(
                 self.hessian, self.mu, self.free.rhs, self.free.sizes if scattered is None else size
             )
         else:
-            self._direct = OneByOne(self.hessian, self.mu, self.free.rhs, self.free.sizes, scattered)
+            self._direct = SeparateSystems(self.hessian, self.mu, self.free.rhs, self.free.sizes, scattered)
         return self._direct
 
     def _iterate(self, mask: Array | None, guess: Array | None) -> Array | None:
         """CG's solution, or None if it is time to factor."""
-        rhs, mu = self.free.rhs, self.device.column(self.mu)
+        rhs, mu = self.free.rhs, self.device.send(self.mu)
         diagonal = self.hessian.diagonal() if self.rules.preconditions else None
         budget = int(max(FEWEST_STEPS, min(MOST_STEPS, self._break_even) - self.steps))
         apply: Callable[[Array], Array] = self.hessian.apply
@@ -209,7 +211,7 @@ class NewtonSystem(Batched):
             max_steps=budget,
         )
         self.steps += steps
-        behind = where(unfinished)
+        behind = problems_where(unfinished)
         gave_up = behind is not None and steps == budget and self._break_even < math.inf
         self.rules.history.note_cg(steps, gave_up=gave_up)
         if gave_up:
@@ -222,8 +224,8 @@ class NewtonSystem(Batched):
 
 
 def _factoring_cost(size: int, problems: int, device: Device) -> float:
-    if Updated.handles(device):
-        return Updated.cost(size, problems)
+    if UpdatedFactors.handles(device):
+        return UpdatedFactors.cost(size, problems)
     calls = (problems - 1) * 2 * device.step_overhead if size > device.largest_stacked else 0.0
     return problems * (size**3 / CHOLESKY_SPEED + 25 * size**2) + calls
 

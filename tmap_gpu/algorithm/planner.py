@@ -23,7 +23,7 @@ from ..backend import (
     top,
 )
 from ..backend.batch import Batched, anywhere
-from ..problems.base import Model, Problem, WorkingSet
+from ..problems.base import ColumnChoice, Model, Problem
 from ..working_set.parallel import MOST_COMPARED, count_earlier_parallels
 from .rules import Rules
 
@@ -78,10 +78,10 @@ class Planner(Batched):
         self.first_stage: Array | None = None
 
     def next(self, problem: Problem, rules: Rules, *, may_drop: bool) -> Plan:
-        columns = problem.working_set
+        columns = problem.column_choice
         if columns is None:
             return Plan(self.target)
-        (m, n), (inside, outside, strongest_inside, strongest) = columns.shape, columns.pulls()
+        (m, n), (inside, outside, strongest_inside, strongest) = columns.shape, columns.scores()
         tall = rules.skips_stages and n <= min(m / TALL, NARROW * columns.classes)
         factor = rules.options.continuation ** (1.0 if columns.selective else rules.gentleness)
         if anywhere(self.stage > self.target):
@@ -96,7 +96,7 @@ class Planner(Batched):
         budget = round_budget(problem)
         if not anywhere(strongest > self.stage):
             return Plan(self.stage, False, accuracy, budget)
-        stage = problem.model.device.column(self.stage)
+        stage = problem.model.device.send(self.stage)
         if columns.has_parallels and not tall:
             _grow_apart(columns, problem.model, inside, outside, stage, may_drop=may_drop)
             # Among parallel columns a small violation can be far from the solution.
@@ -117,7 +117,7 @@ class Planner(Batched):
 
 def round_budget(problem: Problem) -> float:
     """The work after which to look outside the working set again, in the unit of `matrices.base`."""
-    columns = problem.working_set
+    columns = problem.column_choice
     if columns is None or columns.complete:
         return math.inf
     looking = _round_cost(columns, problem.model) + REFRESH_PRODUCTS * columns.costs()[0]
@@ -126,18 +126,18 @@ def round_budget(problem: Problem) -> float:
 
 def trim(problem: Problem, gamma: Array) -> None:
     """Drop what a far start has left behind: a round that finds no column missing drops none either."""
-    columns, model = problem.working_set, problem.model
+    columns, model = problem.column_choice, problem.model
     if columns is None or columns.complete or columns.costs()[0] < TRIM_STEPS * model.device.step_overhead:
         return
-    inside = columns.pulls().inside
-    needed = _most(_needs(model.x, inside, model.device.column(gamma), 1 - TRIM_REACH)[1])
+    inside = columns.scores().inside
+    needed = _most(_needs(model.x, inside, model.device.send(gamma), 1 - TRIM_REACH)[1])
     kept = int(read(count(needed))[0])
     if 0 < kept <= TRIM_SHARE * len(needed):
         columns.resize(fill_holes(needed, kept), namespace(inside).zeros(0, dtype="int64"))
 
 
 def _grow(
-    columns: WorkingSet,
+    columns: ColumnChoice,
     model: Model,
     inside: Array,
     outside: Array,
@@ -176,7 +176,7 @@ def _grow(
 
 
 def _grow_apart(
-    columns: WorkingSet, model: Model, inside: Array, outside: Array, stage: Array, *, may_drop: bool
+    columns: ColumnChoice, model: Model, inside: Array, outside: Array, stage: Array, *, may_drop: bool
 ) -> None:
     """`_grow` among nearly parallel columns, where one that a stronger one is parallel to can wait.
 
@@ -196,7 +196,7 @@ def _grow_apart(
     columns.resize(fill_holes(needed, kept) if drop else None, xp.sort(joining))
 
 
-def _round_cost(columns: WorkingSet, model: Model) -> float:
+def _round_cost(columns: ColumnChoice, model: Model) -> float:
     """Of a pass over A, with the certificate and the plan that follow it."""
     return columns.costs()[1] / 2 + ROUND_STEPS * model.device.step_overhead
 

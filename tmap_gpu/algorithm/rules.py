@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, choose, device_of, dot, larger, smaller
-from ..backend.batch import Batched, Some, anywhere, where
+from ..backend.batch import Batched, ProblemSubset, anywhere, problems_where
 from ..linear_solvers.cg import Accuracy
-from ..linear_solvers.lbfgs import Memory
+from ..linear_solvers.lbfgs import LBFGS
 from ..options import Options
 from ..penalties.term import Bounds
 from .face import correct_face
@@ -61,7 +61,7 @@ SAMPLING_STEPS = 10
 MISLED = 0.25
 
 
-class History:
+class CGHistory:
     """What CG has needed so far, to weigh against a factorisation. A batch shares one, and hands it on."""
 
     def __init__(self) -> None:
@@ -72,7 +72,7 @@ class History:
         self._batch_steps: float = BATCH_STEPS
         #: Steps since the residual last halved. They count too, so many short solves also lead to factoring.
         self.fruitless = 0
-        self.memory = Memory()
+        self.memory = LBFGS()
         #: Whether many of the free columns, when last compared, were nearly parallel.
         self.crowded = False
         #: Whether a sample of the rows may have spoilt a step in this round.
@@ -143,8 +143,8 @@ class Rules(Batched):
     #: Whether damping uses the norm in eq. 31, or pi. They differ only where a gradient step reaches zero.
     stacks_residual = True
 
-    def __init__(self, options: Options, c: Array | None = None, history: History | None = None) -> None:
-        self.options, self.history = options, history or History()
+    def __init__(self, options: Options, c: Array | None = None, history: CGHistory | None = None) -> None:
+        self.options, self.history = options, history or CGHistory()
         self.c = np.float64(options.c) if c is None else c
         self.preconditions = self.has_units = options.rescale
         #: Whether progress has been so slow that CG should solve fully and correct faces at any cost.
@@ -164,7 +164,7 @@ class Rules(Batched):
         """The solution is about to move far, and the curvatures with it."""
         self.c = larger(self.c, min(JUMP_DAMPING, self.options.c))
 
-    def absorb(self, some: Some, part: Rules) -> None:
+    def absorb(self, some: ProblemSubset, part: Rules) -> None:
         """Keep what some problems have learnt under rules that were cut from these."""
         learnt = [(rules.c, rules.struggling, rules._clean) for rules in (self, part)]
         self.c, self.struggling, self._clean = some.put(*learnt)
@@ -195,7 +195,7 @@ class Rules(Batched):
         return mu
 
     def accuracy(self, free: FreeSet, mu: Array, curvature: Array) -> Accuracy:
-        return PaperAccuracy(device_of(free.rhs).column(mu), self.options.tau, dot(free.rhs, free.rhs))
+        return PaperAccuracy(device_of(free.rhs).send(mu), self.options.tau, dot(free.rhs, free.rhs))
 
     def improve(self, search: Search, here: Survey, system: NewtonSystem, newton: Direction) -> Array:
         """Offer a corrected step in place of a full one that projection has spoilt. Returns where it did."""
@@ -204,7 +204,7 @@ class Rules(Batched):
             return np.False_
         spoilt = search.open | (search.decrease < GOOD_ENOUGH * system.direct * newton.promise)
         corrected = (newton.overshoot > 0) & spoilt
-        if some := where(corrected):
+        if some := problems_where(corrected):
             most = options.face_corrections if system.direct or anywhere(self.struggling) else CG_ROUNDS
             system, p, path, residual = some.of((system, newton.p, search.path, here.step_norm))
             p = system.free.subset.spread(correct_face(system, p, min(options.face_corrections, most)))
@@ -243,7 +243,7 @@ class AdaptiveRules(Rules):
     def accuracy(self, free: FreeSet, mu: Array, curvature: Array) -> Accuracy:
         """Beyond the last iteration's gain, but not beyond the goal."""
         forcing = np.fmin(larger(0.9 * self._rate**2, 0.5 / larger(self._shortfall, 1.0)), FORCING_RANGE[1])
-        forcing, column = larger(forcing, FORCING_RANGE[0]), device_of(free.rhs).column
+        forcing, column = larger(forcing, FORCING_RANGE[0]), device_of(free.rhs).send
         wanted = column(forcing**2) * dot(free.rhs, free.rhs)
         return AdaptiveAccuracy(
             wanted, column(choose(self.struggling, 0.0, curvature)), free.x, free.sign, free.room
@@ -261,6 +261,6 @@ class AdaptiveRules(Rules):
             self.history.note_direct(float(np.mean(condition)))
 
 
-def rules_for(options: Options, c: Array | None = None, history: History | None = None) -> Rules:
+def rules_for(options: Options, c: Array | None = None, history: CGHistory | None = None) -> Rules:
     """`c` is a damping constant that neighbouring problems have learnt."""
     return (AdaptiveRules if options.adaptive else Rules)(options, c, history)

@@ -26,7 +26,7 @@ from .linalg import (
     add_to_diagonal,
     column_squares,
     fill_holes,
-    least_by_group,
+    least_by_label,
     marked_columns,
     scatter,
     solve_stack,
@@ -50,4 +50,4 @@ from .per_problem import (
     total,
 )
 from .pieces import in_pieces
-from .products import compiled_times, kernels_can_read, times, times_by_group, weighted_gram
+from .products import compiled_times, kernels_can_read, times, times_own_matrix, weighted_gram

@@ -18,10 +18,10 @@ T = TypeVar("T")
 
 
 class Batched:
-    """An object that `Some.of` cuts down attribute by attribute."""
+    """An object that `ProblemSubset.of` cuts down attribute by attribute."""
 
 
-class Some:
+class ProblemSubset:
     """The problems at `index`, out of `size`. With no index it is all of them, at no cost."""
 
     def __init__(self, index: Array | None = None, size: int = 0) -> None:
@@ -44,11 +44,11 @@ class Some:
         out[self._index_for(out)] = part
         return out
 
-    def within(self, outer: Some) -> Some:
+    def within(self, outer: ProblemSubset) -> ProblemSubset:
         """The same problems, counted in the batch that `outer` was taken from."""
         if self.index is None or outer.index is None:
             return outer if self.index is None else self
-        return Some(outer.index[self.index], outer.size)
+        return ProblemSubset(outer.index[self.index], outer.size)
 
     def _cut(self, value: Any, done: dict[int, Any]) -> Any:
         """`done` has what has been cut already, by identity, since many objects hold the same arrays."""
@@ -77,15 +77,15 @@ class Some:
         return self._on_device
 
 
-ALL = Some()
+ALL = ProblemSubset()
 
 
-def where(chosen: Array) -> Some | None:
+def problems_where(chosen: Array) -> ProblemSubset | None:
     """The problems at which a host column is true, or None if there are none."""
     if type(chosen) is not np.ndarray:
         return ALL if chosen else None
     index = chosen.ravel().nonzero()[0]
-    return None if not len(index) else ALL if len(index) == chosen.size else Some(index, chosen.size)
+    return None if not len(index) else ALL if len(index) == chosen.size else ProblemSubset(index, chosen.size)
 
 
 def anywhere(chosen: Array) -> bool:
@@ -93,34 +93,38 @@ def anywhere(chosen: Array) -> bool:
     return bool(np.count_nonzero(chosen) if type(chosen) is np.ndarray else chosen)
 
 
-def as_column(values: Array) -> Array:
+def as_per_problem(values: Array) -> Array:
     """A host vector with an entry for each problem, as a column."""
     return values[0] if len(values) == 1 else values[:, None]
 
 
 def as_vector(column: Array, size: int) -> Array:
     return (
-        column.ravel() if type(column) is np.ndarray and column.size == size else np.full(size, least(column))
+        column.ravel()
+        if type(column) is np.ndarray and column.size == size
+        else np.full(size, batch_min(column))
     )
 
 
 def each(column: Array) -> Iterable[Any]:
     """Each problem's entry of a host column, without end if they share one."""
     return (
-        column.ravel().tolist() if type(column) is np.ndarray and column.size > 1 else repeat(least(column))
+        column.ravel().tolist()
+        if type(column) is np.ndarray and column.size > 1
+        else repeat(batch_min(column))
     )
 
 
-def peak(column: Array) -> Any:
+def batch_max(column: Array) -> Any:
     """The greatest entry of a host column."""
     return column.max() if type(column) is np.ndarray else column
 
 
-def least(column: Array) -> Any:
+def batch_min(column: Array) -> Any:
     return column.min() if type(column) is np.ndarray else column
 
 
-class Subset(NamedTuple):
+class CoordinateSubset(NamedTuple):
     """Equally many coordinates of each problem, out of `width`. With no index it is all of them."""
 
     positions: Array | None
@@ -131,7 +135,7 @@ class Subset(NamedTuple):
         return self.width if self.positions is None else self.positions.shape[1]
 
     @classmethod
-    def covering(cls, mask: Array, size: int) -> Subset:
+    def covering(cls, mask: Array, size: int) -> CoordinateSubset:
         """`size` coordinates for each row of the mask: those that it marks, and after them any others."""
         xp = namespace(mask)
         if len(mask) == 1:
@@ -160,11 +164,11 @@ class Subset(NamedTuple):
         out[self._flat()] = values
         return out.reshape(rows, self.width)
 
-    def within(self, outer: Subset) -> Subset:
+    def within(self, outer: CoordinateSubset) -> CoordinateSubset:
         """The same coordinates, counted in the rows that `outer` was taken from."""
         if self.positions is None or outer.positions is None:
             return outer if self.positions is None else self
-        return Subset(self.pick(outer.positions)[0], outer.width)
+        return CoordinateSubset(self.pick(outer.positions)[0], outer.width)
 
     def _flat(self) -> Array:
         rows = len(self.positions)  # type: ignore[arg-type]

@@ -100,7 +100,7 @@ class Device:
         """The share of the working set that must be needed for the rest to be left where it is."""
         return 0.4 if self.is_gpu else 0.9
 
-    def column(self, values: Any) -> Any:
+    def send(self, values: Any) -> Any:
         """A host column in a form that computes with this device's arrays."""
         if self.index is None:
             return values

@@ -44,7 +44,7 @@ def marked_columns(mask: Array) -> Array:
     return namespace(mask).flatnonzero(mask if len(mask) == 1 else mask.any(axis=0))
 
 
-def least_by_group(values: Array, groups: Array, count: int) -> Array:
+def least_by_label(values: Array, groups: Array, count: int) -> Array:
     """For each entry of a vector, the least in its group. Groups are numbered below `count`."""
     xp = namespace(values)
     if xp is np:

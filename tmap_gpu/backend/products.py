@@ -63,7 +63,7 @@ def compiled_times(left: Array, matrix: Array) -> Array:
     return product if left.ndim == 2 else product[0]
 
 
-def times_by_group(vectors: Array, matrices: Array, groups: Array) -> Array:
+def times_own_matrix(vectors: Array, matrices: Array, groups: Array) -> Array:
     """With the compiled kernels: each vector times matrices[group]. `groups` never falls."""
     if len(vectors) > FEW_VECTORS and matrices[0].size > CACHED_ENTRIES:
         cuts = [0, *np.flatnonzero(np.diff(groups)) + 1, len(vectors)]

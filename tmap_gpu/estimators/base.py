@@ -24,7 +24,7 @@ from ..checks import containers, limits
 from ..checks.caller import CALLER, Caller
 from ..checks.extras import require
 from ..jobs import inputs
-from ..jobs.data import Data
+from ..jobs.data import TaskData
 from ..jobs.inputs import MAX_ITER
 from ..jobs.job import Job
 from ..matrices.placement import Source, as_it_lies, recognise
@@ -129,7 +129,7 @@ class LinearEstimator(BaseEstimator):
 
     def _job(
         self, X: Any, y: Array, weights: Array | None, **model: Any
-    ) -> AbstractContextManager[tuple[Job, Data]]:
+    ) -> AbstractContextManager[tuple[Job, TaskData]]:
         """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
         n = X.shape[1]

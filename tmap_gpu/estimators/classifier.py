@@ -16,7 +16,7 @@ from ..backend import Array, any_true, device_of, namespace, to_host
 from ..checks import containers, limits
 from ..checks.caller import warn
 from ..jobs.answers import Answers
-from ..jobs.data import Data
+from ..jobs.data import TaskData
 from ..jobs.job import Job
 from ..losses import softplus
 from . import penalties
@@ -143,7 +143,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
     def _fit_at(
         self,
         job: Job,
-        data: Data,
+        data: TaskData,
         alpha: float,
         l1_ratio: float,
         start: Array | None,

@@ -14,7 +14,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from ..backend import CPU, Array, to_host
 from ..checks import limits
 from ..checks.caller import warn
-from ..jobs.data import Data
+from ..jobs.data import TaskData
 from ..jobs.job import Job
 from . import penalties
 from .base import is_unset, on_host, output_dtype
@@ -135,7 +135,13 @@ class LogisticRegressionCV(Splitting, Classifier):
             return Folds(splitter_for(cv, labels), X, labels, weights, metadata, points, reweigh, defect)
 
     def _cross_validate(
-        self, job: Job, data: Data, folds: Folds, labels: Array, scoring: Scoring, metadata: dict[str, Any]
+        self,
+        job: Job,
+        data: TaskData,
+        folds: Folds,
+        labels: Array,
+        scoring: Scoring,
+        metadata: dict[str, Any],
     ) -> tuple[Array, ...]:
         """The scores, those to choose by, the coefficients and intercepts, and the iterations.
 
@@ -181,7 +187,9 @@ class LogisticRegressionCV(Splitting, Classifier):
             warn(f"Left out of cross-validation: fold {number} scores NaN.")
         return usable
 
-    def _choose(self, job: Job, data: Data, scores: Array, points: Array, dtype: Any) -> tuple[float, ...]:
+    def _choose(
+        self, job: Job, data: TaskData, scores: Array, points: Array, dtype: Any
+    ) -> tuple[float, ...]:
         """Set the final coefficients, and return their C, alpha and l1 ratio."""
         scores = np.where(np.isnan(scores), -np.inf, scores)
         i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])

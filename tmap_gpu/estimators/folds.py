@@ -14,7 +14,7 @@ from ..backend import Array, device_of, is_sparse, slices, to_host
 from ..checks import limits
 from ..checks.caller import warn
 from ..jobs.answers import Answers
-from ..jobs.data import Data
+from ..jobs.data import TaskData
 from ..jobs.job import Job
 
 
@@ -26,7 +26,7 @@ class Fold(NamedTuple):
     test: Array
     test_weights: Array
 
-    def predictions(self, job: Job, data: Data, answers: Answers, numbers: Array) -> Iterator[Array]:
+    def predictions(self, job: Job, data: TaskData, answers: Answers, numbers: Array) -> Iterator[Array]:
         """The held-out predictions of a few of these problems at a time, as (problem, [class,] row)."""
         device, rows = job.device, job.device.put(self.test)
         offset = device.xp.zeros(len(rows))
@@ -102,7 +102,7 @@ class Folds:
             warn(f"Left out of cross-validation: {'; '.join(problems)}.")
 
     def solve(
-        self, job: Job, data: Data, alphas: Array, ratios: Array, *, power: int, progress: bool
+        self, job: Job, data: TaskData, alphas: Array, ratios: Array, *, power: int, progress: bool
     ) -> Answers:
         """Fit every usable fold at every alpha, laid out as (ratio, point).
 

@@ -12,7 +12,7 @@ from .. import checks
 from ..backend import CPU, Array, device_of, read, to_host
 from ..jobs import inputs
 from ..jobs.job import Job
-from ..losses import Logistic, LogLinked, Loss, as_loss
+from ..losses import Logistic, LogLinked, SeparableLoss, as_loss
 from ..losses.separable import DataFit
 from .base import as_estimator, checked_l1_ratio, offset_like, on_host, output_dtype, parsed
 from .regressor import Regressor
@@ -60,9 +60,9 @@ class Generalised(Regressor):
         tags.target_tags.positive_only = self.loss in ("poisson", "gamma") or isinstance(self.loss, LogLinked)
         return tags
 
-    def _loss(self) -> Loss:
+    def _loss(self) -> SeparableLoss:
         loss = as_loss(self.loss)
-        if not isinstance(loss, Loss):
+        if not isinstance(loss, SeparableLoss):
             raise ValueError(f"loss={self.loss!r} has a prediction for each class: use LogisticRegression")
         return loss
 
@@ -148,7 +148,7 @@ class SparseGLMCV(Generalised, Search):
         return loss.deviance, b, partial(_defect, job, to_host(y))
 
 
-def _null_deviance(loss: Loss, y: Array, weights: Array, offset: Array) -> float:
+def _null_deviance(loss: SeparableLoss, y: Array, weights: Array, offset: Array) -> float:
     """Of the offset plus the best constant."""
     if loss.quadratic:
         y, offset = y - offset, 0 * offset
@@ -164,7 +164,7 @@ def _null_deviance(loss: Loss, y: Array, weights: Array, offset: Array) -> float
 
 def _defect(job: Job, y: Array, weights: Array) -> str | None:
     try:
-        job.loss.prepared(y, weights[None] > 0, intercept=job.space.block.center)
+        job.loss.prepared(y, weights[None] > 0, intercept=job.shared.working_set.center)
     except ValueError as error:
         return f"cannot be fitted ({error})"
     return None

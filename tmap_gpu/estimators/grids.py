@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from .. import checks
 from ..backend import Array
 from ..checks import limits
-from ..jobs.data import Data, shared
+from ..jobs.data import TaskData, for_all_tasks
 from ..jobs.job import Job
 from .base import gamma_per_alpha, is_unset, number_list
 
@@ -35,7 +35,7 @@ def grid_length(alphas: Any, n_alphas: Any) -> int:
     return limits.check_grid(checks.count(100 if is_unset(length) else length, name, least=1), name)
 
 
-def alpha_grids(job: Job, data: Data, ratios: list[float], alphas: Any, length: int, eps: Any) -> Array:
+def alpha_grids(job: Job, data: TaskData, ratios: list[float], alphas: Any, length: int, eps: Any) -> Array:
     """A falling grid for each l1 ratio: `alphas` if it lists values, or else one of this length."""
     if is_listed(alphas):
         return np.tile(sorted(number_list(alphas, "alphas"), reverse=True), (len(ratios), 1))
@@ -46,18 +46,18 @@ def alpha_grids(job: Job, data: Data, ratios: list[float], alphas: Any, length: 
     return np.array([top * steps if top else np.full(length, FLAT_ALPHA) for top in tops])
 
 
-def _least_empty_strengths(job: Job, data: Data, ratios: list[float]) -> Array:
+def _least_empty_strengths(job: Job, data: TaskData, ratios: list[float]) -> Array:
     """For each l1 ratio, the gamma + l2 from which every penalised coefficient is zero.
 
     The ridge shrinks unpenalised coefficients too, so with those gamma_max depends on the answer.
     """
     gamma_max = cache(lambda l2: job.gamma_max(data, l2))
     plain, weights = gamma_max(0.0), data.penalty_weights
-    if weights is None or job.space.tasks.unpenalised is None or min(ratios) == 1:
+    if weights is None or job.shared.tasks.unpenalised is None or min(ratios) == 1:
         return plain / np.array(ratios)
     row = weights(slice(0, 1))
     shrunk = job.gamma_max(
-        data._replace(penalty_weights=shared(job.device.xp.where(row > 0, row, math.inf))), 0.0
+        data._replace(penalty_weights=for_all_tasks(job.device.xp.where(row > 0, row, math.inf))), 0.0
     )
 
     def search(ratio: float) -> float:

@@ -12,7 +12,7 @@ from sklearn.metrics import r2_score
 
 from .. import checks
 from ..backend import Array
-from ..jobs.data import Data
+from ..jobs.data import TaskData
 from ..jobs.job import Job
 from .base import (
     LinearEstimator,
@@ -56,7 +56,7 @@ class Regressor(RegressorMixin, LinearEstimator):
     def _fit_at(
         self,
         job: Job,
-        data: Data,
+        data: TaskData,
         alpha: float,
         l1_ratio: float,
         start: Array | None,

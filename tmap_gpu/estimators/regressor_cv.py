@@ -11,7 +11,7 @@ import numpy as np
 from ..backend import Array, to_host
 from ..checks import limits
 from ..jobs.answers import Answers
-from ..jobs.data import Data
+from ..jobs.data import TaskData
 from ..jobs.job import Job
 from .base import checked_l1_ratio, number_list, output_dtype, parsed
 from .choice import checked_rule, within_one_standard_error
@@ -90,7 +90,7 @@ class CrossValidated(Search, LeastSquares):
 
 
 def _errors(
-    job: Job, data: Data, fold: Fold, answers: Answers, numbers: Array, measure: Errors, targets: Array
+    job: Job, data: TaskData, fold: Fold, answers: Answers, numbers: Array, measure: Errors, targets: Array
 ) -> Array:
     """The mean held-out errors of some problems."""
     counted = fold.test_weights > 0

@@ -141,7 +141,7 @@ class Scoring:
 
 def _area_under_curve(name: str, z: Array, codes: Array, weights: Array | None) -> float:
     """scikit-learn's scores for several classes, over those that have weight. Its own need every class."""
-    chances, weights = softmax(z, axis=1), np.ones(len(z)) if weights is None else weights
+    probabilities, weights = softmax(z, axis=1), np.ones(len(z)) if weights is None else weights
     totals = np.bincount(codes, weights)
     (present,) = totals.nonzero()
     if len(present) < 2:
@@ -153,7 +153,7 @@ def _area_under_curve(name: str, z: Array, codes: Array, weights: Array | None) 
     else:
         contests = [(k, weights > 0, totals[k]) for k in present]
     areas = [
-        roc_auc_score(codes[rows] == k, chances[rows, k], sample_weight=weights[rows])
+        roc_auc_score(codes[rows] == k, probabilities[rows, k], sample_weight=weights[rows])
         for k, rows, _ in contests
     ]
     return float(np.average(areas, weights=[size for *_, size in contests] if "weighted" in name else None))

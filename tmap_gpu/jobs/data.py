@@ -8,22 +8,22 @@ from typing import NamedTuple, TypeAlias
 from ..backend import Array, slices, total
 
 #: Gives a float64 row on the working device for each task of a slice, or one row for them all.
-Rows: TypeAlias = Callable[[slice], Array]
+TaskRows: TypeAlias = Callable[[slice], Array]
 
 # Entries of the weights that are averaged at a time.
 AVERAGED_ENTRIES = 2**20
 
 
-def shared(row: Array) -> Rows:
+def for_all_tasks(row: Array) -> TaskRows:
     return lambda _: row
 
 
-class Data(NamedTuple):
+class TaskData(NamedTuple):
     size: int
-    targets: Rows
-    weights: Rows | None
-    penalty_weights: Rows | None
-    offsets: Rows | None
+    targets: TaskRows
+    weights: TaskRows | None
+    penalty_weights: TaskRows | None
+    offsets: TaskRows | None
     #: Whether the tasks differ in their row weights, and in their targets.
     reweighted: bool = False
     retargeted: bool = False
@@ -35,9 +35,9 @@ class Data(NamedTuple):
         parts = (self.weights(part) for part in slices(self.size, AVERAGED_ENTRIES // m))
         return sum((rows / total(rows)).sum(axis=0, keepdims=True) for rows in parts) * (m / self.size)
 
-    def only(self, task: int) -> Data:
+    def only(self, task: int) -> TaskData:
         part = slice(task, task + 1)
         weights, penalty_weights, offsets = (
-            rows and shared(rows(part)) for rows in (self.weights, self.penalty_weights, self.offsets)
+            rows and for_all_tasks(rows(part)) for rows in (self.weights, self.penalty_weights, self.offsets)
         )
-        return Data(1, shared(self.targets(part)), weights, penalty_weights, offsets)
+        return TaskData(1, for_all_tasks(self.targets(part)), weights, penalty_weights, offsets)

@@ -28,10 +28,10 @@ from ..checks import limits
 from ..checks.caller import caller
 from ..losses import Multinomial, as_loss
 from ..matrices.placement import place, recognise
-from ..matrices.repeated import ClassMatrix
+from ..matrices.repeated import RepeatedMatrix
 from ..options import Options
 from ..penalties.term import Bounds
-from .data import Data, Rows, shared
+from .data import TaskData, TaskRows, for_all_tasks
 from .job import Job
 
 DEFAULT_OPTIONS = Options()
@@ -132,13 +132,13 @@ def _rows(
     device: Device,
     check: Callable[[Array], Array],
     many: bool,
-) -> tuple[Rows | None, int]:
+) -> tuple[TaskRows | None, int]:
     """An argument with a column for each task or one for all, and the number of its columns."""
     if value is None:
         return None, 1
     array = checks.real_array(value, name)
     if array.ndim != 2 or array.shape[1] == 1:
-        return shared(check(checks.vector(array, name, length, counted, device))[None]), 1
+        return for_all_tasks(check(checks.vector(array, name, length, counted, device))[None]), 1
     if not many:
         remedy = caller().for_many_columns
         raise ValueError(f"{name} must be a vector or a single column, but has shape {array.shape}{remedy}")
@@ -167,7 +167,7 @@ def _rows(
 
 def checked_offsets(
     offset: Any, classes: int, length: int, counted: str, device: Device, many: bool
-) -> tuple[Rows | None, int]:
+) -> tuple[TaskRows | None, int]:
     """`_rows` for the offset, or for one number. If there are classes, its columns are theirs."""
     check = partial(checks.require_finite, name="offset")
     if offset is not None and not (offset := checks.real_array(offset, "offset")).ndim:
@@ -177,7 +177,7 @@ def checked_offsets(
         return rows, width
     if width not in (1, classes):
         raise ValueError(f"offset has {width} columns, but there are {classes} classes")
-    return shared(device.xp.tile(rows(slice(0, width)).reshape(1, -1), classes // width)), 1
+    return for_all_tasks(device.xp.tile(rows(slice(0, width)).reshape(1, -1), classes // width)), 1
 
 
 @contextmanager
@@ -200,7 +200,7 @@ def job(
     options: Options | None = None,
     many: bool = False,
     dtype: Any = None,
-) -> Iterator[tuple[Job, Data]]:
+) -> Iterator[tuple[Job, TaskData]]:
     """Yield a job on A and its data, with the working device current.
 
     If `many`, b, the weights and the offset may have a column for each task. `dtype` is that of the
@@ -240,12 +240,12 @@ def job(
         (targets, labellings), (weights, weightings), (penalties, _), (offsets, _) = found.values()
         assert targets is not None
         size = checks.common_count({name: width for name, (_, width) in found.items()})
-        data = Data(size, targets, weights, penalties, offsets, weightings > 1, labellings > 1)
+        data = TaskData(size, targets, weights, penalties, offsets, weightings > 1, labellings > 1)
         bounds, matrix = checked_bounds(bounds, positive, *wide, dtype), place(source, target, dtype)
-        matrix = ClassMatrix(matrix, classes) if isinstance(loss, Multinomial) else matrix
+        matrix = RepeatedMatrix(matrix, classes) if isinstance(loss, Multinomial) else matrix
         settings = {
             "intercept": intercept,
-            "bounds": bounds and Bounds(*map(matrix.for_each_class, bounds)),
+            "bounds": bounds and Bounds(*map(matrix.for_each_output, bounds)),
             "standardize": standardize,
             "dtype": dtype,
             "options": options,

@@ -11,22 +11,22 @@ import numpy as np
 
 from ..algorithm.driver import Outcome, Solver, Start
 from ..algorithm.monitor import Monitor
-from ..algorithm.rules import History, rules_for
+from ..algorithm.rules import CGHistory, rules_for
 from ..algorithm.stopping import Tolerance
 from ..backend import Array, Device, all_true, read, total
-from ..losses import Family
+from ..losses import Loss
 from ..losses.multinomial_fit import ClassFit
 from ..losses.separable import DataFit
 from ..matrices.base import Matrix
 from ..models.tasks import Tasks
 from ..problems.regression import Regression
-from ..problems.shared import Workspace
+from ..problems.shared import SharedState
 from ..problems.start import worthwhile_start
 from ..result import Status
 from ..working_set.norms import standard_deviations
 from . import schedule, sizing
 from .answers import Answers
-from .data import Data, Rows
+from .data import TaskData, TaskRows
 from .waves import Waves
 
 # Under columns that are centred and scaled for other row weights, a problem gets this many iterations.
@@ -40,19 +40,19 @@ class Job:
         matrix: Matrix,
         home: Device,
         weights: Array | None,
-        loss: Family,
+        loss: Loss,
         tolerance: Tolerance,
         max_iter: int,
         *,
         standardize: bool,
         **settings: Any,
     ) -> None:
-        """A came from `home`. `weights` and `settings` are those of `Workspace`."""
+        """A came from `home`. `weights` and `settings` are those of `SharedState`."""
         self.matrix, self.home, self.device, self.loss = matrix, home, matrix.device, loss
         self.tolerance, self.max_iter, self._settings = tolerance, max_iter, settings
         self._standardize, self._weights = standardize, weights
-        self.space = Workspace(matrix, weights, **settings)
-        self.history = History()
+        self.shared = SharedState(matrix, weights, **settings)
+        self.history = CGHistory()
 
     @cached_property
     def total_weight(self) -> float:
@@ -60,35 +60,41 @@ class Job:
         with self.device.current():
             return self.matrix.single.shape[0] if self._weights is None else read(total(self._weights))[0]
 
-    def gamma_max(self, data: Data, l2: float) -> float:
+    def gamma_max(self, data: TaskData, l2: float) -> float:
         """For the one task of `data`."""
         self._begin(data, slice(0, 1))
-        problem = Regression(self.space, np.int64(0), np.float64(l2))
+        problem = Regression(self.shared, np.int64(0), np.float64(l2))
         self.solver(problem, cold=True)
         return float(problem.gamma_max())
 
     def solve_one(
-        self, data: Data, gamma: float, l2: float, x0: Array | None, monitor: Monitor | None
+        self, data: TaskData, gamma: float, l2: float, x0: Array | None, monitor: Monitor | None
     ) -> Outcome:
         self._begin(data, slice(0, 1))
         if self._whole(1):
-            self.space.take_whole(l2, without_rows=False)
+            self.shared.take_whole(l2, without_rows=False)
         penalties = np.float64(gamma), np.float64(l2)
         start = self.given_start(x0, *penalties)
-        problem = Regression(self.space, np.int64(0), penalties[1], start)
+        problem = Regression(self.shared, np.int64(0), penalties[1], start)
         (outcome,) = self.solver(problem, cold=start is None, monitor=monitor).run(
             penalties[0], Start.FAR if start is None else Start.UNKNOWN
         )
         return outcome
 
     def solve(
-        self, data: Data, gammas: Array, l2s: Array, *, starts: Rows | None = None, progress: bool = False
+        self,
+        data: TaskData,
+        gammas: Array,
+        l2s: Array,
+        *,
+        starts: TaskRows | None = None,
+        progress: bool = False,
     ) -> Answers:
         """Solve for penalties laid out as (task, path, point). `starts` are for tasks of one problem each."""
-        answers = Answers(gammas, self.matrix, self.space.dtype, self.tolerance)
+        answers = Answers(gammas, self.matrix, self.shared.dtype, self.tolerance)
         order = np.lexsort((-l2s, -gammas), axis=-1)
         numbers = order + gammas.shape[2] * np.arange(gammas[..., 0].size).reshape(*gammas.shape[:2], 1)
-        self.history = History()
+        self.history = CGHistory()
         with _bar(gammas.size, progress) as advance:
             small = gammas.shape[2] > 1 and sizing.in_small_batches(
                 self.matrix, quadratic=self.loss.quadratic
@@ -100,9 +106,9 @@ class Job:
             self._retry_alone(data, answers, l2s.ravel())
         return answers
 
-    def _chunks(self, data: Data, shape: tuple[int, ...], l2: float) -> Iterator[slice]:
+    def _chunks(self, data: TaskData, shape: tuple[int, ...], l2: float) -> Iterator[slice]:
         """Yield the tasks that go together, with the workspace turned to them."""
-        matrix, space, (count, paths, points) = self.matrix, self.space, shape
+        matrix, shared, (count, paths, points) = self.matrix, self.shared, shape
         most, first, width = sizing.most_problems(matrix, with_rows=True), 0, None
         whole = self._whole(count * paths * points)
         several = count * paths * points >= sizing.WHOLE_PROBLEMS
@@ -130,48 +136,48 @@ class Job:
                 data, part, paths * points * (part.stop - first if data.reweighted else count - first)
             )
             if whole:
-                space.take_whole(l2, without_rows=several and self.tolerance.residual is None)
+                shared.take_whole(l2, without_rows=several and self.tolerance.residual is None)
             yield part
-            width, first = width or max(1, len(space.block)), part.stop
+            width, first = width or max(1, len(shared.working_set)), part.stop
 
     def _whole(self, problems: int) -> bool:
         worth = sizing.worth_taking_whole(self.matrix, problems, quadratic=self.loss.quadratic)
-        return self.space.whole or (self.space.options.working_set and worth)
+        return self.shared.whole or (self.shared.options.working_set and worth)
 
-    def _begin(self, data: Data, part: slice, solves: int = 1) -> None:
+    def _begin(self, data: TaskData, part: slice, solves: int = 1) -> None:
         weights, penalty_weights, offsets = (
             rows and rows(part) for rows in (data.weights, data.penalty_weights, data.offsets)
         )
-        matrix, spreads = self.matrix, None
+        matrix, stds = self.matrix, None
         kind: Any = ClassFit if matrix.classes > 1 else DataFit
-        fit = kind(self.loss, data.targets(part), weights, offsets, intercept=self.space.block.center)
+        fit = kind(self.loss, data.targets(part), weights, offsets, intercept=self.shared.working_set.center)
         if self._standardize:
-            spreads = standard_deviations(matrix.single, weights) if data.reweighted else self._spreads
-        per_column = map(matrix.for_each_class, (penalty_weights, spreads))
-        self.space.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
-        if spreads is not None and not all_true(self.device.xp.isfinite(spreads)):
-            self.space.refuse(spreads)
+            stds = standard_deviations(matrix.single, weights) if data.reweighted else self._stds
+        per_column = map(matrix.for_each_output, (penalty_weights, stds))
+        self.shared.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
+        if stds is not None and not all_true(self.device.xp.isfinite(stds)):
+            self.shared.refuse(stds)
 
     @cached_property
-    def _spreads(self) -> Array:
+    def _stds(self) -> Array:
         return standard_deviations(self.matrix.single, self._weights)
 
     def given_start(self, x0: Array | None, gamma: Array, l2: Array) -> tuple[Array, Array] | None:
-        keep_worse = rules_for(self.space.options).keeps_any_start
-        return None if x0 is None else worthwhile_start(self.space, x0, gamma, l2, keep_worse=keep_worse)
+        keep_worse = rules_for(self.shared.options).keeps_any_start
+        return None if x0 is None else worthwhile_start(self.shared, x0, gamma, l2, keep_worse=keep_worse)
 
     def solver(
         self, problem: Regression, *, cold: bool, c: Array | None = None, monitor: Monitor | None = None
     ) -> Solver:
-        most = min(self.max_iter, SHARED_ITERATIONS) if self.space.tasks.reweighted else self.max_iter
+        most = min(self.max_iter, SHARED_ITERATIONS) if self.shared.tasks.reweighted else self.max_iter
         solver = Solver(
-            problem, self.tolerance, rules_for(self.space.options, c, self.history), most, monitor
+            problem, self.tolerance, rules_for(self.shared.options, c, self.history), most, monitor
         )
-        if cold and self.space.tasks.unpenalised is not None:
+        if cold and self.shared.tasks.unpenalised is not None:
             solver.fit_unpenalised()
         return solver
 
-    def _retry_alone(self, data: Data, answers: Answers, l2s: Array) -> None:
+    def _retry_alone(self, data: TaskData, answers: Answers, l2s: Array) -> None:
         unfinished = (answers.status != Status.CONVERGED) & (answers.n_iter < self.max_iter)
         for number in np.flatnonzero(unfinished).tolist():
             own, used = data.only(number // (len(l2s) // data.size)), int(answers.n_iter[number])

@@ -16,7 +16,7 @@ import numpy as np
 from ..backend import Array
 
 # The points that are solved in turn are about this factor apart, or this many places at most.
-SPINE_FACTOR, SPINE_STRIDE = 6.0, 50
+COARSE_FACTOR, COARSE_STRIDE = 6.0, 50
 # A wave usually makes the solved points this many times denser.
 REFINEMENT = 5
 
@@ -35,25 +35,28 @@ def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iter
     If `local`, each stretch is filled in before the next is begun, while the working set suits it.
     If `tiny`, a wave's fixed cost outweighs its arithmetic, and the first has several points from zero.
     """
-    spine = [0]
+    coarse = [0]
     for place in range(1, len(strengths)):
-        far = strengths[place] * SPINE_FACTOR <= strengths[spine[-1]] > 0 or place - spine[-1] >= SPINE_STRIDE
+        far = (
+            strengths[place] * COARSE_FACTOR <= strengths[coarse[-1]] > 0
+            or place - coarse[-1] >= COARSE_STRIDE
+        )
         if far or place == len(strengths) - 1:
-            spine.append(place)
+            coarse.append(place)
     if tiny:
         solved = np.union1d(
-            np.arange(0, len(strengths), REFINEMENT if len(strengths) > 4 * REFINEMENT else 1), spine[-1:]
+            np.arange(0, len(strengths), REFINEMENT if len(strengths) > 4 * REFINEMENT else 1), coarse[-1:]
         )
         yield Wave(solved)
         yield from _filling(solved, refinement)
         return
     yield Wave(np.array([0]))
-    for previous, place in pairwise(spine):
+    for previous, place in pairwise(coarse):
         yield Wave(np.array([place]), np.array([previous]))
         if local:
             yield from _filling(np.array([previous, place]), refinement)
     if not local:
-        yield from _filling(np.array(spine), refinement)
+        yield from _filling(np.array(coarse), refinement)
 
 
 def _filling(solved: Array, refinement: int) -> Iterator[Wave]:

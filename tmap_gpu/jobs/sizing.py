@@ -97,10 +97,10 @@ def tasks_per_batch(
     def cost(tasks: int) -> float:
         problems = tasks * each
         columns = min(n, width * (1 + (tasks - 1) * (NOVELTY if same_targets else 1.0)))
-        block = per_column * columns * min(problems, GEMM_START + 2 * problems / GEMM_SPEED)
+        working_set = per_column * columns * min(problems, GEMM_START + 2 * problems / GEMM_SPEED)
         passes = (PASSES if matrix.has_columns else PRODUCTS) * matrix.batch_cost(problems)
-        block += own_grams * GRAM_COST / PRODUCTS * tasks * columns**2
+        working_set += own_grams * GRAM_COST / PRODUCTS * tasks * columns**2
         fixed = FIXED_STEPS * matrix.device.step_overhead
-        return (fixed + PRODUCTS * block + passes + COLUMN_COST * problems * columns) / tasks
+        return (fixed + PRODUCTS * working_set + passes + COLUMN_COST * problems * columns) / tasks
 
     return min({most, *(2**k for k in range(int(math.log2(most)) + 1))}, key=cost)

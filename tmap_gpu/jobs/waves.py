@@ -10,7 +10,7 @@ import numpy as np
 from ..algorithm.driver import Start
 from ..algorithm.planner import trim
 from ..backend import Array
-from ..backend.batch import as_column
+from ..backend.batch import as_per_problem
 from ..linear_solvers.direct import KEPT_ENTRIES
 from ..models.hessians import WIDE
 from ..problems.regression import Regression
@@ -34,18 +34,18 @@ class Waves:
 
     def solve(self, numbers: Array, x0: Array | None) -> None:
         """`numbers` are the problems', as (task, path, point) with each path's penalties falling."""
-        space, tasks = self.job.space, np.arange(len(numbers))[:, None, None]
+        shared, tasks = self.job.shared, np.arange(len(numbers))[:, None, None]
         strengths = (self.gammas + self.l2s)[numbers[0, 0]]
-        m, n = space.matrix.shape
-        tiny = space.whole and sizing.is_tiny(space.matrix)
-        local = not space.whole and sizing.fills_locally(space.matrix)
+        m, n = shared.matrix.shape
+        tiny = shared.whole and sizing.is_tiny(shared.matrix)
+        local = not shared.whole and sizing.fills_locally(shared.matrix)
         # Small batches gain little from long waves, and short ones give nearer starts.
-        refinement = min(space.matrix.lanes + 1, 3) if self.small else schedule.REFINEMENT
+        refinement = min(shared.matrix.lanes + 1, 3) if self.small else schedule.REFINEMENT
         for wave in schedule.waves(strengths, refinement, local=local, tiny=tiny):
             own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
             task = np.broadcast_to(tasks, (*numbers.shape[:2], len(wave.places))).ravel()
             # Problems with no penalty have no duality gap, and are judged in another way.
-            plain = ((self.gammas[own] == 0) | (not space.tasks.penalised)) & (self.l2s[own] == 0)
+            plain = ((self.gammas[own] == 0) | (not shared.tasks.penalised)) & (self.l2s[own] == 0)
             # On a wide matrix, only those with a ridge can be solved by the rows.
             kinds = plain + 2 * ((self.l2s[own] > 0) & (n >= WIDE * m))
             for (sort,) in ((kinds == kind).nonzero() for kind in range(3)):
@@ -56,34 +56,34 @@ class Waves:
                     )
 
     def _most(self, left: Array | None, right: Array | None) -> int:
-        space, nonzeros = self.job.space, self.answers.nonzeros
-        most = sizing.most_problems(space.matrix, with_rows=space.origin is None)
+        shared, nonzeros = self.job.shared, self.answers.nonzeros
+        most = sizing.most_problems(shared.matrix, with_rows=shared.origin is None)
         if self.small:
-            grown = 0 if left is None else schedule.SPINE_FACTOR * nonzeros[left].max()
+            grown = 0 if left is None else schedule.COARSE_FACTOR * nonzeros[left].max()
             expected = grown if right is None else nonzeros[right].max()
-            most = min(most, sizing.small_batch(space.matrix, expected))
+            most = min(most, sizing.small_batch(shared.matrix, expected))
         if right is None or not self.job.history.ill_conditioned:
             return most
         # These will be factored, and should all keep their matrices and factors.
-        support = max(1, min(int(nonzeros[right].max()), space.matrix.shape[0]))
+        support = max(1, min(int(nonzeros[right].max()), shared.matrix.shape[0]))
         return min(most, max(2, KEPT_ENTRIES // (2 * support**2)))
 
     def _batch(
         self, own: Array, task: Array, left: Array | None, right: Array | None, x0: Array | None
     ) -> None:
         job, answers = self.job, self.answers
-        gamma, l2, c = as_column(self.gammas[own]), as_column(self.l2s[own]), None
+        gamma, l2, c = as_per_problem(self.gammas[own]), as_per_problem(self.l2s[own]), None
         if left is None:
             start = job.given_start(x0, gamma, l2)
         else:
             columns, values = answers.dense(left if right is None else np.concatenate([left, right]))
-            c = as_column(answers.c[left])
+            c = as_per_problem(answers.c[left])
             if right is not None:
                 ends, share = np.split(values, 2), self._share(own, left, right)
                 # Other losses gain nothing by thinning, and some could overflow at such a start.
                 values = between(ends[0], ends[1], share, thin=job.loss.quadratic)
             start = job.device.put(columns), job.device.put(values)
-        problem = Regression(job.space, as_column(task), l2, start)
+        problem = Regression(job.shared, as_per_problem(task), l2, start)
         if self._jumped and right is not None:
             # This start spans the whole stretch, so it has the columns that later batches will need.
             trim(problem, gamma)
@@ -94,7 +94,7 @@ class Waves:
         for outcome in solver.run(gamma, known):
             answers.record(own[outcome.places], outcome)
             self.advance(len(outcome.places))
-        job.space.solves -= len(own)
+        job.shared.solves -= len(own)
 
     def _share(self, own: Array, left: Array, right: Array) -> Array:
         """How far each problem lies from its left neighbour to its right: by gamma, or failing that by l2."""

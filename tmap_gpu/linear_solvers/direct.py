@@ -32,12 +32,12 @@ def damped_ridge(ridge: Array, mu: Array) -> Array:
     return ridge + mu * (AMPLE_RIDGE * mu > ridge)
 
 
-class Stacked(Batched):
+class StackedSystems(Batched):
     """Small systems, solved together. Coordinates that are held, or are padding, get rows of the identity."""
 
     def __init__(self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array) -> None:
         self.sizes = sizes
-        self.matrices, self.rhs = add_to_diagonal(hessian.stack(), device_of(rhs).column(mu)), rhs
+        self.matrices, self.rhs = add_to_diagonal(hessian.stack(), device_of(rhs).send(mu)), rhs
 
     def apply(self, v: Array) -> Array:
         return (v[:, None, :] @ self.matrices)[:, 0]
@@ -70,7 +70,7 @@ class Stacked(Batched):
             size = 2 * size // 3
 
 
-class OneByOne(Batched):
+class SeparateSystems(Batched):
     """Larger systems, each factored at its own size: on its first `sizes` entries, or where `scattered`."""
 
     def __init__(
@@ -86,7 +86,7 @@ class OneByOne(Batched):
             return systems[0].apply(v)
         own = len(v) * (size**2 / 2 + device_of(v).step_overhead / 5)
         if not all(systems) or own > self.hessian.costs(size)[0] + device_of(v).step_overhead:
-            return self.hessian.apply(v) + device_of(v).column(self.mu) * v
+            return self.hessian.apply(v) + device_of(v).send(self.mu) * v
         out = namespace(v).zeros(v.shape)
         for k, system in enumerate(systems):
             out[k][system.entries] = system.apply(v[k][system.entries])
@@ -109,15 +109,15 @@ class OneByOne(Batched):
             out[k][own] = solution
         return out
 
-    def _factor(self, k: int, size: int, mu: float) -> Factored:
+    def _factor(self, k: int, size: int, mu: float) -> FactoredSystem:
         own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]
-        system = Factored(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
+        system = FactoredSystem(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
         if self._room > 0:
             self._systems[k, 0], self._room = system, self._room - 2 * size**2
         return system
 
 
-class Factored:
+class FactoredSystem:
     """One system, on some `entries` of its problem's row."""
 
     def __init__(self, matrix: Array, rhs: Array, entries: Any = None) -> None:

@@ -26,7 +26,7 @@ MOST_PAIRS, SHARE = 120, 0.15
 COMMON = 0.5
 
 
-class Memory:
+class LBFGS:
     def __init__(self) -> None:
         #: The coordinates, as columns of A.
         self._names = np.full(1, -1)

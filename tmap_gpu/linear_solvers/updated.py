@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from .. import kernels
-from ..backend import Array, Device, device_of, slices, times_by_group
-from ..backend.batch import Batched, Subset
+from ..backend import Array, Device, device_of, slices, times_own_matrix
+from ..backend.batch import Batched, CoordinateSubset
 from ..kernels.threads import threads_for
 from ..problems.base import Hessian, Submatrices
 from .direct import KEPT_ENTRIES, damped_ridge
@@ -24,7 +24,7 @@ LONGEST_CALL = 2e9
 HEADROOM = 1.25
 
 
-class Updated(Batched):
+class UpdatedFactors(Batched):
     """Like the classes of `direct`."""
 
     def __init__(self, hessians: Submatrices, mu: Array, rhs: Array) -> None:
@@ -42,7 +42,7 @@ class Updated(Batched):
         self._shifts = (mu if ridge is None else damped_ridge(ridge, mu)) + np.zeros(rhs.shape)
 
     @classmethod
-    def of(cls, hessian: Hessian, mu: Array, rhs: Array) -> Updated | None:
+    def of(cls, hessian: Hessian, mu: Array, rhs: Array) -> UpdatedFactors | None:
         """None if the kernels are missing, or the matrices would be too large."""
         problems, size = rhs.shape
         if not cls.handles(device_of(rhs)):
@@ -52,7 +52,7 @@ class Updated(Batched):
         if (problems - 1) * size**2 > KEPT_ENTRIES:
             return None
         matrices = hessian.stack() if problems > 1 else hessian.matrix(0, slice(None))[None]
-        places, whole = np.arange(problems)[:, None], Subset(None, size)
+        places, whole = np.arange(problems)[:, None], CoordinateSubset(None, size)
         return cls(
             Submatrices(np.ascontiguousarray(matrices), places, whole, None, places, problems, {}), mu, rhs
         )
@@ -67,7 +67,7 @@ class Updated(Batched):
         return work / threads_for(work)
 
     def apply(self, v: Array) -> Array:
-        product = times_by_group(self._subset.spread(v), self._factors.matrices, self._groups[:, 0])
+        product = times_own_matrix(self._subset.spread(v), self._factors.matrices, self._groups[:, 0])
         return self._subset.pick(product)[0] + self._shifts * v
 
     def solve(self, mask: Array | None, guess: Array | None) -> Array | None:

@@ -24,12 +24,12 @@ from ..backend import (
     slices,
     total,
 )
-from ..backend.batch import Batched, Some, anywhere
+from ..backend.batch import Batched, ProblemSubset, anywhere
 from ..kernels.threads import threads_for
 from ..matrices.base import GEMM_SPEED
-from ..problems.base import RowForm
+from ..problems.base import LowRankForm
 from .direct import KEPT_ENTRIES, damped_ridge
-from .updated import Updated
+from .updated import UpdatedFactors
 
 # r - B' y cancels if D is tiny, so the relative residual must be below this.
 ACCURACY = 1e-4
@@ -41,20 +41,20 @@ NEW_SHARE = 0.1
 COPYING_COST, PRODUCT_COST = 5.0, 8.0
 
 
-class ByRows(Batched):
+class Woodbury(Batched):
     """Like the classes of `direct`. `solve` also returns None if a solution is not accurate."""
 
-    def __init__(self, form: RowForm, mu: Array, rhs: Array) -> None:
+    def __init__(self, form: LowRankForm, mu: Array, rhs: Array) -> None:
         self.form, self.rhs = form, rhs
-        self.diagonal = damped_ridge(form.ridge, device_of(rhs).column(mu))
+        self.diagonal = damped_ridge(form.ridge, device_of(rhs).send(mu))
 
     @staticmethod
     def cost(rank: int, size: int, problems: int, device: Device) -> float:
         # A system's products with B share their readings of it with up to three others.
         products = PRODUCT_COST * rank * size / min(problems, 4)
         forming = rank**2 * (NEW_SHARE * size / GEMM_SPEED + COPYING_COST) + products
-        fixed = (COMPILED_STEPS if Updated.handles(device) else LIBRARY_STEPS) * device.step_overhead
-        return problems * (forming + fixed) + Updated.cost(rank, problems)
+        fixed = (COMPILED_STEPS if UpdatedFactors.handles(device) else LIBRARY_STEPS) * device.step_overhead
+        return problems * (forming + fixed) + UpdatedFactors.cost(rank, problems)
 
     def apply(self, v: Array) -> Array:
         weights, z = self.form.weights, self._times(v)
@@ -68,7 +68,7 @@ class ByRows(Batched):
         most = max(1, KEPT_ENTRIES // (2 * self.form.weights.shape[1] ** 2))
         if problems <= most:
             return self._solve(mask, guess)
-        for some in (Some(np.arange(problems)[part], problems) for part in slices(problems, most)):
+        for some in (ProblemSubset(np.arange(problems)[part], problems) for part in slices(problems, most)):
             if (solution := some.of(self)._solve(*some.of((mask, guess)))) is None:
                 return None
             solutions.append(solution)
@@ -80,7 +80,7 @@ class ByRows(Batched):
         rhs = (self.rhs if held is None else self.rhs - self.apply(held)) * unknown
         # In this unit D is the same for all problems, so their matrices differ by a few columns only.
         inverse = unknown * form.unit / self.diagonal
-        cores = form.block.row_grams(form.subset.spread(inverse))
+        cores = form.working_set.row_grams(form.subset.spread(inverse))
         solver = _solver(cores, form.unit / form.weights)
         if (y := solver(self._times(inverse * rhs))) is None:
             return None
@@ -93,10 +93,10 @@ class ByRows(Batched):
         return found if held is None else found + held
 
     def _times(self, v: Array) -> Array:
-        return self.form.block.matvec(self.form.subset.spread(v))
+        return self.form.working_set.matvec(self.form.subset.spread(v))
 
     def _transposed_times(self, y: Array) -> Array:
-        return self.form.subset.pick(self.form.block.rmatvec(y))[0]
+        return self.form.subset.pick(self.form.working_set.rmatvec(y))[0]
 
 
 def _solver(cores: Array, shifts: Array) -> Callable[[Array], Array | None]:
@@ -104,9 +104,9 @@ def _solver(cores: Array, shifts: Array) -> Callable[[Array], Array | None]:
     xp, (problems, m, _) = namespace(cores), cores.shape
     shifts = xp.broadcast_to(shifts, (problems, m))
     finite = shifts < np.inf
-    if Updated.handles(device_of(cores)):
+    if UpdatedFactors.handles(device_of(cores)):
         factors, places = kernels.compiled.Factors(cores, problems, m), np.arange(problems)
-        threads = threads_for(2 * Updated.cost(m, problems))
+        threads = threads_for(2 * UpdatedFactors.cost(m, problems))
 
         def solve(rhs: Array) -> Array | None:
             solution, solved = factors.solve(places, places, None, shifts, rhs, finite, None, threads)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .base import Family, Loss
+from .base import Loss, SeparableLoss
 from .logistic import Logistic, softplus
 from .multinomial import Multinomial
 from .rates import LogLinked, Poisson, Tweedie
@@ -14,18 +14,18 @@ from .residuals import Huber, Squared
 from .user import UserLoss
 
 __all__ = [
-    "Family",
     "Huber",
     "LogLinked",
     "Logistic",
     "Loss",
     "Multinomial",
+    "SeparableLoss",
     "Tweedie",
     "as_loss",
     "softplus",
 ]
 
-NAMED: dict[str, Callable[[], Family]] = {
+NAMED: dict[str, Callable[[], Loss]] = {
     "squared": Squared,
     "logistic": Logistic,
     "poisson": Poisson,
@@ -35,13 +35,13 @@ NAMED: dict[str, Callable[[], Family]] = {
 }
 
 
-def as_loss(loss: Any) -> Family:
+def as_loss(loss: Any) -> Loss:
     names = ", ".join(map(repr, NAMED))
     if isinstance(loss, str):
         if loss not in NAMED:
             raise ValueError(f"loss must be one of {names} or a loss object, not {loss!r}")
         return NAMED[loss]()
-    if isinstance(loss, Family):
+    if isinstance(loss, Loss):
         return loss
     for method in ("value", "derivative", "curvature"):
         if not callable(getattr(loss, method, None)):

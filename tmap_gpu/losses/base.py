@@ -14,7 +14,7 @@ from ..checks.caller import caller
 TARGET_RANGE = (1e-140, 1e140)
 
 
-class Family:
+class Loss:
     """What is asked of a loss whether a row has one prediction or several."""
 
     #: Whether rows are averaged, not summed.
@@ -45,7 +45,7 @@ class Family:
         return self, b
 
 
-class Loss(Family, ABC):
+class SeparableLoss(Loss, ABC):
     """A loss of one prediction for each row. Its methods work entry by entry."""
 
     def expected(self, z: Array) -> Array:
@@ -74,7 +74,7 @@ class Loss(Family, ABC):
         """For a loss with straight parts, a curvature to damp with there."""
         raise NotImplementedError
 
-    def smoothed(self, factor: float) -> Loss:
+    def smoothed(self, factor: float) -> SeparableLoss:
         """For a loss with straight parts: one with their slopes, and a curved part this much wider."""
         raise NotImplementedError
 

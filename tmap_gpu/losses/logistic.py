@@ -6,17 +6,17 @@ import numpy as np
 
 from ..backend import Array, Traceable, count, fetch, fused, namespace
 from ..checks.caller import caller
-from .base import Loss
+from .base import SeparableLoss
 from .rates import Poisson
 
 # From this length on, the time of NumPy's calls is that of their arithmetic.
 LONG_VECTOR = 1000
 
 
-class Logistic(Loss, Traceable):
+class Logistic(SeparableLoss, Traceable):
     mean = self_concordant = True
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[SeparableLoss, Array]:
         kinds = _count_labels(b, None if active is True else active)
         not_signs, not_bits, not_shares, positives, negatives = fetch(*kinds)
         xp, name, labelled = namespace(b), caller().targets, np.all((not_signs == 0) | (not_bits == 0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, count, device_of, fetch, largest, namespace, read, to_host
 from ..checks.caller import caller
-from .base import Family
+from .base import Loss
 from .logistic import Logistic
 
 # A step that moves no difference of two logits further than this is short.
@@ -16,13 +16,13 @@ SHORT_STEP = 10.0
 
 
 class Softmax(NamedTuple):
-    chances: Array
+    probabilities: Array
     #: For each row: the chance of a wrong class, and the loss. Both keep their accuracy near zero.
     miss: Array
     value: Array
 
 
-class Multinomial(Family):
+class Multinomial(Loss):
     mean = True
 
     def __init__(self, classes: int = 0) -> None:
@@ -75,19 +75,22 @@ class Multinomial(Family):
     def tilted(self, here: Softmax, step: Array, own: Array, others: Array) -> Softmax:
         """The softmax after a short step that is the same in every row."""
         xp, step = namespace(step), step[:, None, :]
-        chances = here.chances * xp.exp(step).transpose(0, 2, 1)
-        chances /= chances.sum(axis=1, keepdims=True)
-        miss = over_classes(chances, others)
+        probabilities = here.probabilities * xp.exp(step).transpose(0, 2, 1)
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        miss = over_classes(probabilities, others)
         value = (
             here.value
-            + (xp.log1p(xp.expm1(step) @ here.chances) - step @ xp.broadcast_to(own, chances.shape))[:, 0]
+            + (
+                xp.log1p(xp.expm1(step) @ here.probabilities)
+                - step @ xp.broadcast_to(own, probabilities.shape)
+            )[:, 0]
         )
-        return Softmax(chances, miss, xp.where(miss[:, 0] < 0.5, -xp.log1p(-miss[:, 0]), value))
+        return Softmax(probabilities, miss, xp.where(miss[:, 0] < 0.5, -xp.log1p(-miss[:, 0]), value))
 
     def change(self, here: Softmax, z: Array, dz: Array, own: Array) -> Array:
         """The change of each row's loss, accurate even when it is tiny."""
         xp, step = namespace(dz), dz - over_classes(dz, own)
-        near = xp.log1p(over_classes(here.chances, xp.expm1(step)))[:, 0]
+        near = xp.log1p(over_classes(here.probabilities, xp.expm1(step)))[:, 0]
         if read(largest(abs(step).reshape(-1)))[0] <= SHORT_STEP:
             return near
         # A long step would overflow or cancel above, and is safe to subtract.

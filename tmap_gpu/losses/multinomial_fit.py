@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import EPS, Array, device_of, dot, largest, namespace, to_host, total
-from ..backend.batch import as_column
+from ..backend.batch import as_per_problem
 from .multinomial import Multinomial, Softmax, over_classes
 from .separable import DataFit, Sizes
 
@@ -29,7 +29,7 @@ BARRED, FAR_BELOW = -1e100, 40.0
 
 
 class ClassRows(NamedTuple):
-    """`Rows`, whose curvatures are the diagonals of the rows' Hessians, and more."""
+    """`Predictions`, whose curvatures are the diagonals of the rows' Hessians, and more."""
 
     z: Array
     intercept: Array
@@ -44,13 +44,13 @@ class ClassRows(NamedTuple):
 
     def bend(self, dz: Array) -> Array:
         """Each row's Hessian times dz, which is overwritten."""
-        dz -= over_classes(self.softmax.chances, dz)
+        dz -= over_classes(self.softmax.probabilities, dz)
         dz *= self.weighted
         return dz
 
     def shift(self, dz: Array) -> Array:
         """To first order, how the best intercepts move under a step dz."""
-        centred = dz - over_classes(self.softmax.chances, dz)
+        centred = dz - over_classes(self.softmax.probabilities, dz)
         rows = dz.shape[2]
         pull = dot(self.weighted.reshape(-1, rows), centred.reshape(-1, rows))
         return -(self.inverse @ pull.reshape(len(dz), -1, 1))
@@ -103,7 +103,7 @@ class ClassFit(DataFit):
         extent = xp.maximum(self._by_class(abs(rows.z)) + abs(intercept) + 1, self._by_class(terms))
         # The rounding of a class's prediction reaches the others as far as that class is likely.
         extent = self._masked(extent)
-        extent = extent + over_classes(rows.softmax.chances, extent)
+        extent = extent + over_classes(rows.softmax.probabilities, extent)
         return rows.curvature * extent.reshape(terms.shape)
 
     def rows_at(self, product: Array, intercept: Array | None = None) -> Any:
@@ -150,7 +150,7 @@ class ClassFit(DataFit):
         here, shift = self.loss.tilted(here, device.put(step), self.b, self._others), device.put(shift + step)
         rows = self._evaluated(z + shift[:, :, None], intercept + shift, here)
         return rows._replace(
-            inverse=device.put(_intercept_inverse(coupling)), balanced=as_column(~going[:, 0])
+            inverse=device.put(_intercept_inverse(coupling)), balanced=as_per_problem(~going[:, 0])
         )
 
     def reported_intercept(self, rows: ClassRows, intercept: Array) -> Array:
@@ -165,8 +165,8 @@ class ClassFit(DataFit):
     def _imbalance(self, here: Softmax) -> tuple[Array, Array, Array]:
         """On the host: the intercepts' gradient, the size of its terms, and the chances' products."""
         xp, weights = namespace(here.miss), self._weigh(1.0 + 0.0 * here.miss)
-        weighted = here.chances * weights
-        coupling = weighted @ here.chances.transpose(0, 2, 1)
+        weighted = here.probabilities * weights
+        coupling = weighted @ here.probabilities.transpose(0, 2, 1)
         weighted *= self._others
         own = xp.broadcast_to(self.b, weighted.shape)
         sums = total(weighted), own @ (weights * here.miss).transpose(0, 2, 1)
@@ -174,9 +174,9 @@ class ClassFit(DataFit):
         return found[:, :, 0] - found[:, :, 1], found[:, :, 0] + found[:, :, 1], found[:, :, 2:]
 
     def _evaluated(self, z: Array, intercept: Array, here: Softmax) -> ClassRows:
-        weighted, missed = self._weigh(here.chances), self.b * self._weigh(here.miss)
+        weighted, missed = self._weigh(here.probabilities), self.b * self._weigh(here.miss)
         slope = weighted * self._others
-        curvature = slope + here.chances * (missed - slope)
+        curvature = slope + here.probabilities * (missed - slope)
         slope -= missed
         flat = (rows.reshape(len(z), -1) for rows in (z, slope, curvature))
         return ClassRows(next(flat), intercept, next(flat), next(flat), here, weighted)

@@ -9,16 +9,16 @@ import numpy as np
 from ..backend import Array, Traceable, any_true, count, fetch, namespace
 from ..checks import number
 from ..checks.caller import caller
-from .base import Loss
+from .base import SeparableLoss
 
 # Stands in for an exponent of zero: expm1(TINY * t) / TINY is t.
 TINY = 1e-100
 
 
-class LogLinked(Loss, Traceable):
+class LogLinked(SeparableLoss, Traceable):
     mean = self_concordant = True
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[SeparableLoss, Array]:
         name, kind = caller().targets, type(self).__name__
         if any_true(b < 0):
             raise ValueError(f"{name} has negative entries, but the {kind} loss needs counts or rates")
@@ -78,7 +78,7 @@ class Tweedie(LogLinked):
         if not 1 <= self.power <= 2:
             raise ValueError(f"power must be from 1 to 2, not {self.power:g}")
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[SeparableLoss, Array]:
         if self.power == 2 and any_true(b <= 0):
             raise ValueError(
                 f"{caller().targets} must be positive for the Gamma loss, which is Tweedie with power=2"

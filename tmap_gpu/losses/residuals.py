@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from ..backend import Array, Traceable, namespace
 from ..checks import number
-from .base import Loss
+from .base import SeparableLoss
 
 
-class Squared(Loss, Traceable):
+class Squared(SeparableLoss, Traceable):
     quadratic = True
 
     def value(self, z: Array, b: Array) -> Array:
@@ -29,7 +29,7 @@ class Squared(Loss, Traceable):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Huber(Loss, Traceable):
+class Huber(SeparableLoss, Traceable):
     """The Huber loss, summed over rows.
 
     With r = z - b it is ``r**2 / 2`` where ``|r| <= threshold``, and
@@ -62,7 +62,7 @@ class Huber(Loss, Traceable):
         distance = abs(z - b)
         return namespace(z).where(distance > self.threshold, self.threshold / distance, 0.0)
 
-    def smoothed(self, factor: float) -> Loss:
+    def smoothed(self, factor: float) -> SeparableLoss:
         return Scaled(Huber(threshold=factor * self.threshold), 1 / factor)
 
     def change(self, z: Array, dz: Array, b: Array) -> Array:
@@ -79,7 +79,7 @@ class Huber(Loss, Traceable):
 Huber.__module__ = "tmap_gpu"
 
 
-class Scaled(Loss, Traceable):
+class Scaled(SeparableLoss, Traceable):
     """A Huber loss times a positive number."""
 
     has_straight_parts = True

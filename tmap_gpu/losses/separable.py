@@ -31,7 +31,7 @@ from ..backend import (
     total,
 )
 from ..backend.batch import Batched, anywhere
-from . import Family, Loss
+from . import Loss, SeparableLoss
 
 # Doubling and bisection cross the range of float64 in fewer steps than this.
 MAX_INTERCEPT_STEPS = 4000
@@ -42,7 +42,7 @@ NEARLY_BALANCED = 1e-8
 SHORT_STEP = 0.03
 
 
-class Rows(NamedTuple):
+class Predictions(NamedTuple):
     """Predictions, with the weighted derivatives of the loss there."""
 
     z: Array
@@ -63,10 +63,10 @@ class Sizes(NamedTuple):
 
 
 class DataFit(Batched, Traceable):
-    loss: Loss
+    loss: SeparableLoss
 
     def __init__(
-        self, loss: Family, b: Array, weights: Array | None, offset: Array | None, *, intercept: bool
+        self, loss: Loss, b: Array, weights: Array | None, offset: Array | None, *, intercept: bool
     ) -> None:
         """b, the weights and the offset each have one row, or one for each problem."""
         if loss.quadratic and offset is not None:
@@ -79,12 +79,12 @@ class DataFit(Batched, Traceable):
         self.counted, mass, self.weights = np.float64(m), np.float64(m), weights
         if weights is not None:
             self.counted, mass = fetch(count(weights > 0), total(weights))
-            self.weights = weights / device_of(b).column(mass) if loss.mean else weights
+            self.weights = weights / device_of(b).send(mass) if loss.mean else weights
         #: The greatest rank that the Hessian can have.
         self.rank = self.counted
         #: The mean weight of a row.
         self.factor = (np.float64(1.0) if loss.mean else mass) / m
-        self._factor = device_of(b).column(self.factor)
+        self._factor = device_of(b).send(self.factor)
         self._any_idle = anywhere(self.counted < m)
 
     @property
@@ -97,7 +97,7 @@ class DataFit(Batched, Traceable):
         return self._sum(self._entrywise(self.loss.value, self._masked(z), self.b))
 
     @fused
-    def moved(self, rows: Rows, dz: Array, centring: Array | None) -> tuple[Array, Array, Array]:
+    def moved(self, rows: Predictions, dz: Array, centring: Array | None) -> tuple[Array, Array, Array]:
         """The change of the value under a step dz, and the new z and intercept.
 
         With `centring` weights the intercept moves too, as it would if they were the curvatures.
@@ -119,7 +119,7 @@ class DataFit(Batched, Traceable):
     def fenchel_gap(self, z: Array, shrink: Array) -> Array:
         return self._sum(self._entrywise(self.loss.fenchel_gap, self._masked(z), shrink, self.b))
 
-    def damped_curvature(self, rows: Rows, damping: Array, dual: Array | None) -> Array | None:
+    def damped_curvature(self, rows: Predictions, damping: Array, dual: Array | None) -> Array | None:
         """Curvatures for a Newton step. A loss with straight parts gets a share of its secant there.
 
         With all of it the step is that of iteratively reweighted least squares. `dual` holds the slopes that
@@ -128,10 +128,10 @@ class DataFit(Batched, Traceable):
         """
         if not self.loss.has_straight_parts:
             return rows.curvature
-        return self._with_secant(rows, device_of(rows.z).column(damping), dual)
+        return self._with_secant(rows, device_of(rows.z).send(damping), dual)
 
     @fused
-    def _with_secant(self, rows: Rows, damping: Array, dual: Array | None) -> Array:
+    def _with_secant(self, rows: Predictions, damping: Array, dual: Array | None) -> Array:
         xp, secant = namespace(rows.z), self._weigh(self.loss.secant(self._masked(rows.z), self.b))
         share = 1.0 if dual is None else xp.fmin(xp.maximum(1 - dual / rows.slope, damping), 1.0)
         return rows.curvature + share * secant
@@ -150,7 +150,7 @@ class DataFit(Batched, Traceable):
         return xp.exp(-total(self._weigh(logs)) / (self.m * self._factor))
 
     @fused
-    def summary(self, rows: Rows, walk: float, value: Array | None) -> tuple[Array, Sizes]:
+    def summary(self, rows: Predictions, walk: float, value: Array | None) -> tuple[Array, Sizes]:
         """The value, unless one is given, and the sizes. The squares of z count `walk` times."""
         z, intercept, slope, curvature = rows
         if self.weights is None:
@@ -165,7 +165,7 @@ class DataFit(Batched, Traceable):
             steepness**0.5, total(curvature) / self.m, squares
         )
 
-    def slope_errors(self, rows: Rows, terms: Array) -> Array:
+    def slope_errors(self, rows: Predictions, terms: Array) -> Array:
         """In units of rounding, how wrong the slopes are if A @ x is summed from terms of these sizes."""
         xp = namespace(terms)
         extent = xp.maximum(abs(rows.z) + abs(rows.intercept) + self.loss.mean, terms)
@@ -173,7 +173,7 @@ class DataFit(Batched, Traceable):
             extent if rows.curvature is None else xp.where(rows.curvature > 0, rows.curvature * extent, 0.0)
         )
 
-    def rows_at(self, product: Array, intercept: Array | None = None) -> Rows:
+    def rows_at(self, product: Array, intercept: Array | None = None) -> Predictions:
         """`rows` where A @ x is `product`, with a guess at the intercept."""
         z = product if self.offset is None else product + self.offset
         return (
@@ -182,13 +182,13 @@ class DataFit(Batched, Traceable):
             else self.rows(z + intercept, intercept)
         )
 
-    def rows(self, z: Array, intercept: Array) -> Rows:
+    def rows(self, z: Array, intercept: Array) -> Predictions:
         """Evaluate at predictions z, which include `intercept`, after moving that to its optimum."""
         if self.quadratic:
             return self._quadratic_rows(z, intercept)
         if not self.has_intercept:
-            return Rows(z, intercept, *self._derivatives(z))
-        column, search = device_of(z).column, None
+            return Predictions(z, intercept, *self._derivatives(z))
+        column, search = device_of(z).send, None
         shift: Array = 0.0
         for _ in range(MAX_INTERCEPT_STEPS):
             (moved, slope, curvature), *columns = self._balance(z, column(shift))
@@ -204,7 +204,7 @@ class DataFit(Batched, Traceable):
             if not anywhere(shift != previous):
                 break
         step = choose(balanced & curved, -pull / bend, 0.0)
-        return _linearised(Rows(moved, intercept, slope, curvature), column(shift), column(step))
+        return _linearised(Predictions(moved, intercept, slope, curvature), column(shift), column(step))
 
     @fused
     def _balance(self, z: Array, shift: Array) -> tuple[Any, ...]:
@@ -214,7 +214,7 @@ class DataFit(Batched, Traceable):
         return (moved, slope, curvature), *sums
 
     @fused
-    def _quadratic_rows(self, z: Array, intercept: Array) -> Rows:
+    def _quadratic_rows(self, z: Array, intercept: Array) -> Predictions:
         slope = self._weigh(self._masked(z) - self.b)
         if self.has_intercept:
             # The second step takes off what rounding left of a large mean.
@@ -223,7 +223,7 @@ class DataFit(Batched, Traceable):
             slope = self._weigh(self._masked(z) - self.b)
             second = -total(slope) / (self.m * self._factor)
             z, intercept, slope = z + second, intercept + first + second, slope + self._weigh(second)
-        return Rows(z, intercept, slope, self.weights)
+        return Predictions(z, intercept, slope, self.weights)
 
     @fused
     def _derivatives(self, z: Array) -> tuple[Array, Array]:
@@ -248,10 +248,10 @@ class DataFit(Batched, Traceable):
 
 
 @fused
-def _linearised(rows: Rows, shift: Array, step: Array) -> Rows:
+def _linearised(rows: Predictions, shift: Array, step: Array) -> Predictions:
     """Rows whose z has been shifted, after one more small step of the intercept."""
     z, intercept, slope, curvature = rows
-    return Rows(
+    return Predictions(
         z + step, intercept + shift + step, choose(step == 0, slope, slope + step * curvature), curvature
     )
 

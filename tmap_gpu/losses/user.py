@@ -6,10 +6,10 @@ from typing import Any
 
 from ..backend import EPS, Array, any_true, device_of, largest, namespace
 from ..checks import returned_vector
-from .base import Loss
+from .base import SeparableLoss
 
 
-class UserLoss(Loss):
+class UserLoss(SeparableLoss):
     """Completes and checks an object that follows the protocol in docs/models.md."""
 
     least_is_zero = False
@@ -19,7 +19,7 @@ class UserLoss(Loss):
         self.mean = bool(getattr(loss, "mean", False))
         self.has_dual = hasattr(loss, "conjugate")
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Loss, Array]:
+    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[SeparableLoss, Array]:
         return self, b
 
     def expected(self, z: Array) -> Array:

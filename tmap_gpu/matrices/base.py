@@ -1,6 +1,6 @@
 """What the solver asks of a matrix.
 
-The whole of A is asked for little: `sweep`, and some columns through `gather` or `restrict`. The
+The whole of A is asked for little: `rmatvec_within`, and some columns through `gather` or `restrict`. The
 other methods run on those columns. Vectors going in and out are float64, whatever A stores. They are
 the rows of an array, one for each problem of a batch, and one call reads A once for all of them.
 
@@ -93,7 +93,7 @@ class Matrix(ABC):
         """A itself."""
         return self
 
-    def for_each_class(self, rows: Array) -> Array:
+    def for_each_output(self, rows: Array) -> Array:
         """Rows with an entry for each row or column of A, or None, repeated to match this matrix."""
         return rows if rows is None or self.classes == 1 else self.device.xp.tile(rows, self.classes)
 
@@ -105,7 +105,7 @@ class Matrix(ABC):
     def rmatvec(self, r: Array) -> Array:
         """A.T @ r."""
 
-    def sweep(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
+    def rmatvec_within(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
         """A.T @ r, and a host column that bounds its error. That may reach `allowed_error` to save time."""
         return self.rmatvec(r), 0.0
 

@@ -69,7 +69,7 @@ class DenseMatrix(Matrix):
     def rmatvec(self, r: Array) -> Array:
         return self._product(r, along_lines=self.by_column)
 
-    def sweep(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
+    def rmatvec_within(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
         single = self.lines.dtype == np.float32 and not self.mapped
         if single and np.min(allowed_error) > 0 and true_float32(self.device):
             size = safe_norm(r) + 1e-300

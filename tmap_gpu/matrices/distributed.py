@@ -72,11 +72,11 @@ class DaskMatrix(Matrix):
 
     def squares(self, columns: Columns, weights: Array | None) -> Array:
         self.passes += 1
-        delayed, courier = self.dask.delayed, Courier(self.dask)
+        delayed, sender = self.dask.delayed, Sender(self.dask)
         index = np.arange(self.shape[1]) if columns.index is None else columns.index
         weights = np.ones(self.shape[0]) if weights is None else weights
         strips, groups, sums = (
-            courier.send([weights[..., rows] for rows in self.rows]),
+            sender.send([weights[..., rows] for rows in self.rows]),
             self._by_chunk(index),
             [],
         )
@@ -136,8 +136,8 @@ class DaskMatrix(Matrix):
     def _product(self, method: str, grid: Any, pieces: list[Array]) -> Array:
         """Multiply chunk [i, j] by piece j, and sum over j."""
         delayed = self.dask.delayed
-        courier = Courier(self.dask)
-        shared = courier.send(pieces)
+        sender = Sender(self.dask)
+        shared = sender.send(pieces)
         sums = [
             sum_on_workers(
                 self.dask, [delayed(chunks.multiply)(c, method, p) for c, p in zip(line, shared, strict=True)]
@@ -182,15 +182,15 @@ class WorkerStack(RowStack):
         return self.product_cost() + 2 * (problems - 1) * math.prod(self.shape) / GEMM_SPEED
 
     def _each(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Any]:
-        courier = Courier(self.dask)
-        return compute(self.dask, self._tasks(method, arguments, courier))
+        sender = Sender(self.dask)
+        return compute(self.dask, self._tasks(method, arguments, sender))
 
     def _sum(self, method: str, arguments: list[tuple[Any, ...]]) -> Any:
-        courier = Courier(self.dask)
-        return add_up(compute(self.dask, sum_on_workers(self.dask, self._tasks(method, arguments, courier))))
+        sender = Sender(self.dask)
+        return add_up(compute(self.dask, sum_on_workers(self.dask, self._tasks(method, arguments, sender))))
 
-    def _tasks(self, method: str, arguments: list[tuple[Any, ...]], courier: Courier) -> list[Any]:
-        columns = [courier.send(values) for values in zip(*arguments, strict=True)]
+    def _tasks(self, method: str, arguments: list[tuple[Any, ...]], sender: Sender) -> list[Any]:
+        columns = [sender.send(values) for values in zip(*arguments, strict=True)]
         call = self.dask.delayed(chunks.call)
         return [call(strip, method, *values) for strip, *values in zip(self.strips, *columns, strict=True)]
 
@@ -199,7 +199,7 @@ def compute(dask: Any, tasks: list[Any]) -> list[Any]:
     return list(dask.compute(*tasks))
 
 
-class Courier:
+class Sender:
     """Turns values into tasks. Large arrays go ahead in parcels, since Dask warns of a large graph.
 
     The workers hold the parcels for as long as the courier lives.

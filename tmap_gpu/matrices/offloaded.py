@@ -28,8 +28,8 @@ class OffloadedMatrix(Matrix):
     def rmatvec(self, r: Array) -> Array:
         return self.device.put(self.host.rmatvec(to_host(r)))
 
-    def sweep(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
-        product, error = self.host.sweep(to_host(r), allowed_error)
+    def rmatvec_within(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
+        product, error = self.host.rmatvec_within(to_host(r), allowed_error)
         return self.device.put(product), error
 
     def verify(self) -> None:

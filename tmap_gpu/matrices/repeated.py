@@ -12,7 +12,7 @@ from ..backend import Array, scatter
 from .base import Matrix
 
 
-class ClassMatrix(Matrix):
+class RepeatedMatrix(Matrix):
     def __init__(self, parent: Matrix, classes: int) -> None:
         self.parent, self.classes, self.device = parent, classes, parent.device
         self.shape = classes * parent.shape[0], classes * parent.shape[1]
@@ -32,8 +32,10 @@ class ClassMatrix(Matrix):
     def rmatvec(self, r: Array) -> Array:
         return self.parent.rmatvec(r.reshape(-1, self.parent.shape[0])).reshape(len(r), -1)
 
-    def sweep(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
-        product, error = self.parent.sweep(r.reshape(-1, self.parent.shape[0]), np.min(allowed_error))
+    def rmatvec_within(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
+        product, error = self.parent.rmatvec_within(
+            r.reshape(-1, self.parent.shape[0]), np.min(allowed_error)
+        )
         return product.reshape(len(r), -1), np.max(error)
 
     def verify(self) -> None:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, add_to_diagonal, count, fused, larger, largest, read, total
-from ..backend.batch import Batched, Subset
-from ..problems.base import RowForm, Submatrices
-from ..working_set.base import Block
+from ..backend.batch import Batched, CoordinateSubset
+from ..problems.base import LowRankForm, Submatrices
+from ..working_set.base import WorkingSet
 from ..working_set.grams import Grams
 
 # The Hessians of a batch are cut from those on all of its free columns, if these are at most this many
@@ -27,10 +27,12 @@ TRUSTED_MOVE = 1.3
 
 
 class LinearHessian(Batched):
-    def __init__(self, block: Block, subset: Subset, ridge: Array | None, problems: int) -> None:
-        self.block, self.subset = block, subset
+    def __init__(
+        self, working_set: WorkingSet, subset: CoordinateSubset, ridge: Array | None, problems: int
+    ) -> None:
+        self.working_set, self.subset = working_set, subset
         self._whole_ridge, (self.ridge,) = ridge, subset.pick(ridge)
-        #: For `Some.of` to keep count, and to tell which problems of the first batch are left.
+        #: For `ProblemSubset.of` to keep count, and to tell which problems of the first batch are left.
         self._numbers = np.arange(problems)[:, None]
         self.size, self._sampling = subset.size, False
 
@@ -47,19 +49,21 @@ class LinearHessian(Batched):
     def names(self) -> Array | None:
         return None
 
-    def row_form(self) -> RowForm | None:
+    def low_rank_form(self) -> LowRankForm | None:
         return None
 
     def submatrices(self) -> Submatrices | None:
         return None
 
-    def _row_form(self, weights: Callable[[], Array | None]) -> RowForm | None:
+    def _low_rank_form(self, weights: Callable[[], Array | None]) -> LowRankForm | None:
         """`weights` gives the rows' curvatures."""
-        block, m = self.block, self.block.matrix.shape[0]
+        working_set, m = self.working_set, self.working_set.matrix.shape[0]
         if self._whole_ridge is None or self.size < WIDE * m:
             return None
-        own = block.device.xp.ones((1, m)) if (found := weights()) is None else found
-        return RowForm(block, self.subset, own, block.center, self.ridge, largest(self._whole_ridge))
+        own = working_set.device.xp.ones((1, m)) if (found := weights()) is None else found
+        return LowRankForm(
+            working_set, self.subset, own, working_set.center, self.ridge, largest(self._whole_ridge)
+        )
 
     def _positions(self, problem: int, entries: Any) -> Array:
         positions = self.subset.positions
@@ -79,23 +83,23 @@ class LinearHessian(Batched):
 class RowHessian(LinearHessian):
     """One that is made from the rows. `squares` gives its diagonal on the whole block, less the ridge."""
 
-    #: Whether the loss is: see `losses.Family`.
+    #: Whether the loss is: see `losses.Loss`.
     self_concordant = False
 
     def __init__(
         self,
-        block: Block,
-        subset: Subset,
+        working_set: WorkingSet,
+        subset: CoordinateSubset,
         ridge: Array | None,
         squares: Callable[[], Array | None],
         problems: int,
     ) -> None:
-        super().__init__(block, subset, ridge, problems)
+        super().__init__(working_set, subset, ridge, problems)
         self._squares = squares
 
     def restrain(self, slope: Array) -> None:
         """A rare column on flat rows would move them by tens, and the whole step would be cut for it."""
-        if self.self_concordant and (entries := self.block.typical_entries) is not None:
+        if self.self_concordant and (entries := self.working_set.typical_entries) is not None:
             self.ridge = _restrained(self.ridge, self.diagonal(), slope, *self.subset.pick(entries[None]))
 
     def diagonal(self) -> Array | None:
@@ -103,13 +107,15 @@ class RowHessian(LinearHessian):
         if squares is None:
             return None
         if squares.ndim > 1 and len(squares) > self.problems:
-            squares = squares[self.block.device.put(self._numbers[:, 0])]
+            squares = squares[self.working_set.device.put(self._numbers[:, 0])]
         (squares,) = self.subset.pick(squares)
         return squares if self.ridge is None else squares + self.ridge
 
     def names(self) -> Array | None:
         # On a GPU, products with earlier steps would break a CG step's budget of launches.
-        return None if self.block.device.is_gpu else self.subset.pick(self.block.index[None])[0][0]
+        return (
+            None if self.working_set.device.is_gpu else self.subset.pick(self.working_set.index[None])[0][0]
+        )
 
 
 class BlockHessian(RowHessian):
@@ -117,15 +123,15 @@ class BlockHessian(RowHessian):
 
     def __init__(
         self,
-        block: Block,
-        subset: Subset,
+        working_set: WorkingSet,
+        subset: CoordinateSubset,
         weights: Array | None,
         ridge: Array | None,
         squares: Callable[[], Array | None],
         problems: int,
         recenter: bool,
     ) -> None:
-        super().__init__(block, subset, ridge, squares, problems)
+        super().__init__(working_set, subset, ridge, squares, problems)
         self.weights = weights
         #: One problem multiplies by its own columns only, and several by the whole block.
         self._own = subset.positions[0] if problems == 1 and subset.positions is not None else None
@@ -133,7 +139,7 @@ class BlockHessian(RowHessian):
         self._normal: tuple[Callable[[Array], Array], int] | None = None
         self._sums = self._means = self._all_means = None
         if recenter:
-            sums = block.rmatvec(weights)
+            sums = working_set.rmatvec(weights)
             self._all_means = sums / larger(total(weights), 1e-300)
             self._sums, self._means = subset.pick(sums, self._all_means)
 
@@ -141,21 +147,21 @@ class BlockHessian(RowHessian):
         if self._normal is None or self._normal[1] != self.problems:
             means = self._all_means if self._own is None else self._means
             squares = self._squares() if self._sampling else None
-            self._normal = self.block.normal(self._own, self.weights, means, squares), self.problems
+            self._normal = self.working_set.normal(self._own, self.weights, means, squares), self.problems
         normal = self._normal[0]
         product = self.subset.pick(normal(self.subset.spread(v)))[0] if self._own is None else normal(v)
         return self._plus_ridge(product, v)
 
     def stack(self) -> Array:
-        xp, positions = self.block.device.xp, self.subset.positions
+        xp, positions = self.working_set.device.xp, self.subset.positions
         columns = local = None
-        if positions is not None and len(self.block) > SHARED_COLUMNS * self.size:
-            used = xp.zeros(len(self.block), dtype=bool)
+        if positions is not None and len(self.working_set) > SHARED_COLUMNS * self.size:
+            used = xp.zeros(len(self.working_set), dtype=bool)
             used[positions] = True
             if read(count(used))[0] > SHARED_COLUMNS * self.size and self.weights is not None:
                 return xp.stack([self.matrix(k, slice(None)) for k in range(self.problems)])
             columns, local = xp.flatnonzero(used), (xp.cumsum(used) - 1)[positions]
-        grams = self.block.grams(columns, self.weights)
+        grams = self.working_set.grams(columns, self.weights)
         group = xp.arange(self.problems)[:, None] * (len(grams) > 1)
         entries = pick_stack(grams, group, positions if local is None else local)
         if self._sums is not None:
@@ -163,21 +169,21 @@ class BlockHessian(RowHessian):
         return self._with_ridge(entries)
 
     def matrix(self, problem: int, entries: Any) -> Array:
-        gram = self.block.gram(self._positions(problem, entries), _row(self.weights, problem))
+        gram = self.working_set.gram(self._positions(problem, entries), _row(self.weights, problem))
         if self._sums is not None:
             gram -= _row(self._sums, problem)[entries][:, None] * _row(self._means, problem)[entries]
         return self._with_ridge(gram, problem, entries)
 
-    def row_form(self) -> RowForm | None:
-        return self._row_form(lambda: self.weights)
+    def low_rank_form(self) -> LowRankForm | None:
+        return self._low_rank_form(lambda: self.weights)
 
     def costs(self, size: int) -> tuple[float, float]:
-        block, problems = self.block, self.problems
-        product = block.normal_cost(self._own, problems)
+        working_set, problems = self.working_set, self.problems
+        product = working_set.normal_cost(self._own, problems)
         if self.weights is not None:
             product += PICK_COST * (problems - 1) * self.weights.shape[1]
-        forming = block.gram_cost(size) + ADJUSTING_COST * size**2
-        return product, problems * forming + (problems - 1) * block.device.step_overhead
+        forming = working_set.gram_cost(size) + ADJUSTING_COST * size**2
+        return product, problems * forming + (problems - 1) * working_set.device.step_overhead
 
 
 class Members(NamedTuple):
@@ -190,8 +196,8 @@ class Members(NamedTuple):
 
 
 class GramHessian(LinearHessian):
-    def __init__(self, grams: Grams, members: Members, subset: Subset, ridge: Array | None) -> None:
-        super().__init__(grams.block, subset, ridge, len(members.places))
+    def __init__(self, grams: Grams, members: Members, subset: CoordinateSubset, ridge: Array | None) -> None:
+        super().__init__(grams.working_set, subset, ridge, len(members.places))
         self.grams, self.group, self.members = grams, members.group, members
 
     def apply(self, v: Array) -> Array:
@@ -205,7 +211,7 @@ class GramHessian(LinearHessian):
         return abs(squares) if self.ridge is None else abs(squares) + self.ridge
 
     def stack(self) -> Array:
-        group = self.block.device.put(self.group + 0 * self._numbers)
+        group = self.working_set.device.put(self.group + 0 * self._numbers)
         positions = self.subset.positions
         if positions is None:
             return self._with_ridge(self.grams.buffer[:, : self.size, : self.size].take(group[:, 0], axis=0))
@@ -223,9 +229,11 @@ class GramHessian(LinearHessian):
     def costs(self, size: int) -> tuple[float, float]:
         return self.grams.product_cost(self.problems), 0.0
 
-    def row_form(self) -> RowForm | None:
-        weights, device = self.grams.weights, self.block.device
-        return self._row_form(lambda: None if weights is None else weights[device.put(np.ravel(self.group))])
+    def low_rank_form(self) -> LowRankForm | None:
+        weights, device = self.grams.weights, self.working_set.device
+        return self._low_rank_form(
+            lambda: None if weights is None else weights[device.put(np.ravel(self.group))]
+        )
 
     def _group(self, problem: int) -> int:
         return (self.group if np.size(self.group) == 1 else self.group[problem]).item()

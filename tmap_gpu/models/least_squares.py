@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import EPS, Array, choose, dot, fetch, fused, larger, largest
-from ..backend.batch import ALL, Some, Subset, anywhere
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
 from ..losses.separable import Sizes
 from ..penalties.term import Penalty
 from ..problems.base import Hessian, Submatrices
@@ -30,7 +30,7 @@ GRAM_DOUBT = 0.1
 FLAT = 100.0
 
 
-class Origin(NamedTuple):
+class AtZero(NamedTuple):
     """Each task at x = 0, from which the Gram matrix gives any other point."""
 
     gradient: Array
@@ -39,23 +39,23 @@ class Origin(NamedTuple):
     factor: Array
 
     @classmethod
-    def of(cls, grams: Grams, tasks: Tasks) -> Origin:
+    def of(cls, grams: Grams, tasks: Tasks) -> AtZero:
         fit, device = tasks.fit, tasks.device
         rows = fit.rows_at(device.xp.zeros((tasks.size, fit.m)))
         return cls(
-            grams.block.rmatvec(rows.slope), fit.value(rows.z), rows.intercept, device.column(fit.factor)
+            grams.working_set.rmatvec(rows.slope), fit.value(rows.z), rows.intercept, device.send(fit.factor)
         )
 
 
 class LeastSquaresModel(LinearModel):
     def __init__(
-        self, grams: Grams, tasks: Tasks, task: Array, l2: Array, solves: int, origin: Origin | None
+        self, grams: Grams, tasks: Tasks, task: Array, l2: Array, solves: int, origin: AtZero | None
     ) -> None:
         """`solves` is the number of problems over which a Gram matrix can repay its cost.
 
         With an `origin`, which needs a block that will not change, the rows are used only on request.
         """
-        super().__init__(grams.block, tasks, task, l2)
+        super().__init__(grams.working_set, tasks, task, l2)
         self.grams, self.solves, self.origin = grams, solves, tasks.each(origin, task)
         self.group = task if grams.groups > 1 else np.int64(0)
         self.members = Members(self.group, np.arange(np.size(task))[:, None], np.size(task))
@@ -78,34 +78,36 @@ class LeastSquaresModel(LinearModel):
         """The error that the Gram matrix may put into a gradient, over its threshold; None if too much."""
         assert self.origin is not None
         _, value, _, factor = self.origin
-        block = self.block
+        working_set = self.working_set
         error = EPS * (8 + self.tasks.fit.m**0.5 / 8)
         # A fold's matrix carries the rounding error of the larger one that it was taken from.
-        curvature = larger(factor, block.mean_weight)
-        size = (2 * value) ** 0.5 + curvature**0.5 * dot(abs(self.x), block.stored_norm[None])
+        curvature = larger(factor, working_set.mean_weight)
+        size = (2 * value) ** 0.5 + curvature**0.5 * dot(abs(self.x), working_set.stored_norm[None])
         ratio, relative = fetch(
-            error * size * curvature**0.5 * largest(block.stored_norm / penalty.threshold),
+            error * size * curvature**0.5 * largest(working_set.stored_norm / penalty.threshold),
             error * size * size / (self.value + penalty.value(self.x)),
         )
         return None if anywhere(~(larger(ratio, relative) <= GRAM_DOUBT * accuracy)) else ratio
 
-    def by_rows(self, some: Some) -> LinearModel:
+    def by_rows(self, some: ProblemSubset) -> LinearModel:
         """Some of the problems as a model that keeps its rows."""
         task, l2, x, intercept = some.of((self.task, self.l2, self.x, self.intercept))
-        model = LinearModel(self.block, self.tasks, task, l2)
+        model = LinearModel(self.working_set, self.tasks, task, l2)
         model.intercept = intercept
         model.refresh(x)
         return model
 
-    def hessian(self, subset: Subset, damping: Array) -> Hessian:
+    def hessian(self, subset: CoordinateSubset, damping: Array) -> Hessian:
         grams, problems, overhead = self.grams, len(self.x), self.device.step_overhead
         if not grams.ready:
-            product = self.block.product_cost()
+            product = self.working_set.product_cost()
             # A large block that is far wider than the free set is about to be trimmed.
-            passing = problems == 1 and subset.size < SETTLED * len(self.block) and product > 30 * overhead
+            passing = (
+                problems == 1 and subset.size < SETTLED * len(self.working_set) and product > 30 * overhead
+            )
             solves = 1 if passing else self.solves
-            budget = EXPECTED_STEPS * solves * (self.block.product_cost(problems) + overhead) / problems
-            if len(self.block) ** 2 <= 2 * product + overhead and grams.extension_cost() <= max(
+            budget = EXPECTED_STEPS * solves * (self.working_set.product_cost(problems) + overhead) / problems
+            if len(self.working_set) ** 2 <= 2 * product + overhead and grams.extension_cost() <= max(
                 budget, grams.spent
             ):
                 grams.extend()
@@ -114,7 +116,7 @@ class LeastSquaresModel(LinearModel):
         self._weights = self.rows.curvature
         return RentedHessian(self, subset)
 
-    def try_point(self, x: Array, some: Some = ALL) -> Array:
+    def try_point(self, x: Array, some: ProblemSubset = ALL) -> Array:
         if some is ALL:
             # A factorisation may complete the Gram matrix between two trials of one step.
             self._by_gram = self.grams.ready
@@ -124,7 +126,7 @@ class LeastSquaresModel(LinearModel):
             (self.x, self.gradient, self.value, self.ridge, self.group, self.sizes.mean_curvature)
         )
         step = x - old
-        bend, error = self.grams.product(step, group), EPS * len(self.block)
+        bend, error = self.grams.product(step, group), EPS * len(self.working_set)
         change, gradient, value = _gram_step(old, step, bend, gradient, ridge, value, curvature, error)
         self._note_trial(some, x, gradient, value)
         return change
@@ -163,15 +165,15 @@ def _gram_step(
 class RentedHessian(BlockHessian):
     """Products with the block, charged towards the Gram matrices that would replace them."""
 
-    def __init__(self, model: LeastSquaresModel, subset: Subset) -> None:
+    def __init__(self, model: LeastSquaresModel, subset: CoordinateSubset) -> None:
         problems, recenter = len(model.x), model.tasks.recenter
         super().__init__(
-            model.block, subset, model.rows.curvature, model.ridge, model._diagonal, problems, recenter
+            model.working_set, subset, model.rows.curvature, model.ridge, model._diagonal, problems, recenter
         )
         self._owned = GramHessian(model.grams, model.members, subset, model.ridge)
 
     def apply(self, v: Array) -> Array:
-        self._owned.grams.spent += self.block.normal_cost(self._own, len(v))
+        self._owned.grams.spent += self.working_set.normal_cost(self._own, len(v))
         return super().apply(v)
 
     def stack(self) -> Array:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..backend import EPS, Array, dot, fetch, fused, larger, largest, namespace, safe_norm, total
-from ..backend.batch import ALL, Batched, Some, Subset, anywhere
-from ..losses.separable import DataFit, Rows, Sizes
+from ..backend.batch import ALL, Batched, CoordinateSubset, ProblemSubset, anywhere
+from ..losses.separable import DataFit, Predictions, Sizes
 from ..penalties.term import Penalty
 from ..problems.base import NOISE_MARGIN, Hessian, Model, Scales
-from ..working_set.base import Block
+from ..working_set.base import WorkingSet
 from .hessians import BlockHessian
 from .tasks import Tasks
 
@@ -26,7 +26,7 @@ class LinearGauge(NamedTuple):
     #: The least value of the data term, for losses that know it.
     floor: Array
     sizes: Sizes
-    #: Per coordinate: see `Block`.
+    #: Per coordinate: see `WorkingSet`.
     scale: Array
     inverse: Array
     unit_norm: Array
@@ -75,7 +75,7 @@ class LinearModel(Batched):
     value: Array
     #: The value without the ridge.
     _data_value: Array
-    rows: Rows
+    rows: Predictions
     sizes: Sizes
     #: See `LinearGauge`. The factors hold until the working set changes.
     measured: tuple[Array, Array] | None
@@ -83,10 +83,10 @@ class LinearModel(Batched):
     _squares: tuple[Array, Array] | None
     _trial: tuple[Array, ...]
 
-    def __init__(self, block: Block, tasks: Tasks, task: Array, l2: Array) -> None:
+    def __init__(self, working_set: WorkingSet, tasks: Tasks, task: Array, l2: Array) -> None:
         """`task` and `l2` are host columns. The model has no point until `refresh`."""
-        self.block, self.tasks, self.task, self.l2 = block, tasks, task, l2
-        self.device = block.device
+        self.working_set, self.tasks, self.task, self.l2 = working_set, tasks, task, l2
+        self.device = working_set.device
         self.intercept: Array = 0.0
         #: Whether everything was computed anew at this x, and whether `absorb` has left it behind.
         self.fresh = self._unsettled = False
@@ -94,7 +94,7 @@ class LinearModel(Batched):
         #: See `DataFit.damped_curvature`.
         self._dual: Array | None = None
         self._rank = tasks.each(tasks.fit.rank, task)
-        self._floor = self.device.column(tasks.each(tasks.floor, task))
+        self._floor = self.device.send(tasks.each(tasks.floor, task))
         self._describe_columns()
 
     @property
@@ -107,7 +107,7 @@ class LinearModel(Batched):
     def rank(self) -> Array:
         if self.ridge is None:
             return self._rank
-        return larger(self._rank, 3 * len(self.block) * (self.l2 > 0))
+        return larger(self._rank, 3 * len(self.working_set) * (self.l2 > 0))
 
     @property
     def packs(self) -> bool:
@@ -115,7 +115,7 @@ class LinearModel(Batched):
         if not device.is_gpu or (problems > 1 and width > device.largest_stacked / 2):
             return True
         # Packing takes about as many launches as three CG steps, and may halve the traffic of ten.
-        return self.block.product_cost() > 2 * device.step_overhead
+        return self.working_set.product_cost() > 2 * device.step_overhead
 
     @property
     def doubt(self) -> Array:
@@ -134,9 +134,14 @@ class LinearModel(Batched):
 
     def in_user_units(self) -> tuple[Array, Array, Array]:
         """For a centred block: x, the intercept, and the residual that is left by rounding that."""
-        block = self.block
+        working_set = self.working_set
         return uncentred(
-            self.x, block.scale, block.mean, self.intercept, self.sizes.mean_curvature, self.tasks.fit.m
+            self.x,
+            working_set.scale,
+            working_set.mean,
+            self.intercept,
+            self.sizes.mean_curvature,
+            self.tasks.fit.m,
         )
 
     def resize(self, keep: Array | None, known_gradient: Array | None) -> None:
@@ -146,43 +151,51 @@ class LinearModel(Batched):
         """
         xp, kept = self.device.xp, slice(None) if keep is None else keep
         x = self.x[:, kept]
-        self.x = xp.concatenate([x, xp.zeros((len(x), len(self.block) - x.shape[1]))], axis=1)
+        self.x = xp.concatenate([x, xp.zeros((len(x), len(self.working_set) - x.shape[1]))], axis=1)
         self._describe_columns()
         if known_gradient is None:
-            self.gradient = self._with_ridge(self.block.rmatvec(self.rows.slope))
+            self.gradient = self._with_ridge(self.working_set.rmatvec(self.rows.slope))
         else:
-            new = known_gradient * self.block.scale[x.shape[1] :]
+            new = known_gradient * self.working_set.scale[x.shape[1] :]
             self.gradient = xp.concatenate([self.gradient[:, kept], new], axis=1)
 
     def refresh(self, x: Array) -> None:
         """Move to x, computing everything anew from the columns."""
         self.x, fit = x, self.fit
-        rows = fit.rows_at(self.block.matvec(x), self.intercept)
+        rows = fit.rows_at(self.working_set.matvec(x), self.intercept)
         if fit.has_intercept and fit.linearises:
             # Repeating that step leaves rounding error only.
             rows = fit.rows(rows.z, rows.intercept)
         self._evaluate(rows)
         self.fresh, self._unsettled = True, False
 
-    def gauge(self, subset: Subset) -> LinearGauge:
+    def gauge(self, subset: CoordinateSubset) -> LinearGauge:
         ridge, *columns = subset.pick(self.ridge, *self._columns)
         measured = self.measured and tuple(subset.pick(*self.measured))
-        error, quadratic = NOISE_MARGIN * self.block.matrix.eps, self.tasks.fit.quadratic
+        error, quadratic = NOISE_MARGIN * self.working_set.matrix.eps, self.tasks.fit.quadratic
         return LinearGauge(self.value, ridge, self._floor, self.sizes, *columns, measured, error, quadratic)  # type: ignore[call-arg]
 
-    def hessian(self, subset: Subset, damping: Array) -> Hessian:
+    def hessian(self, subset: CoordinateSubset, damping: Array) -> Hessian:
         self._weights = self.fit.damped_curvature(self.rows, damping, self._dual)
         hessian = BlockHessian(
-            self.block, subset, self._weights, self.ridge, self._diagonal, len(self.x), self.tasks.recenter
+            self.working_set,
+            subset,
+            self._weights,
+            self.ridge,
+            self._diagonal,
+            len(self.x),
+            self.tasks.recenter,
         )
         hessian.self_concordant = self.fit.loss.self_concordant
         return hessian
 
-    def try_point(self, x: Array, some: Some = ALL) -> Array:
+    def try_point(self, x: Array, some: ProblemSubset = ALL) -> Array:
         old, ridge = some.of((self.x, self.ridge))
         step = x - old
         weights = some.of(self._weights) if self.tasks.recenter else None
-        change, z, intercept = some.of(self.fit).moved(some.of(self.rows), self.block.matvec(step), weights)
+        change, z, intercept = some.of(self.fit).moved(
+            some.of(self.rows), self.working_set.matvec(step), weights
+        )
         self._note_trial(some, x, z, intercept, change)
         return change if ridge is None else _plus_ridge_change(change, ridge, old, step)
 
@@ -200,7 +213,7 @@ class LinearModel(Batched):
         exact = self.device.is_gpu or self.tasks.fit.quadratic
         return 0.0 if exact else self._data_value - self.fit.value(self.rows.z)
 
-    def absorb(self, some: Some, part: Model) -> None:
+    def absorb(self, some: ProblemSubset, part: Model) -> None:
         assert isinstance(part, LinearModel)
         self.x = some.put(self.x, part.x)
         if self.tasks.fit.has_intercept:
@@ -213,7 +226,7 @@ class LinearModel(Batched):
             # It is the certificate that rounds x as it will be returned.
             self.fresh = False
 
-    def _note_trial(self, some: Some, *trial: Array) -> None:
+    def _note_trial(self, some: ProblemSubset, *trial: Array) -> None:
         if some is ALL:
             self._trial = trial
         else:
@@ -225,37 +238,37 @@ class LinearModel(Batched):
     def _diagonal(self) -> Array | None:
         """The data term's Hessian diagonal, as of a recent point: it only preconditions."""
         if self.tasks.fit.quadratic:
-            return None if self.ridge is None else self.sizes.mean_curvature * self.block.unit_norm**2
+            return None if self.ridge is None else self.sizes.mean_curvature * self.working_set.unit_norm**2
         weights = self._weights
         if self._squares is None or anywhere(
             *fetch(total(abs(weights - self._squares[0])) > STALE * total(weights))
         ):
-            self._squares = (weights, self.block.squares(weights))
+            self._squares = (weights, self.working_set.squares(weights))
         return self._squares[1]
 
     def _describe_columns(self) -> None:
-        block = self.block
-        unit = block.unit_norm[None]
-        stored = unit if block.stored_norm is block.unit_norm else block.stored_norm[None]
-        self._columns = block.scale[None], block.inverse[None], unit, stored
+        working_set = self.working_set
+        unit = working_set.unit_norm[None]
+        stored = unit if working_set.stored_norm is working_set.unit_norm else working_set.stored_norm[None]
+        self._columns = working_set.scale[None], working_set.inverse[None], unit, stored
         self.ridge = None
         if anywhere(self.l2 > 0):
-            scale, spreads = block.scale[None], self.tasks.spreads
-            if spreads is not None:
-                scale = scale * self.tasks.each(spreads[:, block.index], self.task)
-            self.ridge = (self.device.column(self.l2**0.5) * scale) ** 2
+            scale, stds = working_set.scale[None], self.tasks.stds
+            if stds is not None:
+                scale = scale * self.tasks.each(stds[:, working_set.index], self.task)
+            self.ridge = (self.device.send(self.l2**0.5) * scale) ** 2
         self.measured = self._squares = None
 
-    def _evaluate(self, rows: Rows, value: Array | None = None) -> None:
+    def _evaluate(self, rows: Predictions, value: Array | None = None) -> None:
         self.rows, self.intercept = rows, rows.intercept
-        self.gradient = self._with_ridge(self.block.rmatvec(rows.slope))
+        self.gradient = self._with_ridge(self.working_set.rmatvec(rows.slope))
         self._data_value, self.sizes = self.fit.summary(rows, self._walk, value)
         self.value = self._with_ridge_value(self._data_value)
 
     @property
     def _walk(self) -> float:
         """Rounding in a sum of k terms walks about sqrt(k / 8) units. This is the square of that."""
-        return 1 + len(self.block) / 8 * (EPS / self.block.matrix.eps) ** 2
+        return 1 + len(self.working_set) / 8 * (EPS / self.working_set.matrix.eps) ** 2
 
     def _with_ridge(self, gradient: Array) -> Array:
         return gradient if self.ridge is None else gradient + self.ridge * self.x

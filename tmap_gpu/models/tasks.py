@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..backend import Array, count, device_of, fetch, largest, marked_columns, namespace, read
-from ..backend.batch import Some
+from ..backend.batch import ProblemSubset
 from ..losses.separable import DataFit
 
 T = TypeVar("T")
@@ -17,18 +17,18 @@ T = TypeVar("T")
 
 class Tasks:
     def __init__(
-        self, fit: DataFit, penalty_weights: Array | None, spreads: Array | None, *, reweighted: bool
+        self, fit: DataFit, penalty_weights: Array | None, stds: Array | None, *, reweighted: bool
     ) -> None:
-        """Both penalties act on x times the `spreads`, and a column that has none is left out.
+        """Both penalties act on x times the `stds`, and a column that has none is left out.
 
         `reweighted` says that the columns are centred and scaled under other row weights than these.
         """
-        self.spreads = None
-        if spreads is not None:
-            where = namespace(spreads).where
-            self.spreads = where(spreads > 0, spreads, 1.0)
-            scaled = spreads if penalty_weights is None else spreads * penalty_weights
-            penalty_weights = where(spreads > 0, scaled, math.inf)
+        self.stds = None
+        if stds is not None:
+            where = namespace(stds).where
+            self.stds = where(stds > 0, stds, 1.0)
+            scaled = stds if penalty_weights is None else stds * penalty_weights
+            penalty_weights = where(stds > 0, scaled, math.inf)
         self.fit, self.penalty_weights, self.reweighted = fit, penalty_weights, reweighted
         self.device = device_of(fit.b)
         self.size = max(
@@ -50,7 +50,7 @@ class Tasks:
 
     def each(self, value: T, task: Array) -> T:
         """Something that has a row for each task, with a row for each problem of a batch instead."""
-        return value if self.size == 1 else Some(np.ravel(task), self.size).of(value)
+        return value if self.size == 1 else ProblemSubset(np.ravel(task), self.size).of(value)
 
     @cached_property
     def floor(self) -> Array:

@@ -1,6 +1,6 @@
 """What the algorithm sees of a batch of problems. It knows nothing else of losses, matrices or devices.
 
-Vectors have a row for each problem, and numbers come as columns (see `backend.rowwise`). `batch.Some`
+Vectors have a row for each problem, and numbers come as columns (see `backend.rowwise`). A subset
 can cut every object here down to some of its problems.
 """
 
@@ -9,10 +9,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple, Protocol
 
 from ..backend import Array, Device, count, fetch
-from ..backend.batch import ALL, Some, Subset, peak
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, batch_max
 from ..penalties.term import Bounds, Penalty
-from ..working_set.base import Block
-from .scores import Pulls
+from ..working_set.base import WorkingSet
+from .scores import Scores
 
 # Margin over the first-order estimate of a gradient's rounding error.
 NOISE_MARGIN = 4.0
@@ -74,12 +74,12 @@ class Certificate(NamedTuple):
     violation: Array
 
 
-class RowForm(NamedTuple):
+class LowRankForm(NamedTuple):
     """Hessians B' diag(weights) B + diag(ridge), where B has far fewer rows than columns."""
 
     #: B is the `subset` of its columns. If `centred`, their weighted means are taken off.
-    block: Block
-    subset: Subset
+    working_set: WorkingSet
+    subset: CoordinateSubset
     weights: Array
     centred: bool
     ridge: Array
@@ -93,7 +93,7 @@ class Submatrices(NamedTuple):
     matrices: Array
     #: A host column.
     group: Array
-    subset: Subset
+    subset: CoordinateSubset
     ridge: Array | None
     #: A host column with each problem's place in its batch, and the size that the batch had at first.
     places: Array
@@ -103,7 +103,7 @@ class Submatrices(NamedTuple):
 
 
 class Hessian(Protocol):
-    """Each problem's Hessian on a `Subset` of its coordinates."""
+    """Each problem's Hessian on a `CoordinateSubset` of its coordinates."""
 
     def apply(self, v: Array) -> Array:
         """The product, near enough to choose a direction."""
@@ -126,7 +126,7 @@ class Hessian(Protocol):
     def submatrices(self) -> Submatrices | None:
         """That form, if their entries are stored already."""
 
-    def row_form(self) -> RowForm | None:
+    def low_rank_form(self) -> LowRankForm | None:
         """That form, if they have it."""
 
     def names(self) -> Array | None:
@@ -151,12 +151,12 @@ class Model(Protocol):
     def packs(self) -> bool:
         """Whether the free coordinates are worth packing. On a GPU a mask is often cheaper than an index."""
 
-    def gauge(self, subset: Subset) -> Gauge: ...
+    def gauge(self, subset: CoordinateSubset) -> Gauge: ...
 
-    def hessian(self, subset: Subset, damping: Array) -> Hessian:
+    def hessian(self, subset: CoordinateSubset, damping: Array) -> Hessian:
         """`damping` is mu over the curvature. A loss with straight parts adds some along its own shape."""
 
-    def try_point(self, x: Array, some: Some = ALL) -> Array:
+    def try_point(self, x: Array, some: ProblemSubset = ALL) -> Array:
         """f(x) - f(current point), accurate even when tiny. The first trial of a step is for all problems."""
 
     def accept(self) -> None:
@@ -165,14 +165,14 @@ class Model(Protocol):
     def value_error(self) -> Array:
         """A host column: how far the gauge's value lies above the true one."""
 
-    def absorb(self, some: Some, part: Model) -> None:
+    def absorb(self, some: ProblemSubset, part: Model) -> None:
         """Move some problems to where a model that was cut from this one has taken them."""
 
     def settle(self) -> None:
         """Bring the gradient up to date after `absorb`."""
 
 
-class WorkingSet(Protocol):
+class ColumnChoice(Protocol):
     """What the planner needs to choose columns."""
 
     @property
@@ -195,7 +195,7 @@ class WorkingSet(Protocol):
     def has_parallels(self) -> bool:
         """Whether A has been found to have nearly parallel columns."""
 
-    def pulls(self) -> Pulls: ...
+    def scores(self) -> Scores: ...
 
     def look_for_parallels(self) -> None:
         """Called once in each round, when its columns have joined."""
@@ -225,7 +225,7 @@ class Problem(Protocol):
     def model(self) -> Model: ...
 
     @property
-    def working_set(self) -> WorkingSet | None:
+    def column_choice(self) -> ColumnChoice | None:
         """None if the model is all there is."""
 
     def penalty(self, gamma: Array) -> Penalty:
@@ -239,7 +239,7 @@ class Problem(Protocol):
     def smooth(self, factor: float) -> None:
         """Make that part this many times its true width. Only a factor of 1 allows a certificate."""
 
-    def scan(self, gamma: Array) -> None:
+    def full_pass(self, gamma: Array) -> None:
         """Compute the whole gradient, which the planner needs. `certify` does this too."""
 
     def certify(self, gamma: Array, accuracy: float | None) -> Certificate:
@@ -252,7 +252,7 @@ class Problem(Protocol):
 class Point(NamedTuple):
     """A model's points, on the coordinates that can move. The rest are zero, and optimal as they are."""
 
-    subset: Subset
+    subset: CoordinateSubset
     x: Array
     gradient: Array
     penalty: Penalty
@@ -262,10 +262,10 @@ class Point(NamedTuple):
         x, gradient = model.x, model.gradient
         if x.size >= model.device.worth_packing:
             moving = (x != 0) | ~(abs(gradient) < penalty.threshold)
-            size = int(peak(*fetch(count(moving))))
+            size = int(batch_max(*fetch(count(moving))))
             if 0 < size <= x.shape[1] / 2:
-                subset = Subset.covering(moving, size)
+                subset = CoordinateSubset.covering(moving, size)
                 x, gradient, threshold = subset.pick(x, gradient, penalty.threshold)
                 bounds = penalty.bounds and Bounds(*subset.pick(*penalty.bounds))
                 return cls(subset, x, gradient, Penalty(threshold, bounds, penalty.any_unpenalised))
-        return cls(Subset(None, x.shape[1]), x, gradient, penalty)
+        return cls(CoordinateSubset(None, x.shape[1]), x, gradient, penalty)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, Device, all_true, count, dot, fetch, largest, read, safe_norm, total
-from ..backend.batch import ALL, Some, Subset
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset
 from ..checks import returned_scalar, returned_vector
 from ..penalties.term import FORBIDDEN, Bounds, Penalty
 from . import duality
@@ -38,7 +38,7 @@ class FunctionGauge(NamedTuple):
 class FunctionProblem:
     """Both a batch of one problem and its model: there is no working set and no rescaling of coordinates."""
 
-    working_set, packs = None, True
+    column_choice, packs = None, True
 
     def __init__(
         self,
@@ -85,11 +85,11 @@ class FunctionProblem:
     def smooth(self, factor: float) -> None:
         raise NotImplementedError("a function has no known straight parts")
 
-    def scan(self, gamma: Array) -> None:
+    def full_pass(self, gamma: Array) -> None:
         """The model's gradient is whole."""
 
     def certify(self, gamma: Array, accuracy: float | None) -> Certificate:
-        gauge = self.gauge(Subset(None, self.size))
+        gauge = self.gauge(CoordinateSubset(None, self.size))
         columns = duality.measure(gauge, self.x, self.gradient, self.penalty(gamma), 0.0, 0.0, 1.0, 1.0)
         found = duality.Measures(*fetch(*columns))
         error = found.relative if math.isfinite(found.noise + found.objective) else math.inf
@@ -98,14 +98,14 @@ class FunctionProblem:
             index, values, 0.0, found.objective, found.residual, math.nan, error, found.violation
         )
 
-    def gauge(self, subset: Subset) -> FunctionGauge:
+    def gauge(self, subset: CoordinateSubset) -> FunctionGauge:
         (slope,) = subset.pick(self._slope)
         return FunctionGauge(np.float64(self.value), self._curvature, slope, NOISE_MARGIN * self.eps)
 
-    def hessian(self, subset: Subset, damping: Array) -> Hessian:
+    def hessian(self, subset: CoordinateSubset, damping: Array) -> Hessian:
         return FunctionHessian(self, subset)
 
-    def try_point(self, x: Array, some: Some = ALL) -> Array:
+    def try_point(self, x: Array, some: ProblemSubset = ALL) -> Array:
         x = x.astype(self.dtype).astype(np.float64)
         value, gradient = self._value(x), None
         change = np.float64(value - self.value)
@@ -126,7 +126,7 @@ class FunctionProblem:
     def value_error(self) -> float:
         return 0.0
 
-    def absorb(self, some: Some, part: Model) -> None:
+    def absorb(self, some: ProblemSubset, part: Model) -> None:
         raise NotImplementedError("a batch of one has no parts")
 
     def settle(self) -> None:
@@ -167,7 +167,7 @@ class FunctionProblem:
 
 
 class FunctionHessian:
-    def __init__(self, problem: FunctionProblem, subset: Subset) -> None:
+    def __init__(self, problem: FunctionProblem, subset: CoordinateSubset) -> None:
         self.problem, self.subset = problem, subset
 
     def apply(self, v: Array) -> Array:
@@ -182,7 +182,7 @@ class FunctionHessian:
     def diagonal(self) -> None:
         return None
 
-    def row_form(self) -> None:
+    def low_rank_form(self) -> None:
         return None
 
     def submatrices(self) -> None:

@@ -11,12 +11,12 @@ import math
 import numpy as np
 
 from ..backend import Array, scatter, top
-from ..backend.batch import anywhere, least
+from ..backend.batch import anywhere, batch_min
 from ..models.linear import LinearModel
 from ..models.tasks import Tasks
 from ..penalties.term import Bounds, scaled_bounds
 from ..working_set import copies, parallel
-from ..working_set.base import Block
+from ..working_set.base import WorkingSet
 from ..working_set.sketch import sketch
 
 # The strongest columns that are tested for being parallel. An operator pays a product for each.
@@ -32,8 +32,8 @@ FEW_COLUMNS = 64
 class Redundancy:
     tasks: Tasks
 
-    def __init__(self, block: Block, bounds: Bounds | None, *, wanted: bool) -> None:
-        self.block, self.matrix, self.bounds = block, block.matrix, bounds
+    def __init__(self, working_set: WorkingSet, bounds: Bounds | None, *, wanted: bool) -> None:
+        self.working_set, self.matrix, self.bounds = working_set, working_set.matrix, bounds
         self.copies: copies.Copies | None = None
         #: For each task: the leader of each coordinate, and where that is another one.
         self._leaders: tuple[Array, Array] | None = None
@@ -53,35 +53,39 @@ class Redundancy:
 
     def look_for_copies(self, model: LinearModel) -> bool:
         """Returns whether copies have just been found. A ridge needs them all, and then none are sought."""
-        if not (self._seeks_copies and self.grown) or least(model.l2) > 0:
+        if not (self._seeks_copies and self.grown) or batch_min(model.l2) > 0:
             return False
-        self.grown, block, eps = False, self.block, self.matrix.eps
-        if not copies.has_ties(model.gradient[int(np.argmin(model.l2))], block.unit_norm, eps):
+        self.grown, working_set, eps = False, self.working_set, self.matrix.eps
+        if not copies.has_ties(model.gradient[int(np.argmin(model.l2))], working_set.unit_norm, eps):
             return False
         # Columns that are in use tie too, if they are of one length. That must not cost a search every round.
-        if self._seen_ties or copies.Copies.find(block.sketch(copies.PROBES), eps):
+        if self._seen_ties or copies.Copies.find(working_set.sketch(copies.PROBES), eps):
             self.copies, self._seeks_copies = copies.Copies.find(self._sketch(copies.PROBES), eps), False
         self._seen_ties = True
         return self.copies is not None
 
     def spare_copies(self, model: LinearModel) -> Array | None:
         """For each problem, the coordinates whose leader can do their work. None if there are none."""
-        if self.copies is None or least(model.l2) > 0:
+        if self.copies is None or batch_min(model.l2) > 0:
             return None
-        device, block, (leaders, spare) = self.matrix.device, self.block, self._leaders_for(model.task)
+        device, working_set, (leaders, spare) = (
+            self.matrix.device,
+            self.working_set,
+            self._leaders_for(model.task),
+        )
         if anywhere(model.l2 > 0):
-            spare = spare & device.column(model.l2 == 0)
+            spare = spare & device.send(model.l2 == 0)
         if self.bounds is not None:
-            lower, upper = scaled_bounds(self.bounds.at(block.index), block.inverse)
+            lower, upper = scaled_bounds(self.bounds.at(working_set.index), working_set.inverse)
             full = (model.x != 0) & ((model.x <= lower) | (model.x >= upper))
-            full = scatter(full, block.index, self.matrix.shape[1])
+            full = scatter(full, working_set.index, self.matrix.shape[1])
             spare = spare & ~full[device.xp.arange(len(full))[:, None], leaders]
         return spare
 
     def merged(self, x: Array, task: Array, moving: Array) -> Array:
         """Rows of x in the user's units, with the entries that are `moving` added to their leaders'."""
         assert self.copies is not None
-        xp, length = self.matrix.device.xp, self.matrix.for_each_class(self.copies.length)
+        xp, length = self.matrix.device.xp, self.matrix.for_each_output(self.copies.length)
         leaders, out = xp.broadcast_to(self._leaders_for(task)[0], x.shape), x * ~moving
         moved = xp.where(moving & (x != 0), x * (length / length[leaders]), 0.0)
         xp.add.at(out, (xp.arange(len(x))[:, None], leaders), moved)
@@ -100,7 +104,10 @@ class Redundancy:
         size = min(len(strengths), SAMPLE if self.matrix.has_columns else OPERATOR_SAMPLE)
         if not self._seeks_parallels or size < 2:
             return
-        if parallel.count_parallel_pairs(self.block.sample_gram(top(strengths, size))) >= PAIR_SHARE * size:
+        if (
+            parallel.count_parallel_pairs(self.working_set.sample_gram(top(strengths, size)))
+            >= PAIR_SHARE * size
+        ):
             self._directions, self._seeks_parallels = (
                 parallel.directions(self._sketch(parallel.PROBES)),
                 False,
@@ -129,7 +136,12 @@ class Redundancy:
         return self.tasks.each(self._leaders, task)
 
     def _sketch(self, probes: int) -> Array:
-        single, block = self.matrix.single, self.block
+        single, working_set = self.matrix.single, self.working_set
         return sketch(
-            single.rmatvec, single.device, single.shape[0], probes, block.weights, center=block.center
+            single.rmatvec,
+            single.device,
+            single.shape[0],
+            probes,
+            working_set.weights,
+            center=working_set.center,
         )

@@ -11,7 +11,7 @@ from ..backend import Array, dot, fused, largest, namespace, safe_norm
 from ..penalties.term import FORBIDDEN, Bounds
 
 
-class Pulls(NamedTuple):
+class Scores(NamedTuple):
     #: In the working set, with -1 where a column must stay.
     inside: Array
     #: For all of A at the last pass, with zero in the working set. None if no column is missing.
@@ -26,11 +26,11 @@ def inside(
     x: Array, gradient: Array, inverse: Array, weights: Array | None, bounds: Bounds | None
 ) -> tuple[Array, Array]:
     """From the model's gradient: the pulls, and the strongest."""
-    pulls, stays = abs(gradient if bounds is None else bounds.unblocked(x, gradient)) * inverse, inverse == 0
+    scores, stays = abs(gradient if bounds is None else bounds.unblocked(x, gradient)) * inverse, inverse == 0
     if weights is not None:
-        pulls, stays = pulls / weights, stays | (weights == 0)
-    pulls = namespace(pulls).where(stays, -1.0, pulls)
-    return pulls, largest(pulls)
+        scores, stays = scores / weights, stays | (weights == 0)
+    scores = namespace(scores).where(stays, -1.0, scores)
+    return scores, largest(scores)
 
 
 @fused
@@ -38,26 +38,26 @@ def everywhere(
     gradient: Array, weights: Array | None, error: Array | None, bounds: Bounds | None
 ) -> tuple[Array, Array]:
     """From a pass that is right to within `error`: the pulls, and a column that is finite if the pass is."""
-    xp, pulls = namespace(gradient), abs(gradient)
-    size = largest(pulls)
+    xp, scores = namespace(gradient), abs(gradient)
+    size = largest(scores)
     if bounds is not None:
         rising, falling = (
             xp.where(bounds.upper > 0, -gradient, -math.inf),
             xp.where(bounds.lower < 0, gradient, -math.inf),
         )
-        pulls = xp.maximum(rising, falling)
-    pulls = pulls if error is None else pulls + error
-    pulls = pulls if bounds is None else xp.maximum(pulls, 0.0)
-    return pulls if weights is None else pulls / weights, size
+        scores = xp.maximum(rising, falling)
+    scores = scores if error is None else scores + error
+    scores = scores if bounds is None else xp.maximum(scores, 0.0)
+    return scores if weights is None else scores / weights, size
 
 
 @fused
-def excess(pulls: Array, weights: Array | None, gamma: Array) -> tuple[Array, Array]:
+def excess(scores: Array, weights: Array | None, gamma: Array) -> tuple[Array, Array]:
     """The strongest pull, and the norm of the gradient's excess over its thresholds."""
-    xp, strongest = namespace(pulls), largest(pulls)
+    xp, strongest = namespace(scores), largest(scores)
     if xp is np and np.all(strongest <= gamma):
         return strongest, 0.0 * strongest
-    beyond = xp.maximum(pulls - gamma, 0.0)
+    beyond = xp.maximum(scores - gamma, 0.0)
     if weights is not None:
         return strongest, safe_norm(beyond * xp.minimum(weights, FORBIDDEN))
     beyond *= 1 / (strongest + 1e-300)
@@ -65,7 +65,7 @@ def excess(pulls: Array, weights: Array | None, gamma: Array) -> tuple[Array, Ar
 
 
 @fused
-def without(pulls: Array, spare: Array) -> tuple[Array, Array]:
+def without(scores: Array, spare: Array) -> tuple[Array, Array]:
     """The pulls with zeros where a column is not needed, unless it must stay; and the strongest."""
-    pulls = namespace(pulls).where(spare & (pulls > 0), 0.0, pulls)
-    return pulls, largest(pulls)
+    scores = namespace(scores).where(spare & (scores > 0), 0.0, scores)
+    return scores, largest(scores)

@@ -18,7 +18,7 @@ from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
 from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
-from .float32 import Shadow
+from .float32 import Float32Copy
 from .norms import column_norms, estimated_norms
 from .rough import in_float32_range, sample_rows
 from .row_grams import RowGrams
@@ -32,14 +32,14 @@ HIDDEN_LENGTH = 1e10
 LARGE_MEAN = 1e3
 # A float32 copy needs columns that cost this many CG overheads to read. Smaller ones stay in a CPU's cache,
 # and on a GPU save less traffic than the copy's sixteen more launches a step would cost.
-SHADOW_STEPS = 2.6
+FLOAT32_STEPS = 2.6
 # Products with sparse columns may be rough only if no mean is this many times its spread.
 SMALL_MEAN = 10.0
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
 
 
-class Block:
+class WorkingSet:
     def __init__(self, matrix: Matrix, weights: Array, *, center: bool, rescale: bool) -> None:
         """`weights`, one row of them, weigh the rows in means and norms."""
         self.mean_weight = 1.0 if weights is None else read(total(weights))[0] / weights.size
@@ -62,7 +62,7 @@ class Block:
         self._pending: Array | None = None
         self._buffer: Array = None
         self._store: Matrix = matrix
-        self._shadow, self._row_grams = Shadow(self.device, matrix.shape), RowGrams()
+        self._shadow, self._row_grams = Float32Copy(self.device, matrix.shape), RowGrams()
         self._extreme = self._large_means = self._moderate = False
         self._product_cost = 0.0
 
@@ -151,7 +151,7 @@ class Block:
         """The Gram matrix of a few columns, under the block's own row weights."""
         return self.gram(positions, self._relative)
 
-    def paired(self, slots: Array, classes: int) -> Block:
+    def paired(self, slots: Array, classes: int) -> WorkingSet:
         """The block for products only: see `Matrix.paired`."""
         part = copy.copy(self)
         part._store = self._store.paired(slots, classes) if len(self) else self._store
@@ -240,7 +240,7 @@ class Block:
         return self._store.gram_cost(count, start)
 
     def _shadows(self, count: int) -> bool:
-        large = count * self.matrix.shape[0] >= SHADOW_STEPS * self.device.step_overhead
+        large = count * self.matrix.shape[0] >= FLOAT32_STEPS * self.device.step_overhead
         return (
             large
             and self._buffer is not None

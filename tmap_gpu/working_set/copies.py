@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, count, fused, largest, least_by_group, namespace, read
+from ..backend import Array, count, fused, largest, least_by_label, namespace, read
 
 # Random products that tell copies from other columns. With two, some of a million columns would match by
 # chance.
@@ -74,7 +74,7 @@ class Copies(NamedTuple):
             group = group + groups * xp.arange(len(costs))[:, None]
 
         def least(values: Array) -> Array:
-            return least_by_group(values.reshape(-1), group.reshape(-1), groups * len(costs)).reshape(
+            return least_by_label(values.reshape(-1), group.reshape(-1), groups * len(costs)).reshape(
                 costs.shape
             )
 

@@ -13,7 +13,7 @@ from ..backend import Array, Device, largest, slices, times
 from ..matrices.base import FIRST_HEADROOM, ColumnView, Matrix
 
 
-class Shadow(Matrix):
+class Float32Copy(Matrix):
     def __init__(self, device: Device, shape: tuple[int, int]) -> None:
         """`shape` is that of A."""
         self.device, self.shape, self._width = device, (shape[0], 0), shape[1]

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from .. import kernels
-from ..backend import Array, all_true, fill_holes, largest, read, scatter, times, times_by_group, total
+from ..backend import Array, all_true, fill_holes, largest, read, scatter, times, times_own_matrix, total
 from ..matrices.base import GEMM_SPEED, HEADROOM
-from .base import Block
+from .base import WorkingSet
 
 # Several Gram matrices may hold this many entries together.
 GROUP_ENTRIES = 2**24
@@ -26,18 +26,20 @@ ROUGH_COLUMNS = 128
 
 
 class Grams:
-    def __init__(self, block: Block, weights: Array | None, *, reweighted: bool, max_columns: int) -> None:
+    def __init__(
+        self, working_set: WorkingSet, weights: Array | None, *, reweighted: bool, max_columns: int
+    ) -> None:
         """`weights` has a row for each group. Unless `reweighted`, they are the block's own."""
-        self.block, self.weights, self.reweighted = block, weights, reweighted
+        self.working_set, self.weights, self.reweighted = working_set, weights, reweighted
         self.groups = 1 if weights is None else len(weights)
         self.max_columns = max_columns
         if self.groups > 1:
             self.max_columns = min(max_columns, math.isqrt(GROUP_ENTRIES // self.groups))
-        self.device = block.device
+        self.device = working_set.device
         #: The weight that each group takes off the block's rows, if that is the cheaper way.
         self._held_out, self._covering = None, False
         if weights is not None and self.groups > 1:
-            own: Array = 1.0 if block.weights is None else block.weights
+            own: Array = 1.0 if working_set.weights is None else working_set.weights
             held_out = own - weights
             touched = read(total((held_out > 0).reshape(-1)))[0] / held_out.size
             if touched < 0.5 - 0.5 / self.groups + 1e-9 and all_true(held_out >= 0):
@@ -58,7 +60,7 @@ class Grams:
 
     @property
     def ready(self) -> bool:
-        return self._covered == len(self.block) > 0
+        return self._covered == len(self.working_set) > 0
 
     def inherit(self, other: Grams) -> None:
         """Take over the block's own matrix, if both have it."""
@@ -67,26 +69,28 @@ class Grams:
 
     def extension_cost(self, per_entry: float = 0.0) -> float:
         """Of the products, and of any further work on each new entry."""
-        count = len(self.block)
+        count = len(self.working_set)
         if count > self.max_columns:
             return math.inf
-        products = self.block.gram_cost(count, self._covered) * (self.groups if self._held_out is None else 2)
+        products = self.working_set.gram_cost(count, self._covered) * (
+            self.groups if self._held_out is None else 2
+        )
         return products + per_entry * self.groups * (count**2 - self._covered**2)
 
     def extend(self) -> None:
-        xp, block, count, old = self.device.xp, self.block, len(self.block), self._covered
+        xp, working_set, count, old = self.device.xp, self.working_set, len(self.working_set), self._covered
         if self._held_out is None:
-            rows = block.grams(None, self.weights, old)
+            rows = working_set.grams(None, self.weights, old)
         else:
-            parts = block.grams(None, self._held_out, old)
-            own = parts.sum(axis=0) if self._covering else block.gram(None, block.weights, old)
+            parts = working_set.grams(None, self._held_out, old)
+            own = parts.sum(axis=0) if self._covering else working_set.gram(None, working_set.weights, old)
             rows = xp.concatenate([own - parts, own[None]])
-        if self.reweighted and block.center:
-            sums = block.rmatvec(self.weights)
+        if self.reweighted and working_set.center:
+            sums = working_set.rmatvec(self.weights)
             self.means = sums / total(self.weights)
             rows[: self.groups] -= sums[:, old:, None] * self.means[:, None, :]
         if self.buffer.shape[1] < count:
-            side = min(int(HEADROOM**0.5 * count), block.matrix.shape[1])
+            side = min(int(HEADROOM**0.5 * count), working_set.matrix.shape[1])
             previous, self.buffer = self.buffer, xp.zeros((len(self.buffer), side, side))
             self.buffer[:, :old, :old] = previous[:, :old, :old]
         self.buffer[:, old:count, :count] = rows
@@ -99,12 +103,12 @@ class Grams:
         if self.ready or not self._covered:
             return keep
         xp = self.device.xp
-        staying = scatter(xp.ones(len(keep), dtype=bool), keep, len(self.block))
+        staying = scatter(xp.ones(len(keep), dtype=bool), keep, len(self.working_set))
         rest = self._covered + xp.flatnonzero(staying[self._covered :])
         return xp.concatenate([fill_holes(staying[: self._covered], len(keep) - len(rest)), rest])
 
     def compact(self, keep: Array) -> None:
-        """Follow `Block.resize`, before the block does. `keep` must be `ordered`."""
+        """Follow `WorkingSet.resize`, before the block does. `keep` must be `ordered`."""
         xp, count, self._rough, self.cache = self.device.xp, self._covered, None, {}
         if not self.ready:
             keep = keep[keep < count] if count else keep[:0]
@@ -125,7 +129,7 @@ class Grams:
         count = v.shape[1]
         self._rough_vectors += len(v)
         few = self._rough is None and len(v) == 1 and self._rough_vectors < COPY_PRODUCTS
-        if self.device.is_gpu or count < ROUGH_COLUMNS or few or not self.block.rescale:
+        if self.device.is_gpu or count < ROUGH_COLUMNS or few or not self.working_set.rescale:
             return self.product(v, group)
         if self._rough is None:
             grams = self.buffer[: self.groups, :count, :count]
@@ -138,11 +142,11 @@ class Grams:
         return self._product(self._rough[0], (v / size).astype(np.float32), group) * (size * self._rough[1])
 
     def diagonal(self, group: Array) -> Array:
-        diagonals = self.buffer.diagonal(axis1=1, axis2=2)[:, : len(self.block)]
+        diagonals = self.buffer.diagonal(axis1=1, axis2=2)[:, : len(self.working_set)]
         return diagonals[self.device.put(np.ravel(group))]
 
     def product_cost(self, problems: int) -> float:
-        return len(self.block) ** 2 * (min(self.groups, problems) / 2 + 2 * (problems - 1) / GEMM_SPEED)
+        return len(self.working_set) ** 2 * (min(self.groups, problems) / 2 + 2 * (problems - 1) / GEMM_SPEED)
 
     def _product(self, grams: Array, v: Array, group: Array) -> Array:
         count = v.shape[1]
@@ -150,7 +154,7 @@ class Grams:
             return self._times(v, grams[group.item()])
         group = group.ravel()
         if kernels.compiled and not self.device.is_gpu:
-            return times_by_group(v, grams[:, :count, :count], group)
+            return times_own_matrix(v, grams[:, :count, :count], group)
         cuts = [0, *(group[1:] != group[:-1]).nonzero()[0] + 1, len(v)]
         if len(v) * count**2 <= (len(cuts) - 2) * self.device.step_overhead / 20:
             # Copying a matrix for each problem costs less than a call for each group.

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from ..backend import Array, count, fill_holes, read, safe_norm, scatter
-from ..matrices.repeated import ClassMatrix
-from .base import Block
+from ..matrices.repeated import RepeatedMatrix
+from .base import WorkingSet
 
 
-class PairBlock(Block):
+class MultiOutputWorkingSet(WorkingSet):
     """It has no Gram matrix and no `normal`: under the multinomial loss the classes are coupled."""
 
-    def __init__(self, matrix: ClassMatrix, weights: Array, *, center: bool, rescale: bool) -> None:
+    def __init__(self, matrix: RepeatedMatrix, weights: Array, *, center: bool, rescale: bool) -> None:
         super().__init__(matrix, weights, center=center, rescale=rescale)
         self.classes = matrix.classes
-        self.columns = self._products = Block(matrix.parent, weights, center=center, rescale=rescale)
+        self.columns = self._products = WorkingSet(matrix.parent, weights, center=center, rescale=rescale)
         #: Each pair's class, its position in `columns`, and its place in an array of (class, position).
         self.owner = self.position = self._slots = self.index
 

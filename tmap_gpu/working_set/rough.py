@@ -35,11 +35,11 @@ def sample_rows(columns: CompiledColumns, weights: Array, squares: Array) -> tup
         return columns, weights
     # A row's leverage is about the sum of its shares of the diagonal entries.
     leverages = weights[0] * columns.row_squares(np.where(squares > 0, squares**-0.5, 0.0))
-    chances = np.fmin(max(OVERSAMPLING, m / n / 3) * leverages, 1.0) * (weights[0] > 0)
-    (kept,) = np.diff(np.floor(chances.cumsum()), prepend=0).nonzero()
+    probabilities = np.fmin(max(OVERSAMPLING, m / n / 3) * leverages, 1.0) * (weights[0] > 0)
+    (kept,) = np.diff(np.floor(probabilities.cumsum()), prepend=0).nonzero()
     if not 0 < len(kept) < MOST_KEPT * m:
         return columns, weights
-    return columns.take_rows(kept), weights[:, kept] / chances[kept]
+    return columns.take_rows(kept), weights[:, kept] / probabilities[kept]
 
 
 def in_float32_range(

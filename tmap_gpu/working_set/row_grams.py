@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ..backend import Array, times
 
 if TYPE_CHECKING:
-    from .base import Block
+    from .base import WorkingSet
 
 # Weights that differ by less than this share count as equal.
 SAME = 1e-12
@@ -22,9 +22,9 @@ class RowGrams:
         self._gram: Array = 0.0
         self._updates = 0
 
-    def stack(self, block: Block, weights: Array) -> Array:
+    def stack(self, working_set: WorkingSet, weights: Array) -> Array:
         """A matrix for each row of weights, which has an entry for each column of the block."""
-        xp, m = block.device.xp, block.matrix.shape[0]
+        xp, m = working_set.device.xp, working_set.matrix.shape[0]
         out = xp.empty((len(weights), m, m))
         for own, gram in zip(weights, out, strict=True):
             change, (used,) = own - self._weights, own.nonzero()
@@ -33,7 +33,7 @@ class RowGrams:
             if len(changed) >= len(used) or self._updates > MOST_UPDATES * len(used):
                 changed, change, self._gram, self._updates = used, own, 0.0, 0
             if len(changed):
-                tiles = [tile for _, tile in block.dense_tiles(changed)]
+                tiles = [tile for _, tile in working_set.dense_tiles(changed)]
                 columns = tiles[0] if len(tiles) == 1 else xp.concatenate(tiles, axis=1)
                 xp.add(self._gram, times(columns.T * change[changed], columns), out=gram)
             else:

@@ -130,7 +130,7 @@ def solve(
         device=device,
         options=options,
     ) as (job, data):
-        classes, n = job.matrix.classes, job.matrix.single.shape[1]
+        classes, n = job.matrix.outputs, job.matrix.unrepeated.shape[1]
         shape = (classes, n) if classes > 1 else (n,)
         monitor.shape = shape
         outcome = job.solve_one(

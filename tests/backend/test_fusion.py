@@ -67,7 +67,7 @@ def test_every_operation_agrees_with_numpy_on_odd_numbers(gpu):
 
 
 @pytest.mark.parametrize("problems", [1, 3])
-@pytest.mark.parametrize("width", [2, 33, 1000, fusion.LONG_ROW + 1, 150_001])
+@pytest.mark.parametrize("width", [2, 33, 1000, fusion.LONG_VECTOR + 1, 150_001])
 def test_reductions_agree_with_numpy_at_any_length(gpu, problems, width):
     rng = np.random.default_rng(width)
     rows, weights, column = (
@@ -85,7 +85,7 @@ def test_reductions_agree_with_numpy_at_any_length(gpu, problems, width):
 
 
 @pytest.mark.parametrize("dtype", [bool, np.int32, np.float32, np.float64])
-@pytest.mark.parametrize("shape", [(0,), (1,), (5,), (2, 0), (3, 1), (2, 3, 4), (1, fusion.LONG_ROW + 1)])
+@pytest.mark.parametrize("shape", [(0,), (1,), (5,), (2, 0), (3, 1), (2, 3, 4), (1, fusion.LONG_VECTOR + 1)])
 def test_a_lone_reduction_takes_any_shape_and_type(gpu, dtype, shape):
     values = np.random.default_rng(0).integers(0, 3, shape).astype(dtype)
     assert_array_equal(total(gpu.put(values)).get(), values.sum(axis=-1, keepdims=True) * 1.0)

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.__main__ import main
-from tmap_gpu.backend import Device, dense_rows, is_canonical
-from tmap_gpu.backend import device as device_layer
+from tmap_gpu.backend import GPU, dense_rows, is_canonical
 from tmap_gpu.estimators import Lasso, LassoCV
 from tmap_gpu.matrices import sparse
 
@@ -221,9 +220,9 @@ def test_a_pool_that_is_not_in_use_neither_adds_memory_nor_limits_it(gpu, pool):
     cuda = gpu.xp.cuda
     gpu.xp.empty(2**23)
     pool.set_limit(2**27)
-    assert Device(0).memory() == 2**27
-    with cuda.using_allocator(lambda size: cuda.MemoryPointer(cuda.LBFGS(size), 0)):
-        assert abs(Device(0).memory() - cuda.runtime.memGetInfo()[0]) < 2**25
+    assert GPU(0).memory() == 2**27
+    with cuda.using_allocator(lambda size: cuda.MemoryPointer(cuda.Memory(size), 0)):
+        assert abs(GPU(0).memory() - cuda.runtime.memGetInfo()[0]) < 2**25
         assert solved(tmap_gpu.solve(*PROBLEM, device="cuda").x)
 
 
@@ -244,7 +243,7 @@ def test_a_host_matrix_that_does_not_fit_stays_there(pool, allocations, kind, lo
 @pytest.mark.parametrize("fraction", [0.3, 0.01])
 def test_a_sparse_matrix_beyond_32_bits_is_not_uploaded(gpu, monkeypatch, fraction):
     uploaded, upload = [], sparse.upload
-    monkeypatch.setattr(device_layer, "MOST_ENTRIES", 1500)
+    monkeypatch.setattr(GPU, "most_entries", 1500)
     monkeypatch.setattr(
         sparse, "upload", lambda part, device: uploaded.append(part.nnz) or upload(part, device)
     )
@@ -260,9 +259,9 @@ def test_self_check_compares_the_backends(gpu, capsys):
 
 
 def test_self_check_reports_a_backend_that_is_wrong(gpu, monkeypatch, capsys):
-    put = Device.put
+    put = GPU.put
     monkeypatch.setattr(
-        Device, "put", lambda self, a, *rest: put(self, a * 1.01 if self.is_gpu and a.ndim == 2 else a, *rest)
+        GPU, "put", lambda self, a, *rest: put(self, a * 1.01 if self.is_gpu and a.ndim == 2 else a, *rest)
     )
     assert main() == 1
     assert "DO NOT agree" in capsys.readouterr().out
@@ -273,7 +272,7 @@ def test_self_check_reports_a_backend_that_is_wrong(gpu, monkeypatch, capsys):
 )
 def test_a_sparse_matrix_is_tested_entry_by_entry(gpu, indices, canonical):
     layout = np.arange(1.0, 5), np.array(indices, np.int32), np.array([0, 0, 2, 2, 4, 4], np.int32)
-    matrix = Device(0).sparse.csc_matrix(tuple(map(gpu.put, layout)), shape=(3, 5))
+    matrix = GPU(0).sparse.csc_matrix(tuple(map(gpu.put, layout)), shape=(3, 5))
     assert is_canonical(matrix) == canonical
     tiles = [tile.get() for _, tile in dense_rows(sparse.canonical(matrix), 2)]
     assert_allclose(np.vstack(tiles), scipy.sparse.csc_matrix(layout, shape=(3, 5)).toarray())

@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import newton
-from tmap_gpu.backend import cholesky, discovery
+from tmap_gpu.backend import GPU, cholesky, discovery
 from tmap_gpu.backend import device as device_layer
 from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
 from tmap_gpu.matrices.base import Columns
@@ -252,7 +252,7 @@ def test_no_sparse_matrix_is_multiplied_by_another(gpu, machine, loss):
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 @pytest.mark.parametrize(("m", "n"), [(200, 3000), (4000, 100)], ids=["wide", "tall"])
 def test_no_product_has_more_entries_than_32_bits_count(gpu, events, monkeypatch, order, dtype, loss, m, n):
-    monkeypatch.setattr(device_layer, "MOST_ENTRIES", 50_000)
+    monkeypatch.setattr(GPU, "most_entries", 50_000)
     A, b, gamma = reference.problem(m, n, loss, 0.1 if m < n else 1e-3)
     A = A.astype(dtype)
     _, x = gpu.solve(A, b, gamma, order, loss=loss)

@@ -88,7 +88,9 @@ def test_a_sampled_product_with_an_intercept_is_symmetric(needs_kernels):
     weights = np.exp(5 * rng.standard_normal((1, 3000)))
     means = columns.rmatvec(weights) / weights.sum()
     exact, sampled = (
-        np.concatenate([columns.normal(positions, weights, means, squares)(v[None]) for v in np.eye(30)])
+        np.concatenate(
+            [columns.normal_product(positions, weights, means, squares)(v[None]) for v in np.eye(30)]
+        )
         for squares in (None, columns.squares(weights))
     )
     size = abs(exact).max()

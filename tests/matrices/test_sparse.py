@@ -74,7 +74,7 @@ def test_a_working_set_matches_dense_algebra(three_threads, form, density):
         assert_allclose(cut.squares(columns, weights), weights @ B**2)
         assert_allclose(cut.gram(columns, weights[0], 30), B.T[30:] * weights[0] @ B, atol=1e-10)
         v, some = rng.standard_normal((9, size // 2)), A[:, index[::2]]
-        product, _ = cut.narrow(np.arange(0, size, 2)).normal(v, weights, None)
+        product, _ = cut.narrow(np.arange(0, size, 2)).normal_product(v, weights, None)
         assert_allclose(product, (v @ some.T * weights) @ some, atol=1e-10)
 
 

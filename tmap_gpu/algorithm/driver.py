@@ -20,8 +20,8 @@ from ..backend.batch import (
     Batched,
     ProblemSubset,
     anywhere,
+    as_flat,
     as_per_problem,
-    as_vector,
     batch_max,
     problems_where,
 )
@@ -108,7 +108,7 @@ class Solver(Batched):
                 yield from self._outcomes(certificate, shortfall, np.True_ if remaining is None else ~going)
                 if remaining is None:
                     return
-                vars(self).update(vars(remaining.of(self)))
+                vars(self).update(vars(remaining.take(self)))
             certificate, shortfall, improved = self._round(may_drop=anywhere(improved))
 
     def fit_unpenalised(self) -> None:
@@ -155,8 +155,10 @@ class Solver(Batched):
                 if remaining is None:
                     return paused
                 left = remaining.within(left)
-                model, penalty, rules, n_iter, goal, here, least, idle, enough, at_least_once = remaining.of(
-                    (model, penalty, rules, n_iter, goal, here, least, idle, enough, at_least_once)
+                model, penalty, rules, n_iter, goal, here, least, idle, enough, at_least_once = (
+                    remaining.take(
+                        (model, penalty, rules, n_iter, goal, here, least, idle, enough, at_least_once)
+                    )
                 )
             step = iterate(model, here, rules, directions)
             budget -= step.cost
@@ -242,14 +244,14 @@ class Solver(Batched):
     def _outcomes(self, certificate: Certificate, shortfall: Array, ended: Array) -> Iterator[Outcome]:
         size = np.size(self.places)
         if some := problems_where(ended & (shortfall <= 1)):
-            places, found, n_iter, c = some.of((self.places, certificate, self.n_iter, self.rules.c))
+            places, found, n_iter, c = some.take((self.places, certificate, self.n_iter, self.rules.c))
             yield Outcome(np.ravel(places), Status.CONVERGED, found, n_iter, c)
         if not anywhere(failed := ended & ~(shortfall <= 1)):
             return
         assert self.best is not None
-        for k in np.flatnonzero(as_vector(failed, size)).tolist():
+        for k in np.flatnonzero(as_flat(failed, size)).tolist():
             place, n_iter, c = (
-                as_vector(column, size)[k] for column in (self.places, self.n_iter, self.rules.c)
+                as_flat(column, size)[k] for column in (self.places, self.n_iter, self.rules.c)
             )
             status = Status.MAX_ITER if n_iter >= self.max_iter else Status.STALLED
             yield Outcome(place[None], Status.STOPPED if self.stopped else status, self.best.of(k), n_iter, c)
@@ -279,7 +281,7 @@ class _Best(Batched):
 
     def of(self, problem: int) -> Certificate:
         certificate = self._sources[problem, 0].certificate
-        return ProblemSubset(self._rows[problem], len(certificate.values)).of(certificate)
+        return ProblemSubset(self._rows[problem], len(certificate.values)).take(certificate)
 
 
 class _Source:

@@ -70,7 +70,7 @@ def correct_face(system: NewtonSystem, target: Array, rounds: int) -> Array:
             answer = left.put(answer, face.target)
             if some is None:
                 return answer
-            left, (face, crossings, crossing) = some.within(left), some.of((face, crossings, crossing))
+            left, (face, crossings, crossing) = some.within(left), some.take((face, crossings, crossing))
         if anywhere(crossing):
             face = _advance(face, crossings, crossing)
         if remaining:

@@ -107,7 +107,7 @@ class Search:
             )
 
     def _try(self, some: ProblemSubset) -> Trial:
-        path, t = some.of((self.path, self.length))
+        path, t = some.take((self.path, self.length))
         if anywhere(t == 0):
             # Zero times a direction that has overflowed would not be zero.
             path = path._replace(newton=namespace(path.newton).nan_to_num(path.newton))
@@ -115,7 +115,7 @@ class Search:
 
     def _judge(self, some: ProblemSubset, trial: Trial) -> tuple[Array, Array]:
         """The decrease at the current length, and whether the search must go on."""
-        t, (newton_term, curvature) = some.of((self.length, self._terms))
+        t, (newton_term, curvature) = some.take((self.length, self._terms))
         if anywhere(trial.distance == 0):
             self.length = some.put(self.length, choose(trial.distance > 0, t, 0.0))
         mapped = curvature * trial.proximal_distance / (t * t)

@@ -116,13 +116,13 @@ class NewtonSystem(Batched):
             if (by_rows := by_rows + problems * working_set.dense_cost(size)) >= factoring:
                 self._low_rank_form = None
             factoring = min(factoring, by_rows)
-        step = product + self.device.step_overhead + VECTOR_COST * (problems - 1) * size
+        step = product + self.device.overhead + VECTOR_COST * (problems - 1) * size
         self._step_cost, self._factoring_cost = step, factoring
         #: The number of CG steps that a factorisation costs.
         self._break_even = factoring / step if 0 < size <= rules.options.max_direct else math.inf
         direct = self._break_even <= rules.history.expected_steps(problems)
         self.mu = rules.final_damping(mu, curvature, direct=direct)
-        self._product, dear = product, product > WORTH_REMEMBERING * self.device.step_overhead
+        self._product, dear = product, product > WORTH_REMEMBERING * self.device.overhead
         #: The coordinates, if CG's steps are worth remembering.
         self._names = (
             hessian.names() if dear and problems == 1 and rules.preconditions and not direct else None
@@ -139,7 +139,7 @@ class NewtonSystem(Batched):
     @property
     def cost(self) -> float:
         """Of the iteration so far, in the unit of `matrices.base`."""
-        fixed = OTHER_STEPS * self._step_cost + ITERATION_OVERHEADS * self.device.step_overhead
+        fixed = OTHER_STEPS * self._step_cost + ITERATION_OVERHEADS * self.device.overhead
         return fixed + self.steps * self._step_cost + (self._factoring_cost if self.direct else 0.0)
 
     def direction(self) -> Direction:
@@ -220,13 +220,13 @@ class NewtonSystem(Batched):
         if behind is None or behind is ALL or steps == budget:
             return solution
         everywhere = self.device.xp.ones(rhs.shape, dtype=bool) if mask is None else mask
-        return behind.put(solution, behind.of(self).solve(*behind.of((everywhere, solution))))
+        return behind.put(solution, behind.take(self).solve(*behind.take((everywhere, solution))))
 
 
 def _factoring_cost(size: int, problems: int, device: Device) -> float:
     if UpdatedFactors.handles(device):
         return UpdatedFactors.cost(size, problems)
-    calls = (problems - 1) * 2 * device.step_overhead if size > device.largest_stacked else 0.0
+    calls = (problems - 1) * 2 * device.overhead if size > device.largest_stacked else 0.0
     return problems * (size**3 / CHOLESKY_SPEED + 25 * size**2) + calls
 
 

@@ -127,7 +127,7 @@ def round_budget(problem: Problem) -> float:
 def trim(problem: Problem, gamma: Array) -> None:
     """Drop what a far start has left behind: a round that finds no column missing drops none either."""
     columns, model = problem.column_choice, problem.model
-    if columns is None or columns.complete or columns.costs()[0] < TRIM_STEPS * model.device.step_overhead:
+    if columns is None or columns.complete or columns.costs()[0] < TRIM_STEPS * model.device.overhead:
         return
     inside = columns.scores().inside
     needed = _most(_needs(model.x, inside, model.device.send(gamma), 1 - TRIM_REACH)[1])
@@ -152,7 +152,7 @@ def _grow(
     """
     xp, (m, n), (problems, width) = namespace(inside), columns.shape, inside.shape
     wanted, candidates = _most(outside / stage), None
-    if model.device.worth_listing:
+    if not model.device.is_gpu:
         # Most columns are out of reach.
         candidates = xp.flatnonzero(wanted > 1 - REACH[1])
         wanted = wanted[candidates]
@@ -166,7 +166,7 @@ def _grow(
             columns.admit_all()
             return True
     joining = top(wanted, min(near, room))
-    drop = may_drop and kept < model.device.worth_dropping * width
+    drop = may_drop and kept < model.device.dropping_share * width
     columns.resize(
         fill_holes(needed, kept) if drop else None, joining if candidates is None else candidates[joining]
     )
@@ -191,14 +191,14 @@ def _grow_apart(
     ahead = count_earlier_parallels(columns.directions(ranked)[None])[0]
     nonzeros, kept, apart = map(int, read(*_counts(used, needed), count(ahead == 0)))
     room = max(FEWEST_COLUMNS, PARALLEL_GROWTH * nonzeros, min(apart, int(len(inside) * ROW_SHARE * m)))
-    drop = may_drop and kept < model.device.worth_dropping * width
+    drop = may_drop and kept < model.device.dropping_share * width
     joining = ranked[xp.argsort(ahead, kind="stable")[:room]]
     columns.resize(fill_holes(needed, kept) if drop else None, xp.sort(joining))
 
 
 def _round_cost(columns: ColumnChoice, model: Model) -> float:
     """Of a pass over A, with the certificate and the plan that follow it."""
-    return columns.costs()[1] / 2 + ROUND_STEPS * model.device.step_overhead
+    return columns.costs()[1] / 2 + ROUND_STEPS * model.device.overhead
 
 
 @fused

@@ -206,7 +206,7 @@ class Rules(Batched):
         corrected = (newton.overshoot > 0) & spoilt
         if some := problems_where(corrected):
             most = options.face_corrections if system.direct or anywhere(self.struggling) else CG_ROUNDS
-            system, p, path, residual = some.of((system, newton.p, search.path, here.step_norm))
+            system, p, path, residual = some.take((system, newton.p, search.path, here.step_norm))
             p = system.free.subset.spread(correct_face(system, p, min(options.face_corrections, most)))
             trial = try_step(search.model, path._replace(newton=p), 1.0, some).fetched()
             # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.

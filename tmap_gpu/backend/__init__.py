@@ -1,15 +1,16 @@
-"""Devices, and the few operations that differ between NumPy and CuPy.
+"""Computing on either device: batches of vectors, the operations that differ, and what they cost.
 
 Only this package imports CuPy, and it does so only when a GPU is asked for. An array can be a CuPy
 array only if the caller has imported CuPy, so recognising one needs no import.
 """
 
+from .arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem, RowValues
 from .cholesky import cholesky
 from .compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
 from .device import (
     CPU,
+    GPU,
     UPLOAD_BYTES,
-    Array,
     Device,
     device_of,
     is_device_array,

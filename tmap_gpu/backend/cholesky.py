@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .device import Array, namespace
+from .arrays import Array
+from .device import namespace
 from .fusion import fused
 from .per_problem import count, dot, read
 

@@ -1,4 +1,4 @@
-"""Work on CSR and CSC matrices that CuPy's own methods make dear.
+"""Work on CSR and CSC matrices that CuPy's own methods make costly.
 
 They test a matrix's format with one thread for each row or column, wait for the answer, and compile a boolean
 reduction to get it. Here a matrix is tested once, and everything that is made from it is marked as canonical.
@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from .device import Array, device_of, slices
+from .arrays import Array
+from .device import device_of, slices
 from .per_problem import any_true
 
 # Sets `line` to the row of a CSR matrix, or the column of a CSC one, that holds entry i.

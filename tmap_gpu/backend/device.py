@@ -8,22 +8,21 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
 
+from .. import kernels
 from ..kernels.threads import fixed_limit
+from . import costs
+from .arrays import Array, DevicePerProblem, PerProblem
 from .tracing import Node, Symbols
-
-Array: TypeAlias = Any
 
 # CuPy stages each upload through a pinned buffer of the same size, so uploads go in pieces.
 UPLOAD_BYTES = 2**26
-# cuBLAS's interface and CuPy's sparse indices have 32 bits.
-MOST_ENTRIES = 2**31 - 1
 # How CuPy, CUDA's libraries and RMM, the allocator that cuML installs, say that a device is full.
 OUT_OF_MEMORY = re.compile(
     r"out.?of.?memory|MemoryAllocation|ALLOC(ATION)?_FAILED|bad_alloc.*(CUDA|RMM)", re.IGNORECASE
@@ -38,115 +37,112 @@ HANDLE_BYTES = 2**29
 
 @dataclass(frozen=True)
 class Device:
-    """The CPU (``index`` is None) or one CUDA device."""
+    """The CPU, with the sizes that suit it. `GPU` has those of a CUDA device."""
 
     index: int | None = None
+    is_gpu = False
+    #: The fixed cost of a CG step.
+    overhead = costs.CPU_OVERHEAD
+    #: The entries in a temporary piece of a matrix, which stays in the cache.
+    tile_entries = 2**16
+    #: The most entries in one vector of a batch, counting all its problems; and in one call to a library.
+    batch_entries, most_entries = 2**20, sys.maxsize
+    #: CG steps from one stopping test to the next.
+    steps_per_test = 1
+    #: The order up to which a batch's systems are solved in one call, not factored one by one.
+    largest_stacked = 40
+    #: From this size of a batch's x on, an iteration sets aside the coordinates that cannot move.
+    screening_size: ClassVar[float] = 2**13
+    #: From this cost of a product on, CG gathers the free coordinates, instead of masking the others.
+    gathering_cost = 0.0
+    #: From this cost of a product on, earlier CG steps repay their use as a preconditioner.
+    lbfgs_cost = 3 * overhead
+    #: Columns leave the working set only if less than this share of it is needed.
+    dropping_share = 0.9
 
     def __str__(self) -> str:
-        return f"cuda:{self.index}" if self.is_gpu else "cpu"
-
-    @property
-    def is_gpu(self) -> bool:
-        return self.index is not None
+        return "cpu"
 
     @property
     def xp(self) -> Any:
-        return sys.modules["cupy"] if self.is_gpu else np
+        return np
 
     @property
     def sparse(self) -> Any:
-        return importlib.import_module("cupyx.scipy.sparse") if self.is_gpu else scipy.sparse
+        return scipy.sparse
 
     @property
-    def tile_entries(self) -> int:
-        """Size of a temporary piece of a matrix: cache-sized on a CPU, worth a launch on a GPU."""
-        return 2**22 if self.is_gpu else 2**16
+    def has_kernels(self) -> bool:
+        """Whether the package's compiled linear algebra runs here."""
+        return kernels.compiled is not None and not self.is_gpu
 
-    @property
-    def step_overhead(self) -> float:
-        """Fixed cost of one CG step, in matrix entries that its two products could read in that time.
-
-        For a GPU that is about 160 microseconds of the host's time, at 1 TB/s.
-        """
-        return 1e7 if self.is_gpu else 1e5
-
-    @property
-    def steps_per_wait(self) -> int:
-        """CG steps between stopping tests, each of which drains a GPU's queue."""
-        return 4 if self.is_gpu else 1
-
-    @property
-    def batch_entries(self) -> int:
-        """The most entries in one array of a batch: its problems times the rows, or times the columns."""
-        return 2**22 if self.is_gpu else 2**20
-
-    @property
-    def largest_stacked(self) -> int:
-        """The order up to which a batch's systems are solved in one call, not factored one by one."""
-        return 256 if self.is_gpu else 40
-
-    @property
-    def worth_packing(self) -> float:
-        """The size of a batch's x from which it pays to set aside the coordinates that cannot move."""
-        return math.inf if self.is_gpu else 2**13
-
-    @property
-    def worth_listing(self) -> bool:
-        """Whether finding a few entries of a long row saves more than it costs. A GPU is waited for."""
-        return not self.is_gpu
-
-    @property
-    def worth_dropping(self) -> float:
-        """The share of the working set that must be needed for the rest to be left where it is."""
-        return 0.4 if self.is_gpu else 0.9
-
-    def send(self, values: Any) -> Any:
-        """A host column in a form that computes with this device's arrays."""
-        if self.index is None:
-            return values
-        return np.asarray(values).item() if np.size(values) == 1 else self.xp.asarray(values)
-
-    @property
-    def most_entries(self) -> int:
-        """The largest matrix that one library call may be given."""
-        return MOST_ENTRIES if self.is_gpu else sys.maxsize
+    def send(self, values: PerProblem) -> DevicePerProblem:
+        return values
 
     def memory(self) -> int:
         """Bytes that a solve could allocate here."""
-        if self.is_gpu:
-            with self.current():
-                free, _ = self.xp.cuda.runtime.memGetInfo()
-                pool = getattr(self.xp.cuda.get_allocator(), "__self__", None)
-                if not isinstance(pool, self.xp.cuda.MemoryPool):
-                    # Whatever another allocator holds in reserve cannot be seen, so this errs low.
-                    return int(free)
-                free += pool.free_bytes()
-                return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
         try:
             return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         except (AttributeError, ValueError):  # Windows has no sysconf
             return 2**33
 
-    @contextmanager
-    def current(self) -> Iterator[None]:
+    def current(self) -> AbstractContextManager[object]:
         """Make this the current device. Its current stream stays the caller's."""
-        if self.is_gpu:
-            with self.xp.cuda.Device(self.index):
-                yield
-        else:
-            yield
+        return nullcontext()
 
     def put(self, array: Array, dtype: Any = None) -> Array:
         """Return the array on this device, copying only if it is elsewhere or of another dtype."""
-        if device_of(array) != self:
-            array = to_host(array)
-            if self.is_gpu:
-                with self.current():
-                    return self._upload(array, np.dtype(dtype or array.dtype).newbyteorder("="))
-        if dtype is None or array.dtype == dtype:
+        array = to_host(array)
+        return array if dtype is None or array.dtype == dtype else array.astype(dtype)
+
+
+class GPU(Device):
+    """A launch or a wait costs as much as reading millions of entries, so a GPU takes fewer, larger steps."""
+
+    is_gpu, overhead = True, costs.GPU_OVERHEAD
+    tile_entries = batch_entries = 2**22
+    # cuBLAS's interface and CuPy's sparse indices have 32 bits.
+    most_entries = 2**31 - 1
+    steps_per_test, largest_stacked, dropping_share = 4, 256, 0.4
+    # Gathering takes about as many launches as three CG steps, and may halve the traffic of ten.
+    gathering_cost = 2 * overhead
+    screening_size = lbfgs_cost = math.inf
+
+    def __str__(self) -> str:
+        return f"cuda:{self.index}"
+
+    @property
+    def xp(self) -> Any:
+        return sys.modules["cupy"]
+
+    @property
+    def sparse(self) -> Any:
+        return importlib.import_module("cupyx.scipy.sparse")
+
+    def send(self, values: PerProblem) -> DevicePerProblem:
+        return np.asarray(values).item() if np.size(values) == 1 else self.xp.asarray(values)
+
+    def memory(self) -> int:
+        with self.current():
+            free, _ = self.xp.cuda.runtime.memGetInfo()
+            pool = getattr(self.xp.cuda.get_allocator(), "__self__", None)
+            if not isinstance(pool, self.xp.cuda.MemoryPool):
+                # Whatever another allocator holds in reserve cannot be seen, so this errs low.
+                return int(free)
+            free += pool.free_bytes()
+            return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+    def current(self) -> AbstractContextManager[object]:
+        return self.xp.cuda.Device(self.index)
+
+    def put(self, array: Array, dtype: Any = None) -> Array:
+        here = device_of(array) == self
+        if here and (dtype is None or array.dtype == dtype):
             return array
         with self.current():
-            return array.astype(dtype)
+            if here:
+                return array.astype(dtype)
+            return self._upload(to_host(array), np.dtype(dtype or array.dtype).newbyteorder("="))
 
     def _upload(self, array: Array, dtype: Any) -> Array:
         if array.size * dtype.itemsize <= UPLOAD_BYTES and array.ndim < 2:
@@ -190,7 +186,7 @@ def device_of(value: Any) -> Device:
         return CPU
     if is_sparse(value) and not scipy.sparse.issparse(value):
         value = value.data
-    return Device(value.device.id) if is_device_array(value) else CPU
+    return GPU(value.device.id) if is_device_array(value) else CPU
 
 
 def to_host(value: Any) -> Any:

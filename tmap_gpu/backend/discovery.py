@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .device import CPU, Array, Device, memory_advice
+from .arrays import Array
+from .device import CPU, GPU, Device, memory_advice
 
 # With fewer entries, a CPU solves a problem in the time that the launches and the upload would take.
 AUTO_ENTRIES = 2**23
@@ -56,7 +57,7 @@ def cuda_device(index: int | None = None) -> Device:
     cupy, count = load_cupy()
     if index is not None and index >= count:
         raise DeviceError(f"There is no cuda:{index}: CuPy finds {count} device(s), numbered from 0.")
-    device = Device(cupy.cuda.runtime.getDevice() if index is None else index)
+    device = GPU(cupy.cuda.runtime.getDevice() if index is None else index)
     try:
         with device.current():
             # A wheel without the CUDA libraries fails only at its first kernel or cuBLAS call.
@@ -78,7 +79,7 @@ def describe_gpus() -> tuple[str, list[str]]:
     runtime = cupy.cuda.runtime
     versions = f"CUDA runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
     names = [runtime.getDeviceProperties(index)["name"].decode() for index in range(count)]
-    names = [f"{name}, {Device(index).memory() / 1e9:.1f} GB free" for index, name in enumerate(names)]
+    names = [f"{name}, {GPU(index).memory() / 1e9:.1f} GB free" for index, name in enumerate(names)]
     return f"CuPy {cupy.__version__}, {versions}", names
 
 

@@ -1,7 +1,7 @@
 """`fused`: vector work that is written once, and runs as it is on NumPy and as one kernel on CuPy.
 
-A fused function takes rows of one length, columns (see `rowwise`), flags, None, and tuples or `Traceable`
-objects of those. It may branch on the flags and on None, and there is a kernel for each such case.
+A fused function takes vectors of one length, scalars (one number for each problem), flags, None, and tuples
+or `Traceable` objects of those. It may branch on the flags and on None, and each such case gets a kernel.
 Arguments of any other sort make it run as it is, one operation at a time.
 """
 
@@ -18,13 +18,13 @@ from . import tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# One block takes a row up to this long, in one launch. Longer ones get a block for each share of this size.
-LONG_ROW, BLOCK_SHARE = 2**15, 2**12
+# One block takes a vector up to this long, in one launch. Longer ones get a block per share of this size.
+LONG_VECTOR, BLOCK_SHARE = 2**15, 2**12
 MOST_BLOCKS = 1024
 # Multiplications are not merged with additions, so that entries round as they do in NumPy.
 OPTIONS = ("--fmad=false",)
-# The C types of a row's entries, by NumPy's code. All arithmetic is in float64.
-ROW_TYPES = {"d": "double", "f": "float", "?": "bool"}
+# The C types of a vector's entries, by NumPy's code. All arithmetic is in float64.
+ENTRY_TYPES = {"d": "double", "f": "float", "?": "bool"}
 # The null pointer. Before 14.0, CuPy would pass None as a wild address.
 NULL = 0
 
@@ -63,17 +63,17 @@ def fused(function: F) -> F:
     return cast(F, run)
 
 
-def together(columns: list[Any]) -> Any:
-    """A device's float64 columns in one buffer, as (column, problem, 1), so that one copy can read them."""
-    cupy, form = sys.modules["cupy"], (tuple, None, *["column"] * len(columns))
+def together(scalars: list[Any]) -> Any:
+    """A device's float64 scalars in one buffer, as (scalar, problem, 1), so that one copy can read them."""
+    cupy, form = sys.modules["cupy"], (tuple, None, *["scalar"] * len(scalars))
     kernels = KERNELS.setdefault(_gather, {})
     if form not in kernels:
         kernels[form] = _Kernel(_gather, form, cupy)
-    return kernels[form](columns, (max(column.size for column in columns), 1), cupy)[0].base
+    return kernels[form](scalars, (max(scalar.size for scalar in scalars), 1), cupy)[0].base
 
 
-def _gather(*columns: Any) -> tuple[Any, ...]:
-    return tuple(column + 0.0 for column in columns)
+def _gather(*scalars: Any) -> tuple[Any, ...]:
+    return tuple(scalar + 0.0 for scalar in scalars)
 
 
 def _first_array(values: Any, device_array: type) -> Any:
@@ -95,22 +95,22 @@ def _flatten(value: Any, leaves: list[Any], device_array: type) -> Any:
         if value.dtype.kind == "i":
             # Positions, which travel with the values that they picked. No kernel could use them.
             return None
-        if not 0 < value.ndim < 3 or value.dtype.char not in ("d" if value.shape[-1] == 1 else ROW_TYPES):
+        if not 0 < value.ndim < 3 or value.dtype.char not in ("d" if value.shape[-1] == 1 else ENTRY_TYPES):
             raise _Unfusable
         leaves.append(value)
-        return "column" if value.shape[-1] == 1 else ROW_TYPES[value.dtype.char]
+        return "scalar" if value.shape[-1] == 1 else ENTRY_TYPES[value.dtype.char]
     if value is None or kind is bool:
         return value
     if kind in (float, np.float64, int):
         leaves.append(float(value))
-        return "column"
+        return "scalar"
     if isinstance(value, tuple):
         return kind, None, *[_flatten(entry, leaves, device_array) for entry in value]
     if isinstance(value, Traceable):
         state = vars(value)
         return kind, tuple(state), *[_flatten(entry, leaves, device_array) for entry in state.values()]
     if kind is np.ndarray:
-        # A host column beside the device's arrays. No kernel could use it.
+        # A host array beside the device's arrays. No kernel could use it.
         return None
     raise _Unfusable
 
@@ -139,7 +139,7 @@ class _Kernel:
     def __init__(self, function: Callable[..., Any], form: Any, cupy: Any) -> None:
         self._kinds: list[str] = []
         parameters: list[str] = []
-        #: For each symbol that is returned: whether it is an argument, a new row or a new column, and which.
+        #: For each symbol that is returned: whether it is an argument, a new vector or a scalar, and which.
         places: dict[int, tuple[int, int]] = {}
         groups: tuple[list[tracing.Node], ...] = [], [], []
 
@@ -163,7 +163,7 @@ class _Kernel:
             return list(places[id(value)])
 
         self._result = describe(function(*_rebuild(form, declare)))
-        self._dtypes, self._columns = (
+        self._dtypes, self._scalars = (
             [bool if node.logical else np.float64 for node in groups[1]],
             len(groups[2]),
         )
@@ -173,18 +173,18 @@ class _Kernel:
 
     def __call__(self, leaves: list[Any], shape: tuple[int, ...], cupy: Any) -> Any:
         problems, width = (1, *shape)[-2:]
-        rows = [cupy.ndarray(shape, dtype) for dtype in self._dtypes]
-        columns = cupy.ndarray((self._columns, problems, 1)) if self._columns else NULL
+        vectors = [cupy.ndarray(shape, dtype) for dtype in self._dtypes]
+        scalars = cupy.ndarray((self._scalars, problems, 1)) if self._scalars else NULL
         phases = self.program.phases
-        blocks = 1 if width <= LONG_ROW and phases else min(-(-width // BLOCK_SHARE), MOST_BLOCKS)
+        blocks = 1 if width <= LONG_VECTOR and phases else min(-(-width // BLOCK_SHARE), MOST_BLOCKS)
         partials = (
             cupy.ndarray(self.program.reductions * problems * blocks) if blocks > 1 and phases else NULL
         )
         threads = min(tracing.MOST_THREADS, max(32, 1 << (width // 8).bit_length()))
-        arguments = (*self._arguments(leaves), *rows, columns, partials, width)
+        arguments = (*self._arguments(leaves), *vectors, scalars, partials, width)
         for done in range(phases + 1 if blocks > 1 else 1):
             self._kernel((problems, blocks), (threads,), (*arguments, done))
-        sources: Any = leaves, rows, columns
+        sources: Any = leaves, vectors, scalars
         return _rebuild(
             self._result, lambda place: place[1] if place[0] is None else sources[place[0]][place[1]]
         )
@@ -196,4 +196,4 @@ class _Kernel:
                 continue
             strides, item = leaf.strides, leaf.itemsize
             row = strides[0] // item if len(strides) == 2 and len(leaf) > 1 else 0
-            yield from (leaf, row, 0.0 if kind == "column" else strides[-1] // item)
+            yield from (leaf, row, 0.0 if kind == "scalar" else strides[-1] // item)

@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from .device import Array, Device, namespace
+from .arrays import Array, Indices, Mask
+from .device import Device, namespace
 from .per_problem import dot, read
 
 EPS = float(np.finfo(np.float64).eps)
@@ -32,28 +33,28 @@ def column_squares(tile: Array) -> Array:
     return dot(tile.T, tile.T).reshape(-1)
 
 
-def scatter(values: Array, index: Array, length: int) -> Array:
-    """Rows of zeros with `values` at `index`."""
+def scatter(values: Array, index: Indices, length: int) -> Array:
+    """Vectors of zeros with `values` at `index`."""
     out = namespace(values).zeros((*values.shape[:-1], length), dtype=values.dtype)
     out[..., index] = values
     return out
 
 
-def marked_columns(mask: Array) -> Array:
-    """The positions that any row of a mask marks."""
+def marked_columns(mask: Mask) -> Indices:
+    """The positions that the mask marks for any problem."""
     return namespace(mask).flatnonzero(mask if len(mask) == 1 else mask.any(axis=0))
 
 
-def least_by_label(values: Array, groups: Array, count: int) -> Array:
-    """For each entry of a vector, the least in its group. Groups are numbered below `count`."""
+def least_by_label(values: Array, labels: Array, count: int) -> Array:
+    """For each entry of a vector, the least with its label. Labels are numbered below `count`."""
     xp = namespace(values)
     if xp is np:
         least = np.full(count, np.inf)
-        np.minimum.at(least, groups, values)
-        return least[groups]
+        np.minimum.at(least, labels, values)
+        return least[labels]
     # CuPy's `minimum.at` rounds to float32.
-    order = xp.lexsort(xp.stack([values, groups.astype(np.float64)]))
-    return values[order[xp.searchsorted(groups[order], groups)]]
+    order = xp.lexsort(xp.stack([values, labels.astype(np.float64)]))
+    return values[order[xp.searchsorted(labels[order], labels)]]
 
 
 def solve_stack(matrices: Array, rhs: Array) -> Array | None:
@@ -74,7 +75,7 @@ def add_to_diagonal(matrices: Array, values: Array) -> Array:
     return matrices
 
 
-def top(values: Array, size: int) -> Array:
+def top(values: Array, size: int) -> Indices:
     """Where the `size` largest values are, in order of position."""
     xp, rest = namespace(values), len(values) - size
     if not rest:
@@ -83,12 +84,12 @@ def top(values: Array, size: int) -> Array:
     return xp.sort((np.argpartition(values, rest) if xp is np else xp.argsort(values))[rest:])
 
 
-def take_rows(source: Array, index: Array, out: Array) -> None:
+def take_rows(source: Array, index: Indices, out: Array) -> None:
     """out[:] = source[index] with no temporary, which NumPy makes unless it may skip checking the index."""
     source.take(index, axis=0, out=out, **({"mode": "clip"} if isinstance(source, np.ndarray) else {}))
 
 
-def fill_holes(staying: Array, size: int) -> Array:
+def fill_holes(staying: Mask, size: int) -> Indices:
     """Positions to keep, ordered so that the fewest columns move: the last ones fill the gaps."""
     xp = namespace(staying)
     keep = xp.arange(size)

@@ -1,10 +1,4 @@
-"""Reductions over each problem of a batch.
-
-A batch's vectors are the rows of a (K, length) array. A *column* holds one number for each problem:
-it has the shape (K, 1), or is a plain number if the batch has one problem or all share the value.
-Either form broadcasts against the rows. Reductions leave their column on the device; `fetch` brings
-columns to the host, and `Device.column` sends one back.
-"""
+"""One number for each problem of a batch: the reductions of vectors that give it, and arithmetic with it."""
 
 from __future__ import annotations
 
@@ -14,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .device import Array, is_device_array, namespace
+from .arrays import Array, DevicePerProblem, Mask, PerProblem
+from .device import is_device_array, namespace
 from .fusion import fused, together
 
 # OpenBLAS stays on one thread below this size. Above it, its spinning threads would compete with our pool.
@@ -23,7 +18,7 @@ NUMBERS = frozenset({np.float64, np.int64, np.bool_, float, int, bool})
 HOST = (np.ndarray, np.generic, float, int)
 
 
-def dot(left: Array, right: Array) -> Array:
+def dot(left: Array, right: Array) -> DevicePerProblem:
     if type(left) is not np.ndarray:
         return _dot(left, right)
     size = left.size
@@ -38,7 +33,7 @@ def _dot(left: Array, right: Array) -> Array:
     return total(left * right)
 
 
-def total(values: Array) -> Array:
+def total(values: Array) -> DevicePerProblem:
     if type(values) is not np.ndarray:
         return _reduced(_total, values)
     if values.size == values.shape[-1] and (values.size or len(values) <= 1):
@@ -46,7 +41,7 @@ def total(values: Array) -> Array:
     return values.sum(axis=-1, keepdims=True)
 
 
-def count(mask: Array) -> Array:
+def count(mask: Mask) -> DevicePerProblem:
     if type(mask) is not np.ndarray:
         return _reduced(_total, mask)
     if mask.size == mask.shape[-1]:
@@ -54,7 +49,7 @@ def count(mask: Array) -> Array:
     return mask.sum(axis=-1, keepdims=True, dtype=np.float64)
 
 
-def largest(values: Array) -> Array:
+def largest(values: Array) -> DevicePerProblem:
     """The maximum, or zero if there are no values."""
     if not values.size:
         return np.float64(0.0)
@@ -66,19 +61,19 @@ def largest(values: Array) -> Array:
     return values.max(axis=-1, keepdims=True)
 
 
-def any_true(mask: Array) -> bool:
+def any_true(mask: Mask) -> bool:
     """Whether any entry of an array of any shape is true. It waits for the device."""
     return bool(read(count(mask.reshape(-1)))[0] if is_device_array(mask) else mask.any())
 
 
-def all_true(mask: Array) -> bool:
+def all_true(mask: Mask) -> bool:
     return bool(read(count(mask.reshape(-1)))[0] == mask.size if is_device_array(mask) else mask.all())
 
 
 def _reduced(kernel: Callable[[Array], Array], values: Array) -> Array:
     """Reduce the last axis of a device's array, or of a symbol, with a kernel of ours.
 
-    CuPy's give a row of any length to one block, and some take seconds to compile.
+    CuPy's give a vector of any length to one block, and some take seconds to compile.
     """
     if not is_device_array(values):
         return kernel(values)
@@ -101,57 +96,57 @@ def _largest(values: Array) -> Array:
 
 
 @fused
-def safe_norm(vector: Array) -> Array:
+def safe_norm(vector: Array) -> DevicePerProblem:
     """Euclidean norm of a vector whose squares may overflow or vanish."""
     peak = largest(abs(vector)) + 1e-300
     unit = vector / peak
     return peak * dot(unit, unit) ** 0.5
 
 
-def smaller(a: Array, b: Array) -> Array:
-    """`minimum` for columns. NumPy takes twenty times as long over two numbers."""
+def smaller(a: PerProblem, b: PerProblem) -> PerProblem:
+    """`minimum` for per-problem numbers. NumPy takes twenty times as long over two numbers."""
     if type(a) in NUMBERS and type(b) in NUMBERS:
         chosen = b if b < a or b != b else a
         return chosen if type(chosen) is np.float64 else np.float64(chosen)
     return namespace(b if isinstance(a, HOST) else a).minimum(a, b)
 
 
-def larger(a: Array, b: Array) -> Array:
+def larger(a: PerProblem, b: PerProblem) -> PerProblem:
     if type(a) in NUMBERS and type(b) in NUMBERS:
         chosen = b if b > a or b != b else a
         return chosen if type(chosen) is np.float64 else np.float64(chosen)
     return namespace(b if isinstance(a, HOST) else a).maximum(a, b)
 
 
-def choose(condition: Array, a: Array, b: Array) -> Array:
-    """`where` with a column for its condition."""
+def choose(condition: PerProblem, a: PerProblem, b: PerProblem) -> PerProblem:
+    """`where` with a per-problem condition."""
     if type(condition) in NUMBERS:
         chosen = a if condition else b
         return np.float64(chosen) if type(chosen) is float else chosen
     return namespace(condition).where(condition, a, b)
 
 
-def fetch(*columns: Any) -> Any:
-    """Bring columns to the host, waiting for the device once for all of them."""
-    pending = [column for column in columns if is_device_array(column)] if "cupy" in sys.modules else ()
+def fetch(*scalars: Any) -> Any:
+    """Bring per-problem numbers to the host, waiting for the device once for all of them."""
+    pending = [scalar for scalar in scalars if is_device_array(scalar)] if "cupy" in sys.modules else ()
     if not pending:
-        return columns
+        return scalars
     buffer = pending[0].base
     if len(pending) == 1:
         values: Any = iter([pending[0].get()])
-    elif all(column.base is buffer for column in pending) and buffer is not None and buffer.ndim == 3:
+    elif all(scalar.base is buffer for scalar in pending) and buffer is not None and buffer.ndim == 3:
         # One kernel wrote them all.
         copy = buffer.get()
-        values = (copy[(column.data.ptr - buffer.data.ptr) // column.nbytes] for column in pending)
+        values = (copy[(scalar.data.ptr - buffer.data.ptr) // scalar.nbytes] for scalar in pending)
     else:
-        copy = together([column.astype(np.float64, copy=False) for column in pending]).get()
-        values = (row[: column.size] for row, column in zip(copy, pending, strict=True))
+        copy = together([scalar.astype(np.float64, copy=False) for scalar in pending]).get()
+        values = (row[: scalar.size] for row, scalar in zip(copy, pending, strict=True))
 
-    def on_host(column: Array) -> Array:
-        found = next(values).astype(bool if column.dtype == bool else np.float64, copy=False)
+    def on_host(scalar: Array) -> Array:
+        found = next(values).astype(bool if scalar.dtype == bool else np.float64, copy=False)
         return found.flat[0] if found.size == 1 else found
 
-    return [on_host(column) if is_device_array(column) else column for column in columns]
+    return [on_host(scalar) if is_device_array(scalar) else scalar for scalar in scalars]
 
 
 def read(*scalars: Any) -> list[float]:

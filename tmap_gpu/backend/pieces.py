@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .device import Array, slices
+from .arrays import Array
+from .device import slices
 
 # Arrays with more entries than the first are cut into pieces of at most the second.
 LONG, PIECE = 100_000, 15_000

@@ -12,7 +12,9 @@ import numpy as np
 
 from .. import kernels
 from ..kernels.threads import threads_for
-from .device import Array, device_of, namespace, slices
+from . import costs
+from .arrays import Array
+from .device import device_of, namespace, slices
 
 # Up to this many multiplications OpenBLAS stays on one thread. From this many, its spinning matters little,
 # and it may have wider instructions than the kernels.
@@ -22,8 +24,6 @@ SHORT_PRODUCT, LONG_PRODUCT = 250_000, 2**32
 STREAMED_ENTRIES = 2**20
 # Packing a matrix pays for more than this many vectors, unless it has so few entries that it stays in cache.
 FEW_VECTORS, CACHED_ENTRIES = 12, 2**17
-# Multiplications in one unit of cost.
-SPEED = 8
 
 
 def times(left: Array, matrix: Array) -> Array:
@@ -52,7 +52,7 @@ def kernels_can_read(matrix: Array) -> bool:
 def compiled_times(left: Array, matrix: Array) -> Array:
     """left @ matrix in the dtype of `left`, which may be finer than the matrix's."""
     compiled, vectors = kernels.compiled, left if left.ndim == 2 else left[None]
-    threads = threads_for(matrix.size * (len(vectors) + 3) / SPEED)
+    threads = threads_for(matrix.size * (len(vectors) + 3) / costs.KERNEL_SPEED)
     few = len(vectors) <= FEW_VECTORS
     if few and matrix.shape[1] > 1 and compiled.has_contiguous_rows(matrix):
         product = compiled.combine_rows(vectors, matrix, None, threads)
@@ -63,15 +63,15 @@ def compiled_times(left: Array, matrix: Array) -> Array:
     return product if left.ndim == 2 else product[0]
 
 
-def times_own_matrix(vectors: Array, matrices: Array, groups: Array) -> Array:
-    """With the compiled kernels: each vector times matrices[group]. `groups` never falls."""
+def times_own_matrix(vectors: Array, matrices: Array, choice: Array) -> Array:
+    """With the compiled kernels: each vector times matrices[choice]. `choice` never falls."""
     if len(vectors) > FEW_VECTORS and matrices[0].size > CACHED_ENTRIES:
-        cuts = [0, *np.flatnonzero(np.diff(groups)) + 1, len(vectors)]
+        cuts = [0, *np.flatnonzero(np.diff(choice)) + 1, len(vectors)]
         if len(vectors) > FEW_VECTORS * (len(cuts) - 1):
-            parts = [compiled_times(vectors[a:b], matrices[groups[a]]) for a, b in pairwise(cuts)]
+            parts = [compiled_times(vectors[a:b], matrices[choice[a]]) for a, b in pairwise(cuts)]
             return parts[0] if len(parts) == 1 else np.concatenate(parts)
-    threads = threads_for(matrices[0].size * (len(vectors) + 3) / SPEED)
-    return kernels.compiled.combine_rows(vectors, matrices, groups, threads)
+    threads = threads_for(matrices[0].size * (len(vectors) + 3) / costs.KERNEL_SPEED)
+    return kernels.compiled.combine_rows(vectors, matrices, choice, threads)
 
 
 def weighted_gram(matrix: Array, weights: Array | None, start: int) -> Array:
@@ -79,7 +79,9 @@ def weighted_gram(matrix: Array, weights: Array | None, start: int) -> Array:
     work = len(matrix) * (matrix.shape[1] ** 2 - start**2) / 2
     # BLAS cannot leave out the upper triangle of some rows.
     if work > SHORT_PRODUCT / 2 and (start or work < LONG_PRODUCT) and kernels_can_read(matrix):
-        return kernels.compiled.gram_of_columns(matrix, weights, start, threads_for(work / SPEED))
+        return kernels.compiled.gram_of_columns(
+            matrix, weights, start, threads_for(work / costs.KERNEL_SPEED)
+        )
     if start:
         new = matrix[:, start:]
         return times((new if weights is None else new * weights[:, None]).T, matrix)

@@ -1,13 +1,13 @@
-"""Runs a function of rows and columns on symbols, and writes the CUDA kernel that computes it.
+"""Runs a function of vectors and scalars on symbols, and writes the CUDA kernel that computes it.
 
 The function may use arithmetic, comparisons, the methods of `Node`, the functions of `Symbols` and the
-reductions of `rowwise`. Nothing that it is given as a number appears in the source.
+reductions of `per_problem`. Nothing that it is given as a number appears in the source.
 
-How the kernel works. Row k belongs to the blocks with blockIdx.x = k. The work goes in phases: each is
-one loop over the row, which computes whatever the reductions so far allow and accumulates the next
+How the kernel works. Problem k belongs to the blocks with blockIdx.x = k. The work goes in phases: each is
+one loop over the entries, which computes whatever the reductions so far allow and accumulates the next
 ones. A thread writes only the entries that it computes, and never reads them back, so threads share
 nothing but the reductions. Those go through shared memory, between barriers that every thread of the
-block reaches. A long row is split over gridDim.y blocks. Then each launch runs one phase and leaves its
+block reaches. A long vector is split over gridDim.y blocks. Then each launch runs one phase and leaves its
 blocks' partial results in `partials`, which the next launch combines; no block waits for another.
 """
 
@@ -31,7 +31,7 @@ STARTS = {"added": "0.0", "larger": "-INFINITE"}
 
 
 class Node:
-    """A value in the kernel: an entry of each row if `vector`, and otherwise one number for the row."""
+    """A value in the kernel: an entry of each vector if `vector`, or else one number for the problem."""
 
     __array_ufunc__ = None
     size = 1
@@ -74,7 +74,7 @@ class Node:
 
     def _reduced(self, combine: str) -> Node:
         if not self.vector:
-            raise TypeError("only rows can be reduced")
+            raise TypeError("only vectors can be reduced")
         node = Node(combine, [self])
         node.vector, node.phase, node.reduces = False, self.phase + 1, True
         return node
@@ -114,9 +114,9 @@ class Symbols:
 
 
 def argument(number: int, kind: str) -> tuple[Node, str]:
-    """An argument's symbol and parameters. `kind` is "column", or the C type of a row's entries."""
+    """An argument's symbol and parameters. `kind` is "scalar", or the C type of a vector's entries."""
     a = f"a{number}"
-    if kind == "column":
+    if kind == "scalar":
         # A plain number has no address.
         return Node(
             f"{a} ? {a}[k * {a}_row] : {a}_value"
@@ -131,9 +131,9 @@ class Program(NamedTuple):
     phases: int
 
 
-def write_kernel(name: str, parameters: list[str], rows: list[Node], columns: list[Node]) -> Program:
-    """The kernel's parameters are the given ones, an array for each of `rows`, and then its own."""
-    nodes = _needed([*rows, *columns], across=True)
+def write_kernel(name: str, parameters: list[str], vectors: list[Node], scalars: list[Node]) -> Program:
+    """The kernel's parameters are the given ones, an array for each of `vectors`, and then its own."""
+    nodes = _needed([*vectors, *scalars], across=True)
     names = {id(node): f"v{i}" for i, node in enumerate(nodes)}
     reductions = [node for node in nodes if node.reduces]
     slots = {id(node): slot for slot, node in enumerate(reductions)}
@@ -150,7 +150,7 @@ def write_kernel(name: str, parameters: list[str], rows: list[Node], columns: li
     for phase in range(phases + 1):
         body += define(node for node in nodes if node.phase == phase and not (node.vector or node.reduces))
         due = [node for node in reductions if node.phase == phase + 1]
-        written = [(i, node) for i, node in enumerate(rows) if node.phase == phase]
+        written = [(i, node) for i, node in enumerate(vectors) if node.phase == phase]
         wanted = _needed([*(node for _, node in written), *(node.operands[0] for node in due)], across=False)
         sums = [(names[id(node)], node.form, slots[id(node)], names[id(node.operands[0])]) for node in due]
         body += [f"double {name_} = {STARTS[form]};" for name_, form, _, _ in sums]
@@ -163,10 +163,10 @@ def write_kernel(name: str, parameters: list[str], rows: list[Node], columns: li
         ]
         body += _combine(sums, phase) if sums else []
     stores = [
-        f"columns[{i} * (long long)gridDim.x + k] = {names[id(node)]};" for i, node in enumerate(columns)
+        f"scalars[{i} * (long long)gridDim.x + k] = {names[id(node)]};" for i, node in enumerate(scalars)
     ]
-    outputs = [f"{'bool' if node.logical else 'double'} *out{i}" for i, node in enumerate(rows)]
-    own = ["double *columns", "double *partials", "long long width", "long long done"]
+    outputs = [f"{'bool' if node.logical else 'double'} *out{i}" for i, node in enumerate(vectors)]
+    own = ["double *scalars", "double *partials", "long long width", "long long done"]
     widest = max((sum(node.phase == phase + 1 for node in reductions) for phase in range(phases)), default=1)
     lines = [
         f'extern "C" __global__ void __launch_bounds__({MOST_THREADS}) {name}(',

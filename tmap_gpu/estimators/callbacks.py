@@ -30,7 +30,7 @@ class Reporter(Monitor):
         super().record(problem, *rest)
 
         def attributes() -> dict[str, Array]:
-            coef = to_host(problem.solution()).reshape(problem.shared.matrix.classes, -1)
+            coef = to_host(problem.solution()).reshape(problem.shared.matrix.outputs, -1)
             return {"coef_": coef, "intercept_": np.ravel(problem.in_user_units()[1]) + np.zeros(len(coef))}
 
         stop = self.task.call_on_fit_task_end(**self.arguments, reconstruction_attributes=attributes)

@@ -148,8 +148,8 @@ class LogisticRegressionCV(Splitting, Classifier):
         Each is laid out as (fold, C, l1 ratio, ...). A held-out row of a class that its fold never trained on
         is as wrong at every C, but would swell the standard error. So ``rule="1se"`` chooses without those.
         """
-        grid, classes = np.tile(self.alphas_, (len(self.l1_ratios_), 1)), job.matrix.classes
-        shape, point = (folds.count, grid.size), (classes, job.matrix.single.shape[1] + 1)
+        grid, classes = np.tile(self.alphas_, (len(self.l1_ratios_), 1)), job.matrix.outputs
+        shape, point = (folds.count, grid.size), (classes, job.matrix.unrepeated.shape[1] + 1)
         limits.check_room(math.prod(shape + point), CPU, "coefs_paths_", "Use fewer folds in cv, or fewer Cs")
         answers = folds.solve(job, data, grid, self.l1_ratios_, power=-1, progress=bool(self.verbose))
         scores, comparable = np.full((2, *shape), np.nan)

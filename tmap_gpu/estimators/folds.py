@@ -31,7 +31,7 @@ class Fold(NamedTuple):
         device, rows = job.device, job.device.put(self.test)
         offset = device.xp.zeros(len(rows))
         if data.offsets is not None:
-            offset = data.offsets(slice(0, 1)).reshape(job.matrix.classes, -1)[:, rows]
+            offset = data.offsets(slice(0, 1)).reshape(job.matrix.outputs, -1)[:, rows]
         for part in slices(len(numbers), device.batch_entries // job.matrix.prediction_length(len(rows))):
             columns, values = answers.dense(numbers[part])
             intercepts = device.put(answers.intercept[numbers[part]][..., None])

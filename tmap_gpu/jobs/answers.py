@@ -67,7 +67,7 @@ class Answers:
         )
         self._numbers = np.empty((5, size))
         self.objective, self.residual, self.gap = self._numbers[:3]
-        self.intercept = np.empty((size, matrix.classes) if matrix.classes > 1 else size)
+        self.intercept = np.empty((size, matrix.outputs) if matrix.outputs > 1 else size)
         self.n_iter, self.status = np.zeros(size, dtype=int), np.full(size, None)
         #: The damping constant that each problem ended with.
         self.c = np.empty(size)

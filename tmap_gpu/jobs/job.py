@@ -58,7 +58,7 @@ class Job:
     def total_weight(self) -> float:
         """The sum of the row weights."""
         with self.device.current():
-            return self.matrix.single.shape[0] if self._weights is None else read(total(self._weights))[0]
+            return self.matrix.unrepeated.shape[0] if self._weights is None else read(total(self._weights))[0]
 
     def gamma_max(self, data: TaskData, l2: float) -> float:
         """For the one task of `data`."""
@@ -149,18 +149,18 @@ class Job:
             rows and rows(part) for rows in (data.weights, data.penalty_weights, data.offsets)
         )
         matrix, stds = self.matrix, None
-        kind: Any = ClassFit if matrix.classes > 1 else DataFit
+        kind: Any = ClassFit if matrix.outputs > 1 else DataFit
         fit = kind(self.loss, data.targets(part), weights, offsets, intercept=self.shared.working_set.center)
         if self._standardize:
-            stds = standard_deviations(matrix.single, weights) if data.reweighted else self._stds
-        per_column = map(matrix.for_each_output, (penalty_weights, stds))
+            stds = standard_deviations(matrix.unrepeated, weights) if data.reweighted else self._stds
+        per_column = (v if v is None else matrix.for_each_output(v) for v in (penalty_weights, stds))
         self.shared.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
         if stds is not None and not all_true(self.device.xp.isfinite(stds)):
             self.shared.refuse(stds)
 
     @cached_property
     def _stds(self) -> Array:
-        return standard_deviations(self.matrix.single, self._weights)
+        return standard_deviations(self.matrix.unrepeated, self._weights)
 
     def given_start(self, x0: Array | None, gamma: Array, l2: Array) -> tuple[Array, Array] | None:
         keep_worse = rules_for(self.shared.options).keeps_any_start
@@ -181,7 +181,7 @@ class Job:
         unfinished = (answers.status != Status.CONVERGED) & (answers.n_iter < self.max_iter)
         for number in np.flatnonzero(unfinished).tolist():
             own, used = data.only(number // (len(l2s) // data.size)), int(answers.n_iter[number])
-            weights = own.typical_weights(self.matrix.single.shape[0])
+            weights = own.typical_weights(self.matrix.unrepeated.shape[0])
             stopping = self.tolerance, self.max_iter - used
             job = Job(
                 self.matrix,

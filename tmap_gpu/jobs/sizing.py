@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from ..matrices.base import GEMM_SPEED, GEMM_START, Matrix
+from ..backend import costs
+from ..matrices.base import Matrix
 
 # What a batch typically needs: the fixed cost of its iterations and rounds in CG steps, products with
 # its working set, and passes over A.
@@ -49,39 +50,37 @@ def even_share(count: int, most: int) -> int:
 def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> bool:
     """Whether a Gram matrix of all the columns, or A itself if it is small, costs less than the passes."""
     m, n = matrix.shape
-    if matrix.classes > 1 and not matrix.single.sparse:
+    if matrix.outputs > 1 and not matrix.unrepeated.sparse:
         # Some class soon needs each column, and then leaving out pairs saves nothing.
-        return matrix.has_columns and math.prod(matrix.single.shape) <= matrix.classes * SMALL_MATRIX / 2
+        return matrix.has_columns and math.prod(matrix.unrepeated.shape) <= matrix.outputs * SMALL_MATRIX / 2
     if not matrix.has_columns or m * n <= SMALL_MATRIX or problems < WHOLE_PROBLEMS:
         return matrix.has_columns and m * n <= SMALL_MATRIX
     return (
         quadratic
         and n <= min(m / 3, WHOLE_COLUMNS)
-        and matrix.gram_cost(n, 0) <= 4 * PASSES * matrix.batch_cost(problems)
+        and matrix.gram_cost(n, 0) <= 4 * PASSES * matrix.product_cost(problems)
     )
 
 
 def in_small_batches(matrix: Matrix, *, quadratic: bool) -> bool:
     """Whether a batch of a path's points saves nothing beyond the lanes of a sparse product."""
-    return (
-        matrix.sparse and not quadratic and matrix.product_cost() > DEAR_STEPS * matrix.device.step_overhead
-    )
+    return matrix.sparse and not quadratic and matrix.product_cost() > DEAR_STEPS * matrix.device.overhead
 
 
 def small_batch(matrix: Matrix, support: float) -> int:
     """The size of such a batch, for solutions with about this many nonzeros."""
-    return matrix.lanes if support <= LONE_SUPPORT else 1
+    return matrix.vectors_per_product if support <= LONE_SUPPORT else 1
 
 
 def fills_locally(matrix: Matrix) -> bool:
     """Whether a working set that suits each stretch of a path is worth the further batches."""
-    return matrix.product_cost() > LOCAL_STEPS * matrix.device.step_overhead
+    return matrix.product_cost() > LOCAL_STEPS * matrix.device.overhead
 
 
 def is_tiny(matrix: Matrix) -> bool:
     """Whether a tall matrix is so narrow that factoring costs less than the fixed cost of a CG step."""
     m, n = matrix.shape
-    return n <= m and 100 * n**2 <= matrix.device.step_overhead
+    return n <= m and 100 * n**2 <= matrix.device.overhead
 
 
 def tasks_per_batch(
@@ -97,10 +96,10 @@ def tasks_per_batch(
     def cost(tasks: int) -> float:
         problems = tasks * each
         columns = min(n, width * (1 + (tasks - 1) * (NOVELTY if same_targets else 1.0)))
-        working_set = per_column * columns * min(problems, GEMM_START + 2 * problems / GEMM_SPEED)
-        passes = (PASSES if matrix.has_columns else PRODUCTS) * matrix.batch_cost(problems)
+        working_set = per_column * columns * min(problems, costs.GEMM_START + 2 * problems / costs.GEMM_SPEED)
+        passes = (PASSES if matrix.has_columns else PRODUCTS) * matrix.product_cost(problems)
         working_set += own_grams * GRAM_COST / PRODUCTS * tasks * columns**2
-        fixed = FIXED_STEPS * matrix.device.step_overhead
+        fixed = FIXED_STEPS * matrix.device.overhead
         return (fixed + PRODUCTS * working_set + passes + COLUMN_COST * problems * columns) / tasks
 
     return min({most, *(2**k for k in range(int(math.log2(most)) + 1))}, key=cost)

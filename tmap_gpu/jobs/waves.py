@@ -40,7 +40,7 @@ class Waves:
         tiny = shared.whole and sizing.is_tiny(shared.matrix)
         local = not shared.whole and sizing.fills_locally(shared.matrix)
         # Small batches gain little from long waves, and short ones give nearer starts.
-        refinement = min(shared.matrix.lanes + 1, 3) if self.small else schedule.REFINEMENT
+        refinement = min(shared.matrix.vectors_per_product + 1, 3) if self.small else schedule.REFINEMENT
         for wave in schedule.waves(strengths, refinement, local=local, tiny=tiny):
             own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
             task = np.broadcast_to(tasks, (*numbers.shape[:2], len(wave.places))).ravel()

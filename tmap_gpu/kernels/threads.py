@@ -12,7 +12,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# Each thread must get this much work, in the unit of `matrices.base`: about 30 microseconds.
+# Each thread must get this much work, in the unit of `backend.costs`: about 30 microseconds.
 LEAST_SHARE = 1e5
 
 #: During a solve, a list that gets the limit when that is first needed.

@@ -51,7 +51,7 @@ def conjugate_gradients(
     Curvature that is not positive ends a problem at its last iterate, which is a descent direction or
     zero. That guard is arithmetic, so a GPU is waited for only every few steps.
     """
-    interval, few = device_of(residual).steps_per_wait, int(STRAGGLERS * len(residual))
+    interval, few = device_of(residual).steps_per_test, int(STRAGGLERS * len(residual))
     (state, inverse), unfinished = _begin(residual, start, mask, diagonal, mu), np.True_
     for steps in range(1, max_steps + 1):
         test = steps % interval == 0

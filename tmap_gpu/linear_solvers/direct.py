@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, add_to_diagonal, cholesky, count, device_of, dot, namespace, read, solve_stack
-from ..backend.batch import Batched, as_vector, each
+from ..backend.batch import Batched, as_flat
 from ..problems.base import Hessian
 
 # From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
@@ -60,10 +60,10 @@ class StackedSystems(Batched):
     def _classes(self) -> Iterator[tuple[Any, int]]:
         """The problems by size, so that the many small ones are not padded as far as the few large ones."""
         problems, size = self.rhs.shape
-        if self.matrices.size < device_of(self.rhs).step_overhead / 4 or not np.ndim(self.sizes):
+        if self.matrices.size < device_of(self.rhs).overhead / 4 or not np.ndim(self.sizes):
             yield slice(None), size
             return
-        sizes = as_vector(self.sizes, problems)
+        sizes = as_flat(self.sizes, problems)
         while size:
             if len(rows := np.flatnonzero((sizes <= size) & (sizes > 2 * size // 3))):
                 yield device_of(self.rhs).put(rows), size
@@ -84,8 +84,8 @@ class SeparateSystems(Batched):
         systems, size = self._systems[:, 0].tolist(), v.shape[1]
         if len(systems) == 1 and systems[0] and len(systems[0].rhs) == size:
             return systems[0].apply(v)
-        own = len(v) * (size**2 / 2 + device_of(v).step_overhead / 5)
-        if not all(systems) or own > self.hessian.costs(size)[0] + device_of(v).step_overhead:
+        own = len(v) * (size**2 / 2 + device_of(v).overhead / 5)
+        if not all(systems) or own > self.hessian.costs(size)[0] + device_of(v).overhead:
             return self.hessian.apply(v) + device_of(v).send(self.mu) * v
         out = namespace(v).zeros(v.shape)
         for k, system in enumerate(systems):
@@ -94,7 +94,12 @@ class SeparateSystems(Batched):
 
     def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
         out = namespace(self.rhs).zeros(self.rhs.shape)
-        for k, size, mu in zip(range(len(out)), each(self.sizes), each(self.mu), strict=False):
+        for k, size, mu in zip(
+            range(len(out)),
+            as_flat(self.sizes, len(out)).tolist(),
+            as_flat(self.mu, len(out)).tolist(),
+            strict=True,
+        ):
             if not size:
                 continue
             system = self._systems[k, 0] or self._factor(k, int(size), mu)

@@ -16,6 +16,7 @@ from ..backend import (
     Device,
     add_to_diagonal,
     cholesky,
+    costs,
     device_of,
     dot,
     fetch,
@@ -26,7 +27,6 @@ from ..backend import (
 )
 from ..backend.batch import Batched, ProblemSubset, anywhere
 from ..kernels.threads import threads_for
-from ..matrices.base import GEMM_SPEED
 from ..problems.base import LowRankForm
 from .direct import KEPT_ENTRIES, damped_ridge
 from .updated import UpdatedFactors
@@ -52,8 +52,8 @@ class Woodbury(Batched):
     def cost(rank: int, size: int, problems: int, device: Device) -> float:
         # A system's products with B share their readings of it with up to three others.
         products = PRODUCT_COST * rank * size / min(problems, 4)
-        forming = rank**2 * (NEW_SHARE * size / GEMM_SPEED + COPYING_COST) + products
-        fixed = (COMPILED_STEPS if UpdatedFactors.handles(device) else LIBRARY_STEPS) * device.step_overhead
+        forming = rank**2 * (NEW_SHARE * size / costs.GEMM_SPEED + COPYING_COST) + products
+        fixed = (COMPILED_STEPS if UpdatedFactors.handles(device) else LIBRARY_STEPS) * device.overhead
         return problems * (forming + fixed) + UpdatedFactors.cost(rank, problems)
 
     def apply(self, v: Array) -> Array:
@@ -69,7 +69,7 @@ class Woodbury(Batched):
         if problems <= most:
             return self._solve(mask, guess)
         for some in (ProblemSubset(np.arange(problems)[part], problems) for part in slices(problems, most)):
-            if (solution := some.of(self)._solve(*some.of((mask, guess)))) is None:
+            if (solution := some.take(self)._solve(*some.take((mask, guess)))) is None:
                 return None
             solutions.append(solution)
         return namespace(self.rhs).concatenate(solutions)

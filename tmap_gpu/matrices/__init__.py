@@ -1,1 +1,1 @@
-"""Every kind of A behind one protocol (`base.Matrix`), and the working set's columns (`block.WorkingSet`)."""
+"""Every kind of A behind one protocol, `base.Matrix`."""

@@ -1,11 +1,8 @@
 """What the solver asks of a matrix.
 
 The whole of A is asked for little: `rmatvec_within`, and some columns through `gather` or `restrict`. The
-other methods run on those columns. Vectors going in and out are float64, whatever A stores. They are
-the rows of an array, one for each problem of a batch, and one call reads A once for all of them.
-
-Costs are rough and only steer the choice between CG and factorisation. Their unit is the time
-that one dense entry adds to a Hessian product, about 0.3 ns on the benchmark machine.
+other methods run on those columns. Vectors going in and out are float64, whatever A stores. One
+call reads A once for all the problems of a batch. Costs are in the unit of `backend.costs`.
 """
 
 from __future__ import annotations
@@ -22,8 +19,14 @@ from ..backend import (
     CPU,
     EPS,
     Array,
+    Coefficients,
     Device,
+    DevicePerProblem,
+    Indices,
+    PerProblem,
+    RowValues,
     column_squares,
+    costs,
     device_of,
     fused,
     kernels_can_read,
@@ -34,16 +37,12 @@ from ..backend import (
     weighted_gram,
 )
 
-# A matrix-matrix product runs this many multiplications in the time of one cost unit.
-GEMM_SPEED = 14.0
-# A product with a few vectors takes as long as this many with one.
-GEMM_START = 3.0
-# Cost per entry of copying, centring and weighting a tile.
-TILE_COST = 6.0
 # From this many multiplications on, a compiled Gram matrix repays a call for each problem.
 COMPILED_GRAM = 2**19
 # Up to this many columns, the products of their pairs stay in the cache.
 FEW_COLUMNS = 40
+# A matrix with no more entries than this is small.
+SMALL_ENTRIES = 2**16
 # A dense copy of columns that is this small is always allowed.
 SMALL_BYTES = 2**23
 # Spare room in a buffer of columns, so that most growth needs no new allocation.
@@ -56,11 +55,11 @@ FIRST_HEADROOM = 2.2
 class Columns:
     """The matrix (A[:, index] - center) * scale. None stands for all columns, no shift, no scaling."""
 
-    index: Array | None = None
+    index: Indices | None = None
     center: Array | None = None
     scale: Array | None = None
 
-    def part(self, index: Array | None, positions: Array) -> Columns:
+    def part(self, index: Indices | None, positions: Indices) -> Columns:
         """Those at some positions, which are the columns `index` of another matrix."""
         return Columns(
             index, *(None if each is None else each[positions] for each in (self.center, self.scale))
@@ -81,58 +80,66 @@ class Matrix(ABC):
     has_columns = True
     #: Relative rounding error of a product.
     eps = EPS
-    #: How many times A is repeated along the diagonal: see `classes`.
-    classes = 1
+    #: The shape of one row's prediction, and its size. `RepeatedMatrix` has several outputs.
+    output_shape: tuple[int, ...] = ()
+    outputs = 1
     #: Whether it is sparse and in this process.
     sparse = False
     #: If it is, how many vectors a product takes in little more than the time of one.
-    lanes = 1
+    vectors_per_product = 1
 
     @property
-    def single(self) -> Matrix:
+    def unrepeated(self) -> Matrix:
         """A itself."""
         return self
 
-    def for_each_output(self, rows: Array) -> Array:
-        """Rows with an entry for each row or column of A, or None, repeated to match this matrix."""
-        return rows if rows is None or self.classes == 1 else self.device.xp.tile(rows, self.classes)
+    @property
+    def is_small(self) -> bool:
+        """Whether iterating on all the columns costs less than choosing among them."""
+        return self.shape[0] * self.shape[1] <= SMALL_ENTRIES
+
+    def for_each_output(self, vectors: Array) -> Array:
+        """Vectors over the rows or columns of A itself, repeated to match this matrix."""
+        return vectors
 
     @abstractmethod
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         """A @ x."""
 
     @abstractmethod
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         """A.T @ r."""
 
-    def rmatvec_within(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
-        """A.T @ r, and a host column that bounds its error. That may reach `allowed_error` to save time."""
+    def rmatvec_within(self, r: RowValues, allowed_error: PerProblem) -> tuple[Coefficients, PerProblem]:
+        """A.T @ r, and a bound on its error. That may reach `allowed_error` to save time."""
         return self.rmatvec(r), 0.0
 
-    def normal(self, v: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
+    def normal_product(
+        self, v: Coefficients, weights: RowValues | None, offset: DevicePerProblem | None
+    ) -> tuple[Coefficients, DevicePerProblem]:
         """A.T @ w and sum(w), for w = weights * (A @ v - offset). None drops the weights or the offset."""
         w, sums = self.matvec(v), 0.0
         if not (weights is None and offset is None):
             w, sums = _weighed(w, weights, offset)
         return self.rmatvec(w), sums
 
-    def verify(self) -> None:  # noqa: B027
-        """Raise if any product so far went wrong in a way that it was too dear to check at once."""
+    def check_products(self) -> None:  # noqa: B027
+        """Raise if any product so far went wrong in a way that it was too costly to check at once."""
 
     def column_counts(self) -> Array | None:
         """The number of stored entries in each column, if it is sparse and that is at hand."""
         return None
 
-    def fits_dense(self, index: Array) -> int:
+    def fits_dense(self, index: Indices) -> int:
         """How many columns a dense copy may hold, if these should be copied that way; otherwise 0."""
         return 0
 
-    def gather(self, index: Array, out: Array) -> None:
+    def gather(self, index: Indices, out: Array) -> None:
         """Copy columns into the rows of `out`. Called only when `fits_dense` allows."""
         for rows, tile in self.tiles(index):
             out[:, rows] = tile.T
 
-    def restrict(self, index: Array) -> Matrix:
+    def restrict(self, index: Indices) -> Matrix:
         """Some columns as a matrix, with no dense copy."""
         return ColumnView(self, index)
 
@@ -140,26 +147,26 @@ class Matrix(ABC):
         """`restrict` for all columns, in order."""
         return self
 
-    def narrow(self, index: Array) -> Matrix:
+    def narrow(self, index: Indices) -> Matrix:
         """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
         return ColumnView(self, index)
 
-    def paired(self, slots: Array, classes: int) -> Matrix:
-        """The matrix for products with a vector per class, of whose joined entries only `slots` matter."""
+    def for_outputs(self, slots: Indices, outputs: int) -> Matrix:
+        """The matrix for products with a vector per output, of whose joined entries only `slots` matter."""
         return self
 
-    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array] | None:
+    def centered(self, mean: Array, index: Indices | None = None) -> tuple[Matrix, Array] | None:
         """The columns (all, or `index`) with means taken off entry by entry, and the means still left in.
 
         Taking a large mean off after a product would lose digits. None if this matrix cannot do better.
         """
         return None
 
-    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         """Yield (rows, A[rows, index]) as dense float64 arrays, not to be written to."""
         raise NotImplementedError
 
-    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+    def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         """`matvec` on some rows, for vectors that are zero outside the columns `index`."""
         return self.restrict(index).matvec(values)[:, rows]
 
@@ -167,7 +174,7 @@ class Matrix(ABC):
         """The longest vector that `predict` makes for each problem."""
         return max(self.shape)
 
-    def squares(self, columns: Columns, weights: Array | None) -> Array:
+    def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         """Weighted sum of squares of each column."""
         sums = 0.0
         for rows, tile in self.tiles(columns.index):
@@ -177,21 +184,21 @@ class Matrix(ABC):
             )
         return sums
 
-    def _squares_in_parts(self, columns: Columns, weights: Array | None, width: int) -> Array:
+    def _squares_in_parts(self, columns: Columns, weights: RowValues | None, width: int) -> Array:
         """`squares`, this many columns at a time."""
         xp = self.device.xp
         index = xp.arange(self.shape[1]) if columns.index is None else columns.index
         parts = (columns.part(index[part], part) for part in slices(len(index), width))
         return xp.concatenate([self.squares(part, weights) for part in parts], axis=-1)
 
-    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
         """`gram` under each row of weights."""
         tiles = self.tiles(columns.index)
         return reduce(
             iadd, (_weighted_products(columns.transform(t), weights[:, rows], start) for rows, t in tiles)
         )
 
-    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
+    def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         """Rows `start:` of C.T @ diag(weights) @ C, where C is the given columns."""
         return reduce(
             iadd,
@@ -201,32 +208,26 @@ class Matrix(ABC):
             ),
         )
 
-    def product_cost(self) -> float:
-        """Cost of `normal`."""
-        return float(self.shape[0]) * self.shape[1]
-
-    def batch_cost(self, problems: int) -> float:
-        """Cost of `normal` for this many problems. A matrix product has a high start and a gentle slope."""
-        cost = self.product_cost()
-        if problems == 1:
-            return cost
-        return min(
-            problems * cost, GEMM_START * cost + 2 * problems * self.shape[0] * self.shape[1] / GEMM_SPEED
-        )
+    def product_cost(self, problems: int = 1) -> float:
+        """Cost of `normal_product`."""
+        entries = float(self.shape[0]) * self.shape[1]
+        return costs.dense_product(entries, problems, entries)
 
     def gram_cost(self, count: int, start: int) -> float:
         """Cost of `gram` on `count` columns."""
-        return self.shape[0] * ((count**2 - start**2) / GEMM_SPEED + TILE_COST * (count - start))
+        return costs.dense_gram(self.shape[0], count, start)
 
 
 @fused
-def _weighed(z: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
+def _weighed(
+    z: Array, weights: RowValues | None, offset: DevicePerProblem | None
+) -> tuple[Coefficients, DevicePerProblem]:
     w = z if offset is None else z - offset
     w = w if weights is None else w * weights
     return w, 0.0 if offset is None else total(w)
 
 
-def _weighted_products(tile: Array, weights: Array, start: int) -> Array:
+def _weighted_products(tile: Array, weights: RowValues, start: int) -> Array:
     device, (height, width) = device_of(tile), tile.shape
     if not (device.is_gpu or start) and len(weights) >= width and width <= FEW_COLUMNS:
         return _by_pairs_of_columns(tile, weights)
@@ -250,7 +251,7 @@ def _weighted_products(tile: Array, weights: Array, start: int) -> Array:
     return out
 
 
-def _by_pairs_of_columns(tile: Array, weights: Array) -> Array:
+def _by_pairs_of_columns(tile: Array, weights: RowValues) -> Array:
     """For many weights and few columns: one product, with the entrywise products of all pairs of columns."""
     (height, width), columns = tile.shape, np.ascontiguousarray(tile.T)
     first, second = np.tril_indices(width)
@@ -270,41 +271,42 @@ def dense_capacity(matrix: Matrix, count: int, budget: float) -> int:
 class ColumnView(Matrix):
     """Columns that stay in their matrix. Each product is a product with all of it."""
 
-    def __init__(self, parent: Matrix, index: Array) -> None:
+    def __init__(self, parent: Matrix, index: Indices) -> None:
         self.parent, self.index = parent, index
         self.shape = (parent.shape[0], len(index))
         self.device = parent.device
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         return self.parent.matvec(scatter(x, self.index, self.parent.shape[1]))
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         return self.parent.rmatvec(r)[..., self.index]
 
-    def normal(self, v: Array, weights: Array | None, offset: Array | None) -> tuple[Array, Array]:
-        product, sums = self.parent.normal(scatter(v, self.index, self.parent.shape[1]), weights, offset)
+    def normal_product(
+        self, v: Coefficients, weights: RowValues | None, offset: DevicePerProblem | None
+    ) -> tuple[Coefficients, DevicePerProblem]:
+        product, sums = self.parent.normal_product(
+            scatter(v, self.index, self.parent.shape[1]), weights, offset
+        )
         return product[..., self.index], sums
 
-    def narrow(self, index: Array) -> Matrix:
+    def narrow(self, index: Indices) -> Matrix:
         return self.parent.narrow(self.index[index])
 
-    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array] | None:
+    def centered(self, mean: Array, index: Indices | None = None) -> tuple[Matrix, Array] | None:
         return self.parent.centered(mean, self.index)
 
-    def squares(self, columns: Columns, weights: Array | None) -> Array:
+    def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         return self.parent.squares(self._in_parent(columns), weights)
 
-    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
+    def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         return self.parent.gram(self._in_parent(columns), weights, start)
 
-    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
         return self.parent.grams(self._in_parent(columns), weights, start)
 
-    def product_cost(self) -> float:
-        return self.parent.product_cost()
-
-    def batch_cost(self, problems: int) -> float:
-        return self.parent.batch_cost(problems)
+    def product_cost(self, problems: int = 1) -> float:
+        return self.parent.product_cost(problems)
 
     def gram_cost(self, count: int, start: int) -> float:
         return self.parent.gram_cost(count, start)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import checks
-from ..backend import Array, device_of, is_sparse, to_host
+from ..backend import Array, Coefficients, Indices, RowValues, device_of, is_sparse, to_host
 from ..checks import containers
 from .base import Columns, Matrix
 from .dense import DenseMatrix
@@ -45,13 +45,13 @@ def multiply(chunk: Any, method: str, vector: Array) -> Array:
     return call(as_matrix(chunk), method, vector)
 
 
-def squares(chunk: Any, columns: Columns, weights: Array) -> Array:
+def squares(chunk: Any, columns: Columns, weights: RowValues) -> Coefficients:
     with device_of(chunk).current():
         matrix = SparseMatrix(canonical(chunk)) if is_sparse(chunk) else DenseMatrix(chunk)
     return call(matrix, "squares", columns, weights)
 
 
-def cut(chunk: Any, index: Array, sparse: bool) -> Any:
+def cut(chunk: Any, index: Indices, sparse: bool) -> Any:
     """Some columns of a chunk, on its device: sparse, or dense and transposed so that each is contiguous."""
     matrix, device = as_matrix(chunk), device_of(chunk)
     with device.current():
@@ -63,11 +63,11 @@ def cut(chunk: Any, index: Array, sparse: bool) -> Any:
         return device.sparse.csc_matrix(out.T) if sparse else out
 
 
-def fetch_columns(chunk: Any, index: Array) -> Array:
+def fetch_columns(chunk: Any, index: Indices) -> Array:
     return to_host(cut(chunk, index, False))
 
 
-def join(pieces: list[Any], order: Array) -> Matrix:
+def join(pieces: list[Any], order: Indices) -> Matrix:
     device = device_of(pieces[0])
     with device.current():
         if is_sparse(pieces[0]):

@@ -11,18 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from .. import kernels
-from ..backend import CPU, Array, device_of, slices
+from ..backend import CPU, Array, Coefficients, DevicePerProblem, Indices, RowValues, costs, device_of, slices
 from ..kernels.threads import threads_for
 from .base import Columns, Matrix
 from .sparse import PIECES, SparseMatrix, canonical, dense_capacity_by_fill
 
-# Costs, in the unit of `base`: of a stored entry in a Hessian product, of a row for each problem, of a pair
-# of entries in a Gram matrix, and of filing an entry for that.
-ENTRY_COST, ROW_COST, PAIR_COST, FILING_COST = 5.0, 4.0, 3.0, 30.0
-# The cost per entry of making a tile dense.
-FILL_COST = 4.0
-# The kernels take this many vectors at once, in this many times the time of one.
-LANES, LANES_COST = 8, 1.8
 # A strip of this many rows keeps its share of the vectors in a core's cache.
 STRIP_ROWS = 2**14
 # A strip needs this many entries in an average column to repay starting on each.
@@ -31,30 +24,25 @@ STRIP_ENTRIES = 8
 
 def sparse_matrix(matrix: Any) -> Matrix:
     """A SciPy or CuPy sparse matrix as the solver sees it, converted once if it must be."""
-    if kernels.compiled is None or device_of(matrix).is_gpu:
+    if not device_of(matrix).has_kernels:
         return SparseMatrix(canonical(matrix))
     if matrix.format == "csr":
         return CompiledRows(matrix)
     return CompiledColumns.of(matrix.tocsc())
 
 
-def _product_cost(entries: int, rows: int, problems: int) -> float:
-    work = ENTRY_COST * entries * (1 if problems == 1 else LANES_COST * -(-problems // LANES))
-    return work + ROW_COST * rows * problems
-
-
-def _rows(vectors: Array) -> Array:
+def _as_batch(vectors: Array) -> Array:
     return vectors if vectors.ndim == 2 else vectors[None]
 
 
 class CompiledColumns(SparseMatrix):
     """Some columns of a canonical CSC matrix, or all."""
 
-    device, lanes = CPU, LANES
-    pair_cost, filing_cost, fill_cost = PAIR_COST, FILING_COST, FILL_COST
+    device, vectors_per_product = CPU, costs.LANES
+    prices = costs.COMPILED_SPARSE
 
-    def __init__(self, lines: Any, chosen: Array | None = None) -> None:
-        """`lines` is the kernels' `Compressed`."""
+    def __init__(self, lines: Any, chosen: Indices | None = None) -> None:
+        """`lines` is the kernels' `Compressed`, whose lines are the columns of CSC, or the rows of CSR."""
         self.lines, self.chosen = lines, chosen
         self.shape = lines.length, lines.count if chosen is None else len(chosen)
         self.entries = lines.entries if chosen is None else int(self._counts.sum())
@@ -70,7 +58,7 @@ class CompiledColumns(SparseMatrix):
         lines = kernels.compiled.Compressed(*arrays, m)
         if not lines.is_canonical:
             return cls.of(canonical(cls(lines).compressed))
-        wanted = max(threads_for(ENTRY_COST * lines.entries), m // STRIP_ROWS)
+        wanted = max(threads_for(costs.COMPILED_SPARSE.entry * lines.entries), m // STRIP_ROWS)
         if (strips := min(wanted, lines.entries // (STRIP_ENTRIES * lines.count + 1))) > 1:
             lines.cut_into_strips(strips)
         return cls(lines)
@@ -80,36 +68,41 @@ class CompiledColumns(SparseMatrix):
         pointers, indices, values = self._arrays()
         return scipy.sparse.csc_matrix((values, indices, pointers), shape=self.shape)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         self.passes += 1
-        product = kernels.compiled.combine_lines(self.lines, self.chosen, _rows(x), self._threads)
+        product = kernels.compiled.combine_lines(self.lines, self.chosen, _as_batch(x), self._threads)
         return product if x.ndim == 2 else product[0]
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         self.passes += 1
         return self._dots(r)
 
-    def normal(
-        self, v: Array, weights: Array | None, offset: Array | None, *, rough: bool = False
-    ) -> tuple[Array, Array]:
-        """If `rough`, many vectors may be multiplied in float32."""
+    def normal_product(
+        self,
+        v: Coefficients,
+        weights: RowValues | None,
+        offset: DevicePerProblem | None,
+        *,
+        float32: bool = False,
+    ) -> tuple[Coefficients, DevicePerProblem]:
+        """If `float32`, many vectors may be multiplied in float32."""
         threads = self._threads
         if 2 * self.lines.strips <= threads:
             # Without enough strips, only separate products can use the threads.
-            return super().normal(v, weights, offset)
+            return super().normal_product(v, weights, offset)
         self.passes += 2
-        return kernels.compiled.normal_product(self.lines, self.chosen, v, weights, offset, threads, rough)
+        return kernels.compiled.normal_product(self.lines, self.chosen, v, weights, offset, threads, float32)
 
-    def gather(self, index: Array, out: Array) -> None:
+    def gather(self, index: Indices, out: Array) -> None:
         kernels.compiled.fill_dense(self.lines, self._in_lines(index), 0, out, threads_for(out.size))
 
-    def restrict(self, index: Array) -> CompiledColumns:
+    def restrict(self, index: Indices) -> CompiledColumns:
         return self.of_arrays(self.narrow(index)._arrays(), self.shape[0])
 
-    def narrow(self, index: Array) -> CompiledColumns:
+    def narrow(self, index: Indices) -> CompiledColumns:
         return CompiledColumns(self.lines, self._in_lines(index))
 
-    def take_rows(self, rows: Array) -> CompiledColumns:
+    def take_rows(self, rows: Indices) -> CompiledColumns:
         """A copy of some rows, which are in order."""
         return self.of_arrays(
             kernels.compiled.take_indices(self.lines, self.chosen, rows, self._threads), len(rows)
@@ -122,14 +115,14 @@ class CompiledColumns(SparseMatrix):
             self.lines, self.chosen, ones, self._threads, compiled.Entries.SQUARED, factors
         )[0]
 
-    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         chosen, m = self._chosen(index), self.shape[0]
         for rows in slices(m, 16 * self.device.tile_entries // chosen.shape[1]):
             tile = np.empty((chosen.shape[1], rows.stop - rows.start))
             kernels.compiled.fill_dense(self.lines, chosen.chosen, rows.start, tile, threads_for(tile.size))
             yield rows, tile.T
 
-    def squares(self, columns: Columns, weights: Array | None) -> Array:
+    def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         chosen, compiled = self._chosen(columns.index), kernels.compiled
         weights = np.ones(self.shape[0]) if weights is None else weights
         squares = chosen._dots(weights, compiled.Entries.SQUARED, columns.center, columns.scale)
@@ -137,13 +130,10 @@ class CompiledColumns(SparseMatrix):
             return squares
         return self._with_zeros(squares, chosen._dots(weights, compiled.Entries.ONES), columns, weights)
 
-    def product_cost(self) -> float:
-        return self.batch_cost(1)
+    def product_cost(self, problems: int = 1) -> float:
+        return costs.compiled_sparse_product(self.entries, self.shape[0], problems)
 
-    def batch_cost(self, problems: int) -> float:
-        return _product_cost(self.entries, self.shape[0], problems) / self._threads
-
-    def _pair_products(self, scale: Array | None, weights: Array, start: int) -> Array:
+    def _pair_products(self, scale: Array | None, weights: RowValues, start: int) -> Array:
         scaled = self if scale is None else self._like(self._with_values(Columns(scale=scale)))
         threads = threads_for(self._pair_cost(self.shape[1], start))
         return kernels.compiled.gram_of_lines(scaled.lines, scaled.chosen, weights, start, threads)
@@ -151,14 +141,16 @@ class CompiledColumns(SparseMatrix):
     def _like(self, compressed: Any) -> CompiledColumns:
         return self.of(compressed)
 
-    def _chosen(self, index: Array | None) -> CompiledColumns:
+    def _chosen(self, index: Indices | None) -> CompiledColumns:
         return self if index is None else self.narrow(index)
 
     def _dots(self, vectors: Array, *entries: Any) -> Array:
-        product = kernels.compiled.dot_lines(self.lines, self.chosen, _rows(vectors), self._threads, *entries)
+        product = kernels.compiled.dot_lines(
+            self.lines, self.chosen, _as_batch(vectors), self._threads, *entries
+        )
         return product if vectors.ndim == 2 else product[0]
 
-    def _in_lines(self, index: Array) -> Array:
+    def _in_lines(self, index: Indices) -> Array:
         return index if self.chosen is None else self.chosen[index]
 
     def _arrays(self) -> tuple[Array, Array, Array]:
@@ -168,7 +160,7 @@ class CompiledColumns(SparseMatrix):
 
     @cached_property
     def _threads(self) -> int:
-        return threads_for(ENTRY_COST * self.entries)
+        return threads_for(costs.COMPILED_SPARSE.entry * self.entries)
 
     @cached_property
     def _counts(self) -> Array:
@@ -179,32 +171,32 @@ class CompiledColumns(SparseMatrix):
 class CompiledRows(Matrix):
     """A CSR matrix. Working sets are cut straight out of it, so it is never converted."""
 
-    device, sparse, lanes = CPU, True, LANES
+    device, sparse, vectors_per_product = CPU, True, costs.LANES
 
     def __init__(self, matrix: Any) -> None:
         self.shape = matrix.shape
         self.lines = kernels.compiled.Compressed(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
-        self._threads = threads_for(ENTRY_COST * self.lines.entries)
+        self._threads = threads_for(costs.COMPILED_SPARSE.entry * self.lines.entries)
         #: The last working set, for as long as it is in use, and its columns.
         self._last: tuple[weakref.ref[CompiledColumns], Array] | None = None
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         self.passes += 1
-        product = kernels.compiled.dot_lines(self.lines, None, _rows(x), self._threads)
+        product = kernels.compiled.dot_lines(self.lines, None, _as_batch(x), self._threads)
         return product if x.ndim == 2 else product[0]
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         self.passes += 1
-        product = kernels.compiled.combine_lines(self.lines, None, _rows(r), self._threads)
+        product = kernels.compiled.combine_lines(self.lines, None, _as_batch(r), self._threads)
         return product if r.ndim == 2 else product[0]
 
-    def fits_dense(self, index: Array) -> int:
+    def fits_dense(self, index: Indices) -> int:
         return dense_capacity_by_fill(self, len(index), self._crosswise.counts(index).sum())
 
-    def gather(self, index: Array, out: Array) -> None:
+    def gather(self, index: Indices, out: Array) -> None:
         self._cut(index).gather(np.arange(len(index)), out)
 
-    def restrict(self, index: Array) -> CompiledColumns:
+    def restrict(self, index: Indices) -> CompiledColumns:
         columns = self._cut(index)
         # Repeated entries that have been summed would not fill the places that are counted for them.
         if columns.entries == self._crosswise.counts(index).sum():
@@ -214,27 +206,25 @@ class CompiledRows(Matrix):
     def whole(self) -> CompiledColumns:
         return self.restrict(np.arange(self.shape[1]))
 
-    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+    def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         return self._cut(index).matvec(values)[:, rows]
 
-    def squares(self, columns: Columns, weights: Array | None) -> Array:
+    def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         if columns.index is None:
             return self._squares_in_parts(columns, weights, self.shape[1] // PIECES + 1)
         return self._cut(columns.index).squares(Columns(None, columns.center, columns.scale), weights)
 
-    def product_cost(self) -> float:
-        return self.batch_cost(1)
-
-    def batch_cost(self, problems: int) -> float:
-        return _product_cost(self.lines.entries, self.shape[1], problems) / self._threads
+    def product_cost(self, problems: int = 1) -> float:
+        return costs.compiled_sparse_product(self.lines.entries, self.shape[1], problems)
 
     def gram_cost(self, count: int, start: int) -> float:
-        entries = self.lines.entries
+        entries, prices = self.lines.entries, costs.COMPILED_SPARSE
         return min(
-            PAIR_COST * entries**2 / self.shape[0] + FILING_COST * entries, super().gram_cost(count, start)
+            prices.pair * entries**2 / self.shape[0] + prices.sorting * entries,
+            super().gram_cost(count, start),
         )
 
-    def _cut(self, index: Array) -> CompiledColumns:
+    def _cut(self, index: Indices) -> CompiledColumns:
         lines = places = None
         if self._last is not None and (earlier := self._last[0]()) is not None:
             places = np.full(self.shape[1], -1)

@@ -13,7 +13,12 @@ import numpy as np
 
 from ..backend import (
     Array,
+    Coefficients,
+    Indices,
+    PerProblem,
+    RowValues,
     compiled_times,
+    costs,
     device_of,
     dot,
     fetch,
@@ -26,16 +31,12 @@ from ..backend import (
     true_float32,
     weighted_gram,
 )
-from .base import TILE_COST, Columns, Matrix, dense_capacity
+from .base import Columns, Matrix, dense_capacity
 
 # A file is read in blocks of this many entries, so that each is one sequential request.
 FILE_BLOCK = 2**23
-# The cost of reading an entry twice from a disk at 1 GB/s.
-FILE_COST = 50.0
 # Fewer rows than this leave a Gram product bound by memory instead of arithmetic.
 GRAM_ROWS = 1024
-# An array larger than a last-level cache is read this many times more slowly.
-CACHE_BYTES, UNCACHED_COST = 2**25, 2.5
 # A float32 inner product errs by about eps * |a| * |r| at most in practice; this is the margin on top.
 FLOAT32_ERROR = 16 * float(np.finfo(np.float32).eps)
 # Outside this range for the sum of its squares, float32 products with a matrix could vanish or overflow.
@@ -63,15 +64,15 @@ class DenseMatrix(Matrix):
         self.lines = array.T if self.by_column else array
         self.mapped = is_mapped(array)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         return self._product(x, along_lines=not self.by_column)
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         return self._product(r, along_lines=self.by_column)
 
-    def rmatvec_within(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
-        single = self.lines.dtype == np.float32 and not self.mapped
-        if single and np.min(allowed_error) > 0 and true_float32(self.device):
+    def rmatvec_within(self, r: RowValues, allowed_error: PerProblem) -> tuple[Coefficients, PerProblem]:
+        is_float32 = self.lines.dtype == np.float32 and not self.mapped
+        if is_float32 and np.min(allowed_error) > 0 and true_float32(self.device):
             size = safe_norm(r) + 1e-300
             error = FLOAT32_ERROR * self._column_norm_bound * fetch(size)[0]
             if np.all(error <= allowed_error):
@@ -79,7 +80,7 @@ class DenseMatrix(Matrix):
                 return product.astype(np.float64) * size, error
         return self.rmatvec(r), 0.0
 
-    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+    def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         array, parts = self.lines.T if self.by_column else self.lines, []
         for part in slices(len(rows), 8 * self.device.tile_entries // len(index)):
             tile = array[rows[part]] if len(index) == self.shape[1] else array[rows[part, None], index]
@@ -89,11 +90,11 @@ class DenseMatrix(Matrix):
     def prediction_length(self, rows: int) -> int:
         return max(rows, self.shape[1])
 
-    def fits_dense(self, index: Array) -> int:
+    def fits_dense(self, index: Indices) -> int:
         share = self.lines.nbytes / (8 if self.mapped else 2)
         return dense_capacity(self, len(index), min(share, self._memory / 4))
 
-    def gather(self, index: Array, out: Array) -> None:
+    def gather(self, index: Indices, out: Array) -> None:
         if self.by_column and self.contiguous and self.lines.dtype == out.dtype and not self.mapped:
             take_rows(self.lines, index, out)
         elif self.by_column:
@@ -103,7 +104,7 @@ class DenseMatrix(Matrix):
             for rows in slices(self.shape[0], max(32, self.device.tile_entries // len(index))):
                 out[:, rows] = self._pick(rows, index).T
 
-    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         width = self.shape[1] if index is None else len(index)
         entries = 8 * self.device.tile_entries
         height = max(entries // width, min(GRAM_ROWS, 16 * entries // width))
@@ -111,7 +112,7 @@ class DenseMatrix(Matrix):
         for rows in slices(self.shape[0], height):
             yield rows, self._pick(rows, index).astype(np.float64, copy=False)
 
-    def squares(self, columns: Columns, weights: Array | None) -> Array:
+    def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         width = 8 * self.device.tile_entries // min(self.shape[0], GRAM_ROWS)
         wide = (self.shape[1] if columns.index is None else len(columns.index)) > width
         if wide and columns.center is not None and (self.by_column or not self.mapped):
@@ -119,7 +120,7 @@ class DenseMatrix(Matrix):
             return self._squares_in_parts(columns, weights, width)
         return super().squares(columns, weights)
 
-    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
+    def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         plain = columns.index is None and columns.center is None and columns.scale is None
         plain = plain and self.lines.size <= self.device.most_entries
         # Weighing all the columns may copy them, so that is done a tile at a time.
@@ -128,16 +129,15 @@ class DenseMatrix(Matrix):
             return super().gram(columns, weights, start)
         return weighted_gram(self.lines.T if self.by_column else self.lines, weights, start)
 
-    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array]:
+    def centered(self, mean: Array, index: Indices | None = None) -> tuple[Matrix, Array]:
         return CenteredColumns(self, Columns(index, mean)), 0 * mean
 
-    def product_cost(self) -> float:
-        return super().product_cost() * (UNCACHED_COST if self.lines.nbytes > CACHE_BYTES else 1.0)
+    def product_cost(self, problems: int = 1) -> float:
+        entries, slowness = self.lines.size, costs.UNCACHED if self.lines.nbytes > costs.CACHE_BYTES else 1.0
+        reading = self.mapped * costs.FILE_ENTRY * entries
+        return costs.dense_product(entries, problems, slowness * entries) + reading
 
-    def batch_cost(self, problems: int) -> float:
-        return super().batch_cost(problems) + self.mapped * FILE_COST * self.lines.size
-
-    def _pick(self, rows: slice, index: Array | None) -> Array:
+    def _pick(self, rows: slice, index: Indices | None) -> Array:
         """A[rows, index], read in memory order."""
         if self.by_column:
             return self.lines[slice(None) if index is None else index, rows].T
@@ -194,19 +194,20 @@ class CenteredColumns(Matrix):
         self.parent, self.columns, self._center = parent, columns, columns.center
         self.shape, self.device = (parent.shape[0], len(columns.center)), parent.device
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         self.parent.passes += 1
         return self.device.xp.concatenate([times(x, tile.T) for _, tile in self.tiles(None)], axis=-1)
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         self.parent.passes += 1
         return sum(times(r[..., rows], tile) for rows, tile in self.tiles(None))
 
-    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         columns = self.columns
         if index is not None:
             columns = Columns(index if columns.index is None else columns.index[index], self._center[index])
         return ((rows, columns.transform(tile)) for rows, tile in self.parent.tiles(columns.index))
 
-    def product_cost(self) -> float:
-        return 2 * TILE_COST * super().product_cost()
+    def product_cost(self, problems: int = 1) -> float:
+        entries = self.shape[0] * self.shape[1]
+        return costs.dense_product(entries, problems, 2 * costs.COPIED_ENTRY * entries)

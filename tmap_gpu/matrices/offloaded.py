@@ -4,7 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import UPLOAD_BYTES, Array, Device, slices, to_host
+from ..backend import (
+    UPLOAD_BYTES,
+    Array,
+    Coefficients,
+    Device,
+    Indices,
+    PerProblem,
+    RowValues,
+    slices,
+    to_host,
+)
 from . import sparse
 from .base import Columns, ColumnView, Matrix
 
@@ -15,38 +25,38 @@ class OffloadedMatrix(Matrix):
     def __init__(self, host: Matrix, device: Device) -> None:
         self.host, self.device = host, device
         self.shape, self.has_columns, self.eps = host.shape, host.has_columns, host.eps
-        # A growing block is briefly held twice, beside its Gram matrix and the vectors.
+        # A growing working set is briefly held twice, beside its Gram matrix and the vectors.
         self.budget = device.memory() // 4
 
     @property
     def passes(self) -> int:  # type: ignore[override]
         return self.host.passes
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         return self.device.put(self.host.matvec(to_host(x)))
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         return self.device.put(self.host.rmatvec(to_host(r)))
 
-    def rmatvec_within(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
+    def rmatvec_within(self, r: RowValues, allowed_error: PerProblem) -> tuple[Coefficients, PerProblem]:
         product, error = self.host.rmatvec_within(to_host(r), allowed_error)
         return self.device.put(product), error
 
-    def verify(self) -> None:
-        self.host.verify()
+    def check_products(self) -> None:
+        self.host.check_products()
 
-    def fits_dense(self, index: Array) -> int:
+    def fits_dense(self, index: Indices) -> int:
         capacity = min(self.host.fits_dense(to_host(index)), self.budget // (8 * self.shape[0]))
         return capacity if len(index) <= capacity else 0
 
-    def gather(self, index: Array, out: Array) -> None:
+    def gather(self, index: Indices, out: Array) -> None:
         index = to_host(index)
         for part in slices(len(index), 4 * UPLOAD_BYTES // (8 * self.shape[0])):
             staged = np.empty(out[part].shape)
             self.host.gather(index[part], staged)
             out[part].set(staged)
 
-    def restrict(self, index: Array) -> Matrix:
+    def restrict(self, index: Indices) -> Matrix:
         columns = self.host.restrict(to_host(index))
         return ColumnView(self, index) if isinstance(columns, ColumnView) else self._nearest(columns)
 
@@ -63,23 +73,20 @@ class OffloadedMatrix(Matrix):
                 return sparse.upload(columns.compressed, self.device)
         return OffloadedMatrix(columns, self.device)
 
-    def squares(self, columns: Columns, weights: Array | None) -> Array:
+    def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         return self.device.put(self.host.squares(_on_host(columns), to_host(weights)))
 
-    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
+    def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         return self.device.put(self.host.gram(_on_host(columns), to_host(weights), start))
 
-    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
         return self.device.put(self.host.grams(_on_host(columns), to_host(weights), start))
 
-    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+    def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         return self.device.put(self.host.predict(to_host(index), to_host(values), to_host(rows)))
 
-    def batch_cost(self, problems: int) -> float:
-        return self.host.batch_cost(problems)
-
-    def product_cost(self) -> float:
-        return self.host.product_cost()
+    def product_cost(self, problems: int = 1) -> float:
+        return self.host.product_cost(problems)
 
     def gram_cost(self, count: int, start: int) -> float:
         return self.host.gram_cost(count, start)

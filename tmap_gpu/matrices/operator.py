@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Device, count, largest, read, to_host
+from ..backend import Array, Coefficients, Device, Indices, RowValues, costs, count, largest, read, to_host
 from ..checks import returned_vector
 from .base import Columns, Matrix
 
@@ -27,21 +27,21 @@ class OperatorMatrix(Matrix):
         self._finite: dict[str, Any] = {"matvec": True, "rmatvec": True}
         self._safe_size = float(np.finfo(dtype).max) ** 0.25
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         return self._call("matvec", x, self.shape[0])
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         try:
             return self._call("rmatvec", r, self.shape[1])
         except NotImplementedError as error:
             raise TypeError(NO_RMATVEC) from error
 
-    def verify(self) -> None:
+    def check_products(self) -> None:
         for method, finite in zip(self._finite, read(*self._finite.values()), strict=True):
             if not finite:
                 raise ValueError(f"A.{method} returned NaN or infinity")
 
-    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         xp = self.device.xp
         wanted = range(self.shape[1]) if index is None else to_host(index).tolist()
         if len(self._formed) * self.shape[0] > MAX_FORMED_ENTRIES:
@@ -53,18 +53,14 @@ class OperatorMatrix(Matrix):
                 self._formed[j] = self.matvec(unit)
         yield slice(None), xp.stack([self._formed[j] for j in wanted]).T
 
-    def squares(self, columns: Columns, weights: Array | None) -> Array:
+    def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         width = max(1, MAX_FORMED_ENTRIES // 4 // self.shape[0])
         if (self.shape[1] if columns.index is None else len(columns.index)) > width:
             return self._squares_in_parts(columns, weights, width)
         return super().squares(columns, weights)
 
-    def product_cost(self) -> float:
-        # Unknown. This is about a fast transform, and keeps factorisation for small systems.
-        return self.device.step_overhead + 100.0 * sum(self.shape)
-
-    def batch_cost(self, problems: int) -> float:
-        return problems * self.product_cost()
+    def product_cost(self, problems: int = 1) -> float:
+        return problems * (self.device.overhead + costs.OPERATOR_ENTRY * sum(self.shape))
 
     def gram_cost(self, count: int, start: int) -> float:
         if count * self.shape[0] > MAX_FORMED_ENTRIES:

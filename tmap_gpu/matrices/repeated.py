@@ -1,85 +1,86 @@
-"""A with a vector of coefficients for each class, seen as one block-diagonal matrix.
+"""A with a vector of coefficients for each of several outputs, such as classes, as one block-diagonal matrix.
 
-Entry k * n + j of a vector is the coefficient of column j in class k: a *pair*. Entry k * m + i of a
-product is the prediction for row i in class k. One matrix product with A serves all classes.
+Entry k * n + j of a vector is the coefficient of column j in output k. Entry k * m + i of a product is the
+prediction for row i in output k. One matrix product with A serves all the outputs.
 """
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ..backend import Array, scatter
-from .base import Matrix
+from ..backend import Array, Coefficients, Indices, PerProblem, RowValues, scatter
+from .base import SMALL_ENTRIES, Matrix
 
 
 class RepeatedMatrix(Matrix):
-    def __init__(self, parent: Matrix, classes: int) -> None:
-        self.parent, self.classes, self.device = parent, classes, parent.device
-        self.shape = classes * parent.shape[0], classes * parent.shape[1]
-        self.has_columns, self.eps = parent.has_columns, parent.eps
+    def __init__(self, parent: Matrix, outputs: int) -> None:
+        self.parent, self.outputs, self.device = parent, outputs, parent.device
+        self.shape = outputs * parent.shape[0], outputs * parent.shape[1]
+        self.has_columns, self.eps, self.output_shape = parent.has_columns, parent.eps, (outputs,)
 
     @property
     def passes(self) -> int:  # type: ignore[override]
         return self.parent.passes
 
     @property
-    def single(self) -> Matrix:
+    def unrepeated(self) -> Matrix:
         return self.parent
 
-    def matvec(self, x: Array) -> Array:
+    @property
+    def is_small(self) -> bool:
+        if self.parent.sparse:
+            return super().is_small
+        # Some output soon needs each column, and then leaving it out for the others saves nothing.
+        return math.prod(self.parent.shape) <= self.outputs * SMALL_ENTRIES / 2
+
+    def for_each_output(self, vectors: Array) -> Array:
+        return self.device.xp.tile(vectors, self.outputs)
+
+    def matvec(self, x: Coefficients) -> RowValues:
         return self.parent.matvec(x.reshape(-1, self.parent.shape[1])).reshape(len(x), -1)
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         return self.parent.rmatvec(r.reshape(-1, self.parent.shape[0])).reshape(len(r), -1)
 
-    def rmatvec_within(self, r: Array, allowed_error: Array) -> tuple[Array, Array]:
+    def rmatvec_within(self, r: RowValues, allowed_error: PerProblem) -> tuple[Coefficients, PerProblem]:
         product, error = self.parent.rmatvec_within(
             r.reshape(-1, self.parent.shape[0]), np.min(allowed_error)
         )
         return product.reshape(len(r), -1), np.max(error)
 
-    def verify(self) -> None:
-        self.parent.verify()
+    def check_products(self) -> None:
+        self.parent.check_products()
 
-    def predict(self, index: Array, values: Array, rows: Array) -> Array:
+    def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         xp, n = self.device.xp, self.parent.shape[1]
         columns = xp.unique(index % n)
         slots = index // n * len(columns) + xp.searchsorted(columns, index % n)
-        by_class = scatter(values, slots, self.classes * len(columns)).reshape(-1, len(columns))
-        return self.parent.predict(columns, by_class, rows).reshape(len(values), -1)
+        by_output = scatter(values, slots, self.outputs * len(columns)).reshape(-1, len(columns))
+        return self.parent.predict(columns, by_output, rows).reshape(len(values), -1)
 
     def prediction_length(self, rows: int) -> int:
-        return self.classes * self.parent.prediction_length(rows)
+        return self.outputs * self.parent.prediction_length(rows)
 
-    def product_cost(self) -> float:
-        return self.batch_cost(1)
-
-    def batch_cost(self, problems: int) -> float:
-        return self.parent.batch_cost(problems * self.classes)
+    def product_cost(self, problems: int = 1) -> float:
+        return self.parent.product_cost(problems * self.outputs)
 
 
-class PairedColumns(Matrix):
-    """Products with sparse columns for a vector per class, of which only the entries `slots` matter."""
+class PerOutputColumns(Matrix):
+    """Products with sparse columns for a vector per output, of which only the entries `slots` matter."""
 
-    def __init__(self, pairs: Matrix, slots: Array, classes: int, shape: tuple[int, int]) -> None:
-        """`pairs` has the columns of the block-diagonal matrix at those slots."""
-        self.pairs, self.slots, self.classes, self.shape, self.device = (
-            pairs,
-            slots,
-            classes,
-            shape,
-            pairs.device,
-        )
+    def __init__(self, used: Matrix, slots: Indices, outputs: int, shape: tuple[int, int]) -> None:
+        """`used` has the columns of the block-diagonal matrix at those slots."""
+        self.used, self.slots, self.outputs = used, slots, outputs
+        self.shape, self.device = shape, used.device
 
-    def matvec(self, x: Array) -> Array:
-        return self.pairs.matvec(x.reshape(len(x) // self.classes, -1)[:, self.slots]).reshape(len(x), -1)
+    def matvec(self, x: Coefficients) -> RowValues:
+        return self.used.matvec(x.reshape(len(x) // self.outputs, -1)[:, self.slots]).reshape(len(x), -1)
 
-    def rmatvec(self, r: Array) -> Array:
-        product = self.pairs.rmatvec(r.reshape(len(r) // self.classes, -1))
-        return scatter(product, self.slots, self.classes * self.shape[1]).reshape(len(r), -1)
+    def rmatvec(self, r: RowValues) -> Coefficients:
+        product = self.used.rmatvec(r.reshape(len(r) // self.outputs, -1))
+        return scatter(product, self.slots, self.outputs * self.shape[1]).reshape(len(r), -1)
 
-    def product_cost(self) -> float:
-        return self.pairs.product_cost()
-
-    def batch_cost(self, problems: int) -> float:
-        return self.pairs.batch_cost(max(1, problems // self.classes))
+    def product_cost(self, problems: int = 1) -> float:
+        return self.used.product_cost(max(1, problems // self.outputs))

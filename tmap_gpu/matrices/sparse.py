@@ -10,8 +10,12 @@ import numpy as np
 
 from ..backend import (
     Array,
+    Coefficients,
     Device,
+    Indices,
+    RowValues,
     all_true,
+    costs,
     dense_rows,
     device_of,
     entry_columns,
@@ -26,19 +30,14 @@ from ..backend import (
     with_values,
 )
 from .base import Columns, ColumnView, Matrix
-from .repeated import PairedColumns
+from .repeated import PerOutputColumns
 
-# Costs, in the unit of `base`: of a stored entry in a product, of a pair of them in a Gram matrix, and of
-# filing an entry for that.
-ENTRY_COST, PAIR_COST, FILING_COST = 7.0, 20.0, 80.0
-# Cost per entry of making a tile dense.
-FILL_COST = 25.0
 # The free columns are copied out for CG if they hold less than this share of the entries.
 NARROW_SHARE = 0.9
 # Columns at least this full take about as much memory dense as sparse, and are far faster so.
 DENSE_FILL = 0.4
-# Each class gets its own copy of the columns that it uses, if they are at most this share of the entries.
-PAIRED_SHARE = 0.6
+# Each output gets its own copy of the columns that it uses, if they are at most this share of the entries.
+PER_OUTPUT_SHARE = 0.6
 # A Gram matrix may be centred after it is formed if that leaves this share of each diagonal entry.
 CENTERED_SHARE = 0.05
 # A matrix with more entries than this many of the device's tiles is centred in this many pieces.
@@ -48,7 +47,7 @@ WHOLE_TILES, PIECES = 4, 16
 class SparseMatrix(Matrix):
     """One compressed matrix. All but the products need it to be CSC, and on a GPU all need it canonical."""
 
-    sparse, pair_cost, filing_cost, fill_cost = True, PAIR_COST, FILING_COST, FILL_COST
+    sparse, prices = True, costs.LIBRARY_SPARSE
 
     def __init__(self, compressed: Any) -> None:
         self.shape, self.device = compressed.shape, device_of(compressed.data)
@@ -56,50 +55,50 @@ class SparseMatrix(Matrix):
         self.transposed, self.entries = self.compressed.T, compressed.nnz
         self._multiplied = False
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         self.passes += 1
         repeated, self._multiplied = self._multiplied, True
         return _times_rows(self._by_rows if repeated and self.device.is_gpu else self.compressed, x)
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         self.passes += 1
         return _times_rows(self.transposed, r)
 
     def column_counts(self) -> Array:
         return self._counts
 
-    def fits_dense(self, index: Array) -> int:
+    def fits_dense(self, index: Indices) -> int:
         return dense_capacity_by_fill(self, len(index), self._stored(index))
 
-    def restrict(self, index: Array) -> SparseMatrix:
+    def restrict(self, index: Indices) -> SparseMatrix:
         return SparseMatrix(self.compressed[:, index])
 
-    def narrow(self, index: Array) -> Matrix:
+    def narrow(self, index: Indices) -> Matrix:
         few = self._stored(index) < NARROW_SHARE * self.entries
         return self.restrict(index) if few else ColumnView(self, index)
 
-    def paired(self, slots: Array, classes: int) -> Matrix:
+    def for_outputs(self, slots: Indices, outputs: int) -> Matrix:
         (m, n), xp = self.shape, self.device.xp
         stored = self._stored(slots % n)
-        if stored > PAIRED_SHARE * classes * self.entries or max(stored, classes * m) >= 2**31:
+        if stored > PER_OUTPUT_SHARE * outputs * self.entries or max(stored, outputs * m) >= 2**31:
             return self
         pairs = self._chosen(slots % n)
         rows = pairs.compressed.indices + (slots // n * m).astype(xp.int32)[pairs._column_of_entry]
         layout = pairs.compressed.data, rows, pairs.compressed.indptr
-        pairs = self._like(self.device.sparse.csc_matrix(layout, shape=(classes * m, len(slots))))
-        return PairedColumns(pairs, slots, classes, self.shape)
+        pairs = self._like(self.device.sparse.csc_matrix(layout, shape=(outputs * m, len(slots))))
+        return PerOutputColumns(pairs, slots, outputs, self.shape)
 
-    def centered(self, mean: Array, index: Array | None = None) -> tuple[Matrix, Array]:
+    def centered(self, mean: Array, index: Indices | None = None) -> tuple[Matrix, Array]:
         # Only a column with no zeros can have a mean far above its spread, and it takes no fill.
         chosen = self._chosen(index)
         taken = mean * (chosen._counts == self.shape[0])
         return chosen._like(chosen._with_values(Columns(center=taken))), mean - taken
 
-    def tiles(self, index: Array | None) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         chosen = self._chosen(index).compressed
         return dense_rows(chosen, 16 * self.device.tile_entries // chosen.shape[1])
 
-    def squares(self, columns: Columns, weights: Array | None) -> Array:
+    def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         plain = columns.center is None and columns.scale is None
         if not plain and columns.index is None and self.entries > WHOLE_TILES * self.device.tile_entries:
             # Centring makes several copies of the entries.
@@ -116,12 +115,12 @@ class SparseMatrix(Matrix):
         present = _times_rows(chosen._transposed_with(self.device.xp.ones(stored.size)), weights)
         return self._with_zeros(squares, present, columns, weights)
 
-    def gram(self, columns: Columns, weights: Array | None, start: int) -> Array:
+    def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         chosen = self._chosen(columns.index)
         count = chosen.shape[1]
         columns = Columns(None, columns.center, columns.scale)
-        dear = chosen._pair_cost(count, start) >= self._dense_cost(count, start)
-        if dear or chosen._cancels(columns, weights):
+        costly = chosen._pair_cost(count, start) >= self._dense_cost(count, start)
+        if costly or chosen._cancels(columns, weights):
             return Matrix.gram(chosen, columns, weights, start)
         xp = self.device.xp
         weights = xp.ones(self.shape[0]) if weights is None else weights
@@ -132,14 +131,10 @@ class SparseMatrix(Matrix):
             gram -= center[start:, None] * (sums - weights.sum() * center) + sums[start:, None] * center
         return gram
 
-    def product_cost(self) -> float:
-        return ENTRY_COST * (self.entries + self.shape[0])
+    def product_cost(self, problems: int = 1) -> float:
+        return costs.library_sparse_product(self.entries, self.shape[0], problems)
 
-    def batch_cost(self, problems: int) -> float:
-        # From about eight vectors on, each costs half as much.
-        return self.product_cost() * min(1.2 * problems - 0.2, 4 + problems / 2)
-
-    def grams(self, columns: Columns, weights: Array, start: int) -> Array:
+    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
         chosen, plain = self._chosen(columns.index), Columns(None, columns.center, columns.scale)
         if chosen._pair_cost(chosen.shape[1], start) >= chosen._dense_cost(chosen.shape[1], start):
             return Matrix.grams(chosen, plain, weights, start)
@@ -149,7 +144,7 @@ class SparseMatrix(Matrix):
         return min(self._pair_cost(count, start), self._dense_cost(count, start))
 
     def _dense_cost(self, count: int, start: int) -> float:
-        return super().gram_cost(count, start) + self.fill_cost * self.shape[0] * count
+        return super().gram_cost(count, start) + self.prices.fill * self.shape[0] * count
 
     def _pair_cost(self, count: int, start: int) -> float:
         """Cost of a Gram matrix by a sparse product, were the entries spread evenly."""
@@ -159,27 +154,27 @@ class SparseMatrix(Matrix):
         # The columns that a solution uses tend to be the fullest.
         per_column = self._fullest[min(count, self.shape[1]) - 1] / count if count else 0.0
         pairs = per_column**2 * count * (count - start) / self.shape[0]
-        return self.pair_cost * (pairs + count * (count - start)) + self.filing_cost * per_column * count
+        return self.prices.pair * (pairs + count * (count - start)) + self.prices.sorting * per_column * count
 
-    def _pair_products(self, scale: Array | None, weights: Array, start: int) -> Array:
+    def _pair_products(self, scale: Array | None, weights: RowValues, start: int) -> Array:
         """`gram` of the scaled columns, by a sparse product."""
         values = self._transform(Columns(scale=scale))
         weighted = self._transposed_with(values * weights[self.compressed.indices])
         return ((weighted[start:] if start else weighted) @ self._transposed_with(values).T).toarray()
 
-    def _with_zeros(self, squares: Array, present: Array, columns: Columns, weights: Array) -> Array:
+    def _with_zeros(self, squares: Array, present: Array, columns: Columns, weights: RowValues) -> Array:
         """Add the squares of the entries that are not stored, given the weight of those that are."""
         zero = columns.transform(self.device.xp.zeros(squares.shape[-1]))
         return _plus_absent(squares, present, total(weights), zero).reshape(squares.shape)
 
-    def _cancels(self, columns: Columns, weights: Array | None) -> bool:
+    def _cancels(self, columns: Columns, weights: RowValues | None) -> bool:
         """Whether some column is so near its mean that centring after the product would lose accuracy."""
         if columns.center is None or read(largest(self._counts))[0] <= self.shape[0] / 2:
             return False
         whole = self.squares(Columns(scale=columns.scale), weights)
         return not all_true(self.squares(columns, weights) >= CENTERED_SHARE * whole)
 
-    def _chosen(self, index: Array | None) -> SparseMatrix:
+    def _chosen(self, index: Indices | None) -> SparseMatrix:
         return self if index is None else self.restrict(index)
 
     def _like(self, compressed: Any) -> SparseMatrix:
@@ -198,7 +193,7 @@ class SparseMatrix(Matrix):
     def _transposed_with(self, values: Array) -> Any:
         return with_values(self.transposed, values)
 
-    def _stored(self, index: Array) -> float:
+    def _stored(self, index: Indices) -> float:
         """The number of entries in some columns."""
         return read(total(self._counts[index]))[0]
 
@@ -226,10 +221,10 @@ class SparseMatrix(Matrix):
 
 
 @fused
-def _plus_absent(squares: Array, present: Array, mass: Array, zero: Array) -> Array:
-    absent = mass - present
+def _plus_absent(squares: Array, present: Array, total_weight: Array, zero: Array) -> Array:
+    absent = total_weight - present
     # What rounding leaves of it in a full column would swamp a small spread.
-    return squares + namespace(squares).where(absent > 1e-12 * mass, absent, 0.0) * (zero * zero)
+    return squares + namespace(squares).where(absent > 1e-12 * total_weight, absent, 0.0) * (zero * zero)
 
 
 def _times_rows(matrix: Any, vectors: Array) -> Array:

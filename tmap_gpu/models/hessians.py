@@ -147,7 +147,10 @@ class BlockHessian(RowHessian):
         if self._normal is None or self._normal[1] != self.problems:
             means = self._all_means if self._own is None else self._means
             squares = self._squares() if self._sampling else None
-            self._normal = self.working_set.normal(self._own, self.weights, means, squares), self.problems
+            self._normal = (
+                self.working_set.normal_product(self._own, self.weights, means, squares),
+                self.problems,
+            )
         normal = self._normal[0]
         product = self.subset.pick(normal(self.subset.spread(v)))[0] if self._own is None else normal(v)
         return self._plus_ridge(product, v)
@@ -183,7 +186,7 @@ class BlockHessian(RowHessian):
         if self.weights is not None:
             product += PICK_COST * (problems - 1) * self.weights.shape[1]
         forming = working_set.gram_cost(size) + ADJUSTING_COST * size**2
-        return product, problems * forming + (problems - 1) * working_set.device.step_overhead
+        return product, problems * forming + (problems - 1) * working_set.device.overhead
 
 
 class Members(NamedTuple):

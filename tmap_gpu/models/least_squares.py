@@ -91,14 +91,14 @@ class LeastSquaresModel(LinearModel):
 
     def by_rows(self, some: ProblemSubset) -> LinearModel:
         """Some of the problems as a model that keeps its rows."""
-        task, l2, x, intercept = some.of((self.task, self.l2, self.x, self.intercept))
+        task, l2, x, intercept = some.take((self.task, self.l2, self.x, self.intercept))
         model = LinearModel(self.working_set, self.tasks, task, l2)
         model.intercept = intercept
         model.refresh(x)
         return model
 
     def hessian(self, subset: CoordinateSubset, damping: Array) -> Hessian:
-        grams, problems, overhead = self.grams, len(self.x), self.device.step_overhead
+        grams, problems, overhead = self.grams, len(self.x), self.device.overhead
         if not grams.ready:
             product = self.working_set.product_cost()
             # A large block that is far wider than the free set is about to be trimmed.
@@ -122,7 +122,7 @@ class LeastSquaresModel(LinearModel):
             self._by_gram = self.grams.ready
         if not self._by_gram:
             return super().try_point(x, some)
-        old, gradient, value, ridge, group, curvature = some.of(
+        old, gradient, value, ridge, group, curvature = some.take(
             (self.x, self.gradient, self.value, self.ridge, self.group, self.sizes.mean_curvature)
         )
         step = x - old

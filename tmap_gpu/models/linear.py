@@ -115,7 +115,7 @@ class LinearModel(Batched):
         if not device.is_gpu or (problems > 1 and width > device.largest_stacked / 2):
             return True
         # Packing takes about as many launches as three CG steps, and may halve the traffic of ten.
-        return self.working_set.product_cost() > 2 * device.step_overhead
+        return self.working_set.product_cost() > 2 * device.overhead
 
     @property
     def doubt(self) -> Array:
@@ -190,11 +190,11 @@ class LinearModel(Batched):
         return hessian
 
     def try_point(self, x: Array, some: ProblemSubset = ALL) -> Array:
-        old, ridge = some.of((self.x, self.ridge))
+        old, ridge = some.take((self.x, self.ridge))
         step = x - old
-        weights = some.of(self._weights) if self.tasks.recenter else None
-        change, z, intercept = some.of(self.fit).moved(
-            some.of(self.rows), self.working_set.matvec(step), weights
+        weights = some.take(self._weights) if self.tasks.recenter else None
+        change, z, intercept = some.take(self.fit).moved(
+            some.take(self.rows), self.working_set.matvec(step), weights
         )
         self._note_trial(some, x, z, intercept, change)
         return change if ridge is None else _plus_ridge_change(change, ridge, old, step)

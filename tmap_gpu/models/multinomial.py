@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, choose, largest, times, to_host, total, weighted_gram
+from ..backend import Array, choose, costs, largest, times, to_host, total, weighted_gram
 from ..backend.batch import CoordinateSubset, ProblemSubset
 from ..losses.multinomial_fit import ClassRows
-from ..matrices.base import GEMM_SPEED
 from ..penalties.term import Penalty
 from ..problems.base import Hessian
 from ..working_set.outputs import MultiOutputWorkingSet
@@ -94,7 +93,7 @@ class ClassHessian(RowHessian):
 
     def matrix(self, problem: int, entries: Any) -> Array:
         working_set, xp = self.working_set, self.working_set.device.xp
-        rows = ProblemSubset(np.array([problem]), self.problems).of(self.rows)
+        rows = ProblemSubset(np.array([problem]), self.problems).take(self.rows)
         pairs = xp.arange(len(working_set))[self._positions(problem, entries)]
         order = xp.argsort(working_set.owner[pairs])
         owner, size = working_set.owner[pairs[order]], len(pairs)
@@ -124,9 +123,9 @@ class ClassHessian(RowHessian):
         return self._with_ridge(hessian.take(back, axis=0).take(back, axis=1), problem, entries)
 
     def costs(self, size: int) -> tuple[float, float]:
-        working_set, overhead = self.working_set, self.working_set.device.step_overhead
+        working_set, overhead = self.working_set, self.working_set.device.overhead
         m = working_set.columns.matrix.shape[0]
         product = working_set.product_cost(self.problems) + CLASS_COST * self.rows.weighted.size + overhead
-        forming = m * size * (PAIR_COST + (size + 2 * working_set.classes) / GEMM_SPEED)
+        forming = m * size * (PAIR_COST + (size + 2 * working_set.classes) / costs.GEMM_SPEED)
         forming += working_set.columns.dense_cost(size) + (working_set.classes / 2 + 4) * overhead
         return product, self.problems * forming

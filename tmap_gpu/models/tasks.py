@@ -50,7 +50,7 @@ class Tasks:
 
     def each(self, value: T, task: Array) -> T:
         """Something that has a row for each task, with a row for each problem of a batch instead."""
-        return value if self.size == 1 else ProblemSubset(np.ravel(task), self.size).of(value)
+        return value if self.size == 1 else ProblemSubset(np.ravel(task), self.size).take(value)
 
     @cached_property
     def floor(self) -> Array:

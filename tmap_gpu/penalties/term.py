@@ -6,7 +6,7 @@ from functools import reduce
 from operator import mul
 from typing import NamedTuple
 
-from ..backend import Array, dot, fused, namespace
+from ..backend import Array, Indices, dot, fused, namespace
 
 # The threshold of a coordinate that must stay at zero. It is finite, so that its product with zero is zero.
 FORBIDDEN = 1e300
@@ -22,7 +22,7 @@ class Bounds(NamedTuple):
         xp = namespace(x)
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
-    def at(self, index: Array) -> Bounds:
+    def at(self, index: Indices) -> Bounds:
         return Bounds(self.lower[:, index], self.upper[:, index])
 
     def steps(self, x: Array) -> Bounds:

@@ -260,7 +260,7 @@ class Point(NamedTuple):
     @classmethod
     def of(cls, model: Model, penalty: Penalty) -> Point:
         x, gradient = model.x, model.gradient
-        if x.size >= model.device.worth_packing:
+        if x.size >= model.device.screening_size:
             moving = (x != 0) | ~(abs(gradient) < penalty.threshold)
             size = int(batch_max(*fetch(count(moving))))
             if 0 < size <= x.shape[1] / 2:

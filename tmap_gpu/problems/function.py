@@ -202,6 +202,6 @@ class FunctionHessian:
         return 0.5 * (matrix + matrix.T)
 
     def costs(self, size: int) -> tuple[float, float]:
-        product = self.problem.device.step_overhead + 100.0 * self.problem.size
+        product = self.problem.device.overhead + 100.0 * self.problem.size
         # Dearer than it is, so that columns are formed only once CG has lost its finite termination.
         return product, 4 * product * (size + 10)

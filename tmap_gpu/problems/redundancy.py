@@ -40,7 +40,7 @@ class Redundancy:
         #: Whether the working set has gained columns since it was last searched for copies.
         self.grown = False
         self._seeks_copies, self._seen_ties = wanted, False
-        self._seeks_parallels = wanted and self.matrix.single.shape[1] > FEW_COLUMNS
+        self._seeks_parallels = wanted and self.matrix.unrepeated.shape[1] > FEW_COLUMNS
         self._directions: Array | None = None
         self._rounds, self._next_sample = 0, 1.0
 
@@ -116,31 +116,35 @@ class Redundancy:
     def directions(self, columns: Array) -> Array:
         """Those of some columns, along a new last axis."""
         assert self._directions is not None
-        if self.matrix.classes == 1:
+        if self.matrix.outputs == 1:
             return self._directions[columns]
         # A column is not parallel to itself in another class, so each class turns the directions in its own
         # way.
-        n, shape = len(self._directions), (self.matrix.classes, parallel.PROBES)
+        n, shape = len(self._directions), (self.matrix.outputs, parallel.PROBES)
         signs = self.matrix.device.put(np.random.default_rng(0).choice([-1, 1], shape), np.float32)
         return self._directions[columns % n] * signs[columns // n]
 
     def _leaders_for(self, task: Array) -> tuple[Array, Array]:
         assert self.copies is not None
         if self._leaders is None:
-            xp, n, weights = self.matrix.device.xp, self.matrix.single.shape[1], self.tasks.penalty_weights
+            xp, n, weights = (
+                self.matrix.device.xp,
+                self.matrix.unrepeated.shape[1],
+                self.tasks.penalty_weights,
+            )
             # Every class has the weights and bounds of the first.
             found = self.copies.leaders(weights, self.bounds)
-            if self.matrix.classes > 1:
-                found = xp.concatenate([found + k * n for k in range(self.matrix.classes)], axis=1)
+            if self.matrix.outputs > 1:
+                found = xp.concatenate([found + k * n for k in range(self.matrix.outputs)], axis=1)
             self._leaders = found, found != xp.arange(self.matrix.shape[1])
         return self.tasks.each(self._leaders, task)
 
     def _sketch(self, probes: int) -> Array:
-        single, working_set = self.matrix.single, self.working_set
+        unrepeated, working_set = self.matrix.unrepeated, self.working_set
         return sketch(
-            single.rmatvec,
-            single.device,
-            single.shape[0],
+            unrepeated.rmatvec,
+            unrepeated.device,
+            unrepeated.shape[0],
             probes,
             working_set.weights,
             center=working_set.center,

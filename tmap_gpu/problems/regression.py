@@ -77,7 +77,7 @@ class Regression(Batched):
 
     @property
     def classes(self) -> int:
-        return self.shared.matrix.classes
+        return self.shared.matrix.outputs
 
     @property
     def selective(self) -> bool:
@@ -125,7 +125,7 @@ class Regression(Batched):
 
     def costs(self) -> tuple[float, float]:
         problems = len(self.model.x)
-        return self.working_set.product_cost(problems), self.shared.matrix.batch_cost(problems)
+        return self.working_set.product_cost(problems), self.shared.matrix.product_cost(problems)
 
     def holding_copies(self, penalty: Penalty) -> Penalty:
         spare = self._spare_copies()
@@ -232,7 +232,7 @@ class Regression(Batched):
         """Round the points as they will be returned, and compute the whole gradient there if not yet done."""
         shared, model = self.shared, self.model
         if not model.fresh:
-            x = model.x = model.levelled(self.penalty(gamma)) if shared.matrix.classes > 1 else model.x
+            x = model.x = model.levelled(self.penalty(gamma)) if shared.matrix.outputs > 1 else model.x
             if shared.dtype != np.float64:
                 x = self._from_user_units(self._values().astype(shared.dtype).astype(np.float64))
             model.refresh(x)
@@ -240,7 +240,7 @@ class Regression(Batched):
         if not shared.known_finite and any_true(model.rows.slope == 0):
             shared.check_finite()
         shared.known_finite = True
-        shared.matrix.verify()
+        shared.matrix.check_products()
         if len(self.working_set) == self.shape[1]:
             self._sweep = self._outside = None
             self._strongest = self._excess = np.float64(0.0)

@@ -35,7 +35,7 @@ class SharedState:
         """The columns are centred and scaled under `weights`. The answers will have `dtype`."""
         self.matrix, self.bounds, self.dtype, self.options = matrix, bounds, dtype, options
         self.device = matrix.device
-        kind: Any = MultiOutputWorkingSet if matrix.classes > 1 else WorkingSet
+        kind: Any = MultiOutputWorkingSet if matrix.outputs > 1 else WorkingSet
         self.working_set: WorkingSet = kind(matrix, weights, center=intercept, rescale=options.rescale)
         self.selective = options.working_set and matrix.has_columns
         self.grams: Grams | None = None
@@ -78,7 +78,7 @@ class SharedState:
 
     def model(self, task: Array, l2: Array) -> LinearModel:
         if self.grams is None:
-            return (ClassModel if self.matrix.classes > 1 else LinearModel)(
+            return (ClassModel if self.matrix.outputs > 1 else LinearModel)(
                 self.working_set, self.tasks, task, l2
             )
         return LeastSquaresModel(self.grams, self.tasks, task, l2, max(1, self.solves), self.origin)
@@ -127,6 +127,6 @@ class SharedState:
     def _refuse_unless_finite(self, product: Array) -> None:
         finite = self.device.xp.isfinite(product)
         if not all_true(finite):
-            self.matrix.verify()
-            column = int(read(finite.all(axis=0).argmin())[0]) % self.matrix.single.shape[1]
+            self.matrix.check_products()
+            column = int(read(finite.all(axis=0).argmin())[0]) % self.matrix.unrepeated.shape[1]
             raise ValueError(f"{caller().not_finite} in column {column}, or values whose products overflow")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..backend import Array, count, dot, fetch, marked_columns, top, total
-from ..backend.batch import anywhere, as_per_problem, as_vector, batch_max
+from ..backend.batch import anywhere, as_flat, as_per_problem, batch_max
 from ..penalties.term import FORBIDDEN
 from ..working_set.parallel import MOST_COMPARED, is_swollen
 from .redundancy import FEW_COLUMNS, SAMPLE
@@ -55,8 +55,8 @@ def _swollen(shared: SharedState, x0: Array, tested: Array) -> Array:
     (nonzeros,) = fetch(count(sizes > 0))
     tested = tested & (nonzeros > FEW_COLUMNS)
     swollen = tested & (nonzeros > BEYOND_RANK * shared.tasks.fit.rank)
-    counts, swollen = as_vector(nonzeros, len(x0)).astype(int), as_vector(swollen, len(x0)).copy()
-    (rows,) = (as_vector(tested, len(x0)) & ~swollen).nonzero()
+    counts, swollen = as_flat(nonzeros, len(x0)).astype(int), as_flat(swollen, len(x0)).copy()
+    (rows,) = (as_flat(tested, len(x0)) & ~swollen).nonzero()
     if len(rows):
         fullest = int(rows[counts[rows].argmax()])
         shared.admit(top(sizes[fullest], SAMPLE if shared.selective else counts[fullest]), 0.0)

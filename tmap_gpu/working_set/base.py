@@ -108,7 +108,7 @@ class WorkingSet:
         sums = 0.0 if self._pending is None else total(r)
         return _from_store(self._store.rmatvec(r), self.scale, self._pending, sums)
 
-    def normal(
+    def normal_product(
         self, positions: Array | None, weights: Array | None, means: Array | None, squares: Array | None
     ) -> Callable[[Array], Array]:
         """v -> B.T @ (weights * (B @ v - means . v)), near enough for CG.
@@ -136,10 +136,12 @@ class WorkingSet:
         if rough:
             assert isinstance(store, CompiledColumns)
             if positions is None:
-                return in_float32_range(partial(product, partial(store.normal, rough=True)), weights)
+                return in_float32_range(
+                    partial(product, partial(store.normal_product, float32=True)), weights
+                )
             if weights is not None and squares is not None:
                 store, weights = sample_rows(store, weights, squares.ravel()[positions] / scale**2)
-        return partial(product, store.normal, weights)
+        return partial(product, store.normal_product, weights)
 
     def sketch(self, probes: int) -> Array:
         """`sketch.sketch` of the columns of A that the block holds."""
@@ -151,10 +153,10 @@ class WorkingSet:
         """The Gram matrix of a few columns, under the block's own row weights."""
         return self.gram(positions, self._relative)
 
-    def paired(self, slots: Array, classes: int) -> WorkingSet:
-        """The block for products only: see `Matrix.paired`."""
+    def for_outputs(self, slots: Array, classes: int) -> WorkingSet:
+        """The block for products only: see `Matrix.for_outputs`."""
         part = copy.copy(self)
-        part._store = self._store.paired(slots, classes) if len(self) else self._store
+        part._store = self._store.for_outputs(slots, classes) if len(self) else self._store
         return part
 
     def dense_tiles(self, positions: Array) -> Iterator[tuple[slice, Array]]:
@@ -229,7 +231,7 @@ class WorkingSet:
         return gram
 
     def product_cost(self, problems: int = 1) -> float:
-        return self._product_cost if problems == 1 or not len(self) else self._store.batch_cost(problems)
+        return self._product_cost if problems == 1 or not len(self) else self._store.product_cost(problems)
 
     def normal_cost(self, positions: Array | None, problems: int) -> float:
         if positions is not None and self._shadows(len(positions)):
@@ -240,7 +242,7 @@ class WorkingSet:
         return self._store.gram_cost(count, start)
 
     def _shadows(self, count: int) -> bool:
-        large = count * self.matrix.shape[0] >= FLOAT32_STEPS * self.device.step_overhead
+        large = count * self.matrix.shape[0] >= FLOAT32_STEPS * self.device.overhead
         return (
             large
             and self._buffer is not None

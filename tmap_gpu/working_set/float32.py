@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, Device, largest, slices, times
+from ..backend import Array, Device, Indices, largest, slices, times
 from ..matrices.base import FIRST_HEADROOM, ColumnView, Matrix
 
 
@@ -21,7 +21,7 @@ class Float32Copy(Matrix):
         #: For each column of A, its row in the buffer, or -1.
         self._slots: Array = None
 
-    def cover(self, source: Array, index: Array, positions: Array) -> Matrix:
+    def cover(self, source: Array, index: Indices, positions: Array) -> Matrix:
         """Columns `index[positions]` of A, copying from `source[positions]` those not yet held."""
         xp, (m, held), wanted = self.device.xp, self.shape, index[positions]
         missing = None if self._slots is None else xp.flatnonzero(self._slots[wanted] < 0)

@@ -13,8 +13,19 @@ from typing import Any
 import numpy as np
 
 from .. import kernels
-from ..backend import Array, all_true, fill_holes, largest, read, scatter, times, times_own_matrix, total
-from ..matrices.base import GEMM_SPEED, HEADROOM
+from ..backend import (
+    Array,
+    all_true,
+    costs,
+    fill_holes,
+    largest,
+    read,
+    scatter,
+    times,
+    times_own_matrix,
+    total,
+)
+from ..matrices.base import HEADROOM
 from .base import WorkingSet
 
 # Several Gram matrices may hold this many entries together.
@@ -146,7 +157,9 @@ class Grams:
         return diagonals[self.device.put(np.ravel(group))]
 
     def product_cost(self, problems: int) -> float:
-        return len(self.working_set) ** 2 * (min(self.groups, problems) / 2 + 2 * (problems - 1) / GEMM_SPEED)
+        return len(self.working_set) ** 2 * (
+            min(self.groups, problems) / 2 + 2 * (problems - 1) / costs.GEMM_SPEED
+        )
 
     def _product(self, grams: Array, v: Array, group: Array) -> Array:
         count = v.shape[1]
@@ -156,7 +169,7 @@ class Grams:
         if kernels.compiled and not self.device.is_gpu:
             return times_own_matrix(v, grams[:, :count, :count], group)
         cuts = [0, *(group[1:] != group[:-1]).nonzero()[0] + 1, len(v)]
-        if len(v) * count**2 <= (len(cuts) - 2) * self.device.step_overhead / 20:
+        if len(v) * count**2 <= (len(cuts) - 2) * self.device.overhead / 20:
             # Copying a matrix for each problem costs less than a call for each group.
             own = grams[:, :count, :count].take(self.device.put(group), axis=0)
             return (v[:, None, :] @ own)[:, 0]

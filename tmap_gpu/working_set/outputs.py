@@ -8,11 +8,11 @@ from .base import WorkingSet
 
 
 class MultiOutputWorkingSet(WorkingSet):
-    """It has no Gram matrix and no `normal`: under the multinomial loss the classes are coupled."""
+    """It has no Gram matrix and no `normal_product`: under the multinomial loss the classes are coupled."""
 
     def __init__(self, matrix: RepeatedMatrix, weights: Array, *, center: bool, rescale: bool) -> None:
         super().__init__(matrix, weights, center=center, rescale=rescale)
-        self.classes = matrix.classes
+        self.classes = matrix.outputs
         self.columns = self._products = WorkingSet(matrix.parent, weights, center=center, rescale=rescale)
         #: Each pair's class, its position in `columns`, and its place in an array of (class, position).
         self.owner = self.position = self._slots = self.index
@@ -35,7 +35,7 @@ class MultiOutputWorkingSet(WorkingSet):
         for name in ("mean", "scale", "inverse", "unit_norm", "stored_norm", "penalty_scale"):
             setattr(self, name, getattr(columns, name)[self.position])
         self.typical_entries = None if (sizes := columns.typical_entries) is None else sizes[self.position]
-        self._products = columns.paired(self._slots, self.classes)
+        self._products = columns.for_outputs(self._slots, self.classes)
 
     def sketch(self, probes: int) -> Array:
         return self.columns.sketch(probes)

@@ -64,7 +64,7 @@ def draw(seed, **fixed):
         # Free columns can separate classes or zero counts, and then there is no minimum.
         if loss in ("squared", "huber"):
             settings["penalty_weights"][rng.random(n) < 2 / n] = 0.0
-    top = np.abs(A.T @ reference.slope(np.zeros(m), b, loss, settings.get("sample_weight"))).max()
+    top = np.abs(A.T @ reference.dloss(np.zeros(m), b, loss, settings.get("sample_weight"))).max()
     gamma = (top or 1.0) * 10.0 ** choose("depth", (0.1, -0.3, -1, -2, -3, -4))
     if rng.random() < 0.25:
         settings["l2"] = 10.0 ** rng.uniform(-5, 0) * np.mean(A**2)

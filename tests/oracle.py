@@ -45,23 +45,23 @@ def _conditions(A, b, gamma, x, c, *, loss="squared", fit_intercept=False, sampl
     rows = rows[rows > 0] / (rows.sum() if averaged else 1)
     entries = abs(A) + fit_intercept * (rows @ abs(A)) / rows.sum()
     z = x @ A.T + c + offset
-    doubt = LAST_PLACES * (abs(x) @ entries.T + abs(c) + abs(offset) + averaged)
-    slope, swing = rows * _derivative(loss, z, b), 0
-    for moved in np.eye(len(z))[:, :, None] * doubt:
+    rounding = LAST_PLACES * (abs(x) @ entries.T + abs(c) + abs(offset) + averaged)
+    dloss, swing = rows * _derivative(loss, z, b), 0
+    for moved in np.eye(len(z))[:, :, None] * rounding:
         swing = swing + rows * abs(_derivative(loss, z + moved, b) - _derivative(loss, z - moved, b)) / 2
-    gradient, terms = slope @ A + ridge * x, abs(slope) @ entries + ridge * abs(x)
+    gradient, terms = dloss @ A + ridge * x, abs(dloss) @ entries + ridge * abs(x)
     threshold = np.where(np.isinf(w), WIDE(1e300), gamma * np.where(np.isinf(w), 0, w)) + 0 * x
     # How steeply the objective falls to the right and to the left, where there is room to go.
     right = np.where(x < upper, -gradient - np.where(x < 0, -threshold, threshold), 0)
     left = np.where(x > lower, gradient - np.where(x > 0, -threshold, threshold), 0)
     miss = np.maximum(right, left) - LAST_PLACES * terms - swing @ entries
     if fit_intercept:
-        size = abs(slope).sum(axis=1)
+        size = abs(dloss).sum(axis=1)
         if loss == "multinomial":
             # A class that no row has can only be made so unlikely that the others cannot tell.
             absent = ~np.isin(np.arange(len(z)), b)
             size, miss[absent] = np.where(absent, 1e-3, size), miss[absent] - LAST_PLACES * (rows @ entries)
-        miss = np.append(miss, abs(slope.sum(axis=1)) - LAST_PLACES * size - swing.sum(axis=1))
+        miss = np.append(miss, abs(dloss.sum(axis=1)) - LAST_PLACES * size - swing.sum(axis=1))
         threshold, terms = np.append(threshold, 0 * size), np.append(terms, size)
     return miss.ravel().clip(0), threshold.ravel(), terms.ravel(), (ridge + 0 * x).ravel()
 

@@ -33,7 +33,7 @@ def problem(m=60, n=150, loss="squared", fraction=0.1, *, seed=0, **kind):
     """(A, b, gamma), with gamma the given fraction of the smallest that gives x = 0."""
     A = design(m, n, seed=seed, **kind)
     b = targets(A, loss, seed)
-    return A, b, fraction * np.abs(A.T @ slope(np.zeros(m), b, loss)).max()
+    return A, b, fraction * np.abs(A.T @ dloss(np.zeros(m), b, loss)).max()
 
 
 def labels(A, classes, seed=0):
@@ -70,7 +70,7 @@ def bounds(*, bounds=(-np.inf, np.inf), positive=False, **_):
     return 0.0 if positive else bounds[0], bounds[1]
 
 
-def slope(z, b, loss="squared", sample_weight=None):
+def dloss(z, b, loss="squared", sample_weight=None):
     weights = row_weights(b, loss, sample_weight)
     z = np.where(weights > 0, z, 0)
     if loss == "logistic":
@@ -110,7 +110,7 @@ def violation(
     A, b, gamma, x, c=0.0, *, loss="squared", l2=0.0, positive=False, fit_intercept=False, **weights
 ):
     """The smallest subgradient's magnitude per coordinate, with the intercept's last if there is one."""
-    r = slope(A @ x + c, b, loss, weights.get("sample_weight"))
+    r = dloss(A @ x + c, b, loss, weights.get("sample_weight"))
     g = A.T @ r + l2 * x
     w = np.ones(len(x)) if weights.get("penalty_weights") is None else weights["penalty_weights"]
     threshold = np.where(np.isinf(w), 1e300, gamma * np.where(np.isinf(w), 0, w))
@@ -120,13 +120,13 @@ def violation(
 
 
 def residual(A, b, gamma, x, loss="squared"):
-    v = x - A.T @ slope(A @ x, b, loss)
+    v = x - A.T @ dloss(A @ x, b, loss)
     return np.linalg.norm(x - np.sign(v) * np.maximum(np.abs(v) - gamma, 0))
 
 
 def relative_gap(A, b, gamma, x, loss="squared"):
     """For the squared and logistic losses, by the textbook rescaled dual point."""
-    theta = slope(A @ x, b, loss)
+    theta = dloss(A @ x, b, loss)
     theta /= max(1.0, np.abs(A.T @ theta).max() / gamma)
     if loss == "squared":
         dual = -theta @ (b + theta / 2)

@@ -14,14 +14,14 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu import Status
-from tmap_gpu.algorithm import driver
+from tmap_gpu.algorithm import descent
 from tmap_gpu.backend import Device
 from tmap_gpu.estimators import ElasticNetCV, Lasso, LassoCV, LogisticRegressionCV
 from tmap_gpu.jobs import inputs
 
 from . import oracle, reference
 from .conftest import Backend
-from .problem.test_models import SquaredHingeWithDual
+from .losses.test_separable import SquaredHingeWithDual
 
 VARIED = ("b", "gamma", "l2", "sample_weight", "penalty_weights")
 
@@ -32,7 +32,7 @@ def assert_as_alone(backend, seed, m, n, count, loss, kind, varied, **shared):
         0.3, 3, n
     )
     b = np.column_stack([reference.targets(A, loss, seed + k) for k in range(count)]) + (loss == "poisson")
-    top = abs(A.T @ reference.slope(np.zeros(m), b[:, 0], loss)).max()
+    top = abs(A.T @ reference.dloss(np.zeros(m), b[:, 0], loss)).max()
     each = {
         "b": b,
         "gamma": top * 10 ** rng.uniform(-2, 0, count),
@@ -122,9 +122,9 @@ def test_a_users_loss_gets_one_vector_at_a_time():
 
 
 def test_a_problem_with_no_minimum_neither_spoils_nor_holds_up_the_others(monkeypatch):
-    sizes, iterate = [], driver.iterate
+    sizes, iterate = [], descent.take_step
     monkeypatch.setattr(
-        driver, "iterate", lambda model, *rest: sizes.append(len(model.x)) or iterate(model, *rest)
+        descent, "take_step", lambda model, *rest: sizes.append(len(model.x)) or iterate(model, *rest)
     )
     A = reference.design(80, 3)
     b = np.column_stack([A[:, 0] > 0, *(np.random.default_rng(0).random((5, 80)) < 0.5)])
@@ -193,9 +193,9 @@ CV = [LassoCV(), ElasticNetCV(l1_ratio=[0.5, 1]), LogisticRegressionCV(l1_ratios
 
 @pytest.mark.parametrize("model", [*CV, Lasso(0.01)], ids=lambda model: type(model).__name__)
 def test_a_fit_converts_x_once_and_batches_its_problems(monkeypatch, model):
-    placed, place, iterations, iterate = [], inputs.place, [], driver.iterate
+    placed, place, iterations, iterate = [], inputs.place, [], descent.take_step
     monkeypatch.setattr(inputs, "place", lambda *arguments: placed.append(1) or place(*arguments))
-    monkeypatch.setattr(driver, "iterate", lambda *arguments: iterations.append(1) or iterate(*arguments))
+    monkeypatch.setattr(descent, "take_step", lambda *arguments: iterations.append(1) or iterate(*arguments))
     A, b, _ = reference.problem(200, 12, "logistic", density=0.3)
     model.fit(sp.csr_matrix(A), np.outer(b, np.arange(100)) if isinstance(model, Lasso) else b)
     assert len(placed) == 1 and len(iterations) <= 30

@@ -93,7 +93,7 @@ def test_bad_grids(change):
 
 @pytest.mark.parametrize("lone_support", [0, 700])
 def test_a_path_with_dear_sparse_products_is_solved_in_small_batches(monkeypatch, lone_support):
-    monkeypatch.setattr(sizing, "DEAR_STEPS", 5)
+    monkeypatch.setattr(sizing, "COSTLY_PRODUCT", 5)
     monkeypatch.setattr(sizing, "LONE_SUPPORT", lone_support)
     case = synthetic_text(9000, 3000)
     assert sizing.in_small_batches(sparse_matrix(case.A), quadratic=False)

@@ -9,17 +9,22 @@ from typing import Any
 import numpy as np
 
 from . import checks
+from .algorithm.descent import Descent
 from .algorithm.driver import Outcome, Solver
 from .algorithm.monitor import Monitor
 from .algorithm.rules import rules_for
 from .algorithm.stopping import Tolerance
-from .backend import Array, Device, choose_device, device_of, scatter, working_on
+from .backend import Device, choose_device, device_of, scatter, working_on
+from .backend.arrays import Array, Coefficients
 from .checks.caller import caller, warn
-from .jobs import inputs
 from .jobs.answers import describe
-from .jobs.inputs import MAX_ITER
+from .jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_penalty_weights
+from .jobs.inputs import open_job
+from .models.function import FunctionModel
 from .options import Options
+from .problems.base import Verdict
 from .problems.function import FunctionProblem
+from .problems.start import feasible
 from .result import Iteration, Result
 
 
@@ -29,6 +34,7 @@ def solve(
     gamma: float,
     *,
     loss: Any = "squared",
+    penalty: Any = None,
     l2: float = 0.0,
     penalty_weights: Any = None,
     sample_weight: Any = None,
@@ -62,6 +68,8 @@ def solve(
         f(z) is ``sum((z - b)**2) / 2``, ``mean(log(1 + exp(-b * z)))``, ``mean(exp(z) - b * z)``, that of
         ``Tweedie(power=2)``, the sum of the Huber function of ``z - b``, or the mean of
         ``logsumexp(z[i]) - z[i, b[i]]``, for which x is (K, n). Or pass `Huber`, `Tweedie` or your own loss.
+    penalty : optional
+        None is the l1 norm. CONTRIBUTING.md shows how to write another.
     l2 : float
         Strength of the ridge penalty.
     penalty_weights : (n,) array, optional
@@ -112,31 +120,13 @@ def solve(
     >>> result.converged, result.x.round(6)
     (True, array([2., 0.]))
     """
+    arguments = Arguments.among(locals())
     gamma, l2, monitor = checks.number(gamma, "gamma"), checks.number(l2, "l2"), _monitor(callback, verbose)
-    with inputs.job(
-        A,
-        b,
-        loss=loss,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        offset=offset,
-        bounds=bounds,
-        standardize=standardize,
-        tol=tol,
-        gap_tol=gap_tol,
-        max_iter=max_iter,
-        device=device,
-        options=options,
-    ) as (job, data):
-        classes, n = job.matrix.outputs, job.matrix.unrepeated.shape[1]
-        shape = (classes, n) if classes > 1 else (n,)
-        monitor.shape = shape
-        outcome = job.solve_one(
-            data, gamma, l2, None if x0 is None else _start(x0, shape, job.device), monitor
-        )
-        return _report(outcome, job.tolerance, monitor, shape, job.matrix.passes, job.device, job.home)
+    with open_job(A, b, arguments) as (job, data):
+        monitor.shape = (*job.matrix.output_shape, job.matrix.unrepeated.shape[1])
+        start = None if x0 is None else _start(x0, monitor.shape, job.device)
+        outcome = job.solve_one(data, gamma, l2, start, monitor)
+        return _report(outcome, job.tolerance, monitor, job.matrix.passes, job.device, job.home)
 
 
 def minimize(
@@ -185,32 +175,30 @@ def minimize(
     >>> np.exp(result.x).round(6)
     array([2.])
     """
+    arguments = Arguments.among(locals())
     for name, function in (("fun", fun), ("grad", grad), ("hessp", hessp)):
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {type(function).__name__}")
-    gamma, options = checks.number(gamma, "gamma"), inputs.checked_options(options)
-    max_iter, monitor = checks.count(max_iter, "max_iter"), _monitor(callback, verbose)
+    gamma, options = checks.number(gamma, "gamma"), arguments.checked_options()
+    max_iter, monitor = checks.integer(max_iter, "max_iter"), _monitor(callback, verbose)
     x0 = checks.real_array(x0, "x0")
     if not x0.size:
         raise ValueError("x0 is empty")
-    home, dtype = device_of(x0), np.float32 if inputs.is_float32(x0.dtype) else np.float64
+    home, dtype = device_of(x0), answer_dtype(x0.dtype)
     target = choose_device(device, home, x0.size)
     with working_on(target, f"x0 ({x0.size} entries)"):
         x0 = checks.require_finite(checks.vector(x0, "x0", None, "", target), "x0")
-        wide = len(x0), f"x0 has {len(x0)}", target
-        problem = FunctionProblem(
-            fun,
-            grad,
-            hessp,
-            x0,
-            penalty_weights=inputs.checked_penalty_weights(penalty_weights, *wide),
-            bounds=inputs.checked_bounds(bounds, positive, *wide, dtype),
-            dtype=dtype,
-            device=target,
+        columns = len(x0), f"x0 has {len(x0)}", target
+        weights, bounds = (
+            checked_penalty_weights(penalty_weights, *columns),
+            arguments.checked_bounds(*columns, dtype),
         )
-        tolerance = inputs.tolerance(tol, gap_tol, dtype)
-        (outcome,) = Solver(problem, tolerance, rules_for(options), max_iter, monitor).run(np.float64(gamma))
-        return _report(outcome, tolerance, monitor, x0.shape, problem.passes, target, home)
+        weights = (target.xp.ones(len(x0)) if weights is None else weights)[None]
+        model = FunctionModel(fun, grad, hessp, feasible(x0[None], weights, bounds), dtype)
+        tolerance, monitor.shape = arguments.checked_tolerance(dtype), x0.shape
+        descent = Descent(FunctionProblem(model, weights, bounds), rules_for(options), max_iter, monitor)
+        (outcome,) = Solver(descent, tolerance).run(np.float64(gamma))
+        return _report(outcome, tolerance, monitor, model.passes, target, home)
 
 
 def gamma_max(
@@ -218,6 +206,7 @@ def gamma_max(
     b: Any,
     *,
     loss: Any = "squared",
+    penalty: Any = None,
     l2: float = 0.0,
     penalty_weights: Any = None,
     sample_weight: Any = None,
@@ -239,24 +228,13 @@ def gamma_max(
     >>> tmap_gpu.gamma_max([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5])
     3.0
     """
+    arguments = Arguments.among(locals())
     l2 = checks.number(l2, "l2")
-    with inputs.job(
-        A,
-        b,
-        loss=loss,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        offset=offset,
-        bounds=bounds,
-        standardize=standardize,
-        device=device,
-    ) as (job, data):
+    with open_job(A, b, arguments) as (job, data):
         return job.gamma_max(data, l2)
 
 
-def _start(x0: Any, shape: tuple[int, ...], device: Device) -> Array:
+def _start(x0: Any, shape: tuple[int, ...], device: Device) -> Coefficients:
     counted = f"A has {shape[-1]} columns"
     if len(shape) > 1:
         x0, counted = checks.real_array(x0, "x0"), f"{counted} and there are {shape[0]} classes"
@@ -273,24 +251,23 @@ def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> M
 
 
 def _report(
-    outcome: Outcome,
-    tolerance: Tolerance,
-    monitor: Monitor,
-    shape: tuple[int, ...],
-    passes: int,
-    device: Device,
-    home: Device,
+    outcome: Outcome, tolerance: Tolerance, monitor: Monitor, passes: int, device: Device, home: Device
 ) -> Result:
-    columns, values, intercept, *numbers = outcome.certificate
-    objective, residual, gap, error, violation = map(float, numbers)
+    found, verdict, shape = (
+        outcome.certificate,
+        Verdict(*map(float, outcome.certificate.verdict)),
+        monitor.shape,
+    )
     result = Result(
-        x=home.put(scatter(values[0], columns, math.prod(shape)).reshape(shape)),
-        intercept=home.put(np.zeros(shape[0]) + np.ravel(intercept)) if len(shape) > 1 else float(intercept),
+        x=home.put(scatter(found.values[0], found.columns, math.prod(shape)).reshape(shape)),
+        intercept=home.put(np.zeros(shape[:-1]) + np.ravel(found.intercept))
+        if shape[:-1]
+        else float(found.intercept),
         status=outcome.status,
-        message=describe(outcome.status, len(monitor.history), tolerance, residual, gap, error, violation),
-        objective=objective,
-        residual=residual,
-        duality_gap=None if math.isnan(gap) else gap,
+        message=describe(outcome.status, len(monitor.history), tolerance, verdict),
+        objective=verdict.objective,
+        residual=verdict.residual,
+        duality_gap=None if math.isnan(verdict.gap) else verdict.gap,
         n_iter=len(monitor.history),
         n_cg=sum(entry.n_cg for entry in monitor.history),
         n_passes=passes,

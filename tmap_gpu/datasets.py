@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .backend import CPU, Array, choose_device, largest, read, slices, times, working_on
+from .backend import CPU, choose_device, largest, read, slices, times, working_on
+from .backend.arrays import Array
 
 __all__ = ["gaussian_lasso"]
 
@@ -50,7 +51,7 @@ def gaussian_lasso(
     >>> A.shape
     (64, 256)
     """
-    m = checks.count(n, "n", least=4) // 4
+    m = checks.integer(n, "n", least=4) // 4
     if checks.number(rho, "rho") > 1:
         raise ValueError(f"rho must be at most 1, not {rho}")
     if np.dtype(dtype) not in (np.float32, np.float64):

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .backend import CPU, Array
+from .backend import CPU
+from .backend.arrays import Array
 from .checks import limits
-from .jobs import inputs
-from .jobs.inputs import MAX_ITER
+from .jobs.arguments import MAX_ITER, Arguments
+from .jobs.inputs import open_job
 from .options import Options
 from .result import BatchResult, PathResult
 
@@ -23,6 +24,7 @@ def solve_path(
     n_gammas: int = 100,
     min_ratio: float = 1e-3,
     loss: Any = "squared",
+    penalty: Any = None,
     l2: Any = 0.0,
     penalty_weights: Any = None,
     sample_weight: Any = None,
@@ -53,9 +55,9 @@ def solve_path(
         The most Newton iterations for each gamma.
     progress : bool
         Show a progress bar.
-    A, b, loss, penalty_weights, sample_weight, fit_intercept, positive, offset, bounds, standardize
+    A, b, loss, penalty, penalty_weights, sample_weight, fit_intercept, positive, offset, bounds
         As in `solve`.
-    tol, gap_tol, device, options
+    standardize, tol, gap_tol, device, options
         As in `solve`.
 
     Examples
@@ -67,39 +69,24 @@ def solve_path(
            [2. , 0. ],
            [3. , 0.5]])
     """
+    arguments = Arguments.among(locals())
     progress = checks.switch(progress, "progress")
     if gammas is None:
         if checks.number(min_ratio, "min_ratio", positive=True) > 1:
             raise ValueError(f"min_ratio must be at most 1, not {min_ratio}")
-        length = limits.check_grid(checks.count(n_gammas, "n_gammas", least=1), "n_gammas")
+        length = limits.check_grid(checks.integer(n_gammas, "n_gammas", least=1), "n_gammas")
         grid = np.geomspace(1, min_ratio, length)
     else:
         limits.check_grid(limits.entries(gammas), "gammas")
         grid = _non_negative(gammas, "gammas", None)
     scalar = checks.real_array(l2, "l2").ndim == 0
     l2s = np.full(len(grid), checks.number(l2, "l2")) if scalar else _non_negative(l2, "l2", len(grid))
-    with inputs.job(
-        A,
-        b,
-        loss=loss,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        offset=offset,
-        bounds=bounds,
-        standardize=standardize,
-        tol=tol,
-        gap_tol=gap_tol,
-        max_iter=max_iter,
-        device=device,
-        options=options,
-    ) as (job, data):
+    with open_job(A, b, arguments) as (job, data):
         if gammas is None:
             grid = grid * (job.gamma_max(data, l2s[0]) or 1.0)
         answers = job.solve(data, grid[None, None], l2s[None, None], progress=progress)
     answers.warn("gammas")
-    return answers.result(PathResult, job)
+    return answers.result(PathResult)
 
 
 def solve_many(
@@ -108,6 +95,7 @@ def solve_many(
     gamma: Any,
     *,
     loss: Any = "squared",
+    penalty: Any = None,
     l2: Any = 0.0,
     penalty_weights: Any = None,
     sample_weight: Any = None,
@@ -136,7 +124,7 @@ def solve_many(
         The most Newton iterations for each problem.
     progress : bool
         Show a progress bar.
-    A, loss, fit_intercept, positive, bounds, standardize, tol, gap_tol, device, options
+    A, loss, penalty, fit_intercept, positive, bounds, standardize, tol, gap_tol, device, options
         As in `solve`.
 
     Examples
@@ -146,26 +134,10 @@ def solve_many(
     array([[ 2.,  0.],
            [ 0., -1.]])
     """
+    arguments = Arguments.among(locals())
     progress = checks.switch(progress, "progress")
     gammas, l2s = (_one_or_each(value, name) for value, name in ((gamma, "gamma"), (l2, "l2")))
-    with inputs.job(
-        A,
-        b,
-        loss=loss,
-        penalty_weights=penalty_weights,
-        sample_weight=sample_weight,
-        fit_intercept=fit_intercept,
-        positive=positive,
-        offset=offset,
-        bounds=bounds,
-        standardize=standardize,
-        tol=tol,
-        gap_tol=gap_tol,
-        max_iter=max_iter,
-        device=device,
-        options=options,
-        many=True,
-    ) as (job, data):
+    with open_job(A, b, arguments, many=True) as (job, data):
         size = checks.common_count(
             {"b, the weights and the offset": data.size, "gamma": len(gammas), "l2": len(l2s)}
         )
@@ -174,7 +146,7 @@ def solve_many(
         grids = (np.broadcast_to(values, size).reshape(shape) for values in (gammas, l2s))
         answers = job.solve(data, *grids, progress=progress)
     answers.warn("problems")
-    return answers.result(BatchResult, job)
+    return answers.result(BatchResult)
 
 
 def _one_or_each(values: Any, name: str) -> Array:

@@ -67,7 +67,7 @@ class Options:
         for name in ("working_set", "rescale", "adaptive"):
             checks.flag(getattr(self, name), name)
         for name in ("face_corrections", "max_direct"):
-            checks.count(getattr(self, name), name)
+            checks.integer(getattr(self, name), name)
 
     @classmethod
     def paper(cls, loss: str = "squared") -> Options:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .backend import Array
+from .backend.arrays import Array
 from .checks.extras import require
 from .result import PathResult, Result
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from dataclasses import dataclass
 
-from .backend import Array
+from .backend.arrays import Array
 
 
 class ConvergenceWarning(UserWarning):

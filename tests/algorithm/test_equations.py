@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tmap_gpu import Options
 from tmap_gpu.algorithm.entry import limit_entry
 from tmap_gpu.algorithm.face import correct_face
-from tmap_gpu.algorithm.linesearch import ProjectionArc, Search, required_decrease, try_step
-from tmap_gpu.algorithm.newton import FreeSet, NewtonSystem, stacked_residual
+from tmap_gpu.algorithm.iterate import Iterate, stacked_norm
+from tmap_gpu.algorithm.linesearch import LineSearch, ProjectionArc, required_decrease, try_step
+from tmap_gpu.algorithm.newton import FreeSet, NewtonSystem
 from tmap_gpu.algorithm.partition import partition, project, subgradient
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
 from tmap_gpu.backend import CPU, cholesky
@@ -20,8 +21,11 @@ from tmap_gpu.linear_solvers.direct import FactoredSystem, SeparateSystems, Stac
 from tmap_gpu.linear_solvers.lbfgs import LBFGS
 from tmap_gpu.linear_solvers.woodbury import Woodbury
 from tmap_gpu.matrices.dense import DenseMatrix
-from tmap_gpu.penalties.term import Bounds, Penalty
-from tmap_gpu.problems.base import LowRankForm, Point
+from tmap_gpu.models.base import LowRankForm, Point
+from tmap_gpu.penalties.bounds import Bounds
+from tmap_gpu.penalties.l1 import L1
+from tmap_gpu.penalties.orthant import Orthant
+from tmap_gpu.penalties.term import PenaltyTerm
 from tmap_gpu.working_set.base import WorkingSet
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -29,9 +33,9 @@ pytestmark = pytest.mark.usefixtures("quiet")
 # One coordinate for each case of eqs. 20 to 28, with gamma = 1 and epsilon = 0.1.
 X = np.array([[2.0, 0.05, 0.0, -2.0, -0.05, 0.0, 0.0, -0.05, 0.05]])
 GRADIENT = np.array([[5.0, -1.0, -3.0, -5.0, 1.0, 2.0, 0.5, -2.0, 2.0]])
-PENALTY = Penalty(np.ones((1, 9)))
-SPLIT = partition(X, GRADIENT, PENALTY, 0.1)
-SLOPE = GRADIENT + subgradient(SPLIT, PENALTY)
+TERM = PenaltyTerm(L1(), np.ones((1, 9)))
+SPLIT = partition(X, GRADIENT, TERM, 0.1)
+ORTHANT_GRADIENT = GRADIENT + subgradient(SPLIT, TERM)
 ONE = np.float64(1.0)
 
 
@@ -48,34 +52,36 @@ def test_partition_covers_every_case():
 
 
 def test_partition_frees_no_negative_orthant_under_a_bound():
-    split = partition(np.zeros(2), np.array([3.0, -3.0]), Penalty(np.ones(2), Bounds(0.0, np.inf)), 0.1)
+    split = partition(
+        np.zeros(2), np.array([3.0, -3.0]), PenaltyTerm(L1(), np.ones(2), Bounds(0.0, np.inf)), 0.1
+    )
     assert_array_equal(split.sign, [0, 1])
 
 
 def test_a_coordinate_near_a_bound_is_free_only_if_it_is_pushed_away():
     x, gradient = np.array([2, 1.95, 2, 1.5, -1, -1]), np.array([-3, -3, -0.5, -3, 3, 0.5])
-    split = partition(x, gradient, Penalty(np.ones(6), Bounds(-1.0, 2.0)), 0.1)
+    split = partition(x, gradient, PenaltyTerm(L1(), np.ones(6), Bounds(-1.0, 2.0)), 0.1)
     assert_array_equal(split.sign, [0, 0, 1, 1, 0, -1])
 
 
 def test_unpenalised_coordinates_cross_zero():
-    penalty = Penalty(np.array([0.0, 1.0]))
-    split = partition(np.ones(2), np.ones(2), penalty, 0.1)
-    assert_array_equal(project(np.ones(2), 2.0, split, penalty, 1.0), [-1, 0])
+    term = PenaltyTerm(L1(), np.array([0.0, 1.0]))
+    split = partition(np.ones(2), np.ones(2), term, 0.1)
+    assert_array_equal(project(np.ones(2), 2.0, split, term, 1.0), [-1, 0])
 
 
 def test_omega():
-    assert_array_equal(SLOPE[0], [6, 0, -2, -6, 0, 1, 0.5, -2, 2])
+    assert_array_equal(ORTHANT_GRADIENT[0], [6, 0, -2, -6, 0, 1, 0.5, -2, 2])
 
 
 def test_residual_is_the_distance_to_the_proximal_step():
-    assert_allclose(PENALTY.residual(X, GRADIENT)[0], [4, 0, -2, -4, 0, 1, 0, -1, 1], atol=1e-15)
+    assert_allclose(TERM.residual(X, GRADIENT)[0], [4, 0, -2, -4, 0, 1, 0, -1, 1], atol=1e-15)
 
 
 def test_damping():
-    norm = stacked_residual(PENALTY.residual(X, GRADIENT), SLOPE, SPLIT.free)
+    norm = stacked_norm(TERM.residual(X, GRADIENT), ORTHANT_GRADIENT, SPLIT.free)
     options = Options(c=0.1, delta=0.5, rescale=False, adaptive=False)
-    mu = rules_for(options).damping(SimpleNamespace(stacked_residual=norm, unit=1.0))
+    mu = rules_for(options).damping(SimpleNamespace(damping_norm=norm, unit=1.0))
     assert mu == pytest.approx(0.1 * (36 + 4 + 36 + 1 + 1 + 1) ** 0.25)
 
 
@@ -86,29 +92,35 @@ def test_allowed_error_takes_the_smaller_bound(mu, expected):
 
 def test_projection():
     point = np.array([[-1.0, 0.3, 0.2, 1.0, -0.3, -0.2, 0.4, -2.0, 2.0]])
-    assert_allclose(project(point, 0.0, SPLIT, PENALTY, 0.5)[0], [0, 0.3, 0.2, 0, -0.3, -0.2, 0, -1.5, 1.5])
+    assert_allclose(project(point, 0.0, SPLIT, TERM, 0.5)[0], [0, 0.3, 0.2, 0, -0.3, -0.2, 0, -1.5, 1.5])
+
+
+def iterate(x, orthant_gradient, split, term):
+    return Iterate(Point(None, x, None, term), split, orthant_gradient, None)
 
 
 def test_entry_limit_keeps_the_steepest():
-    assert_array_equal(limit_entry(X, SLOPE, SPLIT, PENALTY, ONE).sign[0], [1, 1, 1, -1, -1, 0, 0, 0, 0])
+    assert_array_equal(
+        limit_entry(iterate(X, ORTHANT_GRADIENT, SPLIT, TERM), ONE).sign[0], [1, 1, 1, -1, -1, 0, 0, 0, 0]
+    )
 
 
 def test_entry_limit_holds_for_each_problem_and_among_equals():
     x, gradient = np.zeros((2, 5)), np.full((2, 5), 3.0)
-    split = partition(x, gradient, Penalty(np.ones((2, 5))), 0.1)
+    split = partition(x, gradient, PenaltyTerm(L1(), np.ones((2, 5))), 0.1)
     assert_array_equal(
-        limit_entry(x, gradient - 1, split, PENALTY, np.array([[2.0], [9.0]])).free.sum(axis=1), [2, 5]
+        limit_entry(iterate(x, gradient - 1, split, TERM), np.array([[2.0], [9.0]])).free.sum(axis=1), [2, 5]
     )
 
 
-def path_from(x, gradient, penalty, split, newton):
-    return ProjectionArc(Point(CoordinateSubset(None, x.shape[1]), x, gradient, penalty), split, newton, 1.0)
+def arc_from(x, gradient, term, split, newton):
+    return ProjectionArc(Point(CoordinateSubset(None, x.shape[1]), x, gradient, term), split, newton, 1.0)
 
 
 def test_gradient_map_and_required_decrease():
     model = SimpleNamespace(device=CPU, try_point=lambda *_: 0.0)
     mapped = (
-        try_step(model, path_from(X, GRADIENT, PENALTY, SPLIT, GRADIENT * SPLIT.free), 0.5).proximal_distance
+        try_step(model, arc_from(X, GRADIENT, TERM, SPLIT, GRADIENT * SPLIT.free), 0.5).proximal_distance
         / 0.5**2
     )
     assert mapped == pytest.approx((-1) ** 2 + 1**2)
@@ -119,15 +131,15 @@ def test_gradient_map_and_required_decrease():
 
 def test_backtracking_is_a_loop_for_each_problem():
     """For x^2 / 2 from 1, with a step 100 times too long, only the fourth trial is short enough."""
-    x, penalty, tried = np.ones((2, 1)), Penalty(np.zeros((2, 1))), []
+    x, term, tried = np.ones((2, 1)), PenaltyTerm(L1(), np.zeros((2, 1))), []
 
-    def try_point(new, some=ALL):
+    def try_point(new, chosen=ALL):
         tried.append(len(new))
         return (new * new - 1) / 2
 
-    path = path_from(x, x, penalty, partition(x, x, penalty, 0.1), np.array([[100.0], [1.0]]))
+    arc = arc_from(x, x, term, partition(x, x, term, 0.1), np.array([[100.0], [1.0]]))
     model = SimpleNamespace(device=CPU, try_point=try_point)
-    search = Search(model, path, try_step(model, path, 1.0), ONE, ONE, Options.paper())
+    search = LineSearch(model, arc, try_step(model, arc, 1.0), ONE, ONE, Options.paper())
     search.backtrack()
     assert_allclose([search.length, search.decrease], [[[0.008], [1]], [[0.48], [0.5]]])
     assert tried == [2, 1, 1, 1]
@@ -166,6 +178,7 @@ def test_cg_stops_at_negative_curvature_with_a_descent_direction(backend):
 
 def hessian(H, problems=1):
     return SimpleNamespace(
+        places=np.arange(problems)[:, None],
         apply=lambda v: v @ H,
         diagonal=lambda: None,
         stack=lambda: H[None].repeat(problems, axis=0),
@@ -198,14 +211,14 @@ def test_wide_systems_are_solved_by_their_rows_unless_that_cancels(backend, cent
     rng, put = np.random.default_rng(0), backend.put
     A, weights = rng.standard_normal((9, 60)), rng.choice([0.0, 1.0, 3.0], (2, 9))
     ridge, (rhs, guess) = np.outer([1, 2], 0.1 + rng.random(60)), rng.standard_normal((2, 2, 60))
-    block = WorkingSet(DenseMatrix(put(A)), None, center=centred, rescale=False)
-    block.resize(None, backend.xp.arange(60), 0.0)
+    working_set = WorkingSet(DenseMatrix(put(A)), None, center=centred, rescale=False)
+    working_set.resize(None, backend.xp.arange(60), 0.0)
     columns = [A - centred * own @ A / own.sum() for own in weights]
     H = np.array([B.T * own @ B + np.diag(d) for B, own, d in zip(columns, weights, ridge, strict=True)])
 
     def system(ridge):
         unit = put(ridge.max(axis=1, keepdims=True))
-        form = LowRankForm(block, CoordinateSubset(None, 60), put(weights), centred, put(ridge), unit)
+        form = LowRankForm(working_set, CoordinateSubset(None, 60), put(weights), put(ridge), unit)
         return Woodbury(form, np.float64(0.0), put(rhs))
 
     def product(v):
@@ -230,11 +243,10 @@ def newton_system(H, x, sign, rhs, options):
         CoordinateSubset(np.arange(len(x))[None], len(x)),
         np.float64(len(x)),
         None,
-        x[None],
-        sign[None],
+        Orthant(L1(), x[None], sign[None]),
         rhs[None],
     )
-    return NewtonSystem(hessian(H), free, mu=np.float64(0.05), curvature=ONE, rules=rules_for(options))
+    return NewtonSystem(hessian(H), free, rules_for(options), mu=np.float64(0.05), curvature=ONE)
 
 
 def test_newton_direction_meets_equation_33():
@@ -265,38 +277,38 @@ def test_cholesky_is_backward_stable_at_every_size(size, smallest):
     assert cholesky(H) is None
 
 
-def remembering(H, names, steps, mu=0.5):
-    """A memory that has seen some products, and their directions."""
-    memory, directions = LBFGS(), np.random.default_rng(0).standard_normal((steps, len(H)))
+def remembering(H, columns, steps, mu=0.5):
+    """A preconditioner that has seen some products, and their directions."""
+    lbfgs, directions = LBFGS(), np.random.default_rng(0).standard_normal((steps, len(H)))
     for part in np.array_split(directions, 2):
-        memory.turn_to(names, None, H.diagonal()[None] + mu, mu, 1e9)
+        lbfgs.begin_solve(columns, None, H.diagonal()[None] + mu, mu, 1e9)
         for direction in part:
-            memory.noting(lambda v: v @ H)(direction[None])
-    return memory, directions
+            lbfgs.recording(lambda v: v @ H)(direction[None])
+    return lbfgs, directions
 
 
-def as_matrix(memory, size):
-    return np.concatenate([memory.precondition(row[None]) for row in np.eye(size)])
+def as_matrix(lbfgs, size):
+    return np.concatenate([lbfgs.precondition(row[None]) for row in np.eye(size)])
 
 
 def test_remembered_steps_give_the_bfgs_inverse_in_any_order_of_coordinates():
     (H, _), order = spd(), np.arange(12)[::-1]
-    memory, directions = remembering(H, np.arange(100, 112), 5)
+    lbfgs, directions = remembering(H, np.arange(100, 112), 5)
     H = H + 0.5 * np.eye(12)
     inverse = np.diag(1 / H.diagonal())
     for s in directions:
         left = np.eye(12) - np.outer(s, H @ s) / (s @ H @ s)
         inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ H @ s)
-    memory.turn_to(100 + order, None, H.diagonal()[None, order], 0.5, 1e9)
-    assert_allclose(as_matrix(memory, 12), inverse[order][:, order], atol=1e-5 * inverse.max())
+    lbfgs.begin_solve(100 + order, None, H.diagonal()[None, order], 0.5, 1e9)
+    assert_allclose(as_matrix(lbfgs, 12), inverse[order][:, order], atol=1e-5 * inverse.max())
 
 
 @pytest.mark.parametrize(("new", "forgets"), [(1, False), (6, True)])
 def test_remembered_steps_stay_positive_definite_as_coordinates_come_and_go(new, forgets):
-    memory, _ = remembering(spd()[0], np.arange(12), 8)
+    lbfgs, _ = remembering(spd()[0], np.arange(12), 8)
     mask = np.arange(12)[None] > 0
-    memory.turn_to(np.arange(12) + new, mask, np.full((1, 12), 4.0), 0.5, 1e9)
-    found = as_matrix(memory, 12)
+    lbfgs.begin_solve(np.arange(12) + new, mask, np.full((1, 12), 4.0), 0.5, 1e9)
+    found = as_matrix(lbfgs, 12)
     assert not found[0].any() and not found[:, 0].any() and np.linalg.eigvalsh(found[1:, 1:]).min() > 0
     assert_allclose(found[-1], np.eye(12)[-1] / 4)
     assert np.allclose(found[1:, 1:], np.eye(11) / 4) == forgets

@@ -31,7 +31,7 @@ def hard_matrix(name):
 def test_hard_kinds_are_certified(backend, name, loss, kind):
     A = hard_matrix(name)
     b = reference.targets(A - A.mean(axis=0), loss)
-    gamma = 1e-4 * abs(A.T @ reference.slope(np.zeros(len(b)), b, loss)).max()
+    gamma = 1e-4 * abs(A.T @ reference.dloss(np.zeros(len(b)), b, loss)).max()
     result, x = backend.solve(A, b, gamma, kind, loss=loss)
     assert result.converged and result.n_iter <= 150
     assert reference.relative_gap(A, b, gamma, x, loss) <= 1.1e-8

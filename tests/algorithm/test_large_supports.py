@@ -93,7 +93,7 @@ def test_a_new_round_tries_cg_again_unless_factoring_is_cheap():
 
 def test_a_far_start_is_damped_whatever_the_last_point_learnt(monkeypatch):
     case, given, original = synthetic_text(600, 2000), [], Solver.run
-    monkeypatch.setattr(Solver, "run", lambda *args: given.append(args[0].rules.c) or original(*args))
+    monkeypatch.setattr(Solver, "run", lambda *args: given.append(args[0].descent.rules.c) or original(*args))
     assert tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=4).converged
     assert len(given) >= 4 and all(c >= 0.01 for c in given[-3:])
 

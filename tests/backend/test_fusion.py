@@ -26,6 +26,7 @@ from tmap_gpu.backend import (
 from tmap_gpu.estimators import ElasticNetCV
 
 from .. import reference
+from ..penalties.test_example import examples
 
 BLUR = blur(400, 10)
 ODD = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, 1e-310, 1.0, -2.5, 800.0])
@@ -170,6 +171,7 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     gpu.solve(BLUR.A, BLUR.b, BLUR.gamma, fit_intercept=True)
     gpu.solve(problem[0].astype(np.float32), *problem[1:])
     ElasticNetCV(alphas=5, cv=2).fit(*map(gpu.put, reference.problem(60, 8)[:2]))
+    gpu.solve(*problem, penalty=examples()["ReverseHuber"](0.1))
     ours = {f: kernels for f, kernels in fusion.KERNELS.items() if f.__module__.startswith("tmap_gpu")}
     assert [function.__qualname__ for function, kernels in ours.items() if not kernels] == []
     for kernel in (kernel for kernels in ours.values() for kernel in kernels.values()):

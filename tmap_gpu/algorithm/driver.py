@@ -1,7 +1,6 @@
-"""The TMAP loop. Each round plans a working set, iterates on it, and certifies on the whole problem.
+"""Solves a batch in rounds. Each plans a working set, descends on it, and certifies on the whole problem.
 
-It advances a batch of problems that share the working set; a single solve is a batch of one. A problem
-leaves a round when it meets that round's goal, and leaves the batch when it is certified or gives up.
+A problem leaves the batch when it is certified or gives up.
 """
 
 from __future__ import annotations
@@ -14,35 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, Array, choose, smaller
-from ..backend.batch import (
-    ALL,
-    Batched,
-    ProblemSubset,
-    anywhere,
-    as_flat,
-    as_per_problem,
-    batch_max,
-    problems_where,
-)
-from ..problems.base import Certificate, Problem
+from ..backend import EPS, choose, smaller
+from ..backend.arrays import Array, Indices, PerProblem
+from ..backend.batch import ALL, Batched, ProblemSubset, anywhere, as_flat, as_per_problem, problems_where
+from ..problems.base import Certificate
 from ..result import Status
-from .iteration import iterate
-from .monitor import Monitor
-from .planner import LOOSE, Plan, Planner, round_budget
-from .rules import Rules
-from .stopping import Goal, Tolerance, survey
+from .descent import Descent
+from .planner import STAGE_ACCURACY, Planner, round_budget
+from .smoothing import first_width, solve_smoothed
+from .stopping import Goal, Tolerance
 
 # The iteration aims this far inside the tolerance, so that the certificate seldom fails.
 MARGIN = np.float64(0.5)
-# Iterations, and rounds, that may pass with no progress before a problem counts as stalled.
-IDLE_ITERATIONS = 5
+# Rounds that may pass with no progress before a problem counts as stalled.
 IDLE_ROUNDS = 2
-# A round that has spent its budget goes on until the residual has fallen to this share.
-PROGRESS = 0.3
-# Smoothing starts at this many times the width that reaches a typical row, if that is at least this many
-# times the loss's own. Each stage then narrows it by this factor.
-FIRST_WIDTH, LEAST_FIRST_WIDTH, NARROWING = 2, 10, 0.1
 
 
 class Start(enum.Enum):
@@ -60,232 +44,160 @@ class Outcome(NamedTuple):
     """Some problems that ended in the same way."""
 
     #: Their places in the batch.
-    places: Array
+    places: Indices
     status: Status
     certificate: Certificate
-    n_iter: Array
+    n_iter: PerProblem
     #: The damping constants that they had learnt.
-    c: Array
+    c: PerProblem
+
+
+class _Check(NamedTuple):
+    """A certificate, beside the tolerance and the earlier ones."""
+
+    certificate: Certificate
+    shortfall: PerProblem
+    #: Whether the objective has fallen, and whether the shortfall is below half of its least so far.
+    improved: PerProblem
+    closer: PerProblem
 
 
 class Solver(Batched):
-    """Solves one batch. Its numbers are host columns."""
+    descent: Descent
+    planner: Planner
+    #: Each problem's place in the batch as that was at first.
+    places: PerProblem
+    #: `Goal.margin`, and the rounds since the last progress.
+    margin: PerProblem
+    idle: PerProblem
+    best: _Best | None
 
-    def __init__(
-        self,
-        problem: Problem,
-        tolerance: Tolerance,
-        rules: Rules,
-        max_iter: int,
-        monitor: Monitor | None = None,
-    ) -> None:
-        self.problem, self.tolerance, self.rules = problem, tolerance, rules
-        self.max_iter, self.monitor = max_iter, monitor
-        self.places = as_per_problem(np.arange(len(problem.model.x)))
-        self.n_iter: Array = 0.0 * self.places
-        self.margin: Array = MARGIN
-        self.idle: Array = np.float64(0.0)
-        self.best: _Best | None = None
-        self.stopped = False
-
-    def run(self, gamma: Array, start: Start = Start.UNKNOWN) -> Iterator[Outcome]:
-        """Yield the problems as they end."""
-        self.planner = Planner(gamma)
-        if start is Start.FAR and self.max_iter:
-            self._solve_smoothed(np.float64(1.0))
-            self.problem.full_pass(gamma)
-            certificate, shortfall, improved = self._round(may_drop=False)
-        else:
-            if start is Start.NEAR and FIRST_WIDTH * self.problem.straightness() < LEAST_FIRST_WIDTH:
-                self.descend(gamma, self._goal(gamma, np.float64(0.0)), budget=round_budget(self.problem))
-            certificate, shortfall, improved, _ = self._certify()
-            if self.max_iter and self._solve_smoothed(choose(shortfall > 1, certificate.error, 0.0)):
-                certificate, shortfall, improved, _ = self._certify()
-        while True:
-            going = (shortfall > 1) & (self.idle < IDLE_ROUNDS) & (self.n_iter < self.max_iter)
-            remaining = None if self.stopped else problems_where(going)
-            if remaining is not ALL:
-                yield from self._outcomes(certificate, shortfall, np.True_ if remaining is None else ~going)
-                if remaining is None:
-                    return
-                vars(self).update(vars(remaining.take(self)))
-            certificate, shortfall, improved = self._round(may_drop=anywhere(improved))
+    def __init__(self, descent: Descent, tolerance: Tolerance) -> None:
+        self.descent, self.tolerance = descent, tolerance
+        self.places = as_per_problem(np.arange(len(descent.problem.model.x)))
+        self.margin, self.idle, self.best = MARGIN, np.float64(0.0), None
 
     def fit_unpenalised(self) -> None:
         """From zero, fit the unpenalised coordinates alone, to rounding error."""
-        self.descend(np.float64(math.inf), Goal(None, 0.0, MARGIN), shown=0.0)
+        self.descent.run(np.float64(math.inf), Goal(None, 0.0, MARGIN))
 
-    def descend(
-        self,
-        gamma: Array,
-        goal: Goal,
-        at_least_once: Array = np.False_,
-        shown: Array | None = None,
-        budget: float = math.inf,
-    ) -> bool:
-        """Iterate on the working set until each problem meets its goal, stops gaining, or is out of turns.
-
-        Once the `budget` is spent, a problem that has made progress pauses too. Returns whether any did.
-        """
-        whole, columns, paused = self.problem.model, self.problem.column_choice, False
-        look = partial(survey, rules=self.rules, watched=self.monitor is not None)
-        if not whole.x.size:
-            return paused
-        whole.settle()
-        self.rules.restart()
-        left, model, penalty, rules, n_iter = ALL, whole, self.problem.penalty(gamma), self.rules, self.n_iter
-        directions = columns.directions() if columns and columns.has_parallels else None
-        penalty = columns.holding_copies(penalty) if columns else penalty
-        here = look(model, penalty, goal)
-        least, idle, enough = here.step_norm, np.float64(0.0), PROGRESS * here.step_norm
+    def run(self, gamma: PerProblem, start: Start = Start.UNKNOWN) -> Iterator[Outcome]:
+        """Yield the problems as they end."""
+        self.planner = Planner(gamma, self.descent.rules.options)
+        solver, check = self, self._first_check(start)
         while True:
-            going = ((here.shortfall > 1) | at_least_once) & here.can_move
-            if budget < 0 and anywhere(pausing := going & (least <= enough)):
-                paused, going = True, going & ~pausing
-            remaining = (
-                None
-                if self.stopped
-                else problems_where(going & (idle < IDLE_ITERATIONS) & (n_iter < self.max_iter))
+            going = (
+                (check.shortfall > 1)
+                & (solver.idle < IDLE_ROUNDS)
+                & solver.descent.may_go_on(solver.descent.n_iter)
             )
-            if remaining is not ALL:
-                self.n_iter = left.put(self.n_iter, n_iter)
-                if left is not ALL:
-                    whole.absorb(left, model)
-                    self.rules.absorb(left, rules)
+            if (remaining := problems_where(going)) is not ALL:
+                yield from solver._outcomes(check, ~going)
                 if remaining is None:
-                    return paused
-                left = remaining.within(left)
-                model, penalty, rules, n_iter, goal, here, least, idle, enough, at_least_once = (
-                    remaining.take(
-                        (model, penalty, rules, n_iter, goal, here, least, idle, enough, at_least_once)
-                    )
-                )
-            step = iterate(model, here, rules, directions)
-            budget -= step.cost
-            moved, here = step.length > 0, look(model, penalty, goal)
-            if self.monitor and moved:
-                self.stopped = self.monitor.record(
-                    self.problem, gamma if shown is None else shown, here, step
-                )
-            gained = moved & ((here.step_norm < 0.7 * least) | (step.decrease > 10 * EPS * here.height))
-            least, idle = smaller(least, here.step_norm), choose(gained, 0.0, idle + choose(moved, 1.0, 2.0))
-            n_iter, at_least_once = choose(moved, n_iter + 1, n_iter), at_least_once & (step.length == 0)
+                    return
+                solver = remaining.take(solver)
+            check = solver._round(may_drop=anywhere(check.improved))
 
-    def _solve_smoothed(self, error: Array) -> bool:
-        """Continuation in the width of a loss's curved part, if most rows are far outside it.
-
-        Otherwise the Hessian would see next to none of them. A point with this relative `error` needs only
-        that share of the width. Returns whether there was any such stage.
-        """
-        problem, columns, gamma = self.problem, self.problem.column_choice, self.planner.target
-        if columns is None or not self.rules.smooths:
-            return False
-        width, settled = FIRST_WIDTH * problem.straightness() * np.fmin(batch_max(error), 1.0), False
-        if width < LEAST_FIRST_WIDTH:
-            return False
-        while width > 1 and not self.stopped and anywhere(self.n_iter < self.max_iter):
-            problem.smooth(width)
+    def _first_check(self, start: Start) -> _Check:
+        descent, problem, gamma = self.descent, self.descent.problem, self.planner.target
+        smoothed = partial(solve_smoothed, descent, self.planner, self._goal(np.float64(STAGE_ACCURACY)))
+        if start is Start.FAR and descent.max_iter:
+            smoothed(np.float64(1.0))
             problem.full_pass(gamma)
-            if settled and not anywhere(columns.scores().strongest_outside > (1 + LOOSE) * gamma):
-                width, settled = width * NARROWING, False
-                continue
-            plan, before = self._plan(may_drop=True), self.n_iter
-            self.rules.prepare_for_jump()
-            self.descend(plan.gamma, self._goal(gamma, np.float64(LOOSE)), at_least_once=np.True_)
-            settled = not anywhere(plan.gamma > gamma)
-            if settled and not anywhere(self.n_iter > before):
-                width *= NARROWING
-        problem.smooth(1.0)
-        self.rules.prepare_for_jump()
-        return True
+            return self._round(may_drop=False)
+        if start is Start.NEAR and first_width(problem, 1.0) == 1:
+            descent.run(gamma, self._goal(np.float64(0.0)), budget=round_budget(problem))
+        check = self._certify()
+        if descent.max_iter and smoothed(choose(check.shortfall > 1, check.certificate.verdict.error, 0.0)):
+            return self._certify()
+        return check
 
-    def _round(self, *, may_drop: bool) -> tuple[Certificate, Array, Array]:
-        """Returns the new certificate, its shortfall, and where the objective has fallen."""
-        problem, gamma = self.problem, self.planner.target
+    def _round(self, *, may_drop: bool) -> _Check:
+        descent, problem = self.descent, self.descent.problem
         while True:
-            plan = self._plan(may_drop=may_drop)
-            last = np.False_ if plan.grown or self.best is None else plan.accuracy == 0
-            goal = self._goal(gamma, plan.accuracy)
-            if self.descend(plan.gamma, goal, at_least_once=last | plan.must_move, budget=plan.budget):
-                last = np.False_
+            plan = self.planner.next(problem, may_drop=may_drop)
+            # With the same columns and goal as in the last round, only a tighter margin can help.
+            retry = np.False_ if plan.grown or self.best is None else plan.accuracy == 0
+            if descent.run(
+                plan.gamma, self._goal(plan.accuracy), forced=retry | plan.must_move, budget=plan.budget
+            ):
+                retry = np.False_
             # With no column missing, a stage of continuation needs no pass to plan the next.
-            staged = (plan.gamma > gamma) & (self.n_iter < self.max_iter)
-            if self.stopped or not (
-                anywhere(staged) and problem.column_choice and problem.column_choice.complete
+            if not (
+                anywhere((plan.gamma > self.planner.target) & descent.may_go_on(descent.n_iter))
+                and problem.complete
             ):
                 break
-        certificate, shortfall, improved, closer = self._certify()
-        self.margin = self.margin * choose(last, 0.1, 1.0)
-        gaining = (closer < 0.5) | (improved & (self.margin > EPS))
-        self.idle = choose(last, choose(gaining, 0.0, self.idle + 1), self.idle)
-        if problem.column_choice and anywhere((self.idle > 0) & (shortfall > 1)):
+        check = self._certify()
+        self.margin = self.margin * choose(retry, 0.1, 1.0)
+        gaining = check.closer | (check.improved & (self.margin > EPS))
+        self.idle = choose(retry, choose(gaining, 0.0, self.idle + 1), self.idle)
+        if anywhere((self.idle > 0) & (check.shortfall > 1)):
             # Columns that are equal only to rounding error may be what the certificate lacks.
-            problem.column_choice.release_copies()
-        return certificate, shortfall, improved
+            problem.release_copies()
+        return check
 
-    def _plan(self, *, may_drop: bool) -> Plan:
-        plan = self.planner.next(self.problem, self.rules, may_drop=may_drop)
-        if self.problem.column_choice:
-            self.problem.column_choice.look_for_parallels()
-        return plan
-
-    def _certify(self) -> tuple[Certificate, Array, Array, Array]:
-        certificate = self.problem.certify(self.planner.target, self.tolerance.gap)
-        shortfall = self.tolerance.shortfall(certificate)
+    def _certify(self) -> _Check:
+        certificate = self.descent.problem.certify(self.planner.target, self.tolerance.gap)
+        shortfall = self.tolerance.shortfall(certificate.verdict)
         if self.best is not None:
-            return certificate, shortfall, *self.best.offer(certificate, shortfall)
+            return self.best.offer(certificate, shortfall)
         self.best = _Best(certificate, shortfall)
-        return certificate, shortfall, self.n_iter > 0, np.float64(0.0)
+        return _Check(certificate, shortfall, self.descent.n_iter > 0, np.True_)
 
-    def _goal(self, gamma: Array, rough: Array) -> Goal:
-        tolerance = self.tolerance
-        return Goal(tolerance.residual, tolerance.aim, self.margin, self.problem.has_dual(gamma), rough)
+    def _goal(self, loose: PerProblem) -> Goal:
+        has_dual = self.descent.problem.has_dual(self.planner.target)
+        return Goal(self.tolerance.residual, self.tolerance.aim, self.margin, has_dual, loose)
 
-    def _outcomes(self, certificate: Certificate, shortfall: Array, ended: Array) -> Iterator[Outcome]:
-        size = np.size(self.places)
-        if some := problems_where(ended & (shortfall <= 1)):
-            places, found, n_iter, c = some.take((self.places, certificate, self.n_iter, self.rules.c))
-            yield Outcome(np.ravel(places), Status.CONVERGED, found, n_iter, c)
-        if not anywhere(failed := ended & ~(shortfall <= 1)):
+    def _outcomes(self, check: _Check, ended: PerProblem) -> Iterator[Outcome]:
+        descent, size, passed = self.descent, np.size(self.places), check.shortfall <= 1
+        if chosen := problems_where(ended & passed):
+            places, *found = chosen.take((self.places, check.certificate, descent.n_iter, descent.rules.c))
+            yield Outcome(np.ravel(places), Status.CONVERGED, *found)
+        if not anywhere(failed := ended & ~passed):
             return
         assert self.best is not None
         for k in np.flatnonzero(as_flat(failed, size)).tolist():
             place, n_iter, c = (
-                as_flat(column, size)[k] for column in (self.places, self.n_iter, self.rules.c)
+                as_flat(each, size)[k] for each in (self.places, descent.n_iter, descent.rules.c)
             )
-            status = Status.MAX_ITER if n_iter >= self.max_iter else Status.STALLED
-            yield Outcome(place[None], Status.STOPPED if self.stopped else status, self.best.of(k), n_iter, c)
+            status = Status.MAX_ITER if n_iter >= descent.max_iter else Status.STALLED
+            yield Outcome(
+                place[None], Status.STOPPED if descent.stopped else status, self.best.of(k), n_iter, c
+            )
 
 
 class _Best(Batched):
     """Each problem's best certificate so far, to return if it does not converge."""
 
-    def __init__(self, certificate: Certificate, shortfall: Array) -> None:
-        self.objective, self.shortfall, self._least_shortfall = certificate.objective, shortfall, shortfall
-        self._sources = np.full((len(certificate.values), 1), _Source(certificate))
-        self._rows = np.arange(len(certificate.values))[:, None]
+    objective: PerProblem
+    shortfall: PerProblem
+    _least_shortfall: PerProblem
+    #: The certificate of the batch that holds it, and its place there.
+    _certificates: Array
+    _places: Indices
 
-    def offer(self, certificate: Certificate, shortfall: Array) -> tuple[Array, Array]:
-        """Returns where the objective has fallen, and the new shortfall over the least so far."""
-        rounding = 100 * EPS * abs(self.objective)
-        improved = certificate.objective < self.objective - rounding
-        level = certificate.objective <= self.objective + rounding
-        closer = shortfall / self._least_shortfall
+    def __init__(self, certificate: Certificate, shortfall: PerProblem) -> None:
+        self.objective, self.shortfall, self._least_shortfall = (
+            certificate.verdict.objective,
+            shortfall,
+            shortfall,
+        )
+        self._places = np.arange(len(certificate.values))[:, None]
+        self._certificates = np.full(self._places.shape, certificate)
+
+    def offer(self, certificate: Certificate, shortfall: PerProblem) -> _Check:
+        objective, rounding = certificate.verdict.objective, 100 * EPS * abs(self.objective)
+        improved = objective < self.objective - rounding
+        better = improved | ((objective <= self.objective + rounding) & (shortfall < self.shortfall))
+        closer = shortfall / self._least_shortfall < 0.5
         self._least_shortfall = smaller(self._least_shortfall, shortfall)
-        better = improved | (level & (shortfall < self.shortfall))
-        self.objective = choose(better, certificate.objective, self.objective)
+        self.objective = choose(better, objective, self.objective)
         self.shortfall = choose(better, shortfall, self.shortfall)
-        self._sources = np.where(better, _Source(certificate), self._sources)  # type: ignore[call-overload]
-        self._rows = np.where(better, np.arange(len(self._rows))[:, None], self._rows)
-        return improved, closer
+        self._certificates = np.where(better, np.array(certificate), self._certificates)
+        self._places = np.where(better, np.arange(len(self._places))[:, None], self._places)
+        return _Check(certificate, shortfall, improved, closer)
 
     def of(self, problem: int) -> Certificate:
-        certificate = self._sources[problem, 0].certificate
-        return ProblemSubset(self._rows[problem], len(certificate.values)).take(certificate)
-
-
-class _Source:
-    """Lets an array refer to a certificate, which NumPy would unpack."""
-
-    def __init__(self, certificate: Certificate) -> None:
-        self.certificate = certificate
+        certificate = self._certificates[problem, 0]
+        return ProblemSubset(self._places[problem], len(certificate.values)).take(certificate)

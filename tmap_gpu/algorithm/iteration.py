@@ -1,63 +1,70 @@
-"""One iteration of Algorithm 1, for every loss, matrix and device, and for every problem of a batch."""
+"""One iteration of Algorithm 1, for every loss, penalty, matrix and device, and every problem of a batch."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import Array, fetch
+from ..backend import fetch
+from ..backend.arrays import Array, PerProblem
 from ..backend.batch import anywhere
-from ..problems.base import Model
+from ..models.base import Model
 from .entry import admit
-from .linesearch import ProjectionArc, Search, Trial, try_step
+from .face import offer_correction
+from .iterate import Iterate
+from .linesearch import LineSearch, ProjectionArc, Trial, try_step
 from .newton import Direction, FreeSet, NewtonSystem
-from .rules import Rules
-from .stopping import Survey
+from .rules import TRUSTED, Rules
 
 
 class Step(NamedTuple):
     #: Zero if no acceptable point was found.
-    length: Array
-    decrease: Array
+    length: PerProblem
+    decrease: PerProblem
     cg_steps: int
-    #: Of its linear algebra, in the unit of `matrices.base`.
     cost: float
 
 
-def iterate(model: Model, here: Survey, rules: Rules, directions: Array | None = None) -> Step:
+def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None = None) -> Step:
     """Move the model one step. The comments count the lines of the paper's box.
 
-    `directions` are those of the model's columns, if some are nearly parallel.
+    `sketches` are those of the model's columns, if some are nearly parallel.
     """
-    rules.observe(here)
-    # 3, 4: the survey of the point has found the residual, epsilon and the index sets.
-    split, sizes = admit(here, model.rank, rules, directions)
+    point, progress = here.point, here.progress
+    rules.observe(progress)
+    # 3, 4: measuring the iterate has found the residual, epsilon and the index sets.
+    split, sizes = admit(here, model.rank, rules, sketches)
 
     # 5: mu, and the Newton direction on the free set.
-    mu = rules.damping(here)
-    free = FreeSet.of(here.point, here.slope, split, sizes, pack=model.packs)
-    hessian = model.hessian(free.subset.within(here.point.subset), mu)
-    if rules.restrains:
-        hessian.restrain(free.rhs)
-    system = NewtonSystem(hessian, free, mu=here.curvature * mu, curvature=here.curvature, rules=rules)
+    mu = rules.damping(progress)
+    free = FreeSet.of(here, split, sizes, gather=model.gathers)
+    hessian = model.hessian(free.subset.within(point.subset), mu)
+    if point.term.penalty.has_smooth_part:
+        hessian.add_diagonal(*free.subset.pick(point.term.smooth_part(point.x).curvature))
+    if rules.options.adaptive:
+        hessian.damp_rare_columns(free.rhs)
+    system = NewtonSystem(hessian, free, rules, mu=progress.curvature * mu, curvature=progress.curvature)
     newton = system.direction()
 
-    # 6: the projected path x(t).
-    curvature = model.device.send(here.curvature) if anywhere(here.strays) else None
-    path = ProjectionArc(here.point, split, free.subset.spread(newton.p), curvature)
+    # 6: the projection arc x(t).
+    curvature = model.device.send(progress.curvature) if anywhere(progress.n_proximal) else None
+    arc = ProjectionArc(point, split, free.subset.spread(newton.p), curvature)
 
     # 7 to 12: try t = 1, and shorten it until the decrease is enough.
-    full_step, newton = _fetched(try_step(model, path, 1.0), newton)
-    search = Search(model, path, full_step, system.newton_term(newton), here.curvature, rules.options)
-    corrected = rules.improve(search, here, system, newton)
+    full_step, newton = _fetched(try_step(model, arc, 1.0), newton)
+    search = LineSearch(model, arc, full_step, system.newton_term(newton), progress.curvature, rules.options)
+    corrected = offer_correction(search, system, newton, progress.step_norm)
     search.backtrack()
 
     # 13
     if anywhere(search.length):
         model.accept()
-    rules.learn(search, system, newton, corrected=corrected)
+    rules.learn(search.length, system.direct | (search.decrease > TRUSTED * newton.decrement), corrected)
+    rules.history.misled |= anywhere((newton.overshoot == 0) & (search.decrease < 0.25 * newton.decrement))
+    system.note_conditioning(newton)
     return Step(search.length, search.decrease, system.steps, system.cost)
 
 
 def _fetched(trial: Trial, newton: Direction) -> tuple[Trial, Direction]:
-    columns = fetch(*trial, *newton[1:])
-    return Trial(*columns[: len(trial)]), Direction(newton.p, *columns[len(trial) :])
+    """With their numbers on the host, for one wait."""
+    numbers = fetch(*trial, *newton[1:])
+    return Trial(*numbers[: len(trial)]), Direction(newton.p, *numbers[len(trial) :])

@@ -1,4 +1,4 @@
-"""The backtracking linesearch along the projected path (eqs. 35 to 37)."""
+"""The backtracking linesearch along the projection arc (eqs. 35 to 37)."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, choose, dot, fetch, fused, namespace, smaller
+from ..backend import choose, dot, fetch, fused, namespace, smaller
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, PerProblem
 from ..backend.batch import ALL, ProblemSubset, anywhere, problems_where
+from ..models.base import Model, Point
 from ..options import Options
-from ..problems.base import Model, Point
 from .partition import Partition, confined, project
 
 # The search gives up below this step length.
@@ -22,31 +23,31 @@ class ProjectionArc(NamedTuple):
     start: Point
     split: Partition
     #: p on the free set, and zero elsewhere.
-    newton: Array
+    newton: Coefficients
     #: None if all of I+ is at rest, where its step leaves it.
-    curvature: Array | None
+    curvature: DevicePerProblem | None
 
-    def at(self, t: Array) -> Array:
-        (_, x, gradient, penalty), split = self.start, self.split
+    def at(self, t: DevicePerProblem) -> Coefficients:
+        (_, x, gradient, term), split = self.start, self.split
         if self.curvature is None:
-            return confined(x, t * self.newton, split, penalty)
+            return confined(x, t * self.newton, split, term)
         where = namespace(x).where
         p = where(split.free, self.newton, gradient / self.curvature)
-        point = project(x, t * p, split, penalty, t / self.curvature)
+        point = project(x, t * p, split, term, t / self.curvature)
         return point if split.waiting is None else where(split.waiting, x, point)
 
 
 class Trial(NamedTuple):
-    """Columns that describe x(t)."""
+    """What is known of x(t). It is on the device until `fetched`."""
 
-    smooth_change: Array
-    penalty_change: Array
+    smooth_change: PerProblem
+    penalty_change: PerProblem
     #: |x(t) - x|^2 on I+, which is t^2 |G_t|^2 by eq. 36, and on all coordinates.
-    proximal_distance: Array
-    distance: Array
+    proximal_distance: PerProblem
+    distance: PerProblem
 
     @property
-    def decrease(self) -> Array:
+    def decrease(self) -> PerProblem:
         """The left side of eq. 37, from the step itself: a difference of objectives would round it away."""
         return -(self.smooth_change + self.penalty_change)
 
@@ -54,70 +55,67 @@ class Trial(NamedTuple):
         return Trial(*fetch(*self))
 
 
-def try_step(model: Model, path: ProjectionArc, t: Array, some: ProblemSubset = ALL) -> Trial:
-    """Have the model try x(t) for some problems, which `path` and `t` are already cut down to."""
-    point, *columns = _walk(path, model.device.send(t))
-    return Trial(model.try_point(path.start.subset.spread(point), some), *columns)
+def try_step(model: Model, arc: ProjectionArc, t: PerProblem, chosen: ProblemSubset = ALL) -> Trial:
+    """Have the model try x(t) for the chosen problems, which `arc` and `t` are already cut down to."""
+    point, *numbers = _step_along(arc, model.device.send(t))
+    return Trial(model.try_point(arc.start.subset.spread(point), chosen), *numbers)
 
 
 @fused
-def _walk(path: ProjectionArc, t: Array) -> tuple[Array, ...]:
-    x, point = path.start.x, path.at(t)
+def _step_along(arc: ProjectionArc, t: DevicePerProblem) -> tuple[Array, ...]:
+    x, point = arc.start.x, arc.at(t)
     step = point - x
-    outside = 0.0 if path.curvature is None else dot(step * ~path.split.free, step)
-    return point, path.start.penalty.change(x, point), outside, dot(step, step)
+    proximal = 0.0 if arc.curvature is None else dot(step * ~arc.split.free, step)
+    return point, arc.start.term.change(x, point), proximal, dot(step, step)
 
 
-def required_decrease(t: Array, newton_term: Array, mapped: Array, options: Options) -> Array:
+def required_decrease(
+    t: PerProblem, newton_term: PerProblem, mapped: PerProblem, options: Options
+) -> PerProblem:
     """The right side of eq. 37, given mu |p|^2 on the free set and |G_t|^2."""
     return options.sigma * t * ((1 - options.tau) * newton_term + mapped)
 
 
-class Search:
+class LineSearch:
     """Each problem's step length. It starts with a trial of the full step."""
 
     def __init__(
         self,
         model: Model,
-        path: ProjectionArc,
+        arc: ProjectionArc,
         full_step: Trial,
-        newton_term: Array,
-        curvature: Array,
+        newton_term: PerProblem,
+        curvature: PerProblem,
         options: Options,
     ) -> None:
-        self.model, self.path, self.options = model, path, options
-        self._terms = newton_term, curvature
-        #: The length on trial or accepted, which is zero if there is none, and its decrease.
-        self.length: Array = np.float64(1.0)
-        self.decrease, self.open = self._judge(ALL, full_step)
+        self.model, self.arc, self.options, self._terms = model, arc, options, (newton_term, curvature)
+        #: The length on trial or accepted, which is zero if there is none.
+        self.length: PerProblem = np.float64(1.0)
+        #: The decrease at that length, and whether it falls short of eq. 37.
+        self.decrease, self.failing = self._judge(ALL, full_step)
 
-    def replace(self, some: ProblemSubset, decrease: Array, accepted: Array) -> None:
-        """Note that the model has tried another full step for some problems."""
-        self.decrease, self.open = some.put((self.decrease, self.open), (decrease, ~accepted))
-        # The others go back to the path, from its full step.
-        self.length = some.put(self.length, choose(accepted, 1.0, 1 / self.options.beta))
+    def replace(self, chosen: ProblemSubset, decrease: PerProblem, accepted: PerProblem) -> None:
+        """Note that the model has tried another full step for the chosen problems."""
+        self.decrease, self.failing = chosen.put((self.decrease, self.failing), (decrease, ~accepted))
+        # Those that fail go back to the arc, from its full step.
+        self.length = chosen.put(self.length, choose(accepted, 1.0, 1 / self.options.beta))
 
     def backtrack(self) -> None:
         """Shorten every step that fails eq. 37 until it passes."""
-        while some := problems_where(self.open):
+        while chosen := problems_where(self.failing):
             shorter = smaller(self.length * self.options.beta, 1.0)
-            self.length = choose(self.open, choose(shorter >= SHORTEST_STEP, shorter, 0.0), self.length)
-            self.decrease, self.open = some.put(
-                (self.decrease, self.open), self._judge(some, self._try(some))
-            )
+            self.length = choose(self.failing, choose(shorter >= SHORTEST_STEP, shorter, 0.0), self.length)
+            arc, t = chosen.take((self.arc, self.length))
+            if anywhere(t == 0):
+                # Zero times a direction that has overflowed would not be zero.
+                arc = arc._replace(newton=namespace(arc.newton).nan_to_num(arc.newton))
+            verdict = self._judge(chosen, try_step(self.model, arc, t, chosen).fetched())
+            self.decrease, self.failing = chosen.put((self.decrease, self.failing), verdict)
 
-    def _try(self, some: ProblemSubset) -> Trial:
-        path, t = some.take((self.path, self.length))
-        if anywhere(t == 0):
-            # Zero times a direction that has overflowed would not be zero.
-            path = path._replace(newton=namespace(path.newton).nan_to_num(path.newton))
-        return try_step(self.model, path, t, some).fetched()
-
-    def _judge(self, some: ProblemSubset, trial: Trial) -> tuple[Array, Array]:
-        """The decrease at the current length, and whether the search must go on."""
-        t, (newton_term, curvature) = some.take((self.length, self._terms))
+    def _judge(self, chosen: ProblemSubset, trial: Trial) -> tuple[PerProblem, PerProblem]:
+        t, (newton_term, curvature) = chosen.take((self.length, self._terms))
         if anywhere(trial.distance == 0):
-            self.length = some.put(self.length, choose(trial.distance > 0, t, 0.0))
+            self.length = chosen.put(self.length, choose(trial.distance > 0, t, 0.0))
         mapped = curvature * trial.proximal_distance / (t * t)
         passed = trial.decrease >= required_decrease(t, newton_term, mapped, self.options)
         return trial.decrease, (trial.distance > 0) & ~passed & (t > 0)

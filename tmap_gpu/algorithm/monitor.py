@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..backend import Array
+from ..backend.arrays import PerProblem
 from ..problems.base import Problem
 from ..result import Iteration
+from .iterate import Iterate
 from .iteration import Step
-from .stopping import Survey
 
 HEADER = " iter      gamma          objective   residual  nonzeros   working    CG     step"
 
@@ -19,18 +20,19 @@ class Monitor:
         self, callback: Callable[[Iteration], object] | None = None, *, verbose: bool = False
     ) -> None:
         self.callback, self.verbose = callback, verbose
-        #: That in which the callback gets x.
+        #: The shape in which the callback gets x.
         self.shape: tuple[int, ...] = (-1,)
         self.history: list[Iteration] = []
 
-    def record(self, problem: Problem, gamma: Array, here: Survey, step: Step) -> bool:
+    def record(self, problem: Problem, gamma: PerProblem, here: Iterate, step: Step) -> bool:
         """Returns whether the callback asks to stop."""
         entry = Iteration(
             n_iter=len(self.history) + 1,
-            gamma=float(gamma),
-            objective=float(here.objective - problem.model.value_error()),
-            residual=float(here.residual),
-            n_nonzero=int(here.support),
+            # An infinite gamma is for fitting the unpenalised coordinates alone.
+            gamma=float(gamma) if gamma < math.inf else 0.0,
+            objective=float(here.progress.objective - problem.model.value_error()),
+            residual=float(here.progress.residual),
+            n_nonzero=int(here.progress.n_nonzero),
             n_working=here.point.subset.width,
             n_cg=step.cg_steps,
             step=float(step.length),

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import (
-    Array,
     choose,
+    costs,
     count,
+    device_of,
     dot,
     fetch,
     fill_holes,
@@ -22,34 +23,35 @@ from ..backend import (
     smaller,
     top,
 )
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..backend.batch import Batched, anywhere
-from ..problems.base import ColumnChoice, Model, Problem
+from ..options import Options
+from ..problems.base import Problem
+from ..problems.regression import Regression
+from ..problems.scores import Scores
 from ..working_set.parallel import MOST_COMPARED, count_earlier_parallels
-from .rules import Rules
 
+# Without working sets every product is with all of A, and easy systems save more than further stages cost. So
+# the factor between stages is raised to this power, which turns 0.2 into 0.5.
+GENTLER = 3 / 7
 # A stage is skipped if the one after it would fall below this share of the target.
 SKIP_STAGE = 0.5
 # Below this share of the first stage, a further one would be lost in rounding.
 DEEPEST_STAGE = 1e-14
-# Columns join, and stay, if their pull is short of gamma by less than a share in this range. Within
-# it, the share is SIGMAS times the expected movement of a pull.
+# The `Goal.loose` of a stage of continuation, and of a round that is unlikely to be the last.
+STAGE_ACCURACY, ROUND_ACCURACY = 0.1, 0.05
+# Columns join, and stay, if their score is short of gamma by less than a share in this range. Within
+# it, the share is SIGMAS times the expected movement of a score.
 REACH = (0.04, 0.2)
 SIGMAS = 3
-# A round may always add as many columns as are in use. It may add all those whose pull is this share
-# of the strongest, up to this share of the rows for each problem.
-STRONG, ROW_SHARE = 1 / 3, 1 / 10
-FEWEST_COLUMNS = 32
-# The relative violation that ends a stage of continuation, and a round that is unlikely to be the last.
-LOOSE, ROUGH = 0.1, 0.05
-# About the products with the block that full accuracy takes, and the fixed cost of a round in CG steps.
-FINISHING_PRODUCTS = ROUND_STEPS = 30
-# With this many rows per column, and this few columns for each class, no Newton system is underdetermined
-# or large. Continuation and gradual growth would only add rounds.
+# A round may always add this many columns, or as many as are in use. It may add all those whose score is this
+# share of the strongest, up to this share of the rows for each problem.
+FEWEST_COLUMNS, STRONG, ROW_SHARE = 32, 1 / 3, 1 / 10
+# With this many rows per column, and this few columns, no Newton system is underdetermined or large.
+# Continuation and gradual growth would only add rounds.
 TALL, NARROW = 10, 500
 # A block that costs this much of a CG overhead is trimmed if at most this share of it is within this reach.
 TRIM_STEPS, TRIM_SHARE, TRIM_REACH = 1, 0.7, 0.1
-# A certificate and a plan cost about this many products with the working set, beside the pass.
-REFRESH_PRODUCTS = 4
 # A round looks outside the working set again after this many times what that costs. Among parallel columns
 # it nearly always finds some missing, so it looks sooner.
 BUDGET, PARALLEL_BUDGET = 8, 1.5
@@ -58,169 +60,175 @@ PARALLEL_REACH, PARALLEL_GROWTH = 0.3, 2
 
 
 class Plan(NamedTuple):
-    gamma: Array
+    gamma: PerProblem
     #: Whether new columns joined.
     grown: bool = False
-    #: The relative violation at which the round ends; 0 if it may be the last and goes for the tolerance.
-    accuracy: Array = np.float64(0.0)
-    #: The work after which to look outside the working set again, in the unit of `matrices.base`.
+    #: `Goal.loose`; 0 if the round may be the last and goes for the tolerance.
+    accuracy: PerProblem = np.float64(0.0)
+    #: The cost after which to look outside the working set again.
     budget: float = math.inf
     #: Whether to iterate even if the accuracy is met already.
     must_move: bool = False
 
 
 class Planner(Batched):
-    """Plans the rounds of one batch. Its numbers are host columns."""
+    """Plans the rounds of one batch."""
 
-    def __init__(self, target: Array) -> None:
-        self.target = target
-        self.stage: Array = np.float64(math.inf)
-        self.first_stage: Array | None = None
+    #: The gamma that is asked for, and those of the present and the first stage of continuation.
+    target: PerProblem
+    stage: PerProblem
+    first_stage: PerProblem | None
 
-    def next(self, problem: Problem, rules: Rules, *, may_drop: bool) -> Plan:
-        columns = problem.column_choice
-        if columns is None:
+    def __init__(self, target: PerProblem, options: Options) -> None:
+        self.target, self.stage, self.first_stage, self.options = target, np.float64(math.inf), None, options
+
+    def next(self, problem: Problem, *, may_drop: bool) -> Plan:
+        """Change the working set to suit the last pass, and say how to iterate on it."""
+        if not isinstance(problem, Regression):
             return Plan(self.target)
-        (m, n), (inside, outside, strongest_inside, strongest) = columns.shape, columns.scores()
-        tall = rules.skips_stages and n <= min(m / TALL, NARROW * columns.classes)
-        factor = rules.options.continuation ** (1.0 if columns.selective else rules.gentleness)
+        plan = self._next(problem, may_drop)
+        problem.look_for_parallels()
+        return plan
+
+    def _next(self, problem: Regression, may_drop: bool) -> Plan:
+        (m, n), scores, adaptive = problem.matrix.unrepeated.shape, problem.scores(), self.options.adaptive
+        tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
         if anywhere(self.stage > self.target):
-            level = larger(strongest, *fetch(strongest_inside))
-            self._descend(level, strongest > self.stage, 0.0 if tall else factor, rules.skips_stages)
-        accuracy = choose(self.stage > self.target, LOOSE, 0.0)
-        if columns.complete:
+            self._lower_stage(
+                scores,
+                0.0 if tall else self.options.continuation ** (GENTLER if adaptive and not selects else 1),
+            )
+        accuracy = choose(self.stage > self.target, STAGE_ACCURACY, 0.0)
+        if problem.complete:
             return Plan(self.stage, False, accuracy)
-        if not columns.selective or anywhere(self.stage == 0):
-            columns.admit_all()
+        if not selects or anywhere(self.stage == 0):
+            problem.admit_all()
             return Plan(self.stage, True, accuracy)
         budget = round_budget(problem)
-        if not anywhere(strongest > self.stage):
+        if not anywhere(scores.strongest_outside > self.stage):
             return Plan(self.stage, False, accuracy, budget)
-        stage = problem.model.device.send(self.stage)
-        if columns.has_parallels and not tall:
-            _grow_apart(columns, problem.model, inside, outside, stage, may_drop=may_drop)
+        stage = problem.device.send(self.stage)
+        if problem.redundancy.has_parallels and not tall:
+            _grow_apart(problem, scores, stage, may_drop=may_drop)
             # Among parallel columns a small violation can be far from the solution.
             return Plan(self.stage, True, accuracy, budget, must_move=True)
-        promising = _grow(columns, problem.model, inside, outside, stage, tall=tall, may_drop=may_drop)
-        return Plan(self.stage, True, accuracy if promising else larger(accuracy, ROUGH), budget)
+        worth_finishing = _grow(problem, scores, stage, tall=tall, may_drop=may_drop)
+        return Plan(
+            self.stage, True, accuracy if worth_finishing else larger(accuracy, ROUND_ACCURACY), budget
+        )
 
-    def _descend(self, level: Array, held_back: Array, factor: float, skips: bool) -> None:
-        """Move to the next stage. `level` is the gamma at which the current point looks optimal."""
-        stage = smaller(self.stage, factor * choose(held_back, level, smaller(level, self.stage)))
+    def _lower_stage(self, scores: Scores, factor: float) -> None:
+        """Go down by the factor from the gamma at which the current point looks optimal."""
+        level = larger(scores.strongest_outside, *fetch(scores.strongest_inside))
+        # While columns are missing, the present stage is not finished.
+        level = choose(scores.strongest_outside > self.stage, level, smaller(level, self.stage))
+        stage = smaller(self.stage, factor * level)
         if self.first_stage is None:
             self.first_stage = stage
         above = (stage > self.target) & (stage > DEEPEST_STAGE * self.first_stage) & (self.target > 0)
-        if skips:
+        if self.options.adaptive:
             above = above & (stage * factor >= SKIP_STAGE * self.target)
         self.stage = choose(above, stage, self.target)
 
 
 def round_budget(problem: Problem) -> float:
-    """The work after which to look outside the working set again, in the unit of `matrices.base`."""
-    columns = problem.column_choice
-    if columns is None or columns.complete:
+    """The cost after which to look outside the working set again."""
+    if not isinstance(problem, Regression) or problem.complete:
         return math.inf
-    looking = _round_cost(columns, problem.model) + REFRESH_PRODUCTS * columns.costs()[0]
-    return looking * (PARALLEL_BUDGET if columns.has_parallels else BUDGET)
+    product, new_round = _costs(problem)
+    return costs.looking_outside(product, new_round) * (
+        PARALLEL_BUDGET if problem.redundancy.has_parallels else BUDGET
+    )
 
 
-def trim(problem: Problem, gamma: Array) -> None:
+def trim(problem: Regression, gamma: PerProblem) -> None:
     """Drop what a far start has left behind: a round that finds no column missing drops none either."""
-    columns, model = problem.column_choice, problem.model
-    if columns is None or columns.complete or columns.costs()[0] < TRIM_STEPS * model.device.overhead:
+    if problem.complete or _costs(problem)[0] < TRIM_STEPS * problem.device.overhead:
         return
-    inside = columns.scores().inside
-    needed = _most(_needs(model.x, inside, model.device.send(gamma), 1 - TRIM_REACH)[1])
+    inside = problem.scores().inside
+    needed = _most(_needs(problem.model.x, inside, problem.device.send(gamma), 1 - TRIM_REACH)[1])
     kept = int(read(count(needed))[0])
     if 0 < kept <= TRIM_SHARE * len(needed):
-        columns.resize(fill_holes(needed, kept), namespace(inside).zeros(0, dtype="int64"))
+        problem.resize(fill_holes(needed, kept), namespace(inside).zeros(0, dtype="int64"))
 
 
 def _grow(
-    columns: ColumnChoice,
-    model: Model,
-    inside: Array,
-    outside: Array,
-    stage: Array,
-    *,
-    tall: bool,
-    may_drop: bool,
+    problem: Regression, scores: Scores, stage: DevicePerProblem, *, tall: bool, may_drop: bool
 ) -> bool:
-    """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost.
-
-    A column is judged by the problem that wants it most.
-    """
-    xp, (m, n), (problems, width) = namespace(inside), columns.shape, inside.shape
-    wanted, candidates = _most(outside / stage), None
-    if not model.device.is_gpu:
+    """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost."""
+    (m, n), (problems, width) = problem.matrix.shape, scores.inside.shape
+    wanted, candidates = _most(scores.outside / stage), None
+    if not problem.device.is_gpu:
         # Most columns are out of reach.
-        candidates = xp.flatnonzero(wanted > 1 - REACH[1])
+        candidates = np.flatnonzero(wanted > 1 - REACH[1])
         wanted = wanted[candidates]
     least, *demand = _demand(wanted, float(m))
-    used, needed = map(_most, _needs(model.x, inside, stage, least))
-    nonzeros, kept, strong, near, violators = map(int, read(*_counts(used, needed), *demand))
-    room = int(max(FEWEST_COLUMNS, nonzeros, min(strong, problems * ROW_SHARE * m)))
-    if tall:
-        room = n
-        if width + near > n / 2:
-            columns.admit_all()
-            return True
-    joining = top(wanted, min(near, room))
-    drop = may_drop and kept < model.device.dropping_share * width
-    columns.resize(
-        fill_holes(needed, kept) if drop else None, joining if candidates is None else candidates[joining]
-    )
+    used, needed = map(_most, _needs(problem.model.x, scores.inside, stage, least))
+    n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*_counts(used, needed), *demand))
+    if tall and width + n_near > n / 2:
+        problem.admit_all()
+        return True
+    most = n if tall else int(max(FEWEST_COLUMNS, n_used, min(n_strong, problems * ROW_SHARE * m)))
+    joining = top(wanted, min(n_near, most))
+    problem.resize(_kept(needed, n_needed, may_drop), joining if candidates is None else candidates[joining])
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
-    odds_of_complete = 2.5 if violators <= room / 4 else 0.5 if violators <= room else 0.2
-    return FINISHING_PRODUCTS * columns.costs()[0] <= odds_of_complete * _round_cost(columns, model)
+    odds_of_complete = 2.5 if n_violating <= most / 4 else 0.5 if n_violating <= most else 0.2
+    product, new_round = _costs(problem)
+    return costs.FINISHING_PRODUCTS * product <= odds_of_complete * new_round
 
 
-def _grow_apart(
-    columns: ColumnChoice, model: Model, inside: Array, outside: Array, stage: Array, *, may_drop: bool
-) -> None:
+def _grow_apart(problem: Regression, scores: Scores, stage: DevicePerProblem, *, may_drop: bool) -> None:
     """`_grow` among nearly parallel columns, where one that a stronger one is parallel to can wait.
 
     Whole stretches of such columns come close to their threshold, so the reach is short.
     """
-    xp, (m, _), width = namespace(inside), columns.shape, inside.shape[1]
-    wanted = _most(outside / stage)
-    violators = xp.flatnonzero(_most(outside > stage))
+    xp, wanted = problem.device.xp, _most(scores.outside / stage)
+    violating = xp.flatnonzero(_most(scores.outside > stage))
     least = 1 - min(PARALLEL_REACH * (read(largest(wanted))[0] - 1), REACH[0])
-    used, needed = map(_most, _needs(model.x, inside, stage, least))
-    ranked = violators[xp.argsort(-wanted[violators])[:MOST_COMPARED]]
-    ahead = count_earlier_parallels(columns.directions(ranked)[None])[0]
-    nonzeros, kept, apart = map(int, read(*_counts(used, needed), count(ahead == 0)))
-    room = max(FEWEST_COLUMNS, PARALLEL_GROWTH * nonzeros, min(apart, int(len(inside) * ROW_SHARE * m)))
-    drop = may_drop and kept < model.device.dropping_share * width
-    joining = ranked[xp.argsort(ahead, kind="stable")[:room]]
-    columns.resize(fill_holes(needed, kept) if drop else None, xp.sort(joining))
+    used, needed = map(_most, _needs(problem.model.x, scores.inside, stage, least))
+    ranked = violating[xp.argsort(-wanted[violating])[:MOST_COMPARED]]
+    rivals = count_earlier_parallels(problem.redundancy.sketches(ranked)[None])[0]
+    n_used, n_needed, n_apart = map(int, read(*_counts(used, needed), count(rivals == 0)))
+    by_rows = int(len(scores.inside) * ROW_SHARE * problem.matrix.shape[0])
+    most = max(FEWEST_COLUMNS, PARALLEL_GROWTH * n_used, min(n_apart, by_rows))
+    problem.resize(
+        _kept(needed, n_needed, may_drop), xp.sort(ranked[xp.argsort(rivals, kind="stable")[:most]])
+    )
 
 
-def _round_cost(columns: ColumnChoice, model: Model) -> float:
-    """Of a pass over A, with the certificate and the plan that follow it."""
-    return columns.costs()[1] / 2 + ROUND_STEPS * model.device.overhead
+def _kept(needed: Mask, n_needed: int, may_drop: bool) -> Indices | None:
+    worth_dropping = n_needed < device_of(needed).dropping_share * len(needed)
+    return fill_holes(needed, n_needed) if may_drop and worth_dropping else None
+
+
+def _costs(problem: Regression) -> tuple[float, float]:
+    """Of a Hessian product with the working set, and of a new round."""
+    problems = len(problem.model.x)
+    new_round = costs.new_round(problem.matrix.product_cost(problems), problem.device.overhead)
+    return problem.working_set.product_cost(problems), new_round
 
 
 @fused
 def _demand(wanted: Array, m: float) -> tuple[Array, ...]:
-    """The least pull within reach, and how many pulls are strong, within reach, and beyond the stage."""
+    """From scores over gamma: the least within reach, and how many are strong, within reach, and above 1."""
     excess = namespace(wanted).maximum(wanted - 1, 0.0)
-    # Were the columns random, removing this excess would move every other pull by about excess / sqrt(m).
+    # Were the columns random, removing this excess would move every other score by about excess / sqrt(m).
     least = 1 - smaller(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
     strong = count(wanted > larger(STRONG * largest(wanted), least))
     return least, strong, count(wanted > least), count(wanted > 1)
 
 
 @fused
-def _needs(x: Array, inside: Array, stage: Array, least: Array) -> tuple[Array, Array]:
-    used = x != 0
-    return used, used | (inside < 0) | (inside >= least * stage)
+def _needs(x: Coefficients, scores: Coefficients, stage: DevicePerProblem, least: Array) -> tuple[Mask, Mask]:
+    """The columns that are in use, and those that should stay."""
+    return x != 0, (x != 0) | (scores < 0) | (scores >= least * stage)
 
 
 @fused
-def _counts(used: Array, needed: Array) -> tuple[Array, Array]:
+def _counts(used: Mask, needed: Mask) -> tuple[Array, Array]:
     return count(used), count(needed)
 
 
-def _most(rows: Array) -> Array:
-    return rows[0] if len(rows) == 1 else rows.max(axis=0)
+def _most(vectors: Array) -> Array:
+    """A column is judged by the problem that wants it most."""
+    return vectors[0] if len(vectors) == 1 else vectors.max(axis=0)

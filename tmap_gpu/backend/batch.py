@@ -69,7 +69,9 @@ class ProblemSubset:
             part = tuple.__new__(type(value), [self._take(entry, done) for entry in value])
         elif isinstance(value, Batched):
             part, state = object.__new__(type(value)), vars(value)
-            taken = {name: self._take(entry, done) for name, entry in state.items()}
+            taken = {
+                name: self._take(state[name], done) for name in value.per_problem_fields if name in state
+            }
             vars(part).update(state, **taken)
         elif getattr(value, "ndim", 0) > 1 and len(value) > 1:
             index = self._index_for(value)

@@ -25,8 +25,10 @@ CACHE_BYTES, UNCACHED = 2**25, 2.5
 FILE_ENTRY, OPERATOR_ENTRY = 50.0, 100.0
 # Per entry: copying it with some arithmetic on the way, and centring and scaling it in a Hessian.
 COPIED_ENTRY, ADJUSTED_ENTRY = 6.0, 30.0
-# Per row, under a loss that couples the rows or outputs: in a Hessian product, and in forming the Hessian.
-COUPLED_PRODUCT, COUPLED_FORMING = 8.0, 12.0
+# Per prediction, in a Hessian product under a loss that couples rows or outputs.
+COUPLED_ROW = 8.0
+# About the products with a working set that take a loose solution to full accuracy.
+FINISHING_PRODUCTS = 30
 
 
 class SparsePrices(NamedTuple):
@@ -54,6 +56,15 @@ def dense_gram(m: int, count: int, start: int) -> float:
     return m * ((count**2 - start**2) / GEMM_SPEED + COPIED_ENTRY * (count - start))
 
 
+def gram_product(size: int, matrices: int, problems: int) -> float:
+    return size**2 * (min(matrices, problems) / 2 + 2 * (problems - 1) / GEMM_SPEED)
+
+
+def coupled_hessian(m: int, size: int, outputs: int, overhead: float) -> float:
+    """Forming one from dense columns, under a loss that couples rows or outputs."""
+    return m * size * (12 + (size + 2 * outputs) / GEMM_SPEED) + (outputs / 2 + 4) * overhead
+
+
 def library_sparse_product(entries: int, m: int, problems: int) -> float:
     # From about eight vectors on, each costs half as much.
     return LIBRARY_SPARSE.entry * (entries + m) * min(1.2 * problems - 0.2, 4 + problems / 2)
@@ -66,6 +77,11 @@ def compiled_sparse_product(entries: int, length: int, problems: int) -> float:
     return work / threads_for(reading)
 
 
+def on_threads(work: float) -> float:
+    """Work of the compiled kernels, once it is shared out."""
+    return work / threads_for(work)
+
+
 def library_cholesky(size: int) -> float:
     return size**2 * (size / 25 + 25)
 
@@ -75,12 +91,13 @@ def compiled_cholesky(size: int) -> float:
     return size**2 * (size / 30 + 6)
 
 
-def woodbury(m: int, size: int, problems: int, fixed: float) -> float:
-    """For `size` coordinates and m rows. `fixed` is each system's fixed cost."""
+def woodbury(m: int, size: int, problems: int, overhead: float, *, compiled: bool) -> float:
+    """For `size` coordinates and m rows."""
     # A tenth of the coordinates is new in each system, and four systems share a reading of the columns.
     forming = m**2 * (0.1 * size / GEMM_SPEED + 5) + 8 * m * size / min(problems, 4)
-    factoring = problems * compiled_cholesky(m)
-    return problems * (forming + fixed) + factoring / threads_for(factoring)
+    return problems * (forming + (0.3 if compiled else 4) * overhead) + on_threads(
+        problems * compiled_cholesky(m)
+    )
 
 
 def cg_step(product: float, size: int, problems: int, overhead: float) -> float:
@@ -98,6 +115,11 @@ def new_round(whole_product: float, overhead: float) -> float:
     return whole_product / 2 + 30 * overhead
 
 
-def whole_batch(product: float, passes: float, coordinates: float, grams: float, overhead: float) -> float:
-    """A typical batch from start to end, with so many coordinates and entries of Gram matrices in all."""
-    return 250 * overhead + 50 * product + passes + 300 * coordinates + 200 * grams
+def looking_outside(product: float, new_round: float) -> float:
+    """Ending a round early, given the costs of a product with the working set and of a new round."""
+    return new_round + 4 * product
+
+
+def whole_batch(product: float, whole: float, coordinates: float, grams: float, overhead: float) -> float:
+    """A typical batch, from the costs of products with its working set and with A, and its arrays' sizes."""
+    return 250 * overhead + 50 * product + 2 * whole + 300 * coordinates + 200 * grams

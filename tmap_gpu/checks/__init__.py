@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import Array, Device, all_true, device_of, read
+from ..backend import Device, all_true, device_of, read
+from ..backend.arrays import Array
 from . import containers
 
 KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates", "m": "time spans"}
@@ -30,7 +31,7 @@ def number(value: Any, name: str, *, positive: bool = False) -> float:
     return result
 
 
-def count(value: Any, name: str, *, least: int = 0) -> int:
+def integer(value: Any, name: str, *, least: int = 0) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
     if int(value) < least:

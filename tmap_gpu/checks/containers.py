@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import Array, DeviceError, from_dlpack, is_device_array, is_sparse
+from ..backend import DeviceError, from_dlpack, is_device_array, is_sparse
+from ..backend.arrays import Array
 
 REMEDIES = {
     ("xarray", "Dataset"): "pass one of its variables, or its to_dataarray()",

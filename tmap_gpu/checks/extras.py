@@ -1,5 +1,7 @@
 """Imports of optional dependencies."""
 
+from __future__ import annotations
+
 import importlib
 import re
 from typing import Any

@@ -19,13 +19,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .. import checks
-from ..backend import CPU, Array, all_true, device_of, to_host, working_on
+from ..backend import CPU, all_true, device_of, to_host, working_on
+from ..backend.arrays import Array
 from ..checks import containers, limits
 from ..checks.caller import CALLER, Caller
 from ..checks.extras import require
-from ..jobs import inputs
+from ..jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_penalty_weights, checked_sample_weight
 from ..jobs.data import TaskData
-from ..jobs.inputs import MAX_ITER
+from ..jobs.inputs import Reader, open_job
 from ..jobs.job import Job
 from ..matrices.placement import Source, as_it_lies, recognise
 from ..result import ConvergenceWarning
@@ -125,25 +126,25 @@ class LinearEstimator(BaseEstimator):
             if isinstance(sample_weight, numbers.Real):
                 sample_weight = np.full(len(y), float(sample_weight))
             with source.home.current():
-                yield source.data, y, inputs.checked_sample_weight(sample_weight, len(y), source.home)
+                yield source.data, y, checked_sample_weight(sample_weight, len(y), source.home)
 
     def _job(
-        self, X: Any, y: Array, weights: Array | None, **model: Any
+        self, X: Any, y: Array, weights: Array | None, *, many: bool = False, **model: Any
     ) -> AbstractContextManager[tuple[Job, TaskData]]:
         """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
         n = X.shape[1]
-        settings: dict[str, Any] = {
-            "fit_intercept": self.fit_intercept,
-            "max_iter": self.max_iter,
-            "device": self.device,
-            "penalty_weights": inputs.checked_penalty_weights(
-                self.penalty_weights, n, f"X has {n} columns", CPU
-            ),
-            "bounds": self.bounds,
-            "standardize": self.standardize,
-        }
-        return inputs.job(X, y, sample_weight=weights, gap_tol=gap_tol, dtype=np.float64, **settings, **model)
+        arguments = Arguments(
+            penalty_weights=checked_penalty_weights(self.penalty_weights, n, f"X has {n} columns", CPU),
+            sample_weight=weights,
+            gap_tol=gap_tol,
+            **{
+                name: getattr(self, name)
+                for name in ("fit_intercept", "max_iter", "device", "bounds", "standardize")
+            },
+            **model,
+        )
+        return open_job(X, y, arguments, many=many, dtype=np.float64)
 
     def _linear_scores(
         self,
@@ -156,7 +157,7 @@ class LinearEstimator(BaseEstimator):
         """finish(X @ coef.T + intercept + offset), where X lives. A Dask array gives one, computed."""
         with as_estimator():
             source = self._features(X, reset=False)
-            device, dtype, matrix = source.home, output_dtype(source), as_it_lies(source)
+            device, dtype, matrix = source.home, answer_dtype(source.dtype), as_it_lies(source)
         with as_estimator(), working_on(device, source):
             z = matrix.matvec(device.put(coef, dtype)).T + device.put(np.asarray(intercept), dtype)
             # Some BLAS libraries skip zero multipliers, and would miss a NaN in such a column.
@@ -180,22 +181,20 @@ class LinearEstimator(BaseEstimator):
         check_is_fitted(self, "coef_")
 
 
-def output_dtype(X: Any) -> Any:
-    return np.float32 if inputs.is_float32(X.dtype) else np.float64
-
-
 def within_bounds(coef: Array, bounds: Any, dtype: Any) -> Array:
     """Coefficients in `dtype`, with none rounded past a bound. The last axis is that of the columns of X."""
-    limit = inputs.checked_bounds(bounds, False, coef.shape[-1], "", CPU, dtype)
+    limit = Arguments(bounds=bounds).checked_bounds(coef.shape[-1], "", CPU, dtype)
     return (coef if limit is None else limit.clip(coef).reshape(coef.shape)).astype(dtype, copy=False)
 
 
 def offset_like(z: Array, offset: Any) -> Array:
     """A checked offset, in the shape and on the device of predictions with one row for each row of X."""
     m, classes = len(z), z[0].size
-    rows, _ = inputs.checked_offsets(offset, classes, m, f"X has {m} rows", device_of(z), False)
-    assert rows is not None
-    return rows(slice(0, 1)).reshape(classes, m).T.reshape(z.shape)
+    vectors, _ = Reader(m, f"X has {m} rows", device_of(z), False).read_offset(
+        offset, z.shape[1:] if classes > 1 else ()
+    )
+    assert vectors is not None
+    return vectors(slice(0, 1)).reshape(classes, m).T.reshape(z.shape)
 
 
 def check_switches(**given: Any) -> None:

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..algorithm.monitor import Monitor
-from ..backend import Array, to_host
+from ..backend import to_host
+from ..backend.arrays import Array
 
 _module: Any = importlib.util.find_spec("sklearn.callback") and importlib.import_module("sklearn.callback")
 CallbackSupport: Any = _module.CallbackSupportMixin if _module else type("CallbackSupport", (), {})
@@ -30,7 +31,7 @@ class Reporter(Monitor):
         super().record(problem, *rest)
 
         def attributes() -> dict[str, Array]:
-            coef = to_host(problem.solution()).reshape(problem.shared.matrix.outputs, -1)
+            coef = to_host(problem.solution()).reshape(problem.matrix.outputs, -1)
             return {"coef_": coef, "intercept_": np.ravel(problem.in_user_units()[1]) + np.zeros(len(coef))}
 
         stop = self.task.call_on_fit_task_end(**self.arguments, reconstruction_attributes=attributes)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend.arrays import Array
 
 RULES = ("best", "1se")
 

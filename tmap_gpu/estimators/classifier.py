@@ -12,15 +12,17 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .. import checks
 from ..algorithm.monitor import Monitor
-from ..backend import Array, any_true, device_of, namespace, to_host
+from ..backend import any_true, device_of, namespace, to_host
+from ..backend.arrays import Array
 from ..checks import containers, limits
 from ..checks.caller import warn
 from ..jobs.answers import Answers
+from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
 from ..losses import softplus
 from . import penalties
-from .base import LinearEstimator, on_host, output_dtype, reported_gap, within_bounds
+from .base import LinearEstimator, on_host, reported_gap, within_bounds
 from .callbacks import CallbackSupport, monitoring, with_callbacks
 
 
@@ -210,7 +212,7 @@ class LogisticRegression(CallbackSupport, Classifier):
                     f"warm_start needs the classes and the {start.shape[1]} columns that the last fit had"
                 )
             with self._job(X, b, weights, offset=offset) as (job, data):
-                settings = alpha, l1_ratio, start, output_dtype(X)
+                settings = alpha, l1_ratio, start, answer_dtype(X.dtype)
                 self.n_iter_ = np.array([self._fit_at(job, data, *settings, monitor)])
         return self
 

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from ..backend import CPU, Array, to_host
+from ..backend import CPU, to_host
+from ..backend.arrays import Array
 from ..checks import limits
 from ..checks.caller import warn
+from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
 from . import penalties
-from .base import is_unset, on_host, output_dtype
+from .base import is_unset, on_host
 from .choice import checked_rule, within_one_standard_error
 from .classifier import Classifier
 from .folds import Folds, splitter_for
@@ -84,7 +86,7 @@ class LogisticRegressionCV(Splitting, Classifier):
                     usable = compared
                 else:
                     comparable = scores
-                best = self._choose(job, data, comparable[usable], points[usable], output_dtype(X))
+                best = self._choose(job, data, comparable[usable], points[usable], answer_dtype(X.dtype))
         self._publish(best, scores, points if self.fit_intercept else points[..., :-1], n_iter)
         return self
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from ..backend import Array, device_of, is_sparse, slices, to_host
+from ..backend import device_of, is_sparse, slices, to_host
+from ..backend.arrays import Array
 from ..checks import limits
 from ..checks.caller import warn
 from ..jobs.answers import Answers

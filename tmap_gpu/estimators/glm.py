@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..backend import CPU, Array, device_of, read, to_host
-from ..jobs import inputs
+from ..backend import CPU, device_of, read, to_host
+from ..backend.arrays import Array
+from ..jobs.arguments import answer_dtype, checked_sample_weight
 from ..jobs.job import Job
 from ..losses import Logistic, LogLinked, SeparableLoss, as_loss
-from ..losses.separable import DataFit
-from .base import as_estimator, checked_l1_ratio, offset_like, on_host, output_dtype, parsed
+from .base import as_estimator, checked_l1_ratio, offset_like, on_host, parsed
 from .regressor import Regressor
 from .regressor_cv import Search
 
@@ -45,7 +45,7 @@ class Generalised(Regressor):
         z = on_host(self._linear_scores(X, self._dense_coef(), self.intercept_, offset), "X")[None]
         with as_estimator(), np.errstate(all="ignore"):
             y = checks.vector(parsed(on_host(y, "y")), "y", z.size, f"X has {z.size} rows", CPU)
-            weights = inputs.checked_sample_weight(sample_weight, len(y), CPU)
+            weights = checked_sample_weight(sample_weight, len(y), CPU)
             weights = np.ones(len(y)) if weights is None else weights
             shifts = offset_like(y, 0.0 if offset is None else offset)
             rows = checks.require_finite(y, "y"), z[0], shifts, weights
@@ -101,7 +101,7 @@ class SparseGLM(Generalised):
             self._fitting(X, y, sample_weight) as (X, y, weights),
             self._job(X, parsed(y), weights, loss=self._loss(), offset=offset) as (job, data),
         ):
-            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=True, dtype=output_dtype(X))
+            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=True, dtype=answer_dtype(X.dtype))
             self._note_labels(data.targets(slice(0, 1)))
         return self
 
@@ -155,16 +155,16 @@ def _null_deviance(loss: SeparableLoss, y: Array, weights: Array, offset: Array)
     if np.ptp(y) == 0 and np.ptp(offset) == 0:
         return 0.0
     try:
-        fit = DataFit(loss, y, weights, offset, intercept=True)
+        fit = loss.fit(y, weights, offset, intercept=True)
     except ValueError:
         # One class, or no count at all: an infinite constant fits exactly.
         return 0.0
-    return float((fit.loss.deviance(fit.rows_at(0 * y).z, fit.b) * weights).sum())
+    return float((fit.loss.deviance(fit.predict(0 * y).z, fit.b) * weights).sum())
 
 
 def _defect(job: Job, y: Array, weights: Array) -> str | None:
     try:
-        job.loss.prepared(y, weights[None] > 0, intercept=job.shared.working_set.center)
+        job.loss.prepared(y, weights[None] > 0, intercept=job.settings.fit_intercept)
     except ValueError as error:
         return f"cannot be fitted ({error})"
     return None

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .. import checks
-from ..backend import Array
+from ..backend.arrays import Array
 from ..checks import limits
 from ..jobs.data import TaskData, for_all_tasks
 from ..jobs.job import Job
@@ -32,7 +32,7 @@ def grid_length(alphas: Any, n_alphas: Any) -> int:
     if is_listed(alphas):
         return limits.check_grid(limits.entries(alphas), "alphas")
     name, length = ("alphas", alphas) if is_unset(n_alphas) else ("n_alphas", n_alphas)
-    return limits.check_grid(checks.count(100 if is_unset(length) else length, name, least=1), name)
+    return limits.check_grid(checks.integer(100 if is_unset(length) else length, name, least=1), name)
 
 
 def alpha_grids(job: Job, data: TaskData, ratios: list[float], alphas: Any, length: int, eps: Any) -> Array:

@@ -7,20 +7,13 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..backend import CPU, Array
+from ..backend import CPU
+from ..backend.arrays import Array
 from ..checks import containers, limits
-from ..jobs import inputs
-from ..jobs.inputs import MAX_ITER
+from ..jobs.arguments import Arguments, answer_dtype
+from ..jobs.inputs import open_job
 from ..matrices.placement import recognise
-from .base import (
-    as_estimator,
-    check_switches,
-    checked_l1_ratio,
-    output_dtype,
-    parsed,
-    reported_gap,
-    within_bounds,
-)
+from .base import as_estimator, check_switches, checked_l1_ratio, parsed, reported_gap, within_bounds
 from .grids import alpha_grids, grid_length
 
 # Keywords of `tmap_gpu.solve` that may be among the extra parameters, and those of coordinate descent.
@@ -62,10 +55,10 @@ def enet_path(
     flags = {"precompute": precompute, "copy_X": copy_X, "check_input": check_input}
     check_switches(verbose=verbose, return_n_iter=return_n_iter, **flags)
     ratio, tol, length = checked_l1_ratio(l1_ratio), params.get("tol"), grid_length(alphas, n_alphas)
-    settings: dict[str, Any] = {"max_iter": MAX_ITER} | {
-        name: params[name] for name in PASSED if name in params
-    }
-    settings |= {"gap_tol": None if tol is None else checks.number(tol, "tol"), "positive": positive}
+    gap_tol = None if tol is None else checks.number(tol, "tol")
+    arguments = Arguments(
+        gap_tol=gap_tol, positive=positive, **{name: params[name] for name in PASSED if name in params}
+    )
     with as_estimator():
         source, y = recognise(parsed(containers.unwrap(X, "X"))), parsed(containers.dense(y, "y"))
         if y.ndim == 2 and y.shape[1] > 1:
@@ -74,12 +67,12 @@ def enet_path(
                 "not supported: fit each column, or use tmap_gpu.solve_many"
             )
         limits.check_room(length * source.shape[1], CPU, "The coefficients at all alphas", "Use fewer alphas")
-        with inputs.job(source.data, y, dtype=np.float64, **settings) as (job, data):
+        with open_job(source.data, y, arguments, dtype=np.float64) as (job, data):
             (grid,) = alpha_grids(job, data, [ratio], alphas, length, eps)
             strengths = job.total_weight * grid[None, None]
             answers = job.solve(data, strengths * ratio, strengths * (1 - ratio), progress=bool(verbose))
             answers.warn("alphas")
-            dtype = output_dtype(source)
+            dtype = answer_dtype(source.dtype)
             coefs = within_bounds(answers.full(np.arange(len(grid)), dtype), params.get("bounds"), dtype).T
     found = (
         grid,

@@ -11,7 +11,7 @@ import numpy as np
 import sklearn
 
 from .. import checks
-from ..backend import Array
+from ..backend.arrays import Array
 from ..checks import limits
 from ..checks.caller import warn
 from ..checks.extras import version_of
@@ -73,7 +73,7 @@ def _grid(value: Any, name: str) -> Array:
         return np.array([check(value, name)])
     if isinstance(value, numbers.Integral):
         decades = 4 if name == "Cs" else -4
-        return np.logspace(-decades, decades, limits.check_grid(checks.count(value, name, least=1), name))
+        return np.logspace(-decades, decades, limits.check_grid(checks.integer(value, name, least=1), name))
     return np.array(number_list(value, name, check))
 
 

@@ -11,7 +11,8 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from .. import checks
-from ..backend import Array
+from ..backend.arrays import Array
+from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
 from .base import (
@@ -20,7 +21,6 @@ from .base import (
     checked_l1_ratio,
     gamma_per_alpha,
     on_host,
-    output_dtype,
     parsed,
     reported_gap,
     within_bounds,
@@ -110,7 +110,9 @@ class SingleAlpha(LeastSquares):
             self._fitting(X, y, sample_weight, many_targets=True) as (X, y, weights),
             self._job(X, parsed(y), weights, many=True) as (job, data),
         ):
-            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=y.ndim == 1, dtype=output_dtype(X))
+            self._fit_at(
+                job, data, alpha, l1_ratio, self._start(), flat=y.ndim == 1, dtype=answer_dtype(X.dtype)
+            )
         return self
 
     def __sklearn_tags__(self) -> Any:

@@ -8,12 +8,14 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from ..backend import Array, to_host
+from ..backend import to_host
+from ..backend.arrays import Array
 from ..checks import limits
 from ..jobs.answers import Answers
+from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
-from .base import checked_l1_ratio, number_list, output_dtype, parsed
+from .base import checked_l1_ratio, number_list, parsed
 from .choice import checked_rule, within_one_standard_error
 from .folds import Fold, Folds, splitter_for
 from .grids import alpha_grids, grid_length, is_listed
@@ -66,7 +68,7 @@ class Search(Splitting, Regressor):
             if "l1_ratio" in self.get_params(deep=False):
                 self.l1_ratio_ = ratios[i]
             start = answers.full(np.array([i * grids.shape[1] + j]))
-            self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=output_dtype(X))
+            self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=answer_dtype(X.dtype))
         return errors.squeeze()
 
     def _scorer(self, job: Job, y: Array) -> tuple[Errors, Array, Callable[[Array], str | None]]:

@@ -14,7 +14,8 @@ from scipy.special import logsumexp, softmax
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import get_scorer, roc_auc_score
 
-from ..backend import EPS, Array
+from ..backend import EPS
+from ..backend.arrays import Array
 from ..losses import softplus
 from .base import is_unset
 from .classifier import Classifier

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
 from ..algorithm.driver import Outcome
 from ..algorithm.stopping import Tolerance
-from ..backend import Array, to_host
+from ..backend import to_host
+from ..backend.arrays import Array, Coefficients, Indices
 from ..checks.caller import caller, warn
 from ..matrices.base import Matrix
-from ..problems.base import COORDINATE_SLACK
+from ..problems.base import COORDINATE_SLACK, Verdict
+from ..problems.regression import SparsePoints
 from ..result import PathResult, Status
-
-if TYPE_CHECKING:
-    from .job import Job
 
 R = TypeVar("R", bound=PathResult)
 
@@ -29,16 +28,9 @@ OPENINGS = {
 }
 
 
-def describe(
-    status: Status,
-    n_iter: int,
-    tolerance: Tolerance,
-    residual: float,
-    gap: float,
-    error: float,
-    violation: float,
-) -> str:
+def describe(status: Status, n_iter: int, tolerance: Tolerance, verdict: Verdict) -> str:
     """What happened, and what to try."""
+    _, residual, gap, error, violation = verdict
     figures = []
     if tolerance.residual is not None:
         figures.append(f"residual {residual:.1e} (tol {tolerance.residual:g})")
@@ -59,43 +51,36 @@ class Answers:
     """Problems are numbered as the entries of `gammas`."""
 
     def __init__(self, gammas: Array, matrix: Matrix, dtype: Any, tolerance: Tolerance) -> None:
-        self.gammas, self.width, self.tolerance, size = (
-            gammas.ravel(),
-            matrix.shape[1],
-            tolerance,
-            gammas.size,
-        )
-        self._numbers = np.empty((5, size))
-        self.objective, self.residual, self.gap = self._numbers[:3]
-        self.intercept = np.empty((size, matrix.outputs) if matrix.outputs > 1 else size)
+        self.gammas, self.matrix, self.tolerance, size = gammas.ravel(), matrix, tolerance, gammas.size
+        self._verdicts = np.empty((len(Verdict._fields), size))
+        self.objective, self.residual, self.gap = self._verdicts[:3]
+        self.intercept, self.width = np.empty((size, *matrix.output_shape)), matrix.shape[1]
         self.n_iter, self.status = np.zeros(size, dtype=int), np.full(size, None)
         #: The damping constant that each problem ended with.
         self.c = np.empty(size)
         self.nonzeros, self._first = np.zeros((2, size), dtype=int)
         self._columns, self._values, self._used = np.empty(0, dtype=int), np.empty(0, dtype), 0
 
-    def record(self, numbers: Array, outcome: Outcome) -> None:
-        columns, values, intercept, *rest = outcome.certificate
-        self.intercept[numbers] = intercept if self.intercept.ndim > 1 else np.ravel(intercept)
-        for field, column in zip(
-            (*self._numbers, self.n_iter, self.c), (*rest, outcome.n_iter, outcome.c), strict=True
-        ):
-            field[numbers] = np.ravel(column)
-        self.status[numbers] = outcome.status
-        values = to_host(values)
-        rows, positions = values.nonzero()
-        start, self._used = self._used, self._used + len(rows)
+    def record(self, numbers: Indices, outcome: Outcome) -> None:
+        certificate, self.status[numbers] = outcome.certificate, outcome.status
+        self.intercept.reshape(len(self.gammas), -1)[numbers] = certificate.intercept
+        found = *certificate.verdict, outcome.n_iter, outcome.c
+        for field, each in zip((*self._verdicts, self.n_iter, self.c), found, strict=True):
+            field[numbers] = np.ravel(each)
+        values = to_host(certificate.values)
+        problems, positions = values.nonzero()
+        start, self._used = self._used, self._used + len(problems)
         if self._used > len(self._values):
             self._columns, self._values = (
                 np.resize(a, int(1.5 * self._used)) for a in (self._columns, self._values)
             )
-        self._columns[start : self._used] = to_host(columns)[positions]
-        self._values[start : self._used] = values[rows, positions]
-        self.nonzeros[numbers] = counts = np.bincount(rows, minlength=len(numbers))
+        self._columns[start : self._used] = to_host(certificate.columns)[positions]
+        self._values[start : self._used] = values[problems, positions]
+        self.nonzeros[numbers] = counts = np.bincount(problems, minlength=len(numbers))
         self._first[numbers] = start + counts.cumsum() - counts
 
-    def dense(self, numbers: Array) -> tuple[Array, Array]:
-        """The columns of A that some of these problems use, and a row of float64 values for each."""
+    def dense(self, numbers: Indices) -> SparsePoints:
+        """These problems' solutions in float64, on the columns that some of them use."""
         entries, counts = self._entries(numbers)
         used = np.zeros(self.width, dtype=bool)
         used[self._columns[entries]] = True
@@ -104,9 +89,9 @@ class Answers:
         slots[columns] = np.arange(len(columns))
         values = np.zeros((len(numbers), len(columns)))
         values[np.arange(len(numbers)).repeat(counts), slots[self._columns[entries]]] = self._values[entries]
-        return columns, values
+        return SparsePoints(columns, values)
 
-    def full(self, numbers: Array, dtype: Any = np.float64) -> Array:
+    def full(self, numbers: Indices, dtype: Any = np.float64) -> Coefficients:
         """These problems' solutions, whole."""
         entries, counts = self._entries(numbers)
         x = np.zeros((len(numbers), self.width), dtype)
@@ -120,7 +105,7 @@ class Answers:
         x.sort_indices()
         return x
 
-    def result(self, kind: type[R], job: Job) -> R:
+    def result(self, kind: type[R]) -> R:
         return kind(
             gammas=self.gammas.copy(),
             x=self.sparse(),
@@ -130,8 +115,8 @@ class Answers:
             duality_gap=self.gap.copy(),
             n_iter=self.n_iter,
             status=tuple(self.status),
-            n_passes=job.matrix.passes,
-            device=str(job.device),
+            n_passes=self.matrix.passes,
+            device=str(self.matrix.device),
         )
 
     def warn(self, noun: str) -> None:
@@ -140,13 +125,13 @@ class Answers:
         if not len(failed):
             return
         k = failed[self.gammas[failed].argmax()]
-        message = describe(self.status[k], self.n_iter[k], self.tolerance, *self._numbers[1:, k])
+        message = describe(self.status[k], self.n_iter[k], self.tolerance, Verdict(*self._verdicts[:, k]))
         if len(self.gammas) > 1:
             where = f"At {self.gammas[k]:.3g}" if noun == "gammas" else f"Number {k}"
             message = f"{len(failed)} of {len(self.gammas)} {noun} did not converge. {where}: {message}"
         warn(message, caller().warning)
 
-    def _entries(self, numbers: Array) -> tuple[Array, Array]:
+    def _entries(self, numbers: Indices) -> tuple[Array, Array]:
         counts = self.nonzeros[numbers]
         ends = counts.cumsum()
         return np.arange(ends[-1]) + (self._first[numbers] - ends + counts).repeat(counts), counts

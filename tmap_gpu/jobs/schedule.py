@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
+from ..backend.arrays import Array, Indices
 
 # The points that are solved in turn are about this factor apart, or this many places at most.
 COARSE_FACTOR, COARSE_STRIDE = 6.0, 50
@@ -22,11 +22,11 @@ REFINEMENT = 5
 
 
 class Wave(NamedTuple):
-    places: Array
+    places: Indices
     #: The solved places on either side of each. With no right one it starts from the left, and with
     #: neither from zero.
-    left: Array | None = None
-    right: Array | None = None
+    left: Indices | None = None
+    right: Indices | None = None
 
 
 def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iterator[Wave]:
@@ -59,7 +59,7 @@ def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iter
         yield from _filling(np.array(coarse), refinement)
 
 
-def _filling(solved: Array, refinement: int) -> Iterator[Wave]:
+def _filling(solved: Indices, refinement: int) -> Iterator[Wave]:
     while len(solved) > 1 and (widest := np.diff(solved).max()) > 1:
         stride = 1
         while widest > 1.4 * refinement * stride:

@@ -7,40 +7,42 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..backend import Array, choose, device_of, dot, fetch, fused
+from ..backend import choose, device_of, dot, fetch, fused
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
 
 # Once only this share of a batch is unfinished, it is cheaper for those to go on by themselves.
 STRAGGLERS = 0.25
 
 
 class Accuracy(Protocol):
-    def allowed(self, p: Array) -> Array:
+    def allowed(self, p: Coefficients) -> DevicePerProblem:
         """The squared residual at which p is good enough."""
 
 
 class CGResult(NamedTuple):
-    solution: Array
+    solution: Coefficients
     steps: int
-    #: A host column: the problems that have not reached their accuracy.
-    unfinished: Array
+    #: Whether each problem has yet to reach its accuracy.
+    unfinished: PerProblem
 
 
 class _State(NamedTuple):
-    solution: Array
-    residual: Array
-    direction: Array
-    energy: Array
-    going: Array
+    solution: Coefficients
+    residual: Coefficients
+    direction: Coefficients
+    #: The residual times the preconditioned residual.
+    energy: DevicePerProblem
+    going: DevicePerProblem
 
 
 def conjugate_gradients(
     apply: Callable[[Array], Array],
-    residual: Array,
+    residual: Coefficients,
     *,
-    mu: Array,
-    start: Array | None,
-    mask: Array | None,
-    diagonal: Array | Callable[[Array], Array] | None,
+    mu: DevicePerProblem,
+    start: Coefficients | None,
+    mask: Mask | None,
+    diagonal: Coefficients | Callable[[Array], Array] | None,
     accuracy: Accuracy,
     max_steps: int,
 ) -> CGResult:
@@ -65,7 +67,11 @@ def conjugate_gradients(
 
 @fused
 def _begin(
-    residual: Array, start: Array | None, mask: Array | None, diagonal: Array | None, mu: Array
+    residual: Coefficients,
+    start: Coefficients | None,
+    mask: Mask | None,
+    diagonal: Coefficients | None,
+    mu: DevicePerProblem,
 ) -> tuple[_State, Array | None]:
     inverse = diagonal if diagonal is None or callable(diagonal) else 1 / (diagonal + mu)
     residual = residual if mask is None else residual * mask
@@ -77,32 +83,27 @@ def _begin(
 @fused
 def _advance(
     state: _State,
-    product: Array,
-    mu: Array,
-    mask: Array | None,
-    inverse: Array | None,
+    product: Coefficients,
+    mu: DevicePerProblem,
+    mask: Mask | None,
+    inverse: Coefficients | None,
     accuracy: Accuracy | None,
 ) -> _State:
     solution, residual, direction, previous, _ = state
-    bent = product + mu * direction
-    bent = bent if mask is None else bent * mask
-    curvature = dot(direction, bent)
+    damped = product + mu * direction
+    damped = damped if mask is None else damped * mask
+    curvature = dot(direction, damped)
     going = curvature > 0
     length = choose(going, previous / curvature, 0.0)
-    solution, residual = solution + length * direction, residual - length * bent
+    solution, residual = solution + length * direction, residual - length * damped
     scaled = _preconditioned(residual, inverse)
     energy = dot(residual, scaled)
     if accuracy is not None:
         squares = energy if inverse is None else dot(residual, residual)
         going = going & (squares > accuracy.allowed(solution))
-    return _State(
-        solution,
-        residual,
-        choose(going, 1.0, 0.0) * scaled + choose(going, energy / previous, 0.0) * direction,
-        energy,
-        going,
-    )
+    direction = choose(going, 1.0, 0.0) * scaled + choose(going, energy / previous, 0.0) * direction
+    return _State(solution, residual, direction, energy, going)
 
 
-def _preconditioned(residual: Array, inverse: Array | None) -> Array:
+def _preconditioned(residual: Coefficients, inverse: Coefficients | None) -> Coefficients:
     return residual if inverse is None else inverse(residual) if callable(inverse) else residual * inverse

@@ -1,8 +1,4 @@
-"""Direct solves of a batch's Newton systems, whole or with some coordinates held.
-
-`solve` works on `mask`, and holds the rest as `guess` has them.
-It returns None if a matrix is not positive definite.
-"""
+"""Cholesky solves by the library of either device: small systems as a stack, and larger ones one by one."""
 
 from __future__ import annotations
 
@@ -11,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, add_to_diagonal, cholesky, count, device_of, dot, namespace, read, solve_stack
-from ..backend.batch import Batched, as_flat
-from ..problems.base import Hessian
+from ..backend import add_to_diagonal, cholesky, count, device_of, dot, namespace, read, solve_stack
+from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem
+from ..backend.batch import as_flat
+from ..models.base import Hessian
+from .base import KEPT_ENTRIES, DirectSolver
 
 # From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
 REUSE_SIZE = 100
@@ -21,43 +19,37 @@ REUSE_SIZE = 100
 REUSE_SHARE = 1 / 14
 # That way cancels when the matrix is nearly singular, so its relative residual must be below this.
 REUSE_ACCURACY = 1e-4
-# A batch keeps its matrices and factors up to this many entries, and forms the others again when needed.
-KEPT_ENTRIES = 2**23
-# A ridge makes damping needless if it is this many times larger.
-AMPLE_RIDGE = 1e3
 
 
-def damped_ridge(ridge: Array, mu: Array) -> Array:
-    """ridge + mu. Leaving out a needless mu keeps a matrix the same from one iteration to the next."""
-    return ridge + mu * (AMPLE_RIDGE * mu > ridge)
-
-
-class StackedSystems(Batched):
+class StackedSystems(DirectSolver):
     """Small systems, solved together. Coordinates that are held, or are padding, get rows of the identity."""
 
-    def __init__(self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array) -> None:
+    matrices: Array
+    sizes: PerProblem
+
+    def __init__(self, hessian: Hessian, mu: PerProblem, rhs: Coefficients, sizes: PerProblem) -> None:
         self.sizes = sizes
         self.matrices, self.rhs = add_to_diagonal(hessian.stack(), device_of(rhs).send(mu)), rhs
 
-    def apply(self, v: Array) -> Array:
+    def apply(self, v: Coefficients) -> Coefficients:
         return (v[:, None, :] @ self.matrices)[:, 0]
 
-    def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
+    def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         if mask is None:
             return solve_stack(self.matrices, self.rhs)
         held = None if guess is None else guess * ~mask
         rhs, out = self.rhs if held is None else self.rhs - self.apply(held), None
-        for rows, size in self._classes():
-            live = mask[rows, :size]
-            matrices = self.matrices[rows, :size, :size] * (live[:, :, None] & live[:, None, :])
-            solution = solve_stack(add_to_diagonal(matrices, ~live), rhs[rows, :size] * live)
+        for problems, size in self._by_size():
+            unknown = mask[problems, :size]
+            matrices = self.matrices[problems, :size, :size] * (unknown[:, :, None] & unknown[:, None, :])
+            solution = solve_stack(add_to_diagonal(matrices, ~unknown), rhs[problems, :size] * unknown)
             if solution is None or solution.shape == rhs.shape:
                 return solution if solution is None or held is None else solution + held
             out = namespace(rhs).zeros(rhs.shape) if out is None else out
-            out[rows, :size] = solution
+            out[problems, :size] = solution
         return out if held is None or out is None else out + held
 
-    def _classes(self) -> Iterator[tuple[Any, int]]:
+    def _by_size(self) -> Iterator[tuple[Any, int]]:
         """The problems by size, so that the many small ones are not padded as far as the few large ones."""
         problems, size = self.rhs.shape
         if self.matrices.size < device_of(self.rhs).overhead / 4 or not np.ndim(self.sizes):
@@ -65,22 +57,34 @@ class StackedSystems(Batched):
             return
         sizes = as_flat(self.sizes, problems)
         while size:
-            if len(rows := np.flatnonzero((sizes <= size) & (sizes > 2 * size // 3))):
-                yield device_of(self.rhs).put(rows), size
+            if len(chosen := np.flatnonzero((sizes <= size) & (sizes > 2 * size // 3))):
+                yield device_of(self.rhs).put(chosen), size
             size = 2 * size // 3
 
 
-class SeparateSystems(Batched):
+class SeparateSystems(DirectSolver):
     """Larger systems, each factored at its own size: on its first `sizes` entries, or where `scattered`."""
 
+    hessian: Hessian
+    mu: PerProblem
+    sizes: PerProblem
+    scattered: Mask | None
+    #: Each problem's `FactoredSystem`, or None.
+    _systems: Array
+
     def __init__(
-        self, hessian: Hessian, mu: Array, rhs: Array, sizes: Array, scattered: Array | None = None
+        self,
+        hessian: Hessian,
+        mu: PerProblem,
+        rhs: Coefficients,
+        sizes: PerProblem,
+        scattered: Mask | None = None,
     ) -> None:
         self.hessian, self.mu, self.rhs, self.sizes, self.scattered = hessian, mu, rhs, sizes, scattered
         self._systems = np.empty((len(rhs), 1), object)
-        self._room = KEPT_ENTRIES
+        self._entries_left = KEPT_ENTRIES
 
-    def apply(self, v: Array) -> Array:
+    def apply(self, v: Coefficients) -> Coefficients:
         systems, size = self._systems[:, 0].tolist(), v.shape[1]
         if len(systems) == 1 and systems[0] and len(systems[0].rhs) == size:
             return systems[0].apply(v)
@@ -92,14 +96,10 @@ class SeparateSystems(Batched):
             out[k][system.entries] = system.apply(v[k][system.entries])
         return out
 
-    def solve(self, mask: Array | None, guess: Array | None) -> Array | None:
+    def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         out = namespace(self.rhs).zeros(self.rhs.shape)
-        for k, size, mu in zip(
-            range(len(out)),
-            as_flat(self.sizes, len(out)).tolist(),
-            as_flat(self.mu, len(out)).tolist(),
-            strict=True,
-        ):
+        sizes, dampings = (as_flat(each, len(out)).tolist() for each in (self.sizes, self.mu))
+        for k, (size, mu) in enumerate(zip(sizes, dampings, strict=True)):
             if not size:
                 continue
             system = self._systems[k, 0] or self._factor(k, int(size), mu)
@@ -117,26 +117,26 @@ class SeparateSystems(Batched):
     def _factor(self, k: int, size: int, mu: float) -> FactoredSystem:
         own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]
         system = FactoredSystem(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
-        if self._room > 0:
-            self._systems[k, 0], self._room = system, self._room - 2 * size**2
+        if self._entries_left > 0:
+            self._systems[k, 0], self._entries_left = system, self._entries_left - 2 * size**2
         return system
 
 
 class FactoredSystem:
-    """One system, on some `entries` of its problem's row."""
+    """One system, on some `entries` of its problem's vector."""
 
-    def __init__(self, matrix: Array, rhs: Array, entries: Any = None) -> None:
+    def __init__(self, matrix: Array, rhs: Coefficients, entries: Any = None) -> None:
         self.matrix, self.rhs, self.entries = matrix, rhs, entries
         #: The latest factor, and the coordinates that it covers (None for all).
         self._factor = _Factor(matrix, rhs)
-        self._covered: Array | None = None
+        self._covered: Indices | None = None
         #: The solution with nothing held, or None if the matrix is not positive definite.
         self.solution = self._factor.solution
 
-    def apply(self, v: Array) -> Array:
+    def apply(self, v: Coefficients) -> Coefficients:
         return v @ self.matrix
 
-    def solve(self, mask: Array, guess: Array) -> Array | None:
+    def solve(self, mask: Mask, guess: Coefficients) -> Coefficients | None:
         if self.solution is None:
             return None
         solution, covered = guess * ~mask, self._covered
@@ -149,10 +149,8 @@ class FactoredSystem:
         rest = namespace(mask).flatnonzero(mask)
         if len(rest):
             rows = self.matrix[rest]
-            self._factor, self._covered = (
-                _Factor(rows.take(rest, axis=1), self.rhs[rest] - rows @ solution),
-                rest,
-            )
+            self._factor = _Factor(rows.take(rest, axis=1), self.rhs[rest] - rows @ solution)
+            self._covered = rest
             if self._factor.solution is None:
                 return None
             solution[rest] = self._factor.solution
@@ -162,7 +160,7 @@ class FactoredSystem:
 class _Factor:
     """A system's Cholesky factor, which can also solve it with a few coordinates held."""
 
-    def __init__(self, matrix: Array, rhs: Array) -> None:
+    def __init__(self, matrix: Array, rhs: Coefficients) -> None:
         self.matrix, self.rhs, self.solver = matrix, rhs, cholesky(matrix)
         self.solution = None if self.solver is None else self.solver(rhs)
         self.reusable = len(rhs) >= REUSE_SIZE
@@ -171,11 +169,11 @@ class _Factor:
             #: The coordinates that are held, and the matching rows of the inverse.
             self._held, self._inverse = xp.zeros(0, dtype="int64"), xp.zeros((0, len(rhs)))
 
-    def holding(self, held: Array, guess: Array) -> Array | None:
+    def holding(self, held: Mask, guess: Coefficients) -> Coefficients | None:
         """Add the multiples of the inverse's rows that put the held ones right. None if that fails."""
-        xp, size, fresh = namespace(held), len(held), held.copy()
-        fresh[self._held] = False
-        new, still = xp.flatnonzero(fresh), xp.flatnonzero(held[self._held])
+        xp, size, newly_held = namespace(held), len(held), held.copy()
+        newly_held[self._held] = False
+        new, still = xp.flatnonzero(newly_held), xp.flatnonzero(held[self._held])
         if self.solver is None or len(new) + len(still) / 4 > REUSE_SHARE * size:
             return None
         if len(still) < len(self._held):

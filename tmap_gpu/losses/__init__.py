@@ -6,24 +6,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .base import Loss, SeparableLoss
+from .base import Loss
 from .logistic import Logistic, softplus
 from .multinomial import Multinomial
 from .rates import LogLinked, Poisson, Tweedie
 from .residuals import Huber, Squared
+from .separable import SeparableLoss
 from .user import UserLoss
 
-__all__ = [
-    "Huber",
-    "LogLinked",
-    "Logistic",
-    "Loss",
-    "Multinomial",
-    "SeparableLoss",
-    "Tweedie",
-    "as_loss",
-    "softplus",
-]
+__all__ = ["Huber", "LogLinked", "Logistic", "Loss", "SeparableLoss", "Tweedie", "as_loss", "softplus"]
 
 NAMED: dict[str, Callable[[], Loss]] = {
     "squared": Squared,

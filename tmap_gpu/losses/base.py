@@ -1,27 +1,38 @@
-"""What every loss provides."""
+"""What every loss provides.
+
+A `Loss` is what the user chooses. With targets and row weights it makes a `DataFit`, which is the first term
+of the objective and all that the solver sees. Most losses are sums over the rows, and need only implement
+`separable.SeparableLoss`. One that couples rows, or the outputs of a row, brings a `DataFit` of its own.
+
+The intercept is not one of the iteration's variables. A fit sets it to its optimum at every point, which
+makes the dual point feasible and removes the worst-conditioned direction.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, fetch, largest
+from ..backend import Device, Traceable, count, device_of, dot, fetch, largest, total
+from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, PerProblem, RowValues
+from ..backend.batch import Batched, Shared, anywhere
 from ..checks.caller import caller
 
 # Outside this range the squares of the targets overflow or vanish.
 TARGET_RANGE = (1e-140, 1e140)
 
 
-class Loss:
-    """What is asked of a loss whether a row has one prediction or several."""
-
+class Loss(ABC):
+    #: The shape of one row's prediction. With several outputs, x has a vector of coefficients for each.
+    output_shape: tuple[int, ...] = ()
     #: Whether rows are averaged, not summed.
     mean = False
     #: Whether `fenchel_gap` exists, and with it a duality gap.
     has_dual = True
-    #: Whether `secant` exists.
+    #: Whether it is linear far from its minimum. Such a loss has a `secant`, and can be `smoothed`.
     has_straight_parts = False
     #: Whether this is least squares, whose Hessian is constant.
     quadratic = False
@@ -29,62 +40,134 @@ class Loss:
     self_concordant = False
     #: Whether the least value in every row is zero.
     least_is_zero = True
+    #: Whether adding one number to all the outputs of a row changes nothing.
+    shift_invariant = False
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[Any, Array]:
+    @abstractmethod
+    def fit(
+        self, b: Array, weights: RowValues | None, offset: RowValues | None, *, intercept: bool
+    ) -> DataFit:
+        """b, the weights and the offset are each given once, or for each problem."""
+
+    def for_targets(self, b: Array, shape: tuple[int, int], device: Device) -> Loss:
+        """This loss with its `output_shape` known, from all of a call's targets. `shape` is that of A."""
+        return self
+
+    def prepared(self, b: Array, active: Mask | None, *, intercept: bool) -> tuple[Any, Array]:
         """Check b. Returns the form of this loss that suits it, and b as that form expects it.
 
         `active` marks the rows with weight. If it is None, b is only to be scored, and need not allow a fit.
         """
         for peak in np.ravel(*fetch(largest(abs(b)))):
-            if not peak or TARGET_RANGE[0] < peak < TARGET_RANGE[1]:
-                continue
-            name = caller().targets
-            raise ValueError(
-                f"{name} has entries of size {peak:.0e}, whose squares float64 cannot hold: rescale {name}"
-            )
+            if peak and not TARGET_RANGE[0] < peak < TARGET_RANGE[1]:
+                cause = f"has entries of size {peak:.0e}, whose squares float64 cannot hold"
+                raise ValueError(f"{caller().targets} {cause}: rescale {caller().targets}")
         return self, b
 
 
-class SeparableLoss(Loss, ABC):
-    """A loss of one prediction for each row. Its methods work entry by entry."""
+class Predictions(NamedTuple):
+    """z = Ax + offset + intercept, with the derivatives of the data term there, row weights included."""
 
-    def expected(self, z: Array) -> Array:
-        """The b that a prediction stands for: the inverse of the link."""
-        return z
+    z: RowValues
+    intercept: DevicePerProblem
+    dloss: RowValues
+    #: The diagonal of the Hessian in z. None stands for all ones.
+    curvature: RowValues | None
+    #: What a coupled fit needs for the rest of that Hessian.
+    coupling: Any = None
 
-    def deviance(self, z: Array, b: Array) -> Array:
-        """Twice the value's height above the least that each row allows, or above zero if that is unknown."""
-        known = self.has_dual and not self.least_is_zero
-        return 2 * (self.fenchel_gap(z, 0.0, b) if known else self.value(z, b))
+
+class FitSummary(NamedTuple):
+    """The data term at a point, and the norms from which `Scales` are estimated."""
+
+    value: DevicePerProblem
+    #: The largest gradient that a column of unit weighted length could have.
+    dloss_norm: DevicePerProblem
+    mean_curvature: DevicePerProblem
+    #: The squared size of z, for its rounding error. The averaged losses take exp(z), which rounds as 1 does.
+    z_squares: DevicePerProblem
+
+
+class DataFit(Batched, Traceable, ABC):
+    #: Whether the Hessian in z has entries off its diagonal. If so, implement the two `hessian_` methods.
+    coupled: Shared[bool] = False
+    b: Array
+    offset: RowValues | None
+    #: None if all are `mean_weight`.
+    weights: RowValues | None
+    mean_weight: PerProblem
+    _mean_weight: DevicePerProblem
+    #: The greatest rank that the Hessian can have.
+    rank: PerProblem
+
+    def __init__(
+        self, loss: Loss, b: Array, weights: RowValues | None, offset: RowValues | None, *, intercept: bool
+    ) -> None:
+        self.loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
+        self.offset, self.weights, self.has_intercept, self.m = offset, weights, intercept, b.shape[1]
+        self.rank = mass = np.float64(self.m)
+        if weights is not None:
+            self.rank, mass = fetch(count(weights > 0), total(weights))
+            self.weights = weights / device_of(b).send(mass) if loss.mean else weights
+        self.mean_weight = (np.float64(1.0) if loss.mean else mass) / self.m
+        self._mean_weight = device_of(b).send(self.mean_weight)
+        self._any_weightless = anywhere(self.rank < self.m)
 
     @abstractmethod
-    def value(self, z: Array, b: Array) -> Array: ...
+    def value(self, z: RowValues) -> DevicePerProblem: ...
 
     @abstractmethod
-    def derivative(self, z: Array, b: Array) -> Array: ...
+    def evaluate(self, z: RowValues, intercept: DevicePerProblem) -> Predictions:
+        """At predictions z, which include `intercept`, after moving that to its optimum."""
 
     @abstractmethod
-    def curvature(self, z: Array, b: Array) -> Array: ...
+    def moved(self, here: Predictions, dz: RowValues, centring: RowValues | None) -> tuple[Array, ...]:
+        """The change of the value under a step dz, accurate even when tiny, and the new z and intercept.
 
-    def derivatives(self, z: Array, b: Array) -> tuple[Array, Array]:
-        """Both, for losses that can share the work."""
-        return self.derivative(z, b), self.curvature(z, b)
-
-    def secant(self, z: Array, b: Array) -> Array:
-        """For a loss with straight parts, a curvature to damp with there."""
-        raise NotImplementedError
-
-    def smoothed(self, factor: float) -> SeparableLoss:
-        """For a loss with straight parts: one with their slopes, and a curved part this much wider."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
-        """value(z + dz) - value(z), accurate even when far smaller than either."""
-
-    @abstractmethod
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
-        """value(z) + conjugate(theta) - theta z, for theta = shrink * derivative(z) and shrink in [0, 1].
-
-        An upper bound will do, if it vanishes as fast when shrink nears 1.
+        With `centring` weights the intercept moves too, as it would if they were the curvatures.
         """
+
+    @abstractmethod
+    def summary(self, here: Predictions, z_factor: float, value: DevicePerProblem | None) -> FitSummary:
+        """The squares of z count `z_factor` times. A `value` that is given need not be computed."""
+
+    @abstractmethod
+    def dloss_errors(self, here: Predictions, terms: RowValues) -> RowValues:
+        """In units of rounding, how wrong `dloss` is if A @ x is summed from terms of these sizes."""
+
+    def predict(self, product: RowValues, intercept: DevicePerProblem = 0.0) -> Predictions:
+        """`evaluate` where A @ x is `product`, from a guess at the intercept."""
+        z = product if self.offset is None else product + self.offset
+        return self.evaluate(z + intercept, intercept) if self.has_intercept else self.evaluate(z, 0.0)
+
+    def refined(self, here: Predictions) -> Predictions:
+        """With an intercept that is exact enough for a certificate."""
+        return here
+
+    def gradient_error(self, here: Predictions) -> PerProblem:
+        """The relative error of the gradient beyond its rounding."""
+        return 0.0
+
+    def reported_intercept(self, here: Predictions, intercept: DevicePerProblem) -> Array:
+        """The intercept as the user gets it."""
+        return intercept
+
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem) -> DevicePerProblem:
+        """The data term's share of the duality gap, at the dual point shrink * dloss."""
+        raise NotImplementedError
+
+    def hessian_product(self, here: Predictions, dz: RowValues) -> RowValues:
+        """The Hessian in z times dz, with the intercept following the step. It may overwrite dz."""
+        raise NotImplementedError
+
+    def hessian_matrix(
+        self, here: Predictions, tiles: Iterator[tuple[slice, Array]], outputs: Indices
+    ) -> Array:
+        """For one problem, the Hessian on some columns: see `WorkingSet.dense_tiles`.
+
+        `outputs` has the output that each column serves, in rising order.
+        """
+        raise NotImplementedError
+
+    def _sum(self, values: RowValues) -> DevicePerProblem:
+        return total(values) * self._mean_weight if self.weights is None else dot(values, self.weights)

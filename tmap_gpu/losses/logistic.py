@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, Traceable, count, fetch, fused, namespace
+from ..backend import Traceable, count, fetch, fused, namespace
+from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from ..checks.caller import caller
-from .base import SeparableLoss
 from .rates import Poisson
+from .separable import SeparableLoss
 
 # From this length on, the time of NumPy's calls is that of their arithmetic.
-LONG_VECTOR = 1000
+FAST_LOG_LENGTH = 1000
 
 
 class Logistic(SeparableLoss, Traceable):
     mean = self_concordant = True
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[SeparableLoss, Array]:
+    def prepared(
+        self, b: RowValues, active: Mask | None, *, intercept: bool
+    ) -> tuple[SeparableLoss, RowValues]:
         kinds = _count_labels(b, None if active is True else active)
         not_signs, not_bits, not_shares, positives, negatives = fetch(*kinds)
         xp, name, labelled = namespace(b), caller().targets, np.all((not_signs == 0) | (not_bits == 0))
@@ -32,26 +35,20 @@ class Logistic(SeparableLoss, Traceable):
             )
         return (self, _signs(b)) if labelled else (Proportions(), xp.maximum(b, 0.0))
 
-    def expected(self, z: Array) -> Array:
+    def expected(self, z: RowValues) -> RowValues:
         return namespace(z).exp(-softplus(-z))
 
-    def value(self, z: Array, b: Array) -> Array:
+    def value(self, z: RowValues, b: RowValues) -> RowValues:
         return softplus(-b * z)
 
-    def derivative(self, z: Array, b: Array) -> Array:
-        return -b / (1 + namespace(z).exp(b * z))
-
-    def curvature(self, z: Array, b: Array) -> Array:
-        return self.derivatives(z, b)[1]
-
-    def derivatives(self, z: Array, b: Array) -> tuple[Array, Array]:
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
         xp = namespace(z)
-        # Capping the odds keeps their product with the chance finite, and changes nothing above 1e-304.
+        # Capping the odds keeps their product with the probability finite, and changes nothing above 1e-304.
         odds = xp.exp(xp.minimum(b * z, 700.0))
-        chance = 1 / (1 + odds)
-        return -b * chance, odds * chance * chance
+        probability = 1 / (1 + odds)
+        return -b * probability, odds * probability * probability
 
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         xp = namespace(z)
         margin, step = b * z, b * dz
         near = _log1p(xp.expm1(-step) / (1 + xp.exp(margin)))
@@ -60,7 +57,7 @@ class Logistic(SeparableLoss, Traceable):
         # A long step would overflow or cancel above, and is safe to subtract.
         return xp.where(abs(dz) <= 10, near, softplus(-margin - step) - softplus(-margin))
 
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
         # The Kullback-Leibler divergence of Bernoulli(shrink * p) from Bernoulli(p).
         xp = namespace(z)
         margin = b * z
@@ -73,28 +70,25 @@ class Proportions(Logistic):
 
     least_is_zero = False
 
-    def value(self, z: Array, b: Array) -> Array:
+    def value(self, z: RowValues, b: RowValues) -> RowValues:
         return b * softplus(-z) + (1 - b) * softplus(z)
 
-    def derivative(self, z: Array, b: Array) -> Array:
-        return self.derivatives(z, b)[0]
-
-    def derivatives(self, z: Array, b: Array) -> tuple[Array, Array]:
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
         odds = namespace(z).exp(z.clip(-700.0, 700.0))
-        chance = 1 / (1 + odds)
-        return ((1 - b) * odds - b) * chance, odds * chance * chance
+        probability = 1 / (1 + odds)
+        return ((1 - b) * odds - b) * probability, odds * probability * probability
 
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         return b * super().change(z, dz, 1.0) + (1 - b) * super().change(z, dz, -1.0)
 
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
-        # The divergence of two chances is the sum of those of each outcome's rate.
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
+        # The divergence of two probabilities is the sum of those of each outcome's rate.
         divergence = Poisson().fenchel_gap
         return divergence(-softplus(-z), shrink, b) + divergence(-softplus(z), shrink, 1 - b)
 
 
 @fused
-def _count_labels(b: Array, active: Array | None) -> tuple[Array, ...]:
+def _count_labels(b: RowValues, active: Mask | None) -> tuple[RowValues, ...]:
     """Labels that are not -1 or 1, not 0 or 1, and not in [0, 1]; active labels above 0, and below 1."""
     positive, negative = (b > 0, b < 1) if active is None else ((b > 0) & active, (b < 1) & active)
     wrong = count(abs(b) != 1), count((b != 0) & (b != 1)), count(~((b >= 0) & (b <= 1)))
@@ -102,7 +96,7 @@ def _count_labels(b: Array, active: Array | None) -> tuple[Array, ...]:
 
 
 @fused
-def _signs(b: Array) -> Array:
+def _signs(b: RowValues) -> RowValues:
     return namespace(b).where(b == 1, 1.0, -1.0)
 
 
@@ -113,7 +107,7 @@ def softplus(t: Array) -> Array:
 
 def _log1p(t: Array) -> Array:
     """On the host, `log` with a correction for the rounding of 1 + t is as accurate, and twice as fast."""
-    if type(t) is not np.ndarray or t.size < LONG_VECTOR:
+    if type(t) is not np.ndarray or t.size < FAST_LOG_LENGTH:
         return namespace(t).log1p(t)
     rounded = 1 + t
     correction = rounded - 1

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, Traceable, any_true, count, fetch, namespace
+from ..backend import Traceable, any_true, count, fetch, namespace
+from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from ..checks import number
 from ..checks.caller import caller
-from .base import SeparableLoss
+from .separable import SeparableLoss
 
 # Stands in for an exponent of zero: expm1(TINY * t) / TINY is t.
 TINY = 1e-100
@@ -18,7 +19,9 @@ TINY = 1e-100
 class LogLinked(SeparableLoss, Traceable):
     mean = self_concordant = True
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[SeparableLoss, Array]:
+    def prepared(
+        self, b: RowValues, active: Mask | None, *, intercept: bool
+    ) -> tuple[SeparableLoss, RowValues]:
         name, kind = caller().targets, type(self).__name__
         if any_true(b < 0):
             raise ValueError(f"{name} has negative entries, but the {kind} loss needs counts or rates")
@@ -28,27 +31,25 @@ class LogLinked(SeparableLoss, Traceable):
             )
         return super().prepared(b, active, intercept=intercept)
 
-    def expected(self, z: Array) -> Array:
+    def expected(self, z: RowValues) -> RowValues:
         return namespace(z).exp(z)
 
 
 class Poisson(LogLinked):
     least_is_zero = False
 
-    def value(self, z: Array, b: Array) -> Array:
+    def value(self, z: RowValues, b: RowValues) -> RowValues:
         return namespace(z).exp(z) - b * z
 
-    def derivative(self, z: Array, b: Array) -> Array:
-        return namespace(z).exp(z) - b
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
+        rate = namespace(z).exp(z)
+        return rate - b, rate
 
-    def curvature(self, z: Array, b: Array) -> Array:
-        return namespace(z).exp(z)
-
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         xp = namespace(z)
         return xp.where(dz < 1, xp.exp(z) * xp.expm1(dz), xp.exp(z + dz) - xp.exp(z)) - b * dz
 
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
         xp = namespace(z)
         rate = xp.exp(z)
         dual = shrink * rate + (1 - shrink) * b
@@ -78,37 +79,33 @@ class Tweedie(LogLinked):
         if not 1 <= self.power <= 2:
             raise ValueError(f"power must be from 1 to 2, not {self.power:g}")
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[SeparableLoss, Array]:
+    def prepared(
+        self, b: RowValues, active: Mask | None, *, intercept: bool
+    ) -> tuple[SeparableLoss, RowValues]:
         if self.power == 2 and any_true(b <= 0):
             raise ValueError(
                 f"{caller().targets} must be positive for the Gamma loss, which is Tweedie with power=2"
             )
         return super().prepared(b, active, intercept=intercept)
 
-    def value(self, z: Array, b: Array) -> Array:
+    def value(self, z: RowValues, b: RowValues) -> RowValues:
         xp, (up, down) = namespace(z), self._exponents
         log_b = xp.log(b)
         miss = z - log_b
-        height = xp.exp(up * log_b) * (xp.expm1(up * miss) / up + xp.expm1(-down * miss) / down)
-        return xp.where(b > 0, xp.maximum(height, 0.0), xp.exp(up * z) / up)
+        value = xp.exp(up * log_b) * (xp.expm1(up * miss) / up + xp.expm1(-down * miss) / down)
+        return xp.where(b > 0, xp.maximum(value, 0.0), xp.exp(up * z) / up)
 
-    def derivative(self, z: Array, b: Array) -> Array:
-        return self.derivatives(z, b)[0]
-
-    def curvature(self, z: Array, b: Array) -> Array:
-        return self.derivatives(z, b)[1]
-
-    def derivatives(self, z: Array, b: Array) -> tuple[Array, Array]:
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
         (rising, falling), (up, down) = self._terms(z, b), self._exponents
         return rising - falling, up * rising + down * falling
 
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         xp, (rising, falling), (up, down) = namespace(z), self._terms(z, b), self._exponents
         risen, fallen = self._terms(z + dz, b)
         gain = xp.where(up * dz < 1, rising * xp.expm1(up * dz), risen - rising)
         return gain / up + xp.where(down * dz > -1, falling * xp.expm1(-down * dz), fallen - falling) / down
 
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
         # The conjugate has no closed form, but each term's has, and any split of theta between the two
         # bounds the gap. A Newton step gives the best split to first order, and for powers 1 and 2 exactly.
         (rising, falling), (up, down) = self._terms(z, b), self._exponents
@@ -119,7 +116,7 @@ class Tweedie(LogLinked):
     def _exponents(self) -> tuple[float, float]:
         return 2 - self.power + TINY, self.power - 1 + TINY
 
-    def _terms(self, z: Array, b: Array) -> tuple[Array, Array]:
+    def _terms(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
         """The derivative is the first of these less the second."""
         xp, (up, down) = namespace(z), self._exponents
         return xp.exp(up * z), xp.where(b > 0, b * xp.exp(-down * z), 0.0)

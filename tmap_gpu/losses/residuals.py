@@ -4,27 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..backend import Array, Traceable, namespace
+from ..backend import Traceable, namespace
+from ..backend.arrays import DevicePerProblem, RowValues
 from ..checks import number
-from .base import SeparableLoss
+from .separable import SeparableLoss
 
 
 class Squared(SeparableLoss, Traceable):
     quadratic = True
 
-    def value(self, z: Array, b: Array) -> Array:
+    def value(self, z: RowValues, b: RowValues) -> RowValues:
         return 0.5 * (z - b) ** 2
 
-    def derivative(self, z: Array, b: Array) -> Array:
-        return z - b
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
+        return z - b, namespace(z).ones(z.shape)
 
-    def curvature(self, z: Array, b: Array) -> Array:
-        return namespace(z).ones(z.shape)
-
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         return dz * (z - b + 0.5 * dz)
 
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
         return (1 - shrink) ** 2 * self.value(z, b)
 
 
@@ -48,32 +46,31 @@ class Huber(SeparableLoss, Traceable):
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", number(self.threshold, "threshold", positive=True))
 
-    def value(self, z: Array, b: Array) -> Array:
-        slope = self.derivative(z, b)
-        return slope * (z - b - 0.5 * slope)
+    def value(self, z: RowValues, b: RowValues) -> RowValues:
+        dloss = self._clipped(z - b)
+        return dloss * (z - b - 0.5 * dloss)
 
-    def derivative(self, z: Array, b: Array) -> Array:
-        return (z - b).clip(-self.threshold, self.threshold)
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
+        return self._clipped(z - b), (abs(z - b) <= self.threshold).astype("float64")
 
-    def curvature(self, z: Array, b: Array) -> Array:
-        return (abs(z - b) <= self.threshold).astype("float64")
-
-    def secant(self, z: Array, b: Array) -> Array:
+    def secant(self, z: RowValues, b: RowValues) -> RowValues:
         distance = abs(z - b)
         return namespace(z).where(distance > self.threshold, self.threshold / distance, 0.0)
 
     def smoothed(self, factor: float) -> SeparableLoss:
         return Scaled(Huber(threshold=factor * self.threshold), 1 / factor)
 
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         r = z - b
-        before = self.derivative(z, b)
-        after = (r + dz).clip(-self.threshold, self.threshold)
+        before, after = self._clipped(r), self._clipped(r + dz)
         return after * dz + (after - before) * (r - 0.5 * (after + before))
 
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
-        slope = self.derivative(z, b)
-        return (1 - shrink) * slope * (z - b - slope + 0.5 * (1 - shrink) * slope)
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
+        dloss = self._clipped(z - b)
+        return (1 - shrink) * dloss * (z - b - dloss + 0.5 * (1 - shrink) * dloss)
+
+    def _clipped(self, residual: RowValues) -> RowValues:
+        return residual.clip(-self.threshold, self.threshold)
 
 
 Huber.__module__ = "tmap_gpu"
@@ -87,20 +84,18 @@ class Scaled(SeparableLoss, Traceable):
     def __init__(self, loss: Huber, factor: float) -> None:
         self.loss, self.factor = loss, factor
 
-    def value(self, z: Array, b: Array) -> Array:
+    def value(self, z: RowValues, b: RowValues) -> RowValues:
         return self.factor * self.loss.value(z, b)
 
-    def derivative(self, z: Array, b: Array) -> Array:
-        return self.factor * self.loss.derivative(z, b)
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
+        dloss, curvature = self.loss.derivatives(z, b)
+        return self.factor * dloss, self.factor * curvature
 
-    def curvature(self, z: Array, b: Array) -> Array:
-        return self.factor * self.loss.curvature(z, b)
-
-    def secant(self, z: Array, b: Array) -> Array:
+    def secant(self, z: RowValues, b: RowValues) -> RowValues:
         return self.factor * self.loss.secant(z, b)
 
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         return self.factor * self.loss.change(z, dz, b)
 
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
         return self.factor * self.loss.fenchel_gap(z, shrink, b)

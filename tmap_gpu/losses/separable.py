@@ -1,276 +1,195 @@
-"""The data term: a loss with its targets and row weights, and the intercept that minimises it.
-
-The intercept is not one of the iteration's variables. It is set to its optimum at every point,
-which makes the dual point feasible and removes the worst-conditioned direction.
-"""
+"""Losses that are sums over the rows, with one prediction for each, and their data term."""
 
 from __future__ import annotations
 
 import copy
-import math
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..backend import (
-    EPS,
-    Array,
-    Traceable,
-    choose,
-    count,
-    device_of,
-    dot,
-    fetch,
-    fused,
-    in_pieces,
-    larger,
-    largest,
-    namespace,
-    smaller,
-    total,
-)
-from ..backend.batch import Batched, anywhere
-from . import Loss, SeparableLoss
+from ..backend import Traceable, dot, fused, in_pieces, larger, namespace, total
+from ..backend.arrays import Array, DevicePerProblem, RowValues
+from ..backend.batch import Shared
+from .base import DataFit, FitSummary, Loss, Predictions
+from .intercept import Shifted, at_best_intercept
 
-# Doubling and bisection cross the range of float64 in fewer steps than this.
-MAX_INTERCEPT_STEPS = 4000
-# Once the slopes sum to this share of their size, one linearised step is exact to rounding.
-NEARLY_BALANCED = 1e-8
 # If no prediction moves further than this, a self-concordant loss changes as its second-order expansion
-# does, to within a hundredth of the second term.
+# does, to within a hundredth of the second term. That spares late iterations an exponential for each row.
 SHORT_STEP = 0.03
 
 
-class Predictions(NamedTuple):
-    """Predictions, with the weighted derivatives of the loss there."""
+class SeparableLoss(Loss):
+    """Its methods work entry by entry. If it is `Traceable` too, a GPU runs them inside our kernels."""
 
-    z: Array
-    intercept: Array
-    slope: Array
-    #: None stands for all ones.
-    curvature: Array | None
+    @abstractmethod
+    def value(self, z: RowValues, b: RowValues) -> RowValues: ...
 
+    @abstractmethod
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
+        """The first and the second."""
 
-class Sizes(NamedTuple):
-    """Columns that describe the rows at a point."""
+    @abstractmethod
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
+        """value(z + dz) - value(z), accurate even when far smaller than either."""
 
-    #: The largest slope of the data term along a column of unit weighted length.
-    slope_norm: Array
-    mean_curvature: Array
-    #: The squared size of z. The averaged losses take exp(z), which rounds as z = 1 does.
-    z_squares: Array
+    @abstractmethod
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
+        """value(z) + conjugate(theta) - theta z, for theta = shrink * derivative(z) and shrink in [0, 1].
 
+        An upper bound will do, if it vanishes as fast when shrink nears 1.
+        """
 
-class DataFit(Batched, Traceable):
-    loss: SeparableLoss
+    def derivative(self, z: RowValues, b: RowValues) -> RowValues:
+        return self.derivatives(z, b)[0]
 
-    def __init__(
-        self, loss: Loss, b: Array, weights: Array | None, offset: Array | None, *, intercept: bool
-    ) -> None:
-        """b, the weights and the offset each have one row, or one for each problem."""
-        if loss.quadratic and offset is not None:
+    def curvature(self, z: RowValues, b: RowValues) -> RowValues:
+        return self.derivatives(z, b)[1]
+
+    def secant(self, z: RowValues, b: RowValues) -> RowValues:
+        """For a loss with straight parts, a curvature to damp with there."""
+        raise NotImplementedError
+
+    def smoothed(self, factor: float) -> SeparableLoss:
+        """For a loss with straight parts: one with their slopes, and a curved part this much wider."""
+        raise NotImplementedError
+
+    def expected(self, z: RowValues) -> RowValues:
+        """The b that a prediction stands for: the inverse of the link."""
+        return z
+
+    def deviance(self, z: RowValues, b: RowValues) -> RowValues:
+        """Twice the value's excess over the least that each row allows, or over zero if that is unknown."""
+        known = self.has_dual and not self.least_is_zero
+        return 2 * (self.fenchel_gap(z, 0.0, b) if known else self.value(z, b))
+
+    def fit(
+        self, b: RowValues, weights: RowValues | None, offset: RowValues | None, *, intercept: bool
+    ) -> SeparableFit:
+        if self.quadratic and offset is not None:
             b, offset = b - offset, None
-        self.offset = offset
-        self.loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
-        self.has_intercept, self.quadratic = intercept, loss.quadratic
-        self.m = m = b.shape[1]
-        #: The rows that have weight and the sum of the weights; and the weights, or None if all are `factor`.
-        self.counted, mass, self.weights = np.float64(m), np.float64(m), weights
-        if weights is not None:
-            self.counted, mass = fetch(count(weights > 0), total(weights))
-            self.weights = weights / device_of(b).send(mass) if loss.mean else weights
-        #: The greatest rank that the Hessian can have.
-        self.rank = self.counted
-        #: The mean weight of a row.
-        self.factor = (np.float64(1.0) if loss.mean else mass) / m
-        self._factor = device_of(b).send(self.factor)
-        self._any_idle = anywhere(self.counted < m)
+        return SeparableFit(self, b, weights, offset, intercept=intercept)
 
-    @property
-    def linearises(self) -> bool:
-        """Whether `rows` takes the intercept's last step to first order."""
-        return not self.quadratic
+
+class SeparableFit(DataFit):
+    loss: Shared[SeparableLoss]
 
     @fused
-    def value(self, z: Array) -> Array:
+    def value(self, z: RowValues) -> DevicePerProblem:
         return self._sum(self._entrywise(self.loss.value, self._masked(z), self.b))
 
-    @fused
-    def moved(self, rows: Predictions, dz: Array, centring: Array | None) -> tuple[Array, Array, Array]:
-        """The change of the value under a step dz, and the new z and intercept.
+    def evaluate(self, z: RowValues, intercept: DevicePerProblem) -> Predictions:
+        if self.loss.quadratic:
+            return self._evaluate_squares(z, intercept)
+        if not self.has_intercept:
+            return Predictions(z, intercept, *self._derivatives(z))
+        return at_best_intercept(self._shifted, z, intercept, self.b)
 
-        With `centring` weights the intercept moves too, as it would if they were the curvatures.
-        """
-        intercept = rows.intercept
+    def refined(self, here: Predictions) -> Predictions:
+        # The search takes its last step to first order. Repeating it leaves rounding error only.
+        return (
+            self.evaluate(here.z, here.intercept) if self.has_intercept and not self.loss.quadratic else here
+        )
+
+    @fused
+    def moved(self, here: Predictions, dz: RowValues, centring: RowValues | None) -> tuple[Array, ...]:
+        intercept = here.intercept
         if centring is not None:
             shift = -dot(dz, centring) / larger(total(centring), 1e-300)
             dz, intercept = dz + shift, intercept + shift
         step = self._masked(dz)
-        if self.quadratic:
-            change = dot(step, rows.slope) + 0.5 * dot(step, self._weigh(step))
+        if self.loss.quadratic:
+            change = dot(step, here.dloss) + 0.5 * dot(step, self._weigh(step))
         elif self.loss.self_concordant and type(step) is np.ndarray and abs(step).max() <= SHORT_STEP:
-            change = dot(step, rows.slope) + 0.5 * dot(step * step, rows.curvature)
+            change = dot(step, here.dloss) + 0.5 * dot(step * step, here.curvature)
         else:
-            change = self._sum(self._entrywise(self.loss.change, self._masked(rows.z), step, self.b))
-        return change, rows.z + dz, intercept
+            change = self._sum(self._entrywise(self.loss.change, self._masked(here.z), step, self.b))
+        return change, here.z + dz, intercept
 
     @fused
-    def fenchel_gap(self, z: Array, shrink: Array) -> Array:
+    def summary(self, here: Predictions, z_factor: float, value: DevicePerProblem | None) -> FitSummary:
+        z, dloss, mean_weight = here.z, here.dloss, self._mean_weight
+        if self.weights is None:
+            dloss_squares, z_squares = dot(dloss, dloss), dot(z, z)
+        else:
+            dloss_squares = dot(dloss, dloss / namespace(z).maximum(self.weights, 1e-300)) * mean_weight
+            z_squares = dot(z, z * self.weights) / mean_weight
+        z_squares = z_factor * z_squares + self.m * (here.intercept**2 + float(self.loss.mean))
+        if self.loss.quadratic:
+            return FitSummary(0.5 * dloss_squares / mean_weight, dloss_squares**0.5, mean_weight, z_squares)
+        value = self.value(z) if value is None else value
+        return FitSummary(value, dloss_squares**0.5, total(here.curvature) / self.m, z_squares)
+
+    def dloss_errors(self, here: Predictions, terms: RowValues) -> RowValues:
+        xp, curvature = namespace(terms), here.curvature
+        extent = xp.maximum(abs(here.z) + abs(here.intercept) + self.loss.mean, terms)
+        return extent if curvature is None else xp.where(curvature > 0, curvature * extent, 0.0)
+
+    @fused
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem) -> DevicePerProblem:
         return self._sum(self._entrywise(self.loss.fenchel_gap, self._masked(z), shrink, self.b))
 
-    def damped_curvature(self, rows: Predictions, damping: Array, dual: Array | None) -> Array | None:
-        """Curvatures for a Newton step. A loss with straight parts gets a share of its secant there.
+    @fused
+    def secant_curvature(self, here: Predictions, damping: DevicePerProblem, dual: RowValues) -> RowValues:
+        """For a loss with straight parts: curvatures for a Newton step, with a share of the secant there.
 
-        With all of it the step is that of iteratively reweighted least squares. `dual` holds the slopes that
+        With all of it the step is that of iteratively reweighted least squares. `dual` is the `dloss` that
         the last step's model predicted, and a row gets the share by which its own exceeds that, as in a
         primal-dual Newton method. So a row that was meant to stay in the curved part is drawn back to it.
         """
-        if not self.loss.has_straight_parts:
-            return rows.curvature
-        return self._with_secant(rows, device_of(rows.z).send(damping), dual)
+        xp, secant = namespace(here.z), self._weigh(self.loss.secant(self._masked(here.z), self.b))
+        share = xp.fmin(xp.maximum(1 - dual / here.dloss, damping), 1.0)
+        return here.curvature + share * secant
 
     @fused
-    def _with_secant(self, rows: Predictions, damping: Array, dual: Array | None) -> Array:
-        xp, secant = namespace(rows.z), self._weigh(self.loss.secant(self._masked(rows.z), self.b))
-        share = 1.0 if dual is None else xp.fmin(xp.maximum(1 - dual / rows.slope, damping), 1.0)
-        return rows.curvature + share * secant
+    def straightness(self, z: RowValues) -> DevicePerProblem:
+        """How many times wider the curved part must be to reach a typical row: a geometric mean."""
+        xp, z = namespace(z), self._masked(z)
+        logs = xp.log(self.loss.curvature(z, self.b) + self.loss.secant(z, self.b))
+        return xp.exp(-total(self._weigh(logs)) / (self.m * self._mean_weight))
 
-    def smoothed(self, factor: float) -> DataFit:
-        """With the curved part of a loss that has straight parts made this much wider."""
+    def smoothed(self, factor: float) -> SeparableFit:
+        """With the curved part of the loss made this much wider."""
         fit = copy.copy(self)
         fit.loss = self.loss if factor == 1 else self.loss.smoothed(factor)
         return fit
 
     @fused
-    def straightness(self, z: Array) -> Array:
-        """How many times wider the curved part must be to reach a typical row: a geometric mean."""
-        xp, z = namespace(z), self._masked(z)
-        logs = xp.log(self.loss.curvature(z, self.b) + self.loss.secant(z, self.b))
-        return xp.exp(-total(self._weigh(logs)) / (self.m * self._factor))
-
-    @fused
-    def summary(self, rows: Predictions, walk: float, value: Array | None) -> tuple[Array, Sizes]:
-        """The value, unless one is given, and the sizes. The squares of z count `walk` times."""
-        z, intercept, slope, curvature = rows
-        if self.weights is None:
-            steepness, squares = dot(slope, slope), dot(z, z)
-        else:
-            steepness = dot(slope, slope / namespace(slope).maximum(self.weights, 1e-300)) * self._factor
-            squares = dot(z, z * self.weights) / self._factor
-        squares = walk * squares + self.m * (intercept**2 + float(self.loss.mean))
-        if self.quadratic:
-            return 0.5 * steepness / self._factor, Sizes(steepness**0.5, self._factor, squares)
-        return self.value(z) if value is None else value, Sizes(
-            steepness**0.5, total(curvature) / self.m, squares
-        )
-
-    def slope_errors(self, rows: Predictions, terms: Array) -> Array:
-        """In units of rounding, how wrong the slopes are if A @ x is summed from terms of these sizes."""
-        xp = namespace(terms)
-        extent = xp.maximum(abs(rows.z) + abs(rows.intercept) + self.loss.mean, terms)
-        return (
-            extent if rows.curvature is None else xp.where(rows.curvature > 0, rows.curvature * extent, 0.0)
-        )
-
-    def rows_at(self, product: Array, intercept: Array | None = None) -> Predictions:
-        """`rows` where A @ x is `product`, with a guess at the intercept."""
-        z = product if self.offset is None else product + self.offset
-        return (
-            self.rows(z, 0.0)
-            if intercept is None or not self.has_intercept
-            else self.rows(z + intercept, intercept)
-        )
-
-    def rows(self, z: Array, intercept: Array) -> Predictions:
-        """Evaluate at predictions z, which include `intercept`, after moving that to its optimum."""
-        if self.quadratic:
-            return self._quadratic_rows(z, intercept)
-        if not self.has_intercept:
-            return Predictions(z, intercept, *self._derivatives(z))
-        column, search = device_of(z).send, None
-        shift: Array = 0.0
-        for _ in range(MAX_INTERCEPT_STEPS):
-            (moved, slope, curvature), *columns = self._balance(z, column(shift))
-            pull, size, bend, rounding = fetch(*columns)
-            curved = (bend > 0) & (bend < math.inf)
-            slack = choose(bend != 0, NEARLY_BALANCED, EPS) * size + EPS * rounding
-            balanced = (abs(pull) <= slack) & (slack < math.inf)
-            if not anywhere(going := ~(balanced | (pull != pull))):
-                break
-            newton = choose(curved, -pull / bend, -np.copysign(math.inf, pull))
-            search = search or _Bracket(*fetch(largest(abs(z)) + largest(abs(self.b))))
-            previous, shift = shift, choose(going, shift + search.step(shift, pull, newton), shift)
-            if not anywhere(shift != previous):
-                break
-        step = choose(balanced & curved, -pull / bend, 0.0)
-        return _linearised(Predictions(moved, intercept, slope, curvature), column(shift), column(step))
-
-    @fused
-    def _balance(self, z: Array, shift: Array) -> tuple[Any, ...]:
+    def _shifted(self, z: RowValues, shift: DevicePerProblem) -> Shifted:
         moved = z + shift
-        slope, curvature = self._derivatives(moved)
-        sums = total(slope), total(abs(slope)), total(curvature), dot(curvature, abs(moved))
-        return (moved, slope, curvature), *sums
+        return Shifted.of(moved, *self._derivatives(moved))
 
     @fused
-    def _quadratic_rows(self, z: Array, intercept: Array) -> Predictions:
-        slope = self._weigh(self._masked(z) - self.b)
+    def _evaluate_squares(self, z: RowValues, intercept: DevicePerProblem) -> Predictions:
+        dloss = self._weigh(self._masked(z) - self.b)
         if self.has_intercept:
             # The second step takes off what rounding left of a large mean.
-            first = -total(slope) / (self.m * self._factor)
+            first = -total(dloss) / (self.m * self._mean_weight)
             z = z + first
-            slope = self._weigh(self._masked(z) - self.b)
-            second = -total(slope) / (self.m * self._factor)
-            z, intercept, slope = z + second, intercept + first + second, slope + self._weigh(second)
-        return Predictions(z, intercept, slope, self.weights)
+            dloss = self._weigh(self._masked(z) - self.b)
+            second = -total(dloss) / (self.m * self._mean_weight)
+            z, intercept, dloss = z + second, intercept + first + second, dloss + self._weigh(second)
+        return Predictions(z, intercept, dloss, self.weights)
 
     @fused
-    def _derivatives(self, z: Array) -> tuple[Array, Array]:
-        slope, curvature = self._entrywise(self.loss.derivatives, self._masked(z), self.b)
-        return self._weigh(slope), self._weigh(curvature)
+    def _derivatives(self, z: RowValues) -> tuple[RowValues, RowValues]:
+        dloss, curvature = self._entrywise(self.loss.derivatives, self._masked(z), self.b)
+        return self._weigh(dloss), self._weigh(curvature)
 
     def _entrywise(self, method: Callable[..., Any], *arguments: Array) -> Any:
-        """A user's loss is given whole rows."""
+        """A user's loss is given whole vectors."""
         return in_pieces(method, *arguments) if isinstance(self.loss, Traceable) else method(*arguments)
 
-    def _weigh(self, values: Array) -> Array:
+    def _weigh(self, values: RowValues) -> RowValues:
         if self.weights is not None:
             return values * self.weights
-        return values * self._factor if self.loss.mean else values
+        return values * self._mean_weight if self.loss.mean else values
 
-    def _sum(self, values: Array) -> Array:
-        return total(values) * self._factor if self.weights is None else dot(values, self.weights)
-
-    def _masked(self, z: Array) -> Array:
+    def _masked(self, z: RowValues) -> RowValues:
         """Rows without weight are free to overflow, and 0 * inf would spoil every sum."""
-        return namespace(z).where(self.weights > 0, z, 0.0) if self._any_idle else z  # type: ignore[operator]
-
-
-@fused
-def _linearised(rows: Predictions, shift: Array, step: Array) -> Predictions:
-    """Rows whose z has been shifted, after one more small step of the intercept."""
-    z, intercept, slope, curvature = rows
-    return Predictions(
-        z + step, intercept + shift + step, choose(step == 0, slope, slope + step * curvature), curvature
-    )
-
-
-class _Bracket:
-    """Safeguards Newton's steps on each problem's intercept."""
-
-    def __init__(self, size: Array) -> None:
-        self.low, self.high, self.last = -math.inf, math.inf, math.inf
-        self.reach = choose(size == 0, 1.0, size)
-
-    def step(self, shift: Array, pull: Array, newton: Array) -> Array:
-        self.low, self.high = choose(pull > 0, self.low, shift), choose(pull > 0, shift, self.high)
-        length = abs(newton)
-        quick = length <= self.last / 2
-        inside = quick & (self.low < shift + newton) & (shift + newton < self.high)
-        # Newton's steps down an exponential never lengthen, so slow progress is doubled.
-        length = smaller(choose(quick, length, larger(length, 2 * self.last)), self.reach)
-        bounded = choose(inside, newton, (self.low + self.high) / 2 - shift)
-        step = choose(self.high - self.low < math.inf, bounded, np.copysign(length, newton))
-        self.last, self.reach = abs(step), 4 * self.reach
-        return step
+        return (
+            z
+            if self.weights is None or not self._any_weightless
+            else namespace(z).where(self.weights > 0, z, 0.0)
+        )

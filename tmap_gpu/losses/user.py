@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..backend import EPS, Array, any_true, device_of, largest, namespace
+from ..backend import EPS, any_true, device_of, largest, namespace
+from ..backend.arrays import DevicePerProblem, Mask, RowValues
 from ..checks import returned_vector
-from .base import SeparableLoss
+from .separable import SeparableLoss
 
 
 class UserLoss(SeparableLoss):
@@ -19,35 +20,34 @@ class UserLoss(SeparableLoss):
         self.mean = bool(getattr(loss, "mean", False))
         self.has_dual = hasattr(loss, "conjugate")
 
-    def prepared(self, b: Array, active: Array | None, *, intercept: bool) -> tuple[SeparableLoss, Array]:
+    def prepared(
+        self, b: RowValues, active: Mask | None, *, intercept: bool
+    ) -> tuple[SeparableLoss, RowValues]:
         return self, b
 
-    def expected(self, z: Array) -> Array:
+    def expected(self, z: RowValues) -> RowValues:
         return self.loss.inverse_link(z) if hasattr(self.loss, "inverse_link") else z
 
-    def value(self, z: Array, b: Array) -> Array:
+    def value(self, z: RowValues, b: RowValues) -> RowValues:
         return self._call("value", z, b)
 
-    def derivative(self, z: Array, b: Array) -> Array:
-        return self._call("derivative", z, b)
+    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
+        return self._call("derivative", z, b), namespace(z).maximum(self._call("curvature", z, b), 0.0)
 
-    def curvature(self, z: Array, b: Array) -> Array:
-        return namespace(z).maximum(self._call("curvature", z, b), 0.0)
-
-    def change(self, z: Array, dz: Array, b: Array) -> Array:
-        before, slope = self.value(z, b), self.derivative(z, b)
+    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
+        before, (dloss, curvature) = self.value(z, b), self.derivatives(z, b)
         difference = self._call("value", z + dz, b, trial=True) - before
-        trapezoid = 0.5 * dz * (slope + self._call("derivative", z + dz, b, trial=True))
-        # Where the two agree to within the rounding of the values, the slopes are the more accurate.
-        rounding = 64 * EPS * (abs(before) + abs(z) * (abs(slope) + abs(z) * self.curvature(z, b)))
+        trapezoid = 0.5 * dz * (dloss + self._call("derivative", z + dz, b, trial=True))
+        # Where the two agree to within the rounding of the values, the derivatives are the more accurate.
+        rounding = 64 * EPS * (abs(before) + abs(z) * (abs(dloss) + abs(z) * curvature))
         rounding = rounding + 64 * EPS * largest(abs(before))
         return namespace(z).where(abs(difference - trapezoid) <= rounding, trapezoid, difference)
 
-    def fenchel_gap(self, z: Array, shrink: Array, b: Array) -> Array:
+    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
         theta = shrink * self.derivative(z, b)
         return self.value(z, b) + self._call("conjugate", theta, b) - theta * z
 
-    def _call(self, method: str, z: Array, b: Array, *, trial: bool = False) -> Array:
+    def _call(self, method: str, z: RowValues, b: RowValues, *, trial: bool = False) -> RowValues:
         # The user's methods take one vector at a time.
         function, device = getattr(self.loss, method), device_of(z)
         pairs = zip(*device.xp.broadcast_arrays(z, b), strict=True)

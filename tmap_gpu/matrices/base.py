@@ -18,13 +18,7 @@ import numpy as np
 from ..backend import (
     CPU,
     EPS,
-    Array,
-    Coefficients,
     Device,
-    DevicePerProblem,
-    Indices,
-    PerProblem,
-    RowValues,
     column_squares,
     costs,
     device_of,
@@ -36,11 +30,12 @@ from ..backend import (
     total,
     weighted_gram,
 )
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 
 # From this many multiplications on, a compiled Gram matrix repays a call for each problem.
 COMPILED_GRAM = 2**19
 # Up to this many columns, the products of their pairs stay in the cache.
-FEW_COLUMNS = 40
+PAIRED_COLUMNS = 40
 # A matrix with no more entries than this is small.
 SMALL_ENTRIES = 2**16
 # A dense copy of columns that is this small is always allowed.
@@ -229,7 +224,7 @@ def _weighed(
 
 def _weighted_products(tile: Array, weights: RowValues, start: int) -> Array:
     device, (height, width) = device_of(tile), tile.shape
-    if not (device.is_gpu or start) and len(weights) >= width and width <= FEW_COLUMNS:
+    if not (device.is_gpu or start) and len(weights) >= width and width <= PAIRED_COLUMNS:
         return _by_pairs_of_columns(tile, weights)
     xp, out = device.xp, device.xp.empty((len(weights), width - start, width))
     if kernels_can_read(tile) and tile.size * width > COMPILED_GRAM:

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from .. import checks
-from ..backend import Array, Coefficients, Indices, RowValues, device_of, is_sparse, to_host
+from ..backend import device_of, is_sparse, to_host
+from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks import containers
 from .base import Columns, Matrix
 from .dense import DenseMatrix

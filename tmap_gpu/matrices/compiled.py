@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from .. import kernels
-from ..backend import CPU, Array, Coefficients, DevicePerProblem, Indices, RowValues, costs, device_of, slices
+from ..backend import CPU, costs, device_of, slices
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, RowValues
 from ..kernels.threads import threads_for
 from .base import Columns, Matrix
 from .sparse import PIECES, SparseMatrix, canonical, dense_capacity_by_fill

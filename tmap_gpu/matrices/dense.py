@@ -12,11 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import (
-    Array,
-    Coefficients,
-    Indices,
-    PerProblem,
-    RowValues,
     compiled_times,
     costs,
     device_of,
@@ -31,6 +26,7 @@ from ..backend import (
     true_float32,
     weighted_gram,
 )
+from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from .base import Columns, Matrix, dense_capacity
 
 # A file is read in blocks of this many entries, so that each is one sequential request.

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import CPU, Array, Coefficients, Indices, RowValues, costs, is_sparse, slices
+from ..backend import CPU, costs, is_sparse, slices
+from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks.caller import caller
 from ..checks.extras import require
 from . import chunks

@@ -4,17 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import (
-    UPLOAD_BYTES,
-    Array,
-    Coefficients,
-    Device,
-    Indices,
-    PerProblem,
-    RowValues,
-    slices,
-    to_host,
-)
+from ..backend import UPLOAD_BYTES, Device, slices, to_host
+from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from . import sparse
 from .base import Columns, ColumnView, Matrix
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Coefficients, Device, Indices, RowValues, costs, count, largest, read, to_host
+from ..backend import Device, costs, count, largest, read, to_host
+from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks import returned_vector
 from .base import Columns, Matrix
 

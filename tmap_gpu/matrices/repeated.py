@@ -10,8 +10,13 @@ import math
 
 import numpy as np
 
-from ..backend import Array, Coefficients, Indices, PerProblem, RowValues, scatter
+from ..backend import scatter
+from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from .base import SMALL_ENTRIES, Matrix
+
+
+def repeated(matrix: Matrix, output_shape: tuple[int, ...]) -> Matrix:
+    return RepeatedMatrix(matrix, *output_shape) if output_shape else matrix
 
 
 class RepeatedMatrix(Matrix):

@@ -9,11 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import (
-    Array,
-    Coefficients,
     Device,
-    Indices,
-    RowValues,
     all_true,
     costs,
     dense_rows,
@@ -29,6 +25,7 @@ from ..backend import (
     total,
     with_values,
 )
+from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from .base import Columns, ColumnView, Matrix
 from .repeated import PerOutputColumns
 

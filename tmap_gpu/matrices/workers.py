@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import CPU, Array, Coefficients, DevicePerProblem, RowValues, costs, slices
+from ..backend import CPU, costs, slices
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, RowValues
 from . import chunks
 from .base import Columns, Matrix
 

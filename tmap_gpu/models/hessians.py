@@ -1,4 +1,4 @@
-"""The Hessians of a linear model on some coordinates: from the columns, or from their Gram matrices."""
+"""The Hessian B' D B + ridge of a linear model: from the columns B, or from their Gram matrices."""
 
 from __future__ import annotations
 
@@ -7,65 +7,47 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, add_to_diagonal, count, fused, larger, largest, read, total
-from ..backend.batch import Batched, CoordinateSubset
-from ..problems.base import LowRankForm, Submatrices
+from ..backend import add_to_diagonal, costs, count, fused, larger, largest, read, total
+from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
+from ..backend.batch import CoordinateSubset, ProblemSubset
+from ..losses.base import DataFit, Predictions
 from ..working_set.base import WorkingSet
 from ..working_set.grams import Grams
+from .base import Hessian, LowRankForm, Submatrices
 
-# The Hessians of a batch are cut from those on all of its free columns, if these are at most this many
-# times more than one problem has.
+# A batch's Hessians are cut from those on all of its free columns, if these are at most this many times more
+# than one problem has.
 SHARED_COLUMNS = 1.5
-# Cost per entry of picking a Hessian from a Gram matrix.
-PICK_COST = 6.0
-# Cost per entry of centring and scaling one.
-ADJUSTING_COST = 30.0
-# With a ridge, a system with this many coordinates for each row of A is better solved by the rows.
+# With a ridge, a system with this many coordinates for each row of A may be cheaper by Woodbury's identity.
 WIDE = 1.5
-# `restrain` lets one coordinate move its rows' predictions by about this much.
+# Damping lets a rare column move its rows' predictions by about this much. On text that saves a sixth of the
+# iterations, and under the multinomial loss more than half.
 TRUSTED_MOVE = 1.3
 
 
-class LinearHessian(Batched):
+class LinearHessian(Hessian):
+    #: What is added to the diagonal, on the subset; and the ridge on the working set, while it is only that.
+    ridge: Coefficients | None
+    _whole_ridge: Coefficients | None
+
     def __init__(
-        self, working_set: WorkingSet, subset: CoordinateSubset, ridge: Array | None, problems: int
+        self, working_set: WorkingSet, subset: CoordinateSubset, ridge: Coefficients | None, problems: int
     ) -> None:
-        self.working_set, self.subset = working_set, subset
-        self._whole_ridge, (self.ridge,) = ridge, subset.pick(ridge)
-        #: For `ProblemSubset.of` to keep count, and to tell which problems of the first batch are left.
-        self._numbers = np.arange(problems)[:, None]
-        self.size, self._sampling = subset.size, False
+        super().__init__(subset, problems)
+        self.working_set, self._whole_ridge, (self.ridge,) = working_set, ridge, subset.pick(ridge)
 
-    @property
-    def problems(self) -> int:
-        return len(self._numbers)
+    def add_diagonal(self, values: Coefficients) -> None:
+        self.ridge, self._whole_ridge = values if self.ridge is None else self.ridge + values, None
 
-    def restrain(self, slope: Array) -> None:
-        pass
-
-    def allow_sampling(self) -> None:
-        self._sampling = True
-
-    def names(self) -> Array | None:
-        return None
-
-    def low_rank_form(self) -> LowRankForm | None:
-        return None
-
-    def submatrices(self) -> Submatrices | None:
-        return None
-
-    def _low_rank_form(self, weights: Callable[[], Array | None]) -> LowRankForm | None:
-        """`weights` gives the rows' curvatures."""
+    def _low_rank_form(self, weights: Callable[[], RowValues | None]) -> LowRankForm | None:
+        """`weights` gives D."""
         working_set, m = self.working_set, self.working_set.matrix.shape[0]
-        if self._whole_ridge is None or self.size < WIDE * m:
+        if self._whole_ridge is None or self.subset.size < WIDE * m:
             return None
-        own = working_set.device.xp.ones((1, m)) if (found := weights()) is None else found
-        return LowRankForm(
-            working_set, self.subset, own, working_set.center, self.ridge, largest(self._whole_ridge)
-        )
+        curvature = working_set.device.xp.ones((1, m)) if (found := weights()) is None else found
+        return LowRankForm(working_set, self.subset, curvature, self.ridge, largest(self._whole_ridge))
 
-    def _positions(self, problem: int, entries: Any) -> Array:
+    def _positions(self, problem: int, entries: Indices | slice) -> Indices:
         positions = self.subset.positions
         return entries if positions is None else positions[problem][entries]
 
@@ -76,182 +58,228 @@ class LinearHessian(Batched):
             matrices, self.ridge if problem is None else _row(self.ridge, problem)[entries]
         )
 
-    def _plus_ridge(self, product: Array, v: Array) -> Array:
+    def _plus_ridge(self, product: Coefficients, v: Coefficients) -> Coefficients:
         return product if self.ridge is None else _plus_product(product, self.ridge, v)
 
 
-class RowHessian(LinearHessian):
-    """One that is made from the rows. `squares` gives its diagonal on the whole block, less the ridge."""
+class Curvature(NamedTuple):
+    """The data term's second derivatives at a model's points."""
 
-    #: Whether the loss is: see `losses.Loss`.
-    self_concordant = False
+    fit: DataFit
+    predictions: Predictions
+    #: The diagonal of D. None stands for all ones.
+    weights: RowValues | None
+    #: Gives the diagonal of B' D B on the whole working set, or None if its entries are all alike.
+    squares: Callable[[], Coefficients | None]
+
+
+class ColumnHessian(LinearHessian):
+    """One that multiplies by the columns."""
+
+    curvature: Curvature
 
     def __init__(
         self,
         working_set: WorkingSet,
         subset: CoordinateSubset,
-        ridge: Array | None,
-        squares: Callable[[], Array | None],
-        problems: int,
+        ridge: Coefficients | None,
+        curvature: Curvature,
     ) -> None:
-        super().__init__(working_set, subset, ridge, problems)
-        self._squares = squares
+        super().__init__(working_set, subset, ridge, len(curvature.predictions.z))
+        self.curvature, self._sampling = curvature, False
 
-    def restrain(self, slope: Array) -> None:
+    def damp_rare_columns(self, gradient: Coefficients) -> None:
         """A rare column on flat rows would move them by tens, and the whole step would be cut for it."""
-        if self.self_concordant and (entries := self.working_set.typical_entries) is not None:
-            self.ridge = _restrained(self.ridge, self.diagonal(), slope, *self.subset.pick(entries[None]))
+        if (
+            self.curvature.fit.loss.self_concordant
+            and (entries := self.working_set.typical_entries) is not None
+        ):
+            self.ridge = _damped(self.ridge, self.diagonal(), gradient, *self.subset.pick(entries[None]))
 
-    def diagonal(self) -> Array | None:
-        squares = self._squares()
-        if squares is None:
+    def allow_sampling(self) -> None:
+        self._sampling = True
+
+    def diagonal(self) -> Coefficients | None:
+        if (squares := self.curvature.squares()) is None:
             return None
-        if squares.ndim > 1 and len(squares) > self.problems:
-            squares = squares[self.working_set.device.put(self._numbers[:, 0])]
+        if squares.ndim > 1 and len(squares) > len(self.places):
+            squares = squares[self.working_set.device.put(self.places[:, 0])]
         (squares,) = self.subset.pick(squares)
         return squares if self.ridge is None else squares + self.ridge
 
-    def names(self) -> Array | None:
-        # On a GPU, products with earlier steps would break a CG step's budget of launches.
-        return (
-            None if self.working_set.device.is_gpu else self.subset.pick(self.working_set.index[None])[0][0]
-        )
+    def columns(self) -> Indices | None:
+        return self.subset.pick(self.working_set.index[None])[0][0]
 
 
-class BlockHessian(RowHessian):
-    """B.T D B + ridge. To `recenter` is to centre B with the weights D."""
+class WeightedHessian(ColumnHessian):
+    """D is diagonal. To `recenter` is to centre B under D, as an intercept that follows the step does."""
+
+    #: The columns' sums under D on the subset, and their means on the working set; None unless recentred.
+    _centring: tuple[Coefficients, Coefficients] | None
 
     def __init__(
         self,
         working_set: WorkingSet,
         subset: CoordinateSubset,
-        weights: Array | None,
-        ridge: Array | None,
-        squares: Callable[[], Array | None],
-        problems: int,
+        ridge: Coefficients | None,
+        curvature: Curvature,
+        *,
         recenter: bool,
     ) -> None:
-        super().__init__(working_set, subset, ridge, squares, problems)
-        self.weights = weights
-        #: One problem multiplies by its own columns only, and several by the whole block.
-        self._own = subset.positions[0] if problems == 1 and subset.positions is not None else None
-        #: The product, and the number of problems that it was made for.
-        self._normal: tuple[Callable[[Array], Array], int] | None = None
-        self._sums = self._means = self._all_means = None
+        super().__init__(working_set, subset, ridge, curvature)
+        #: One problem multiplies by its own columns only, and several by the whole working set.
+        self._own = subset.positions[0] if len(self.places) == 1 and subset.positions is not None else None
+        #: The product with B' D B, and the number of problems that it was made for.
+        self._product: tuple[Callable[[Coefficients], Coefficients], int] | None = None
+        self._centring = None
         if recenter:
-            sums = working_set.rmatvec(weights)
-            self._all_means = sums / larger(total(weights), 1e-300)
-            self._sums, self._means = subset.pick(sums, self._all_means)
+            sums = working_set.rmatvec(curvature.weights)
+            self._centring = subset.pick(sums)[0], sums / larger(total(curvature.weights), 1e-300)
 
-    def apply(self, v: Array) -> Array:
-        if self._normal is None or self._normal[1] != self.problems:
-            means = self._all_means if self._own is None else self._means
-            squares = self._squares() if self._sampling else None
-            self._normal = (
-                self.working_set.normal_product(self._own, self.weights, means, squares),
-                self.problems,
+    def apply(self, v: Coefficients) -> Coefficients:
+        if self._product is None or self._product[1] != len(v):
+            means = None if self._centring is None else self._centring[1]
+            squares = self.curvature.squares() if self._sampling else None
+            self._product = (
+                self.working_set.normal_product(self._own, self.curvature.weights, means, squares),
+                len(v),
             )
-        normal = self._normal[0]
-        product = self.subset.pick(normal(self.subset.spread(v)))[0] if self._own is None else normal(v)
-        return self._plus_ridge(product, v)
+        times = self._product[0]
+        return self._plus_ridge(
+            self.subset.pick(times(self.subset.spread(v)))[0] if self._own is None else times(v), v
+        )
 
     def stack(self) -> Array:
-        xp, positions = self.working_set.device.xp, self.subset.positions
-        columns = local = None
-        if positions is not None and len(self.working_set) > SHARED_COLUMNS * self.size:
+        xp, positions, weights = self.working_set.device.xp, self.subset.positions, self.curvature.weights
+        columns, most = None, SHARED_COLUMNS * self.subset.size
+        if positions is not None and len(self.working_set) > most:
             used = xp.zeros(len(self.working_set), dtype=bool)
             used[positions] = True
-            if read(count(used))[0] > SHARED_COLUMNS * self.size and self.weights is not None:
-                return xp.stack([self.matrix(k, slice(None)) for k in range(self.problems)])
-            columns, local = xp.flatnonzero(used), (xp.cumsum(used) - 1)[positions]
-        grams = self.working_set.grams(columns, self.weights)
-        group = xp.arange(self.problems)[:, None] * (len(grams) > 1)
-        entries = pick_stack(grams, group, positions if local is None else local)
-        if self._sums is not None:
-            entries -= self._sums[:, :, None] * self._means[:, None, :]  # type: ignore[index]
+            if read(count(used))[0] > most and weights is not None:
+                return super().stack()
+            columns, positions = xp.flatnonzero(used), (xp.cumsum(used) - 1)[positions]
+        grams = self.working_set.grams(columns, weights)
+        entries = _submatrices(grams, xp.arange(len(self.places))[:, None] * (len(grams) > 1), positions)
+        if self._centring is not None:
+            sums, means = self._centring
+            entries -= sums[:, :, None] * self.subset.pick(means)[0][:, None, :]
         return self._with_ridge(entries)
 
-    def matrix(self, problem: int, entries: Any) -> Array:
-        gram = self.working_set.gram(self._positions(problem, entries), _row(self.weights, problem))
-        if self._sums is not None:
-            gram -= _row(self._sums, problem)[entries][:, None] * _row(self._means, problem)[entries]
+    def matrix(self, problem: int, entries: Indices | slice) -> Array:
+        positions, weights = self._positions(problem, entries), self.curvature.weights
+        gram = self.working_set.gram(positions, None if weights is None else _row(weights, problem))
+        if self._centring is not None:
+            sums, means = self._centring
+            gram -= _row(sums, problem)[entries][:, None] * _row(means, problem)[positions]
         return self._with_ridge(gram, problem, entries)
 
     def low_rank_form(self) -> LowRankForm | None:
-        return self._low_rank_form(lambda: self.weights)
+        return self._low_rank_form(lambda: self.curvature.weights)
 
     def costs(self, size: int) -> tuple[float, float]:
-        working_set, problems = self.working_set, self.problems
+        working_set, problems = self.working_set, len(self.places)
         product = working_set.normal_cost(self._own, problems)
-        if self.weights is not None:
-            product += PICK_COST * (problems - 1) * self.weights.shape[1]
-        forming = working_set.gram_cost(size) + ADJUSTING_COST * size**2
+        if self.curvature.weights is not None:
+            product += costs.COPIED_ENTRY * (problems - 1) * working_set.matrix.shape[0]
+        forming = working_set.gram_cost(size) + costs.ADJUSTED_ENTRY * size**2
         return product, problems * forming + (problems - 1) * working_set.device.overhead
 
 
-class Members(NamedTuple):
+class CoupledHessian(ColumnHessian):
+    """D couples rows or outputs, so the loss applies it."""
+
+    def apply(self, v: Coefficients) -> Coefficients:
+        fit, predictions, *_ = self.curvature
+        dloss = fit.hessian_product(predictions, self.working_set.matvec(self.subset.spread(v)))
+        return self._plus_ridge(self.subset.pick(self.working_set.rmatvec(dloss))[0], v)
+
+    def matrix(self, problem: int, entries: Indices | slice) -> Array:
+        working_set, xp = self.working_set, self.working_set.device.xp
+        fit, predictions, *_ = ProblemSubset(np.array([problem]), len(self.places)).take(self.curvature)
+        positions = xp.arange(len(working_set))[self._positions(problem, entries)]
+        outputs = working_set.index[positions] // working_set.matrix.unrepeated.shape[1]
+        order = xp.argsort(outputs)
+        hessian = fit.hessian_matrix(predictions, working_set.dense_tiles(positions[order]), outputs[order])
+        back = xp.argsort(order)
+        return self._with_ridge(hessian.take(back, axis=0).take(back, axis=1), problem, entries)
+
+    def costs(self, size: int) -> tuple[float, float]:
+        working_set, matrix, problems = self.working_set, self.working_set.matrix, len(self.places)
+        overhead = matrix.device.overhead
+        product = (
+            working_set.product_cost(problems) + costs.COUPLED_ROW * problems * matrix.shape[0] + overhead
+        )
+        forming = costs.coupled_hessian(matrix.unrepeated.shape[0], size, matrix.outputs, overhead)
+        return product, problems * (forming + working_set.dense_cost(size))
+
+
+class GramUsers(NamedTuple):
     """The problems of a batch that have Gram matrices."""
 
-    #: Host columns: the matrix that each uses, and its place in the batch.
-    group: Array
-    places: Array
+    #: The matrix that each uses, and its place in the batch as that was at first.
+    gram_index: PerProblem
+    places: PerProblem
     batch_size: int
 
 
 class GramHessian(LinearHessian):
-    def __init__(self, grams: Grams, members: Members, subset: CoordinateSubset, ridge: Array | None) -> None:
-        super().__init__(grams.working_set, subset, ridge, len(members.places))
-        self.grams, self.group, self.members = grams, members.group, members
+    users: GramUsers
 
-    def apply(self, v: Array) -> Array:
-        (product,) = self.subset.pick(self.grams.rough_product(self.subset.spread(v), self.group))
-        return self._plus_ridge(product, v)
+    def __init__(
+        self, grams: Grams, users: GramUsers, subset: CoordinateSubset, ridge: Coefficients | None
+    ) -> None:
+        super().__init__(grams.working_set, subset, ridge, len(users.places))
+        self.grams, self.users = grams, users
 
-    def diagonal(self) -> Array | None:
+    def apply(self, v: Coefficients) -> Coefficients:
+        product = self.grams.approximate_product(self.subset.spread(v), self.users.gram_index)
+        return self._plus_ridge(self.subset.pick(product)[0], v)
+
+    def diagonal(self) -> Coefficients | None:
         if self.ridge is None and not self.grams.reweighted:
             return None
-        (squares,) = self.subset.pick(self.grams.diagonal(self.group))
+        (squares,) = self.subset.pick(self.grams.diagonal(self.users.gram_index))
         return abs(squares) if self.ridge is None else abs(squares) + self.ridge
 
     def stack(self) -> Array:
-        group = self.working_set.device.put(self.group + 0 * self._numbers)
-        positions = self.subset.positions
-        if positions is None:
-            return self._with_ridge(self.grams.buffer[:, : self.size, : self.size].take(group[:, 0], axis=0))
-        return self._with_ridge(pick_stack(self.grams.buffer, group, positions))
+        index = self.working_set.device.put(self.users.gram_index + 0 * self.places)
+        positions, width, buffer = self.subset.positions, self.subset.width, self.grams.buffer
+        return self._with_ridge(
+            _submatrices(buffer[:, :width, :width] if positions is None else buffer, index, positions)
+        )
 
-    def matrix(self, problem: int, entries: Any) -> Array:
-        positions, gram = self._positions(problem, entries), self.grams.buffer[self._group(problem)]
+    def matrix(self, problem: int, entries: Indices | slice) -> Array:
+        positions, gram = (
+            self._positions(problem, entries),
+            self.grams.buffer[_row(np.ravel(self.users.gram_index), problem)],
+        )
         return self._with_ridge(gram.take(positions, axis=0).take(positions, axis=1), problem, entries)
 
     def submatrices(self) -> Submatrices | None:
-        width, (group, places, size) = self.subset.width, self.members
+        width, (index, places, size) = self.subset.width, self.users
         matrices = self.grams.buffer[:, :width, :width]
-        return Submatrices(matrices, group, self.subset, self.ridge, places, size, self.grams.cache)
+        return Submatrices(matrices, index, self.subset, self.ridge, places, size, self.grams.cache)
 
     def costs(self, size: int) -> tuple[float, float]:
-        return self.grams.product_cost(self.problems), 0.0
+        return self.grams.product_cost(len(self.places)), 0.0
 
     def low_rank_form(self) -> LowRankForm | None:
-        weights, device = self.grams.weights, self.working_set.device
+        weights, put = self.grams.weights, self.working_set.device.put
         return self._low_rank_form(
-            lambda: None if weights is None else weights[device.put(np.ravel(self.group))]
+            lambda: None if weights is None else weights[put(np.ravel(self.users.gram_index))]
         )
 
-    def _group(self, problem: int) -> int:
-        return (self.group if np.size(self.group) == 1 else self.group[problem]).item()
 
-
-def pick_stack(grams: Array, group: Array, positions: Array | None) -> Array:
-    """For each problem, the rows and columns `positions` of its group's matrix."""
+def _submatrices(grams: Array, index: Indices, positions: Indices | None) -> Array:
+    """For each problem, the rows and columns `positions` of the matrix that its index names."""
     if positions is None:
-        return grams.take(group[:, 0], axis=0)
+        return grams.take(index[:, 0], axis=0)
     side = grams.shape[-1]
-    return grams.take(((group * side + positions) * side)[:, :, None] + positions[:, None, :])
+    return grams.take(((index * side + positions) * side)[:, :, None] + positions[:, None, :])
 
 
-def _row(rows: Array | None, problem: int) -> Array:
-    return None if rows is None else rows[problem if len(rows) > 1 else 0]
+def _row(vectors: Array, problem: int) -> Array:
+    return vectors[problem if len(vectors) > 1 else 0]
 
 
 @fused
@@ -260,8 +288,10 @@ def _plus_product(base: Array, left: Array, right: Array) -> Array:
 
 
 @fused
-def _restrained(ridge: Array | None, diagonal: Array, slope: Array, entries: Array) -> Array:
+def _damped(
+    ridge: Coefficients | None, diagonal: Coefficients, gradient: Coefficients, entries: Coefficients
+) -> Coefficients:
     """The ridge plus a curvature: next to none for a short step, and for a long one all that is needed."""
-    needed = abs(slope) * entries / TRUSTED_MOVE
+    needed = abs(gradient) * entries / TRUSTED_MOVE
     added = needed * needed / (diagonal + needed + 1e-300)
     return added if ridge is None else ridge + added

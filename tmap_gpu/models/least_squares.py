@@ -1,22 +1,25 @@
 """The squared loss, whose Hessian is constant: with its Gram matrix, an iteration never touches the rows.
 
-On a large, well-conditioned block CG finishes for less than the matrix costs, so it is formed only
+On a large, well-conditioned working set CG finishes for less than the matrix costs, so it is formed only
 when that is cheap, or once CG has spent as much as forming it would have.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, Array, choose, dot, fetch, fused, larger, largest
+from ..backend import EPS, choose, costs, dot, fetch, fused, larger, largest, slices
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
-from ..losses.separable import Sizes
-from ..penalties.term import Penalty
-from ..problems.base import Hessian, Submatrices
+from ..losses.base import FitSummary
+from ..penalties.term import PenaltyTerm
+from ..working_set.base import WorkingSet
 from ..working_set.grams import Grams
-from .hessians import ADJUSTING_COST, BlockHessian, GramHessian, Members
+from .base import Hessian, Submatrices
+from .hessians import Curvature, GramHessian, GramUsers, WeightedHessian
 from .linear import LinearModel
 from .tasks import Tasks
 
@@ -25,7 +28,7 @@ EXPECTED_STEPS = 15
 # Later problems are counted on to repay a Gram matrix only if this share of its columns is free.
 SETTLED = 0.75
 # A certificate may come from the Gram matrix if its rounding error is below this share of the tolerance.
-GRAM_DOUBT = 0.1
+GRAM_ERROR = 0.1
 # A step has next to no curvature if that is within this factor of the Gram matrix's rounding error.
 FLAT = 100.0
 
@@ -33,165 +36,197 @@ FLAT = 100.0
 class AtZero(NamedTuple):
     """Each task at x = 0, from which the Gram matrix gives any other point."""
 
-    gradient: Array
-    value: Array
-    intercept: Array
-    factor: Array
+    gradient: Coefficients
+    value: DevicePerProblem
+    intercept: DevicePerProblem
+    mean_weight: DevicePerProblem
 
     @classmethod
-    def of(cls, grams: Grams, tasks: Tasks) -> AtZero:
+    def of(cls, working_set: WorkingSet, tasks: Tasks) -> AtZero:
         fit, device = tasks.fit, tasks.device
-        rows = fit.rows_at(device.xp.zeros((tasks.size, fit.m)))
+        here = fit.predict(device.xp.zeros((tasks.size, fit.m)))
         return cls(
-            grams.working_set.rmatvec(rows.slope), fit.value(rows.z), rows.intercept, device.send(fit.factor)
+            working_set.rmatvec(here.dloss), fit.value(here.z), here.intercept, device.send(fit.mean_weight)
         )
 
 
 class LeastSquaresModel(LinearModel):
+    #: If this is given, which needs a working set that will not change, the model keeps no predictions.
+    at_zero: AtZero | None
+    users: GramUsers
+
     def __init__(
-        self, grams: Grams, tasks: Tasks, task: Array, l2: Array, solves: int, origin: AtZero | None
+        self,
+        grams: Grams,
+        tasks: Tasks,
+        task: PerProblem,
+        l2: PerProblem,
+        solves: int,
+        at_zero: AtZero | None,
     ) -> None:
-        """`solves` is the number of problems over which a Gram matrix can repay its cost.
-
-        With an `origin`, which needs a block that will not change, the rows are used only on request.
-        """
+        """`solves` is the number of problems over which a Gram matrix can repay its cost."""
         super().__init__(grams.working_set, tasks, task, l2)
-        self.grams, self.solves, self.origin = grams, solves, tasks.each(origin, task)
-        self.group = task if grams.groups > 1 else np.int64(0)
-        self.members = Members(self.group, np.arange(np.size(task))[:, None], np.size(task))
+        self.grams, self.solves, self.at_zero, size = grams, solves, tasks.each(at_zero, task), np.size(task)
+        self.users = GramUsers(task if grams.count > 1 else np.int64(0), np.arange(size)[:, None], size)
 
-    def refresh(self, x: Array) -> None:
-        if self.origin is None:
-            return super().refresh(x)
-        start, value, intercept, factor = self.origin
-        self.x, bend = x, self.grams.product(x, self.group)
-        self.gradient = self._with_ridge(start + bend)
-        data = larger(value + dot(x, start + 0.5 * bend), 0.0)
-        self.value, self.intercept = self._with_ridge_value(data), intercept
+    def move_to(self, x: Coefficients) -> None:
+        if self.at_zero is None:
+            return super().move_to(x)
+        (gradient, value, self.intercept, mean_weight), index = self.at_zero, self.users.gram_index
+        self.x, product = x, self.grams.product(x, index)
+        self.gradient = self._with_ridge(gradient + product)
+        value = larger(value + dot(x, gradient + 0.5 * product), 0.0)
         if self.grams.means is not None:
-            self.intercept = intercept - dot(x, self.grams.means[self.device.put(np.ravel(self.group))])
-        z_squares = self._walk * abs(dot(x, bend)) / factor + self.tasks.fit.m * self.intercept**2
-        self.sizes = Sizes((2 * factor * data) ** 0.5, factor, z_squares)
-        self.fresh, self._unsettled = True, False
+            self.intercept = self.intercept - dot(x, self.grams.means[self.device.put(np.ravel(index))])
+        z_squares = self._z_factor * abs(dot(x, product)) / mean_weight + self.tasks.fit.m * self.intercept**2
+        self._summarise(FitSummary(value, (2 * mean_weight * value) ** 0.5, mean_weight, z_squares))
+        self.certifiable, self._outdated = True, False
 
-    def gram_doubt(self, penalty: Penalty, accuracy: float) -> Array | None:
-        """The error that the Gram matrix may put into a gradient, over its threshold; None if too much."""
-        assert self.origin is not None
-        _, value, _, factor = self.origin
-        working_set = self.working_set
-        error = EPS * (8 + self.tasks.fit.m**0.5 / 8)
+    def gradient_error(self, term: PenaltyTerm, tolerance: float) -> PerProblem:
+        """That of the Gram matrix, over the thresholds. If it is too large, the columns are used instead."""
+        if self.at_zero is None:
+            return 0.0
+        working_set, error = self.working_set, EPS * (8 + self.tasks.fit.m**0.5 / 8)
         # A fold's matrix carries the rounding error of the larger one that it was taken from.
-        curvature = larger(factor, working_set.mean_weight)
-        size = (2 * value) ** 0.5 + curvature**0.5 * dot(abs(self.x), working_set.stored_norm[None])
-        ratio, relative = fetch(
-            error * size * curvature**0.5 * largest(working_set.stored_norm / penalty.threshold),
-            error * size * size / (self.value + penalty.value(self.x)),
+        curvature = larger(self.at_zero.mean_weight, working_set.mean_weight)
+        size = (2 * self.at_zero.value) ** 0.5 + curvature**0.5 * dot(
+            abs(self.x), working_set.stored_norm[None]
         )
-        return None if anywhere(~(larger(ratio, relative) <= GRAM_DOUBT * accuracy)) else ratio
+        in_gradient, in_objective = fetch(
+            error * size * curvature**0.5 * largest(working_set.stored_norm / term.threshold),
+            error * size * size / (self.value + term.value(self.x)),
+        )
+        if not anywhere(~(larger(in_gradient, in_objective) <= GRAM_ERROR * tolerance)):
+            return in_gradient
+        for chosen, part in self.with_predictions():
+            self.gradient, self.value = chosen.put((self.gradient, self.value), (part.gradient, part.value))
+            self.intercept = chosen.put(self.intercept, part.intercept) if working_set.center else 0.0
+        return 0.0
 
-    def by_rows(self, some: ProblemSubset) -> LinearModel:
-        """Some of the problems as a model that keeps its rows."""
-        task, l2, x, intercept = some.take((self.task, self.l2, self.x, self.intercept))
-        model = LinearModel(self.working_set, self.tasks, task, l2)
-        model.intercept = intercept
-        model.refresh(x)
-        return model
+    def with_predictions(self) -> Iterator[tuple[ProblemSubset, LinearModel]]:
+        if self.at_zero is None:
+            yield ALL, self
+            return
+        size = len(self.x)
+        for part in slices(size, self.device.batch_entries // self.tasks.fit.m):
+            chosen = ProblemSubset(np.arange(size)[part], size) if part.stop - part.start < size else ALL
+            task, l2, x, intercept = chosen.take((self.task, self.l2, self.x, self.intercept))
+            model = LinearModel(self.working_set, self.tasks, task, l2)
+            model.intercept = intercept
+            model.move_to(x)
+            yield chosen, model
 
-    def hessian(self, subset: CoordinateSubset, damping: Array) -> Hessian:
-        grams, problems, overhead = self.grams, len(self.x), self.device.overhead
+    def _reported(self, intercept: DevicePerProblem) -> Array:
+        return intercept
+
+    def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
+        grams, working_set, problems, overhead = (
+            self.grams,
+            self.working_set,
+            len(self.x),
+            self.device.overhead,
+        )
         if not grams.ready:
-            product = self.working_set.product_cost()
+            product = working_set.product_cost()
             # A large block that is far wider than the free set is about to be trimmed.
-            passing = (
-                problems == 1 and subset.size < SETTLED * len(self.working_set) and product > 30 * overhead
-            )
+            passing = problems == 1 and subset.size < SETTLED * len(working_set) and product > 30 * overhead
             solves = 1 if passing else self.solves
-            budget = EXPECTED_STEPS * solves * (self.working_set.product_cost(problems) + overhead) / problems
-            if len(self.working_set) ** 2 <= 2 * product + overhead and grams.extension_cost() <= max(
-                budget, grams.spent
+            by_cg = EXPECTED_STEPS * solves * (working_set.product_cost(problems) + overhead) / problems
+            if len(working_set) ** 2 <= 2 * product + overhead and grams.extension_cost() <= max(
+                by_cg, grams.spent
             ):
                 grams.extend()
+        from_gram = GramHessian(grams, self.users, subset, self.ridge)
         if grams.ready:
-            return GramHessian(grams, self.members, subset, self.ridge)
-        self._weights = self.rows.curvature
-        return RentedHessian(self, subset)
+            return from_gram
+        return DeferredGramHessian(
+            from_gram, self.ridge, self._curvature(damping), recenter=self.tasks.recenter
+        )
 
-    def try_point(self, x: Array, some: ProblemSubset = ALL) -> Array:
-        if some is ALL:
+    def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
+        if chosen is ALL:
             # A factorisation may complete the Gram matrix between two trials of one step.
             self._by_gram = self.grams.ready
         if not self._by_gram:
-            return super().try_point(x, some)
-        old, gradient, value, ridge, group, curvature = some.take(
-            (self.x, self.gradient, self.value, self.ridge, self.group, self.sizes.mean_curvature)
+            return super().try_point(x, chosen)
+        state = _Quadratic(self.x, self.gradient, self.value, self.ridge, self.summary.mean_curvature)
+        state, index = chosen.take((state, self.users.gram_index))
+        step = x - state.x
+        change, gradient, value = state.after(
+            step, self.grams.product(step, index), EPS * len(self.working_set)
         )
-        step = x - old
-        bend, error = self.grams.product(step, group), EPS * len(self.working_set)
-        change, gradient, value = _gram_step(old, step, bend, gradient, ridge, value, curvature, error)
-        self._note_trial(some, x, gradient, value)
+        self._note_trial(chosen, x, gradient, value)
         return change
 
     def accept(self) -> None:
         if not self._by_gram:
             return super().accept()
-        # `rows` goes stale here. Certificates call `refresh`, so drift cannot reach them.
+        # The predictions go stale here. Certificates call `move_to`, so drift cannot reach them.
         self.x, self.gradient, self.value = self._trial
-        self.fresh, self._trial = False, ()
+        self.certifiable, self._trial = False, ()
 
 
-@fused
-def _gram_step(
-    x: Array,
-    step: Array,
-    bend: Array,
-    gradient: Array,
-    ridge: Array | None,
-    value: Array,
-    curvature: Array,
-    error: float,
-) -> tuple[Array, ...]:
-    """The change of the value, and the new gradient and value.
+class _Quadratic(NamedTuple):
+    x: Coefficients
+    gradient: Coefficients
+    value: DevicePerProblem
+    ridge: Coefficients | None
+    curvature: DevicePerProblem
 
-    Rounding can give a singular Gram matrix negative eigenvalues of relative size `error`, along which x
-    would run away. So a step with next to no curvature is charged for what they could have gained.
-    """
-    bend = bend if ridge is None else bend + ridge * step
-    bent, squares = dot(step, bend), dot(step, step)
-    change, growth = dot(step, gradient) + 0.5 * bent, larger(dot(step, x) + 0.5 * squares, 0.0)
-    charge = choose(bent < FLAT * error * curvature * squares, error * curvature * growth, 0.0)
-    return change + charge, gradient + bend, value + change
+    @fused
+    def after(self, step: Coefficients, product: Coefficients, error: float) -> tuple[Array, ...]:
+        """The change of the value, and the new gradient and value. `product` is the Gram matrix's with step.
 
-
-class RentedHessian(BlockHessian):
-    """Products with the block, charged towards the Gram matrices that would replace them."""
-
-    def __init__(self, model: LeastSquaresModel, subset: CoordinateSubset) -> None:
-        problems, recenter = len(model.x), model.tasks.recenter
-        super().__init__(
-            model.working_set, subset, model.rows.curvature, model.ridge, model._diagonal, problems, recenter
+        Rounding can give a singular Gram matrix negative eigenvalues of relative size `error`, along which x
+        would run away. So a step with next to no curvature is charged for what they could have gained.
+        """
+        product = product if self.ridge is None else product + self.ridge * step
+        second_order, squares, eigenvalue = dot(step, product), dot(step, step), error * self.curvature
+        change, growth = (
+            dot(step, self.gradient) + 0.5 * second_order,
+            larger(dot(step, self.x) + 0.5 * squares, 0.0),
         )
-        self._owned = GramHessian(model.grams, model.members, subset, model.ridge)
+        charge = choose(second_order < FLAT * eigenvalue * squares, eigenvalue * growth, 0.0)
+        return change + charge, self.gradient + product, self.value + change
 
-    def apply(self, v: Array) -> Array:
-        self._owned.grams.spent += self.working_set.normal_cost(self._own, len(v))
+
+class DeferredGramHessian(WeightedHessian):
+    """Uses the columns, and forms the Gram matrices once that would have been cheaper."""
+
+    _from_gram: GramHessian
+
+    def __init__(
+        self, from_gram: GramHessian, ridge: Coefficients | None, curvature: Curvature, *, recenter: bool
+    ) -> None:
+        super().__init__(from_gram.working_set, from_gram.subset, ridge, curvature, recenter=recenter)
+        self._from_gram = from_gram
+
+    def add_diagonal(self, values: Coefficients) -> None:
+        super().add_diagonal(values)
+        self._from_gram.add_diagonal(values)
+
+    def apply(self, v: Coefficients) -> Coefficients:
+        self._from_gram.grams.spent += self.working_set.normal_cost(self._own, len(v))
         return super().apply(v)
 
     def stack(self) -> Array:
-        return self._owned.stack() if self._buy(self.size) else super().stack()
+        return self._from_gram.stack() if self._has_gram(self.subset.size) else super().stack()
 
-    def matrix(self, problem: int, entries: Any) -> Array:
-        bought = self._buy(self.size if isinstance(entries, slice) else len(entries))
-        return self._owned.matrix(problem, entries) if bought else super().matrix(problem, entries)
+    def matrix(self, problem: int, entries: Indices | slice) -> Array:
+        if self._has_gram(self.subset.size if isinstance(entries, slice) else len(entries)):
+            return self._from_gram.matrix(problem, entries)
+        return super().matrix(problem, entries)
 
     def submatrices(self) -> Submatrices | None:
-        return self._owned.submatrices() if self._buy(self.size) else None
+        return self._from_gram.submatrices() if self._has_gram(self.subset.size) else None
 
-    def _buy(self, size: int) -> bool:
-        grams = self._owned.grams
+    def _has_gram(self, size: int) -> bool:
+        """They are formed here if they cost little more than a system of this size."""
+        grams = self._from_gram.grams
         if not grams.ready:
             forming = self.costs(size)[1]
-            if grams.extension_cost(ADJUSTING_COST) <= max(4 * forming, grams.spent):
+            if grams.extension_cost(costs.ADJUSTED_ENTRY) <= max(4 * forming, grams.spent):
                 grams.extend()
             else:
-                grams.spent += forming / self.problems
+                grams.spent += forming / len(self.places)
         return grams.ready

@@ -1,292 +1,297 @@
-"""The smooth term f(Bx + c) + ridge on the working set B, for any loss."""
+"""The smooth terms f(Bx + c) + ridge on the working set B, for any loss."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from ..backend import EPS, Array, dot, fetch, fused, larger, largest, namespace, safe_norm, total
-from ..backend.batch import ALL, Batched, CoordinateSubset, ProblemSubset, anywhere
-from ..losses.separable import DataFit, Predictions, Sizes
-from ..penalties.term import Penalty
-from ..problems.base import NOISE_MARGIN, Hessian, Model, Scales
+from ..backend import EPS, dot, fetch, fused, larger, largest, total
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
+from ..losses.base import DataFit, FitSummary, Predictions
+from ..penalties.term import PenaltyTerm
 from ..working_set.base import WorkingSet
-from .hessians import BlockHessian
+from .base import ROUNDING_MARGIN, Hessian, Model, Scales
+from .hessians import CoupledHessian, Curvature, WeightedHessian
 from .tasks import Tasks
 
 # The preconditioner is recomputed when the rows' curvatures have changed by this share.
 STALE = 0.25
-# Between certificates the value only sets scales. On the host, where it is dear, it is carried along by the
-# linesearch's changes while these are below this share of its height.
+# Between certificates the value only sets scales. On the host, where it is costly, it is carried along by the
+# linesearch's changes while these are below this share of its excess over the least value.
 CARRIED_CHANGE = 0.25
 
 
-class LinearGauge(NamedTuple):
-    value: Array
-    ridge: Array | None
+class LinearScales(NamedTuple):
+    """The `ScaleEstimator` of a linear model."""
+
+    value: DevicePerProblem
+    ridge: Coefficients | None
     #: The least value of the data term, for losses that know it.
-    floor: Array
-    sizes: Sizes
-    #: Per coordinate: see `WorkingSet`.
-    scale: Array
-    inverse: Array
-    unit_norm: Array
-    stored_norm: Array
-    #: Factors on the estimates of the gradient's size and rounding error, if they have been measured.
-    measured: tuple[Array, Array] | None
-    error: float
+    least_value: DevicePerProblem
+    summary: FitSummary
+    #: `scale`, `inverse_scale`, `scaled_norm` and `stored_norm` of the working set.
+    columns: tuple[Coefficients, ...]
+    #: Factors on the estimates of the gradient's scale and rounding error, if they have been measured.
+    corrections: tuple[Coefficients, ...] | None
+    relative_error: float
     quadratic: bool
 
-    def estimates(self, x: Array) -> tuple[Array, Array, Array]:
-        """From norms: the gradient's natural size, its error in units of rounding, and the size of z."""
-        slope, curvature, z_squares = self.sizes
-        terms = x * self.stored_norm
+    def estimates(self, x: Coefficients) -> tuple[Coefficients, Coefficients, DevicePerProblem]:
+        """From norms: the gradient's scale, its error in units of rounding, and the squared size of z."""
+        (_, dloss_norm, curvature, z_squares), (_, _, scaled_norm, stored_norm) = self.summary, self.columns
+        terms = x * stored_norm
         extent = dot(terms, terms) + z_squares
         from_z = curvature * extent**0.5
-        if self.stored_norm is self.unit_norm:
-            return slope * self.unit_norm, (slope + from_z) * self.unit_norm, extent
-        noise = slope * self.stored_norm + from_z * self.unit_norm
-        return slope * self.unit_norm, noise, extent
+        if stored_norm is scaled_norm:
+            return dloss_norm * scaled_norm, (dloss_norm + from_z) * scaled_norm, extent
+        return dloss_norm * scaled_norm, dloss_norm * stored_norm + from_z * scaled_norm, extent
 
-    def scales(self, x: Array, gradient: Array, penalty_value: Array) -> Scales:
-        slope, curvature, _ = self.sizes
-        natural, noise, extent = self.estimates(x)
-        if self.measured is not None:
-            natural, noise = natural * self.measured[0], noise * self.measured[1]
-        resolution = self.error**2 * curvature * extent
-        height = abs(self.value - self.floor) + penalty_value + resolution
+    def scales(self, x: Coefficients, gradient: Coefficients, penalty_value: DevicePerProblem) -> Scales:
+        _, dloss_norm, curvature, _ = self.summary
+        gradient_scale, error, extent = self.estimates(x)
+        if self.corrections is not None:
+            gradient_scale, error = gradient_scale * self.corrections[0], error * self.corrections[1]
+        resolution = self.relative_error**2 * curvature * extent
+        bound = abs(self.value - self.least_value) + penalty_value + resolution
         if not self.quadratic:
             # Where the loss is straight or flat, secants give the scale that its curvature does not.
-            steepness = slope * slope + penalty_value * (penalty_value / (dot(x, x) + 1e-300))
-            curvature = larger(curvature, steepness / (2 * height + 1e-300))
+            steepness = dloss_norm * dloss_norm + penalty_value * (penalty_value / (dot(x, x) + 1e-300))
+            curvature = larger(curvature, steepness / (2 * bound + 1e-300))
         if self.ridge is not None:
-            curvature = curvature + largest(self.ridge)
-            noise = noise + self.ridge * abs(x)
-        return Scales(curvature, height, natural, self.error * noise, resolution)
+            curvature, error = curvature + largest(self.ridge), error + self.ridge * abs(x)
+        return Scales(curvature, bound, gradient_scale, self.relative_error * error, resolution)
 
-    def user_residual(self, x: Array, gradient: Array, penalty: Penalty) -> Array:
-        return penalty.residual(x, gradient, self.scale, self.scale) * self.inverse
+    def user_residual(self, x: Coefficients, gradient: Coefficients, term: PenaltyTerm) -> Coefficients:
+        scale, inverse_scale, *_ = self.columns
+        return term.residual(x, gradient, scale, scale) * inverse_scale
 
 
-class LinearModel(Batched):
+class LinearModel(Model):
     """Keeps the predictions z, and works out all else from them."""
 
-    x: Array
-    gradient: Array
-    value: Array
-    #: The value without the ridge.
-    _data_value: Array
-    rows: Predictions
-    sizes: Sizes
-    #: See `LinearGauge`. The factors hold until the working set changes.
-    measured: tuple[Array, Array] | None
-    #: The last weighted squares of the columns, after the curvatures that they were taken with.
-    _squares: tuple[Array, Array] | None
+    task: PerProblem
+    l2: PerProblem
+    #: The l2 term's second derivatives in the solver's variables.
+    ridge: Coefficients | None
+    #: The data term plus the l2 term.
+    value: DevicePerProblem
+    intercept: DevicePerProblem
+    predictions: Predictions
+    summary: FitSummary
+    #: See `LinearScales`. They hold until the working set changes.
+    corrections: tuple[Coefficients, ...] | None
+    _fit: DataFit | None
+    _rank: PerProblem
+    _least_value: DevicePerProblem
+    #: The rows' curvatures in the last Hessian, and the `dual` of `SeparableFit.secant_curvature`.
+    _weights: RowValues | None
+    _dual: RowValues | None
+    #: The rows' curvatures when the preconditioner was computed, and its diagonal.
+    _preconditioner: tuple[RowValues, Coefficients] | None
+    #: What `accept` needs of the points last tried.
     _trial: tuple[Array, ...]
 
-    def __init__(self, working_set: WorkingSet, tasks: Tasks, task: Array, l2: Array) -> None:
-        """`task` and `l2` are host columns. The model has no point until `refresh`."""
+    def __init__(self, working_set: WorkingSet, tasks: Tasks, task: PerProblem, l2: PerProblem) -> None:
+        """The model has no point until `move_to`."""
         self.working_set, self.tasks, self.task, self.l2 = working_set, tasks, task, l2
-        self.device = working_set.device
-        self.intercept: Array = 0.0
-        #: Whether everything was computed anew at this x, and whether `absorb` has left it behind.
-        self.fresh = self._unsettled = False
-        self._fit: DataFit | None = None
-        #: See `DataFit.damped_curvature`.
-        self._dual: Array | None = None
+        self.device, self.loss = working_set.device, tasks.fit.loss
+        self.intercept, self._fit, self._dual = 0.0, None, None
+        #: Whether all was computed anew at x as it will be returned, and whether `merge` has moved x since.
+        self.certifiable = self._outdated = False
         self._rank = tasks.each(tasks.fit.rank, task)
-        self._floor = self.device.send(tasks.each(tasks.floor, task))
-        self._describe_columns()
+        self._least_value = self.device.send(tasks.each(tasks.least_value, task))
+        self._follow_working_set()
 
     @property
-    def fit(self) -> DataFit:
+    def fit(self) -> Any:
+        """Each problem's `DataFit`."""
         if self._fit is None:
             self._fit = self.tasks.each(self.tasks.fit, self.task)
         return self._fit
 
     @property
-    def rank(self) -> Array:
-        if self.ridge is None:
-            return self._rank
-        return larger(self._rank, 3 * len(self.working_set) * (self.l2 > 0))
-
-    @property
-    def packs(self) -> bool:
-        device, (problems, width) = self.device, self.x.shape
-        if not device.is_gpu or (problems > 1 and width > device.largest_stacked / 2):
-            return True
-        # Packing takes about as many launches as three CG steps, and may halve the traffic of ten.
-        return self.working_set.product_cost() > 2 * device.overhead
-
-    @property
-    def doubt(self) -> Array:
-        """A host column: the relative error of the gradient beyond its rounding."""
-        return 0.0
-
-    def smooth(self, factor: float) -> None:
-        """Turn to `DataFit.smoothed`; a factor of 1 restores the loss."""
-        self._fit = self.tasks.each(self.tasks.fit, self.task).smoothed(factor)
-        self._squares, self._unsettled = None, True
-        self.settle()
-
-    def levelled(self, penalty: Penalty) -> Array:
-        """The usual one of the points that are as good as x for reasons of symmetry."""
-        return self.x
-
-    def in_user_units(self) -> tuple[Array, Array, Array]:
-        """For a centred block: x, the intercept, and the residual that is left by rounding that."""
-        working_set = self.working_set
-        return uncentred(
-            self.x,
-            working_set.scale,
-            working_set.mean,
-            self.intercept,
-            self.sizes.mean_curvature,
-            self.tasks.fit.m,
+    def rank(self) -> PerProblem:
+        return (
+            self._rank
+            if self.ridge is None
+            else larger(self._rank, 3 * len(self.working_set) * (self.l2 > 0))
         )
 
-    def resize(self, keep: Array | None, known_gradient: Array | None) -> None:
-        """Follow a change of the block. Dropped coordinates are zero, and new ones start there.
+    @property
+    def gathers(self) -> bool:
+        device, (problems, width) = self.device, self.x.shape
+        stacked = problems > 1 and width > device.largest_stacked / 2
+        return stacked or self.working_set.product_cost() >= device.gathering_cost
+
+    def move_to(self, x: Coefficients) -> None:
+        """Compute everything anew from the columns."""
+        self.x = x
+        self._evaluate(self.fit.refined(self.fit.predict(self.working_set.matvec(x), self.intercept)))
+        self.certifiable, self._outdated = True, False
+
+    def resize(self, keep: Indices | None, known_gradient: Coefficients | None) -> None:
+        """Follow a change of the working set. Dropped coordinates are zero, and new ones start there.
 
         `known_gradient` is the user's gradient at the new columns, if it is known exactly.
         """
         xp, kept = self.device.xp, slice(None) if keep is None else keep
         x = self.x[:, kept]
         self.x = xp.concatenate([x, xp.zeros((len(x), len(self.working_set) - x.shape[1]))], axis=1)
-        self._describe_columns()
+        self._follow_working_set()
         if known_gradient is None:
-            self.gradient = self._with_ridge(self.working_set.rmatvec(self.rows.slope))
+            self.gradient = self._with_ridge(self.working_set.rmatvec(self.predictions.dloss))
         else:
             new = known_gradient * self.working_set.scale[x.shape[1] :]
             self.gradient = xp.concatenate([self.gradient[:, kept], new], axis=1)
 
-    def refresh(self, x: Array) -> None:
-        """Move to x, computing everything anew from the columns."""
-        self.x, fit = x, self.fit
-        rows = fit.rows_at(self.working_set.matvec(x), self.intercept)
-        if fit.has_intercept and fit.linearises:
-            # Repeating that step leaves rounding error only.
-            rows = fit.rows(rows.z, rows.intercept)
-        self._evaluate(rows)
-        self.fresh, self._unsettled = True, False
-
-    def gauge(self, subset: CoordinateSubset) -> LinearGauge:
+    def scale_estimator(self, subset: CoordinateSubset) -> LinearScales:
         ridge, *columns = subset.pick(self.ridge, *self._columns)
-        measured = self.measured and tuple(subset.pick(*self.measured))
-        error, quadratic = NOISE_MARGIN * self.working_set.matrix.eps, self.tasks.fit.quadratic
-        return LinearGauge(self.value, ridge, self._floor, self.sizes, *columns, measured, error, quadratic)  # type: ignore[call-arg]
-
-    def hessian(self, subset: CoordinateSubset, damping: Array) -> Hessian:
-        self._weights = self.fit.damped_curvature(self.rows, damping, self._dual)
-        hessian = BlockHessian(
-            self.working_set,
-            subset,
-            self._weights,
-            self.ridge,
-            self._diagonal,
-            len(self.x),
-            self.tasks.recenter,
+        corrections = self.corrections and tuple(subset.pick(*self.corrections))
+        error, quadratic = ROUNDING_MARGIN * self.working_set.matrix.eps, self.loss.quadratic
+        return LinearScales(
+            self.value, ridge, self._least_value, self.summary, tuple(columns), corrections, error, quadratic
         )
-        hessian.self_concordant = self.fit.loss.self_concordant
-        return hessian
 
-    def try_point(self, x: Array, some: ProblemSubset = ALL) -> Array:
-        old, ridge = some.take((self.x, self.ridge))
+    def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
+        curvature = self._curvature(damping)
+        if self.fit.coupled:
+            return CoupledHessian(self.working_set, subset, self.ridge, curvature)
+        return WeightedHessian(self.working_set, subset, self.ridge, curvature, recenter=self.tasks.recenter)
+
+    def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
+        centring = self._weights if self.tasks.recenter else None
+        old, ridge, fit, here, centring = chosen.take(
+            (self.x, self.ridge, self.fit, self.predictions, centring)
+        )
         step = x - old
-        weights = some.take(self._weights) if self.tasks.recenter else None
-        change, z, intercept = some.take(self.fit).moved(
-            some.take(self.rows), self.working_set.matvec(step), weights
-        )
-        self._note_trial(some, x, z, intercept, change)
+        change, z, intercept = fit.moved(here, self.working_set.matvec(step), centring)
+        self._note_trial(chosen, x, z, intercept, change)
         return change if ridge is None else _plus_ridge_change(change, ridge, old, step)
 
     def accept(self) -> None:
         self.x, z, intercept, change = self._trial
-        self.fresh, self._trial = False, ()
-        if self.fit.loss.has_straight_parts:
-            self._dual = self.rows.slope + self._weights * (z - self.rows.z)
+        self.certifiable, self._trial, value = False, (), self.summary.value
+        if self.loss.has_straight_parts:
+            self._dual = self.predictions.dloss + self._weights * (z - self.predictions.z)
         carried = not self.device.is_gpu and not anywhere(
-            ~(abs(change) <= CARRIED_CHANGE * abs(self._data_value - self._floor))
+            ~(abs(change) <= CARRIED_CHANGE * abs(value - self._least_value))
         )
-        self._evaluate(self.fit.rows(z, intercept), self._data_value + change if carried else None)
+        self._evaluate(self.fit.evaluate(z, intercept), value + change if carried else None)
 
-    def value_error(self) -> Array:
-        exact = self.device.is_gpu or self.tasks.fit.quadratic
-        return 0.0 if exact else self._data_value - self.fit.value(self.rows.z)
+    def value_error(self) -> PerProblem:
+        exact = self.device.is_gpu or self.loss.quadratic
+        return 0.0 if exact else self.summary.value - self.fit.value(self.predictions.z)
 
-    def absorb(self, some: ProblemSubset, part: Model) -> None:
-        assert isinstance(part, LinearModel)
-        self.x = some.put(self.x, part.x)
+    def merge(self, chosen: ProblemSubset, part: LinearModel) -> None:
+        self.x = chosen.put(self.x, part.x)
         if self.tasks.fit.has_intercept:
-            self.intercept = some.put(self.intercept, part.intercept)
-        self.fresh, self._unsettled = False, True
+            self.intercept = chosen.put(self.intercept, part.intercept)
+        self.certifiable, self._outdated = False, True
 
-    def settle(self) -> None:
-        if self._unsettled:
-            self.refresh(self.x)
-            # It is the certificate that rounds x as it will be returned.
-            self.fresh = False
+    def update(self) -> None:
+        if self._outdated:
+            self.move_to(self.x)
+            # x has yet to be rounded as it will be returned.
+            self.certifiable = False
 
-    def _note_trial(self, some: ProblemSubset, *trial: Array) -> None:
-        if some is ALL:
-            self._trial = trial
-        else:
-            pairs = zip(self._trial, trial, strict=True)
-            self._trial = tuple(
-                whole if type(part) is float else some.put(whole, part) for whole, part in pairs
+    def smooth(self, factor: float) -> None:
+        """Make the curved part of a loss with straight parts this many times its true width."""
+        self._fit = None
+        self._fit, self._preconditioner, self._outdated = self.fit.smoothed(factor), None, True
+        self.update()
+
+    def without_common_shift(self, term: PenaltyTerm) -> Coefficients:
+        """x, with each column that could be shifted in all outputs alike made to sum to zero."""
+        if term.bounds is not None or not term.any_unpenalised:
+            return self.x
+        unpenalised = (term.threshold == 0) & (True if self.ridge is None else self.ridge == 0)
+        return self.x - self.working_set.mean_over_outputs(self.x, unpenalised)
+
+    def standardised(self, scale: Array) -> Coefficients:
+        """A scale of the working set's columns, times their standard deviations if penalties see those."""
+        stds = self.tasks.stds
+        return (
+            scale[None]
+            if stds is None
+            else scale * self.tasks.each(stds[:, self.working_set.index], self.task)
+        )
+
+    def in_user_units(self) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
+        """For a centred working set: x, the intercept, and the residual that is left by rounding that."""
+        values, intercept, lost = self.working_set.uncentred(
+            self.x, self.intercept, self.summary.mean_curvature
+        )
+        return values, self._reported(intercept), lost
+
+    def gradient_error(self, term: PenaltyTerm, tolerance: float) -> PerProblem:
+        """The relative error of the gradient beyond its rounding, for a certificate to this tolerance."""
+        return self.fit.gradient_error(self.predictions)
+
+    def with_predictions(self) -> Iterator[tuple[ProblemSubset, LinearModel]]:
+        """The problems as models that have their predictions, in parts small enough to hold those."""
+        yield ALL, self
+
+    def _reported(self, intercept: DevicePerProblem) -> Array:
+        return self.fit.reported_intercept(self.predictions, intercept)
+
+    def _curvature(self, damping: PerProblem) -> Curvature:
+        self._weights = self.predictions.curvature
+        if self.loss.has_straight_parts:
+            dual = 0.0 * self.predictions.dloss if self._dual is None else self._dual
+            self._weights = self.fit.secant_curvature(self.predictions, self.device.send(damping), dual)
+        return Curvature(self.fit, self.predictions, self._weights, self._squares)
+
+    def _squares(self) -> Coefficients | None:
+        """The diagonal of the data term's Hessian, as of a recent point: it only preconditions."""
+        if self.loss.quadratic:
+            return (
+                None if self.ridge is None else self.summary.mean_curvature * self.working_set.scaled_norm**2
             )
+        weights, last = self._weights, self._preconditioner
+        if last is None or anywhere(*fetch(total(abs(weights - last[0])) > STALE * total(weights))):
+            last = self._preconditioner = weights, self.working_set.squares(weights)
+        return last[1]
 
-    def _diagonal(self) -> Array | None:
-        """The data term's Hessian diagonal, as of a recent point: it only preconditions."""
-        if self.tasks.fit.quadratic:
-            return None if self.ridge is None else self.sizes.mean_curvature * self.working_set.unit_norm**2
-        weights = self._weights
-        if self._squares is None or anywhere(
-            *fetch(total(abs(weights - self._squares[0])) > STALE * total(weights))
-        ):
-            self._squares = (weights, self.working_set.squares(weights))
-        return self._squares[1]
+    def _note_trial(self, chosen: ProblemSubset, *trial: Array) -> None:
+        if chosen is not ALL:
+            pairs = zip(self._trial, trial, strict=True)
+            trial = tuple(whole if type(part) is float else chosen.put(whole, part) for whole, part in pairs)
+        self._trial = trial
 
-    def _describe_columns(self) -> None:
+    def _follow_working_set(self) -> None:
         working_set = self.working_set
-        unit = working_set.unit_norm[None]
-        stored = unit if working_set.stored_norm is working_set.unit_norm else working_set.stored_norm[None]
-        self._columns = working_set.scale[None], working_set.inverse[None], unit, stored
-        self.ridge = None
+        scaled = working_set.scaled_norm[None]
+        stored = (
+            scaled if working_set.stored_norm is working_set.scaled_norm else working_set.stored_norm[None]
+        )
+        self._columns = working_set.scale[None], working_set.inverse_scale[None], scaled, stored
+        self.ridge = self.corrections = self._preconditioner = None
         if anywhere(self.l2 > 0):
-            scale, stds = working_set.scale[None], self.tasks.stds
-            if stds is not None:
-                scale = scale * self.tasks.each(stds[:, working_set.index], self.task)
-            self.ridge = (self.device.send(self.l2**0.5) * scale) ** 2
-        self.measured = self._squares = None
+            self.ridge = (self.device.send(self.l2**0.5) * self.standardised(working_set.scale)) ** 2
 
-    def _evaluate(self, rows: Predictions, value: Array | None = None) -> None:
-        self.rows, self.intercept = rows, rows.intercept
-        self.gradient = self._with_ridge(self.working_set.rmatvec(rows.slope))
-        self._data_value, self.sizes = self.fit.summary(rows, self._walk, value)
-        self.value = self._with_ridge_value(self._data_value)
+    def _evaluate(self, predictions: Predictions, value: DevicePerProblem | None = None) -> None:
+        self.predictions, self.intercept = predictions, predictions.intercept
+        self.gradient = self._with_ridge(self.working_set.rmatvec(predictions.dloss))
+        self._summarise(self.fit.summary(predictions, self._z_factor, value))
+
+    def _summarise(self, summary: FitSummary) -> None:
+        self.summary = summary
+        self.value = (
+            summary.value if self.ridge is None else summary.value + 0.5 * dot(self.ridge * self.x, self.x)
+        )
 
     @property
-    def _walk(self) -> float:
-        """Rounding in a sum of k terms walks about sqrt(k / 8) units. This is the square of that."""
+    def _z_factor(self) -> float:
+        """Rounding in a sum of k terms adds up to about sqrt(k / 8) units. This is the square of that."""
         return 1 + len(self.working_set) / 8 * (EPS / self.working_set.matrix.eps) ** 2
 
-    def _with_ridge(self, gradient: Array) -> Array:
+    def _with_ridge(self, gradient: Coefficients) -> Coefficients:
         return gradient if self.ridge is None else gradient + self.ridge * self.x
 
-    def _with_ridge_value(self, value: Array) -> Array:
-        return value if self.ridge is None else value + 0.5 * dot(self.ridge * self.x, self.x)
-
 
 @fused
-def _plus_ridge_change(change: Array, ridge: Array, x: Array, step: Array) -> Array:
+def _plus_ridge_change(
+    change: DevicePerProblem, ridge: Coefficients, x: Coefficients, step: Coefficients
+) -> DevicePerProblem:
     return change + dot(ridge * step, x + 0.5 * step)
-
-
-@fused
-def uncentred(
-    x: Array, scale: Array, mean: Array, intercept: Array, curvature: Array, m: int
-) -> tuple[Array, Array, Array]:
-    values, mean = x * scale, namespace(x).where(x != 0, mean, 0.0)
-    terms = mean * values
-    lost = EPS / 4 * (safe_norm(terms) + abs(intercept)) * m * curvature * (1 + safe_norm(mean))
-    return values, intercept - total(terms), lost

@@ -1,4 +1,4 @@
-"""The data of a batch. A task is targets, row weights and penalty weights; many problems may share one."""
+"""The data of a batch. A *task* is targets, offsets and weights; the points of a path share one."""
 
 from __future__ import annotations
 
@@ -8,18 +8,26 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..backend import Array, count, device_of, fetch, largest, marked_columns, namespace, read
+from ..backend import count, device_of, fetch, largest, marked_columns, namespace, read
+from ..backend.arrays import Coefficients, Indices, PerProblem
 from ..backend.batch import ProblemSubset
-from ..losses.separable import DataFit
+from ..losses.base import DataFit
 
 T = TypeVar("T")
 
 
 class Tasks:
+    """Its arrays have a vector for each task, or one for all."""
+
     def __init__(
-        self, fit: DataFit, penalty_weights: Array | None, stds: Array | None, *, reweighted: bool
+        self,
+        fit: DataFit,
+        penalty_weights: Coefficients | None,
+        stds: Coefficients | None,
+        *,
+        reweighted: bool,
     ) -> None:
-        """Both penalties act on x times the `stds`, and a column that has none is left out.
+        """Both penalties act on x times the standard deviations `stds`, and a column with none is left out.
 
         `reweighted` says that the columns are centred and scaled under other row weights than these.
         """
@@ -32,32 +40,33 @@ class Tasks:
         self.fit, self.penalty_weights, self.reweighted = fit, penalty_weights, reweighted
         self.device = device_of(fit.b)
         self.size = max(
-            len(rows) for rows in (fit.b, fit.weights, fit.offset, penalty_weights) if rows is not None
+            len(each) for each in (fit.b, fit.weights, fit.offset, penalty_weights) if each is not None
         )
         #: Whether a step moves the best intercept, although the columns are centred.
-        self.recenter = fit.has_intercept and (reweighted or not fit.quadratic)
-        #: The columns that some task may use (None for all), and that some task leaves unpenalised (None
-        #: for none); whether each task has a penalised column or none at all; the least weight above zero.
-        self.eligible = self.unpenalised = None
+        self.recenter = fit.has_intercept and (reweighted or not fit.loss.quadratic)
+        #: The columns that some task may use (None for all), and that some task leaves unpenalised.
+        self.eligible: Indices | None = None
+        self.unpenalised: Indices | None = None
+        #: Whether each task has a penalised column, or no column at all; and the least weight above zero.
         self.penalised, self.least_weight = True, 1.0
         if penalty_weights is not None:
-            xp, finite, free = self.device.xp, penalty_weights < math.inf, penalty_weights == 0
-            self.eligible, unpenalised = marked_columns(finite), marked_columns(free)
+            xp, finite, zero = self.device.xp, penalty_weights < math.inf, penalty_weights == 0
+            self.eligible, unpenalised = marked_columns(finite), marked_columns(zero)
             self.unpenalised = unpenalised if len(unpenalised) else None
-            usable, unweighted = fetch(count(finite), count(free))
-            self.penalised = bool(np.all((usable > unweighted) | (unweighted == 0)))
-            self.least_weight = -read(largest(xp.where(free, -math.inf, -penalty_weights).reshape(-1)))[0]
+            n_finite, n_zero = fetch(count(finite), count(zero))
+            self.penalised = bool(np.all((n_finite > n_zero) | (n_zero == 0)))
+            self.least_weight = -read(largest(xp.where(zero, -math.inf, -penalty_weights).reshape(-1)))[0]
 
-    def each(self, value: T, task: Array) -> T:
-        """Something that has a row for each task, with a row for each problem of a batch instead."""
+    def each(self, value: T, task: PerProblem) -> T:
+        """Something that is given for each task, for each problem of a batch instead."""
         return value if self.size == 1 else ProblemSubset(np.ravel(task), self.size).take(value)
 
     @cached_property
-    def floor(self) -> Array:
-        """The least value of each task's data term, for losses that know it."""
+    def least_value(self) -> PerProblem:
+        """Of each task's data term, for losses that know it."""
         if self.fit.loss.least_is_zero or not self.fit.loss.has_dual:
             return 0.0
         z = self.device.xp.zeros((self.size, self.fit.m))
-        z = self.fit.rows_at(z).z if self.fit.has_intercept else z
-        value, height = fetch(self.fit.value(z), self.fit.fenchel_gap(z, 0.0))
-        return (value - height) * (abs(value - height) > 1e-13 * abs(value))
+        z = self.fit.predict(z).z if self.fit.has_intercept else z
+        value, excess = fetch(self.fit.value(z), self.fit.fenchel_gap(z, 0.0))
+        return (value - excess) * (abs(value - excess) > 1e-13 * abs(value))

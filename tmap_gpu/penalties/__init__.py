@@ -1,1 +1,1 @@
-"""Penalties: the non-smooth term of the objective."""
+"""Penalties. A new one implements `base.Penalty`; the solver sees it through `term.PenaltyTerm`."""

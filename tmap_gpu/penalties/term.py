@@ -1,4 +1,4 @@
-"""The non-smooth term: sum(threshold_j |x_j|), within bounds if there are any."""
+"""The objective's second term: a penalty with its weights and bounds, in the solver's own variables."""
 
 from __future__ import annotations
 
@@ -6,102 +6,119 @@ from functools import reduce
 from operator import mul
 from typing import NamedTuple
 
-from ..backend import Array, Indices, dot, fused, namespace
-
-# The threshold of a coordinate that must stay at zero. It is finite, so that its product with zero is zero.
-FORBIDDEN = 1e300
-
-
-class Bounds(NamedTuple):
-    """Rows with lower <= 0 <= upper."""
-
-    lower: Array
-    upper: Array
-
-    def clip(self, x: Array) -> Array:
-        xp = namespace(x)
-        return xp.minimum(xp.maximum(x, self.lower), self.upper)
-
-    def at(self, index: Indices) -> Bounds:
-        return Bounds(self.lower[:, index], self.upper[:, index])
-
-    def steps(self, x: Array) -> Bounds:
-        """The bounds on a step p that keep x - p within these."""
-        return Bounds(x - self.upper, x - self.lower)
-
-    def unblocked(self, x: Array, slope: Array) -> Array:
-        """The slope, with zeros where a bound keeps x from going down it."""
-        blocked = ((x >= self.upper) & (slope < 0)) | ((x <= self.lower) & (slope > 0))
-        return namespace(slope).where(blocked, 0.0, slope)
+from ..backend import EPS, fused, namespace, total
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask
+from ..backend.batch import CoordinateSubset
+from .base import Penalty, SmoothPart
+from .bounds import HUGE, Bounds
 
 
-class Penalty(NamedTuple):
-    threshold: Array
+class PenaltyTerm(NamedTuple):
+    """A `gradient` that its methods take is that of all but the norm: see `with_smooth_part`."""
+
+    penalty: Penalty
+    #: The norm's weights: gamma * w. A coordinate leaves zero when its gradient exceeds its threshold.
+    threshold: Coefficients
     bounds: Bounds | None = None
     #: False promises that no threshold is zero.
     any_unpenalised: bool = True
+    #: The smooth part, if there is one, is a function of x times this.
+    scale: Coefficients | None = None
 
-    def value(self, x: Array) -> Array:
-        return dot(self.threshold, abs(x))
+    def pick(self, subset: CoordinateSubset) -> PenaltyTerm:
+        threshold, scale = subset.pick(self.threshold, self.scale)
+        bounds = self.bounds and Bounds(*subset.pick(*self.bounds))
+        return PenaltyTerm(self.penalty, threshold, bounds, self.any_unpenalised, scale)
 
-    def change(self, x: Array, new: Array) -> Array:
-        return dot(self.threshold, abs(new) - abs(x))
+    def value(self, x: Coefficients) -> DevicePerProblem:
+        norm = self.penalty.norm(x, self.threshold)
+        return norm + total(self.smooth_part(x).value) if self.penalty.has_smooth_part else norm
 
-    def clip(self, v: Array) -> Array:
-        """The nearest point of the l1 term's subdifferential at zero."""
-        xp = namespace(v)
-        return xp.minimum(xp.maximum(v, -self.threshold), self.threshold)
+    def change(self, x: Coefficients, new: Coefficients) -> DevicePerProblem:
+        """value(new) - value(x), accurate even when far smaller than either."""
+        change = self.penalty.norm_change(x, new, self.threshold)
+        if not self.penalty.has_smooth_part:
+            return change
+        before, after = self.smooth_part(x), self.smooth_part(new)
+        difference, trapezoid = (
+            after.value - before.value,
+            (new - x) * (before.derivative + after.derivative) / 2,
+        )
+        # Where the two agree to within the rounding of the values, the derivatives are the more accurate.
+        rounding = 64 * EPS * (abs(before.value) + abs(x) * (abs(before.derivative) + self.threshold))
+        return change + total(
+            namespace(x).where(abs(difference - trapezoid) <= rounding, trapezoid, difference)
+        )
 
-    def prox(self, v: Array, step: Array) -> Array:
-        """Soft-thresholding: the proximal map of step * penalty."""
-        shrunk = v - Penalty(step * self.threshold).clip(v)
+    def with_smooth_part(self, x: Coefficients, gradient: Coefficients) -> Coefficients:
+        """A model's gradient, plus that of the smooth part if there is one."""
+        return gradient + self.smooth_part(x).derivative if self.penalty.has_smooth_part else gradient
+
+    @fused
+    def smooth_part(self, x: Coefficients) -> SmoothPart:
+        scale = 1.0 if self.scale is None else self.scale
+        found = self.penalty.smooth_part(x * scale, namespace(x).fmin(self.threshold / scale, HUGE))
+        return SmoothPart(found.value, found.derivative * scale, found.curvature * scale * scale)
+
+    def prox(self, v: Coefficients, step: DevicePerProblem) -> Coefficients:
+        """The proximal map of step * norm within the bounds. Under l1 it is soft-thresholding."""
+        shrunk = v - self.penalty.clip(v, step * self.threshold)
         return shrunk if self.bounds is None else self.bounds.clip(shrunk)
 
-    def residual(self, x: Array, gradient: Array, *factors: Array) -> Array:
+    def residual(self, x: Coefficients, gradient: Coefficients, *factors: Array) -> Coefficients:
         """(x - prox(x - t gradient)) / t, where 1 / t is the product of the factors.
 
         In this form a large x does not round it away, and the product itself need not fit in float64.
         """
-        residual = gradient + self.clip(reduce(mul, factors, x) - gradient)
+        residual = gradient + self.penalty.clip(reduce(mul, factors, x) - gradient, self.threshold)
         if self.bounds is None:
             return residual
-        return Bounds(*(reduce(mul, factors, step) for step in self.bounds.steps(x))).clip(residual)
+        return Bounds(*(reduce(mul, factors, side) for side in self.bounds.on_step(x))).clip(residual)
 
-    def violation(self, x: Array, gradient: Array) -> Array:
-        """The magnitude of the smallest subgradient of the objective, per coordinate."""
-        xp = namespace(x)
-        slope = gradient + xp.where(x == 0, self.clip(-gradient), xp.copysign(self.threshold, x))
-        return abs(self.unblocked(x, slope))
+    def violation(self, x: Coefficients, gradient: Coefficients) -> Coefficients:
+        """The magnitude of the smallest subgradient of the objective."""
+        penalty, threshold = self.penalty, self.threshold
+        at_zero, elsewhere = penalty.clip(-gradient, threshold), threshold * penalty.sign(x)
+        return self.steepness(x, gradient + namespace(x).where(penalty.magnitude(x) == 0, at_zero, elsewhere))
 
-    def unblocked(self, x: Array, slope: Array) -> Array:
-        return slope if self.bounds is None else self.bounds.unblocked(x, slope)
+    def steepness(self, x: Coefficients, gradient: Coefficients) -> Coefficients:
+        """The magnitude of a gradient, or zero where a bound keeps x from going down it."""
+        return self.penalty.magnitude(gradient if self.bounds is None else self.bounds.projected(x, gradient))
 
-    def resting(self, x: Array) -> Array:
-        """The coordinates that are at a kink or a bound."""
-        return (
-            x == 0 if self.bounds is None else (x == 0) | (x <= self.bounds.lower) | (x >= self.bounds.upper)
-        )
+    def at_rest(self, x: Coefficients) -> Mask:
+        """The coordinates that are at zero or at a bound."""
+        zero = self.penalty.magnitude(x) == 0
+        return zero if self.bounds is None else zero | (x <= self.bounds.lower) | (x >= self.bounds.upper)
+
+    def may_move(self, x: Coefficients, gradient: Coefficients) -> Mask:
+        """All coordinates but those that are zero, and optimal there."""
+        return (self.penalty.magnitude(x) != 0) | ~(self.penalty.magnitude(gradient) < self.threshold)
+
+    def gap(self, x: Coefficients, gradient: Coefficients) -> DevicePerProblem:
+        """The norm's share of the duality gap, given the data term's gradient at a feasible dual point."""
+        subgradient = self.penalty.clip(-gradient, self.threshold)
+        return self.penalty.norm(x, self._slack(x, subgradient) + self.steepness(x, gradient + subgradient))
+
+    def gap_with_ridge(
+        self, x: Coefficients, gradient: Coefficients, ridge: Coefficients, rounding_error: Coefficients
+    ) -> DevicePerProblem:
+        """The same with an l2 term, under which every dual point is feasible."""
+        xp, subgradient = namespace(x), self.penalty.clip(-gradient, self.threshold)
+        miss = ridge * x + gradient + subgradient
+        miss = abs(miss if self.bounds is None else self.bounds.projected(x, miss))
+        exact = xp.where(miss > 0, miss * miss / (2 * ridge), 0.0)
+        charged = xp.where(miss <= rounding_error, xp.minimum(exact, miss * abs(x)), exact)
+        return self.penalty.norm(x, self._slack(x, subgradient)) + total(charged)
+
+    def _slack(self, x: Coefficients, subgradient: Coefficients) -> Coefficients:
+        return self.threshold - self.penalty.inner(self.penalty.sign(x), subgradient)
 
 
 @fused
-def thresholds(scale: Array, gamma: Array, weights: Array | None) -> Array:
+def thresholds(scale: Coefficients, gamma: DevicePerProblem, weights: Coefficients | None) -> Coefficients:
+    """For the variables x / scale."""
     xp, product = namespace(scale), gamma * scale
     if weights is not None:
         product = xp.where(weights == 0, 0.0, product * weights)
     # Zero times an infinite weight is NaN, which `fmin` passes over.
-    return xp.fmin(product, FORBIDDEN)
-
-
-@fused
-def scaled_bounds(bounds: Bounds, inverse: Array) -> Bounds:
-    """The bounds on x * inverse. They are finite, as thresholds are."""
-    fmin = namespace(inverse).fmin
-    return Bounds(-fmin(-bounds.lower * inverse, FORBIDDEN), fmin(bounds.upper * inverse, FORBIDDEN))
-
-
-@fused
-def unscaled_within(x: Array, scale: Array, inverse: Array, bounds: Bounds) -> Array:
-    """x * scale, for an x within `scaled_bounds`. What is at one of those ends exactly at its bound."""
-    where, (lower, upper) = namespace(x).where, scaled_bounds(bounds, inverse)
-    values = where(x >= upper, bounds.upper, where(x <= lower, bounds.lower, bounds.clip(x * scale)))
-    return where(x == 0, 0.0, values)
+    return xp.fmin(product, HUGE)

@@ -10,142 +10,131 @@ import math
 
 import numpy as np
 
-from ..backend import Array, scatter, top
+from ..backend import scatter, top
+from ..backend.arrays import Array, Coefficients, Indices, Mask
 from ..backend.batch import anywhere, batch_min
 from ..models.linear import LinearModel
 from ..models.tasks import Tasks
-from ..penalties.term import Bounds, scaled_bounds
+from ..penalties.bounds import Bounds
 from ..working_set import copies, parallel
 from ..working_set.base import WorkingSet
+from ..working_set.copies import Copies
 from ..working_set.sketch import sketch
 
 # The strongest columns that are tested for being parallel. An operator pays a product for each.
-SAMPLE, OPERATOR_SAMPLE = 16, 4
-# A has parallel columns if that sample has this many parallel pairs for each column.
+STRONGEST, OPERATOR_STRONGEST = 16, 4
+# A has parallel columns if those have this many parallel pairs for each column.
 PAIR_SHARE = 0.25
-# Samples are taken in the first round, and then in rounds this factor apart.
-SAMPLE_SPACING = 5
+# They are tested in the first round, and then in rounds this factor apart.
+TEST_SPACING = 5
 # With no more columns than this, face correction copes with any that are parallel.
 FEW_COLUMNS = 64
 
 
 class Redundancy:
-    tasks: Tasks
-
-    def __init__(self, working_set: WorkingSet, bounds: Bounds | None, *, wanted: bool) -> None:
+    def __init__(
+        self, working_set: WorkingSet, bounds: Bounds | None, *, copies: bool, parallels: bool
+    ) -> None:
+        """The flags say what to look for."""
         self.working_set, self.matrix, self.bounds = working_set, working_set.matrix, bounds
-        self.copies: copies.Copies | None = None
-        #: For each task: the leader of each coordinate, and where that is another one.
-        self._leaders: tuple[Array, Array] | None = None
         #: Whether the working set has gained columns since it was last searched for copies.
         self.grown = False
-        self._seeks_copies, self._seen_ties = wanted, False
-        self._seeks_parallels = wanted and self.matrix.unrepeated.shape[1] > FEW_COLUMNS
-        self._directions: Array | None = None
-        self._rounds, self._next_sample = 0, 1.0
+        self._seeks_copies, self._seen_ties = copies, False
+        self._seeks_parallels = parallels and self.matrix.unrepeated.shape[1] > FEW_COLUMNS
+        self._copies: Copies | None = None
+        self._sketches: Array | None = None
+        #: Some tasks; for each, every coordinate's representative, and where that is another coordinate.
+        self._representatives: tuple[Tasks, tuple[Indices, Mask]] | None = None
+        self._rounds, self._next_test = 0, 1.0
 
     @property
     def has_parallels(self) -> bool:
-        return self._directions is not None
-
-    def begin(self, tasks: Tasks) -> None:
-        self.tasks, self._leaders = tasks, None
+        return self._sketches is not None
 
     def look_for_copies(self, model: LinearModel) -> bool:
         """Returns whether copies have just been found. A ridge needs them all, and then none are sought."""
         if not (self._seeks_copies and self.grown) or batch_min(model.l2) > 0:
             return False
         self.grown, working_set, eps = False, self.working_set, self.matrix.eps
-        if not copies.has_ties(model.gradient[int(np.argmin(model.l2))], working_set.unit_norm, eps):
+        if not copies.has_ties(model.gradient[int(np.argmin(model.l2))], working_set.scaled_norm, eps):
             return False
         # Columns that are in use tie too, if they are of one length. That must not cost a search every round.
-        if self._seen_ties or copies.Copies.find(working_set.sketch(copies.PROBES), eps):
-            self.copies, self._seeks_copies = copies.Copies.find(self._sketch(copies.PROBES), eps), False
+        if self._seen_ties or Copies.find(working_set.sketch(copies.PROBES), eps):
+            self._copies, self._seeks_copies = Copies.find(self._sketch(copies.PROBES), eps), False
         self._seen_ties = True
-        return self.copies is not None
+        return self._copies is not None
 
-    def spare_copies(self, model: LinearModel) -> Array | None:
-        """For each problem, the coordinates whose leader can do their work. None if there are none."""
-        if self.copies is None or batch_min(model.l2) > 0:
+    def redundant_copies(self, model: LinearModel) -> Mask | None:
+        """The coordinates whose representative can do their work. None if there are none."""
+        if self._copies is None or batch_min(model.l2) > 0:
             return None
-        device, working_set, (leaders, spare) = (
-            self.matrix.device,
-            self.working_set,
-            self._leaders_for(model.task),
-        )
+        device, working_set = self.matrix.device, self.working_set
+        representatives, redundant = self._representatives_for(self._copies, model)
         if anywhere(model.l2 > 0):
-            spare = spare & device.send(model.l2 == 0)
+            redundant = redundant & device.send(model.l2 == 0)
         if self.bounds is not None:
-            lower, upper = scaled_bounds(self.bounds.at(working_set.index), working_set.inverse)
-            full = (model.x != 0) & ((model.x <= lower) | (model.x >= upper))
-            full = scatter(full, working_set.index, self.matrix.shape[1])
-            spare = spare & ~full[device.xp.arange(len(full))[:, None], leaders]
-        return spare
+            lower, upper = self.bounds.at(working_set.index).scaled(working_set.inverse_scale)
+            at_bound = (model.x != 0) & ((model.x <= lower) | (model.x >= upper))
+            at_bound = scatter(at_bound, working_set.index, self.matrix.shape[1])
+            redundant = redundant & ~at_bound[device.xp.arange(len(at_bound))[:, None], representatives]
+        return redundant
 
-    def merged(self, x: Array, task: Array, moving: Array) -> Array:
-        """Rows of x in the user's units, with the entries that are `moving` added to their leaders'."""
-        assert self.copies is not None
-        xp, length = self.matrix.device.xp, self.matrix.for_each_output(self.copies.length)
-        leaders, out = xp.broadcast_to(self._leaders_for(task)[0], x.shape), x * ~moving
-        moved = xp.where(moving & (x != 0), x * (length / length[leaders]), 0.0)
-        xp.add.at(out, (xp.arange(len(x))[:, None], leaders), moved)
+    def merged(self, x: Coefficients, model: LinearModel, moving: Mask) -> Coefficients:
+        """A whole x in the user's units, with its `moving` entries added to their representatives'."""
+        assert self._copies is not None
+        xp, length = self.matrix.device.xp, self.matrix.for_each_output(self._copies.length)
+        targets, out = (
+            xp.broadcast_to(self._representatives_for(self._copies, model)[0], x.shape),
+            x * ~moving,
+        )
+        moved = xp.where(moving & (x != 0), x * (length / length[targets]), 0.0)
+        xp.add.at(out, (xp.arange(len(x))[:, None], targets), moved)
         return out
 
-    def wants_sample(self) -> bool:
-        """Count a round, and say if it should look for parallel columns: ever fewer rounds do."""
+    def count_round(self) -> bool:
+        """Returns whether this round should look for parallel columns: ever fewer rounds do."""
         self._rounds += 1
-        if self._rounds < self._next_sample or not self._seeks_parallels:
+        if self._rounds < self._next_test or not self._seeks_parallels:
             return False
-        self._next_sample = SAMPLE_SPACING * self._rounds if self.matrix.has_columns else math.inf
+        self._next_test = TEST_SPACING * self._rounds if self.matrix.has_columns else math.inf
         return True
 
     def look_for_parallels(self, strengths: Array) -> None:
         """Test the columns of the working set that have the greatest of these strengths."""
-        size = min(len(strengths), SAMPLE if self.matrix.has_columns else OPERATOR_SAMPLE)
+        size = min(len(strengths), STRONGEST if self.matrix.has_columns else OPERATOR_STRONGEST)
         if not self._seeks_parallels or size < 2:
             return
         if (
             parallel.count_parallel_pairs(self.working_set.sample_gram(top(strengths, size)))
             >= PAIR_SHARE * size
         ):
-            self._directions, self._seeks_parallels = (
-                parallel.directions(self._sketch(parallel.PROBES)),
+            self._sketches, self._seeks_parallels = (
+                parallel.unit_sketches(self._sketch(parallel.PROBES)),
                 False,
             )
+            # A column is not parallel to itself in another output, so each output gets its own signs.
+            signs = np.random.default_rng(0).choice([-1, 1], (self.matrix.outputs, parallel.PROBES))
+            self._signs = self.matrix.device.put(signs, np.float32)
 
-    def directions(self, columns: Array) -> Array:
-        """Those of some columns, along a new last axis."""
-        assert self._directions is not None
-        if self.matrix.outputs == 1:
-            return self._directions[columns]
-        # A column is not parallel to itself in another class, so each class turns the directions in its own
-        # way.
-        n, shape = len(self._directions), (self.matrix.outputs, parallel.PROBES)
-        signs = self.matrix.device.put(np.random.default_rng(0).choice([-1, 1], shape), np.float32)
-        return self._directions[columns % n] * signs[columns // n]
+    def sketches(self, coordinates: Indices) -> Array:
+        """With `has_parallels`: their unit sketches, along a new last axis."""
+        assert self._sketches is not None
+        return (
+            self._sketches[coordinates % len(self._sketches)]
+            * self._signs[coordinates // len(self._sketches)]
+        )
 
-    def _leaders_for(self, task: Array) -> tuple[Array, Array]:
-        assert self.copies is not None
-        if self._leaders is None:
-            xp, n, weights = (
-                self.matrix.device.xp,
-                self.matrix.unrepeated.shape[1],
-                self.tasks.penalty_weights,
+    def _representatives_for(self, found: Copies, model: LinearModel) -> tuple[Indices, Mask]:
+        if self._representatives is None or self._representatives[0] is not model.tasks:
+            coordinates, n = self.matrix.device.xp.arange(self.matrix.shape[1]), len(found.length)
+            # Every output has the weights and bounds of the first.
+            columns = self.matrix.for_each_output(
+                found.representatives(model.tasks.penalty_weights, self.bounds)
             )
-            # Every class has the weights and bounds of the first.
-            found = self.copies.leaders(weights, self.bounds)
-            if self.matrix.outputs > 1:
-                found = xp.concatenate([found + k * n for k in range(self.matrix.outputs)], axis=1)
-            self._leaders = found, found != xp.arange(self.matrix.shape[1])
-        return self.tasks.each(self._leaders, task)
+            chosen = columns + coordinates // n * n
+            self._representatives = model.tasks, (chosen, chosen != coordinates)
+        return model.tasks.each(self._representatives[1], model.task)
 
     def _sketch(self, probes: int) -> Array:
-        unrepeated, working_set = self.matrix.unrepeated, self.working_set
-        return sketch(
-            unrepeated.rmatvec,
-            unrepeated.device,
-            unrepeated.shape[0],
-            probes,
-            working_set.weights,
-            center=working_set.center,
-        )
+        A = self.matrix.unrepeated
+        return sketch(A, A, probes, self.working_set.weights, center=self.working_set.center)

@@ -1,4 +1,4 @@
-"""Pulls: the gamma at which each coordinate would leave zero, given the gradient."""
+"""Scores: the gamma below which each coordinate would leave zero, given the gradient."""
 
 from __future__ import annotations
 
@@ -7,26 +7,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, dot, fused, largest, namespace, safe_norm
-from ..penalties.term import FORBIDDEN, Bounds
+from ..backend import dot, fused, largest, namespace, safe_norm
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
+from ..penalties.base import Penalty
+from ..penalties.bounds import HUGE, Bounds
+from ..penalties.term import PenaltyTerm
 
 
 class Scores(NamedTuple):
     #: In the working set, with -1 where a column must stay.
-    inside: Array
+    inside: Coefficients
     #: For all of A at the last pass, with zero in the working set. None if no column is missing.
-    outside: Array | None
-    #: Their largest entries: a column on the device, and one on the host.
-    strongest_inside: Array
-    strongest_outside: Array
+    outside: Coefficients | None
+    strongest_inside: DevicePerProblem
+    strongest_outside: PerProblem
 
 
 @fused
-def inside(
-    x: Array, gradient: Array, inverse: Array, weights: Array | None, bounds: Bounds | None
-) -> tuple[Array, Array]:
-    """From the model's gradient: the pulls, and the strongest."""
-    scores, stays = abs(gradient if bounds is None else bounds.unblocked(x, gradient)) * inverse, inverse == 0
+def scores_inside(
+    term: PenaltyTerm,
+    x: Coefficients,
+    gradient: Coefficients,
+    inverse_scale: Array,
+    weights: Coefficients | None,
+) -> tuple[Coefficients, DevicePerProblem]:
+    """From the model's gradient: the scores, and the strongest."""
+    scores, stays = term.steepness(x, gradient) * inverse_scale, inverse_scale == 0
     if weights is not None:
         scores, stays = scores / weights, stays | (weights == 0)
     scores = namespace(scores).where(stays, -1.0, scores)
@@ -34,11 +40,15 @@ def inside(
 
 
 @fused
-def everywhere(
-    gradient: Array, weights: Array | None, error: Array | None, bounds: Bounds | None
-) -> tuple[Array, Array]:
-    """From a pass that is right to within `error`: the pulls, and a column that is finite if the pass is."""
-    xp, scores = namespace(gradient), abs(gradient)
+def scores_at_zero(
+    penalty: Penalty,
+    gradient: Coefficients,
+    weights: Coefficients | None,
+    error: DevicePerProblem | None,
+    bounds: Bounds | None,
+) -> tuple[Coefficients, DevicePerProblem]:
+    """From a pass that is right to within `error`: the scores, and a number that is finite if the pass is."""
+    xp, scores = namespace(gradient), penalty.magnitude(gradient)
     size = largest(scores)
     if bounds is not None:
         rising, falling = (
@@ -52,20 +62,22 @@ def everywhere(
 
 
 @fused
-def excess(scores: Array, weights: Array | None, gamma: Array) -> tuple[Array, Array]:
-    """The strongest pull, and the norm of the gradient's excess over its thresholds."""
+def excess_over(
+    scores: Coefficients, weights: Coefficients | None, gamma: DevicePerProblem
+) -> tuple[DevicePerProblem, DevicePerProblem]:
+    """The strongest score, and the norm of the gradient's excess over its thresholds."""
     xp, strongest = namespace(scores), largest(scores)
     if xp is np and np.all(strongest <= gamma):
         return strongest, 0.0 * strongest
     beyond = xp.maximum(scores - gamma, 0.0)
     if weights is not None:
-        return strongest, safe_norm(beyond * xp.minimum(weights, FORBIDDEN))
+        return strongest, safe_norm(beyond * xp.minimum(weights, HUGE))
     beyond *= 1 / (strongest + 1e-300)
     return strongest, strongest * dot(beyond, beyond) ** 0.5
 
 
 @fused
-def without(scores: Array, spare: Array) -> tuple[Array, Array]:
-    """The pulls with zeros where a column is not needed, unless it must stay; and the strongest."""
-    scores = namespace(scores).where(spare & (scores > 0), 0.0, scores)
+def scores_without(scores: Coefficients, redundant: Mask) -> tuple[Coefficients, DevicePerProblem]:
+    """The scores with zeros for redundant columns, unless they must stay; and the strongest."""
+    scores = namespace(scores).where(redundant & (scores > 0), 0.0, scores)
     return scores, largest(scores)

@@ -1,66 +1,72 @@
-"""What outlives a batch: A, the working set's columns and Gram matrices, and the current tasks."""
+"""What outlives a batch: A, the working set with its Gram matrices, and the current tasks."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..backend import Array, all_true, read
+from ..backend import all_true, read
+from ..backend.arrays import Coefficients, Indices, PerProblem, RowValues
 from ..checks.caller import caller
+from ..losses.base import Loss
 from ..matrices.base import Matrix
 from ..models.least_squares import AtZero, LeastSquaresModel
 from ..models.linear import LinearModel
-from ..models.multinomial import ClassModel
 from ..models.tasks import Tasks
 from ..options import Options
-from ..penalties.term import Bounds
-from ..working_set.base import WorkingSet
+from ..penalties.base import Penalty
+from ..penalties.bounds import Bounds
 from ..working_set.grams import Grams
-from ..working_set.outputs import MultiOutputWorkingSet
+from ..working_set.outputs import working_set_of
 from .redundancy import Redundancy
+
+
+class Settings(NamedTuple):
+    """What all the problems of one call have in common, once checked."""
+
+    loss: Loss
+    penalty: Penalty
+    fit_intercept: bool
+    standardize: bool
+    bounds: Bounds | None
+    #: Of the answers.
+    dtype: Any
+    options: Options
 
 
 class SharedState:
     tasks: Tasks
 
-    def __init__(
-        self,
-        matrix: Matrix,
-        weights: Array | None,
-        *,
-        intercept: bool,
-        bounds: Bounds | None,
-        dtype: Any,
-        options: Options,
-    ) -> None:
-        """The columns are centred and scaled under `weights`. The answers will have `dtype`."""
-        self.matrix, self.bounds, self.dtype, self.options = matrix, bounds, dtype, options
-        self.device = matrix.device
-        kind: Any = MultiOutputWorkingSet if matrix.outputs > 1 else WorkingSet
-        self.working_set: WorkingSet = kind(matrix, weights, center=intercept, rescale=options.rescale)
-        self.selective = options.working_set and matrix.has_columns
+    def __init__(self, matrix: Matrix, weights: RowValues | None, settings: Settings) -> None:
+        """The columns are centred and scaled under `weights`."""
+        self.matrix, self.device, self.settings, options = matrix, matrix.device, settings, settings.options
+        self.working_set = working_set_of(
+            matrix, weights, center=settings.fit_intercept, rescale=options.rescale
+        )
+        #: Whether iterating on few columns saves time.
+        self.selects_columns = options.working_set and matrix.has_columns
         self.grams: Grams | None = None
-        #: Whether the block holds all of A for good; and if so, whether Gram matrices replace its rows.
+        #: Whether the working set holds all of A for good; and if so, what lets Gram matrices replace its
+        #: rows.
         self.whole = False
-        self.origin: AtZero | None = None
+        self.at_zero: AtZero | None = None
         #: Whether a product that no entry of A can escape has been found finite.
         self.known_finite = not matrix.has_columns
         #: About how many problems are still to come under the present row weights.
         self.solves = 1
-        self.redundancy = Redundancy(self.working_set, bounds, wanted=options.adaptive)
+        copies = options.adaptive and not settings.penalty.has_smooth_part
+        self.redundancy = Redundancy(
+            self.working_set, settings.bounds, copies=copies, parallels=options.adaptive
+        )
 
     def begin(self, tasks: Tasks, solves: int = 1) -> None:
         """Turn to other tasks, with about this many problems to come under their row weights."""
         if len(self.working_set) and not self.whole:
             none = self.working_set.index[:0]
             self.resize(none, none, 0.0)
-        self.tasks, self.solves, self.origin, previous = tasks, solves, None, self.grams
-        self.redundancy.begin(tasks)
-        if tasks.fit.quadratic and self.options.max_direct:
+        self.tasks, self.solves, self.at_zero, previous = tasks, solves, None, self.grams
+        if self.settings.loss.quadratic and (most := self.settings.options.max_direct):
             self.grams = Grams(
-                self.working_set,
-                tasks.fit.weights,
-                reweighted=tasks.reweighted,
-                max_columns=self.options.max_direct,
+                self.working_set, tasks.fit.weights, reweighted=tasks.reweighted, max_columns=most
             )
             if previous is not None:
                 self.grams.inherit(previous)
@@ -70,45 +76,30 @@ class SharedState:
         self.check_finite()
         self.admit(self.device.xp.arange(self.matrix.shape[1]), l2)
         self.whole = True
-        grams = self.grams
-        if without_rows and grams is not None and len(self.working_set) <= grams.max_columns:
-            if not grams.ready:
-                grams.extend()
-            self.origin = AtZero.of(grams, self.tasks)
+        if without_rows and self.grams is not None and len(self.working_set) <= self.grams.max_columns:
+            if not self.grams.ready:
+                self.grams.extend()
+            self.at_zero = AtZero.of(self.working_set, self.tasks)
 
-    def model(self, task: Array, l2: Array) -> LinearModel:
+    def model(self, task: PerProblem, l2: PerProblem) -> LinearModel:
         if self.grams is None:
-            return (ClassModel if self.matrix.outputs > 1 else LinearModel)(
-                self.working_set, self.tasks, task, l2
-            )
-        return LeastSquaresModel(self.grams, self.tasks, task, l2, max(1, self.solves), self.origin)
+            return LinearModel(self.working_set, self.tasks, task, l2)
+        return LeastSquaresModel(self.grams, self.tasks, task, l2, max(1, self.solves), self.at_zero)
 
-    def resize(self, keep: Array | None, new: Array, l2: float) -> None:
-        """`l2` is typical of the problems that the new columns are for."""
+    def resize(self, keep: Indices | None, new: Indices, l2: float) -> None:
+        """As `WorkingSet.resize`. `l2` is typical of the problems that the new columns are for."""
         if keep is not None and self.grams is not None:
             self.grams.compact(keep)
         self.redundancy.grown |= len(new) > 0
-        factor = 1 / self.tasks.fit.m if self.tasks.fit.loss.mean else self.working_set.mean_weight
-        ridge, stds = float((l2 / factor) ** 0.5), self.tasks.stds
+        row_weight = 1 / self.tasks.fit.m if self.settings.loss.mean else self.working_set.mean_weight
+        norm, stds = float((l2 / row_weight) ** 0.5), self.tasks.stds
         self.working_set.resize(
-            keep, new, ridge * stds[:, new].min(axis=0) if ridge and stds is not None else ridge
+            keep, new, norm * stds[:, new].min(axis=0) if norm and stds is not None else norm
         )
 
-    def admit(self, columns: Array, l2: float) -> None:
-        if len(new := self.missing(columns)):
+    def admit(self, columns: Indices, l2: float) -> None:
+        if len(new := self.working_set.missing(columns)):
             self.resize(None, new, l2)
-
-    def missing(self, columns: Array) -> Array:
-        if not len(self.working_set) or len(self.working_set) == self.matrix.shape[1]:
-            return columns[:0] if len(self.working_set) else columns
-        return columns[self.positions(columns) < 0]
-
-    def positions(self, columns: Array) -> Array:
-        """Where columns of A are in the block, or -1."""
-        xp = self.device.xp
-        slots = xp.full(self.matrix.shape[1], -1)
-        slots[self.working_set.index] = xp.arange(len(self.working_set))
-        return slots[columns]
 
     def check_finite(self) -> None:
         """Refuse an A that is not finite. Some BLAS libraries skip zero multipliers, and would miss a NaN."""
@@ -118,13 +109,13 @@ class SharedState:
             )
             self.known_finite = True
 
-    def refuse(self, product: Array) -> None:
+    def refuse(self, product: Coefficients) -> None:
         """Name the column of A, if any, that made a product with its transpose not finite."""
         self.known_finite = False
         self.check_finite()
         self._refuse_unless_finite(product)
 
-    def _refuse_unless_finite(self, product: Array) -> None:
+    def _refuse_unless_finite(self, product: Coefficients) -> None:
         finite = self.device.xp.isfinite(product)
         if not all_true(finite):
             self.matrix.check_products()

@@ -1,7 +1,8 @@
 """Copies: columns that are multiples of each other, once centred and on the rows that have weight.
 
-Under an l1 penalty alone a set of copies needs only its *leader*: the one with the least penalty per unit of
-length, or the first of those. The others would only make the Newton systems singular.
+Under an l1 penalty alone a set of copies needs only its *representative*: the one with the least penalty per
+unit of length, or the first of those. The others are *redundant*, and would only make the Newton systems
+singular.
 """
 
 from __future__ import annotations
@@ -11,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, count, fused, largest, least_by_label, namespace, read
+from ..backend import count, fused, largest, least_by_label, namespace, read
+from ..backend.arrays import Array, Coefficients, Indices
 
 # Random products that tell copies from other columns. With two, some of a million columns would match by
 # chance.
@@ -33,8 +35,8 @@ def has_ties(gradient: Array, lengths: Array, eps: float) -> bool:
 
 class Copies(NamedTuple):
     #: The columns that have a copy, with each set of copies together, and the number of each one's set.
-    members: Array
-    group: Array
+    members: Indices
+    labels: Indices
     #: For every column of A, a signed length that can be compared within its set.
     length: Array
 
@@ -58,32 +60,32 @@ class Copies(NamedTuple):
         places = xp.flatnonzero(follows[:-1] | follows[1:])
         return cls(order[places], (~follows[places]).cumsum(), sketch[0].copy())
 
-    def leaders(self, weights: Array | None, bounds: tuple[Array, Array] | None) -> Array:
-        """The leader of each column of A, in a row for each row of penalty weights.
+    def representatives(self, weights: Coefficients | None, bounds: tuple[Array, Array] | None) -> Indices:
+        """That of each column of A, under each vector of penalty weights.
 
         Only copies that the bounds let move in the same directions can stand in for each other.
         """
-        xp, members, group = namespace(self.group), self.members, self.group[None]
-        length, groups = self.length[members][None], len(members)
-        costs = _costs(length, None if weights is None else weights[:, members])
+        xp, members, labels = namespace(self.labels), self.members, self.labels[None]
+        length, n_labels = self.length[members][None], len(members)
+        penalties = _penalty_per_length(length, None if weights is None else weights[:, members])
         if bounds is not None:
             down, up, flipped = bounds[0][:, members] < 0, bounds[1][:, members] > 0, length < 0
-            group = 4 * group + 2 * xp.where(flipped, down, up) + xp.where(flipped, up, down)
-            groups *= 4
-        if len(costs) > 1:
-            group = group + groups * xp.arange(len(costs))[:, None]
+            labels = 4 * labels + 2 * xp.where(flipped, down, up) + xp.where(flipped, up, down)
+            n_labels *= 4
+        if len(penalties) > 1:
+            labels = labels + n_labels * xp.arange(len(penalties))[:, None]
 
         def least(values: Array) -> Array:
-            return least_by_label(values.reshape(-1), group.reshape(-1), groups * len(costs)).reshape(
-                costs.shape
+            return least_by_label(values.reshape(-1), labels.reshape(-1), n_labels * len(penalties)).reshape(
+                penalties.shape
             )
 
-        leaders = xp.empty((len(costs), len(self.length)), np.int64)
-        leaders[:] = xp.arange(len(self.length))
-        leaders[:, members] = least(_if_cheapest(members.astype(np.float64), costs, least(costs))).astype(
-            np.int64
-        )
-        return leaders
+        found = xp.empty((len(penalties), len(self.length)), np.int64)
+        found[:] = xp.arange(len(self.length))
+        found[:, members] = least(
+            _if_cheapest(members.astype(np.float64), penalties, least(penalties))
+        ).astype(np.int64)
+        return found
 
 
 @fused
@@ -121,10 +123,10 @@ def _same_direction(first: tuple[Array, ...], second: tuple[Array, ...], same: f
 
 
 @fused
-def _costs(length: Array, weights: Array | None) -> Array:
+def _penalty_per_length(length: Array, weights: Coefficients | None) -> Array:
     return namespace(length).fmin((1.0 if weights is None else weights) / abs(length), math.inf)
 
 
 @fused
-def _if_cheapest(numbers: Array, costs: Array, least: Array) -> Array:
-    return namespace(costs).where(costs <= least * (1 + 100 * SAME), numbers, math.inf)
+def _if_cheapest(numbers: Array, penalties: Array, least: Array) -> Array:
+    return namespace(penalties).where(penalties <= least * (1 + 100 * SAME), numbers, math.inf)

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, Device, Indices, largest, slices, times
+from ..backend import Device, largest, slices, times
+from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..matrices.base import FIRST_HEADROOM, ColumnView, Matrix
 
 
@@ -19,13 +20,17 @@ class Float32Copy(Matrix):
         self.device, self.shape, self._width = device, (shape[0], 0), shape[1]
         self._buffer: Array = ()
         #: For each column of A, its row in the buffer, or -1.
-        self._slots: Array = None
+        self._slots: Indices | None = None
 
-    def cover(self, source: Array, index: Indices, positions: Array) -> Matrix:
+    def cover(self, source: Array, index: Indices, positions: Indices) -> Matrix:
         """Columns `index[positions]` of A, copying from `source[positions]` those not yet held."""
         xp, (m, held), wanted = self.device.xp, self.shape, index[positions]
         missing = None if self._slots is None else xp.flatnonzero(self._slots[wanted] < 0)
-        if missing is None or held + len(missing) > min(len(self._buffer), 2 * len(wanted)):
+        if (
+            self._slots is None
+            or missing is None
+            or held + len(missing) > min(len(self._buffer), 2 * len(wanted))
+        ):
             held, missing, self._buffer = 0, xp.arange(len(wanted)), ()
             self._slots = xp.full(self._width, -1, dtype=np.int32)
             self._buffer = xp.empty(
@@ -38,13 +43,13 @@ class Float32Copy(Matrix):
         self.shape = (m, held + len(missing))
         return ColumnView(self, self._slots[wanted])
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Coefficients) -> RowValues:
         return _product(self._buffer[: self.shape[1]].T, x)
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: RowValues) -> Coefficients:
         return _product(self._buffer[: self.shape[1]], r)
 
 
-def _product(matrix: Array, vector: Array) -> Array:
+def _product(matrix: Array, vector: RowValues) -> Coefficients:
     peak = largest(abs(vector)) + 1e-300
     return times((vector / peak).astype(np.float32), matrix.T).astype(np.float64) * peak

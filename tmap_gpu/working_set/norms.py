@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ..backend import EPS, Array, count, fused, largest, read, total
+from ..backend import EPS, count, fused, largest, read, total
+from ..backend.arrays import Array, RowValues
 from ..matrices.base import Columns, Matrix
 
 # Columns whose squares leave this range are measured again after scaling by RESCUE or its inverse.
@@ -16,7 +17,7 @@ MANY_COLUMNS = 1000
 CANCELLED = 1e-3
 
 
-def column_norms(matrix: Matrix, columns: Columns, weights: Array | None) -> Array:
+def column_norms(matrix: Matrix, columns: Columns, weights: RowValues | None) -> Array:
     xp = matrix.device.xp
     squares = matrix.squares(columns, weights)
     norms, tiny, huge, unsafe = _roots(squares)
@@ -34,7 +35,7 @@ def _roots(squares: Array) -> tuple[Array, ...]:
     return squares**0.5, tiny, huge, count(tiny | huge)
 
 
-def estimated_norms(matrix: Matrix, weights: Array | None, *, center: bool) -> Array:
+def estimated_norms(matrix: Matrix, weights: RowValues | None, *, center: bool) -> Array:
     """Estimate norms from products with Gaussian vectors, since E[(a . r)^2] = |a|^2.
 
     If one product looks like draws from a single normal law, all columns get the same norm, which
@@ -64,8 +65,8 @@ def estimated_norms(matrix: Matrix, weights: Array | None, *, center: bool) -> A
     return sizes / PROBES**0.5
 
 
-def standard_deviations(matrix: Matrix, weights: Array | None) -> Array:
-    """Of the columns under each row of weights, with their sum as the divisor. A constant column has 0."""
+def standard_deviations(matrix: Matrix, weights: RowValues | None) -> Array:
+    """Of the columns under each vector of weights, with their sum as the divisor. A constant column has 0."""
     xp, m = matrix.device.xp, matrix.shape[0]
     relative = xp.ones((1, m)) if weights is None else weights * (m / total(weights))
     means = matrix.rmatvec(relative / m)

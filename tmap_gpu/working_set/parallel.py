@@ -1,4 +1,4 @@
-"""Nearly parallel columns, told by their *directions*: a few random products, scaled to unit length."""
+"""Nearly parallel columns, told by their sketches, which are scaled to unit length."""
 
 from __future__ import annotations
 
@@ -6,20 +6,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend import Array, count, device_of, dot, fused, largest, namespace, read, slices, times, to_host
+from ..backend import count, device_of, dot, fused, largest, namespace, read, slices, times, to_host
+from ..backend.arrays import Array, DevicePerProblem
 
 # Columns whose cosine is above this are nearly parallel.
 PARALLEL = 0.9
 # With this many random products, about one pair of orthogonal columns in a million looks parallel.
 PROBES = 16
-# Comparing columns takes quadratic time, so no more than this many are compared.
-MOST_COMPARED = 2000
+# Comparing columns takes quadratic time, so no more than this many are compared; this many give a share.
+MOST_COMPARED, SAMPLE = 2000, 64
 # A support has swollen if this share of its columns follow one whose 1 - cosine is this share of the typical
 # one. A solution often has two neighbours where the truth lies between them, but seldom three.
 SWOLLEN_SHARE, CLOSE = 2 / 3, 0.03
 
 
-def directions(sketch: Array) -> Array:
+def unit_sketches(sketch: Array) -> Array:
     """A float32 unit vector for each column of a sketch, as rows."""
     xp = namespace(sketch)
     out = xp.empty(sketch.shape[::-1], np.float32)
@@ -36,14 +37,20 @@ def count_parallel_pairs(gram: Array) -> float:
 
 
 def count_earlier_parallels(vectors: Array) -> Array:
-    """For directions laid out as (problem, column, entry): how many earlier columns are parallel to each."""
+    """For unit sketches as (problem, column, entry): how many earlier columns are parallel to each."""
     xp = namespace(vectors)
     found = [xp.greater(part, PARALLEL, out=part).sum(axis=2) for part in _earlier_cosines(vectors)]
     return xp.concatenate(found, axis=1)
 
 
+def parallel_share(vectors: Array) -> DevicePerProblem:
+    """About the share of these unit sketches that is parallel to another."""
+    cosines = abs(times(vectors[:: len(vectors) // SAMPLE + 1], vectors.T))
+    return count(count(cosines > PARALLEL).reshape(-1) > 1) / len(cosines)
+
+
 def is_swollen(vectors: Array) -> bool:
-    """Whether most of these directions lie far closer to an earlier one than the columns do in general."""
+    """Whether most of these unit sketches lie far closer to an earlier one than the columns do in general."""
     nearest = [largest(cosines[0]) for cosines in _earlier_cosines(vectors[None])]
     half = len(vectors) // 2
     typical = np.median(abs(to_host(dot(vectors[:half], vectors[half : 2 * half]))))

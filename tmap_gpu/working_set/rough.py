@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend import Array, largest
+from ..backend import largest
+from ..backend.arrays import Array
 from ..matrices.compiled import CompiledColumns
 
 # Products that cost this much sample the rows, if a third of them have less than this share of the mean

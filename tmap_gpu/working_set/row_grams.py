@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from ..backend import Array, times
-
-if TYPE_CHECKING:
-    from .base import WorkingSet
+from ..backend import namespace, times
+from ..backend.arrays import Array, Coefficients, Indices
 
 # Weights that differ by less than this share count as equal.
 SAME = 1e-12
@@ -22,9 +21,9 @@ class RowGrams:
         self._gram: Array = 0.0
         self._updates = 0
 
-    def stack(self, working_set: WorkingSet, weights: Array) -> Array:
-        """A matrix for each row of weights, which has an entry for each column of the block."""
-        xp, m = working_set.device.xp, working_set.matrix.shape[0]
+    def stack(self, dense_tiles: Callable[[Indices], Iterator[Any]], m: int, weights: Coefficients) -> Array:
+        """A matrix of order m for each vector of weights. `dense_tiles` is the working set's."""
+        xp = namespace(weights)
         out = xp.empty((len(weights), m, m))
         for own, gram in zip(weights, out, strict=True):
             change, (used,) = own - self._weights, own.nonzero()
@@ -33,7 +32,7 @@ class RowGrams:
             if len(changed) >= len(used) or self._updates > MOST_UPDATES * len(used):
                 changed, change, self._gram, self._updates = used, own, 0.0, 0
             if len(changed):
-                tiles = [tile for _, tile in working_set.dense_tiles(changed)]
+                tiles = [tile for _, tile in dense_tiles(changed)]
                 columns = tiles[0] if len(tiles) == 1 else xp.concatenate(tiles, axis=1)
                 xp.add(self._gram, times(columns.T * change[changed], columns), out=gram)
             else:

@@ -1,33 +1,33 @@
-"""Random products with the columns of a matrix, whose angles are close to those between the columns."""
+"""Sketches: random products with the columns of a matrix, which nearly keep the angles between them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Any
 
-from ..backend import Array, Device, fused, slices, total
+from ..backend import fused, slices, total
+from ..backend.arrays import Array, RowValues
+from ..matrices.base import Matrix
 
 
-def sketch(
-    rmatvec: Callable[[Array], Array],
-    device: Device,
-    m: int,
-    probes: int,
-    weights: Array | None,
-    *,
-    center: bool,
-) -> Array:
-    """A row of products for each of some Gaussian vectors, under row weights, and centred if asked."""
+def sketch(columns: Any, matrix: Matrix, probes: int, weights: RowValues | None, *, center: bool) -> Array:
+    """`columns.rmatvec` of Gaussian vectors, under row weights, and centred if asked.
+
+    The columns are those of the matrix: all of them, or a working set.
+    """
+    device, m = matrix.device, matrix.shape[0]
     generator, parts = device.xp.random.default_rng(0), []
     for part in slices(probes, 4 * device.batch_entries // m):
         vectors = generator.standard_normal((part.stop - part.start, m))
         parts.append(
-            rmatvec(vectors if weights is None and not center else _weighed(vectors, weights, center, m))
+            columns.rmatvec(
+                vectors if weights is None and not center else _weighed(vectors, weights, center, m)
+            )
         )
     return parts[0] if len(parts) == 1 else device.xp.concatenate(parts)
 
 
 @fused
-def _weighed(vectors: Array, weights: Array | None, center: bool, m: int) -> Array:
+def _weighed(vectors: RowValues, weights: RowValues | None, center: bool, m: int) -> RowValues:
     if weights is None:
         return vectors - total(vectors) / m
     vectors = vectors * weights**0.5

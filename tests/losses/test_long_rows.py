@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tmap_gpu
 from tmap_gpu.backend import pieces
 from tmap_gpu.losses import Logistic, as_loss, softplus
-from tmap_gpu.losses.separable import SHORT_STEP, DataFit
+from tmap_gpu.losses.separable import SHORT_STEP
 
 from .. import reference
 
@@ -32,10 +32,10 @@ def test_softplus_keeps_its_last_places_on_long_vectors():
 @pytest.mark.parametrize("name", ["logistic", "poisson", "gamma"])
 def test_a_short_step_is_judged_to_a_hundredth_of_its_second_order_term(name):
     z, b = np.linspace(-5, 0, 50)[None], np.r_[np.ones(49), 1 - 2 * (name == "logistic")][None]
-    fit = DataFit(as_loss(name), b, None, None, intercept=False)
-    rows, step = fit.rows_at(z), np.full(z.shape, SHORT_STEP)
+    fit = as_loss(name).fit(b, None, None, intercept=False)
+    here, step = fit.predict(z), np.full(z.shape, SHORT_STEP)
     exact = fit.value(z + step) - fit.value(z)
-    assert abs(fit.moved(rows, step, None)[0] - exact) <= 0.0102 * (exact - np.sum(rows.slope * step))
+    assert abs(fit.moved(here, step, None)[0] - exact) <= 0.0102 * (exact - np.sum(here.dloss * step))
 
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])

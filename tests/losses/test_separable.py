@@ -175,10 +175,10 @@ class SquaredHingeWithDual(SquaredHinge):
 def test_a_users_loss(backend, loss, tol):
     A, b, gamma = reference.problem(100, 700, "logistic")
     result, x = backend.solve(A, b, gamma, loss=loss, fit_intercept=True, tol=tol)
-    slope = loss.derivative(A @ x + result.intercept, b) / 100
+    dloss = loss.derivative(A @ x + result.intercept, b) / 100
     assert result.converged and (result.duality_gap is None) == (not hasattr(loss, "conjugate"))
-    assert_allclose((A.T @ slope)[x != 0], -gamma * np.sign(x[x != 0]), rtol=1e-7)
-    assert abs(A.T @ slope).max() <= gamma * (1 + 1e-7) and abs(slope.sum()) < 1e-12
+    assert_allclose((A.T @ dloss)[x != 0], -gamma * np.sign(x[x != 0]), rtol=1e-7)
+    assert abs(A.T @ dloss).max() <= gamma * (1 + 1e-7) and abs(dloss.sum()) < 1e-12
 
 
 def test_nan_from_a_users_loss_is_refused():

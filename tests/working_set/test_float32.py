@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import tmap_gpu
-from tmap_gpu.algorithm import newton, rules
+from tmap_gpu.backend import Device
+from tmap_gpu.linear_solvers.choice import CGHistory
 from tmap_gpu.matrices.compiled import CompiledColumns, sparse_matrix
 from tmap_gpu.working_set import base as block
 from tmap_gpu.working_set import rough
@@ -19,10 +20,10 @@ BY_CG = tmap_gpu.Options(max_direct=0)
 @pytest.fixture(autouse=True)
 def small(monkeypatch, three_threads):
     for module, name, value in (
-        (block, "FLOAT32_STEPS", 0),
+        (block, "FLOAT32_OVERHEADS", 0),
         (rough, "SAMPLED_COST", 0),
-        (rules, "SAMPLING_STEPS", 0),
-        (newton, "WORTH_REMEMBERING", 0),
+        (CGHistory, "wants_sample", property(lambda history: not history.misled)),
+        (Device, "lbfgs_cost", 0),
     ):
         monkeypatch.setattr(module, name, value)
 

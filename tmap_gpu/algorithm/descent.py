@@ -1,0 +1,116 @@
+"""The TMAP loop: iterate on the working set until each problem of a batch meets a goal."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..backend import EPS, choose, smaller
+from ..backend.arrays import PerProblem
+from ..backend.batch import ALL, Batched, ProblemSubset, anywhere, as_per_problem, problems_where
+from ..models.base import Model
+from ..penalties.term import PenaltyTerm
+from ..problems.base import Problem
+from .iterate import Iterate
+from .iteration import Step, take_step
+from .monitor import Monitor
+from .rules import Rules
+from .stopping import Goal
+
+# Iterations that may pass with no progress before a problem stops.
+IDLE_ITERATIONS = 5
+# A descent that has spent its budget goes on until the residual has fallen to this share.
+LEAST_PROGRESS = 0.3
+
+
+@dataclass
+class _Active(Batched):
+    """The problems that are still iterating."""
+
+    model: Model
+    term: PenaltyTerm
+    rules: Rules
+    goal: Goal
+    here: Iterate
+    n_iter: PerProblem
+    #: Whether to iterate although the goal is met.
+    forced: PerProblem
+    #: pi at the start and at its least, and the iterations since the last progress.
+    first_residual: PerProblem
+    least_residual: PerProblem
+    idle: PerProblem
+
+    def note(self, step: Step) -> None:
+        """Count a step, which has led to `here`."""
+        progress, moved = self.here.progress, step.length > 0
+        fell = step.decrease > 10 * EPS * progress.suboptimality_bound
+        gained = moved & (fell | (progress.step_norm < 0.7 * self.least_residual))
+        self.least_residual = smaller(self.least_residual, progress.step_norm)
+        self.idle = choose(gained, 0.0, self.idle + choose(moved, 1.0, 2.0))
+        self.n_iter, self.forced = choose(moved, self.n_iter + 1, self.n_iter), self.forced & ~moved
+
+
+class Descent(Batched):
+    problem: Problem
+    rules: Rules
+    #: In all the runs so far.
+    n_iter: PerProblem
+
+    def __init__(self, problem: Problem, rules: Rules, max_iter: int, monitor: Monitor | None) -> None:
+        self.problem, self.rules, self.max_iter, self.monitor = problem, rules, max_iter, monitor
+        self.n_iter = as_per_problem(np.zeros(len(problem.model.x)))
+        #: Whether the user's callback has asked to stop.
+        self.stopped = False
+
+    def may_go_on(self, n_iter: PerProblem) -> PerProblem:
+        return (n_iter < self.max_iter) & (not self.stopped)
+
+    def run(
+        self, gamma: PerProblem, goal: Goal, *, forced: PerProblem = np.False_, budget: float = math.inf
+    ) -> bool:
+        """Iterate until each problem meets its goal, stops gaining, or is out of iterations.
+
+        Those that are `forced` take a step even if they meet it already. Once the cost is over the `budget`,
+        a problem that has made progress pauses too. Returns whether any did.
+        """
+        whole, paused, chosen = self.problem.model, False, ALL
+        if not whole.x.size:
+            return paused
+        whole.update()
+        self.rules.restart()
+        term, sketches = self.problem.term(gamma), self.problem.sketches()
+        measure = partial(Iterate.of, options=self.rules.options, monitored=self.monitor is not None)
+        here = measure(whole, term, goal)
+        residual = here.progress.step_norm
+        active = _Active(
+            whole, term, self.rules, goal, here, self.n_iter, forced, residual, residual, np.float64(0.0)
+        )
+        while True:
+            going = ((active.here.progress.shortfall > 1) | active.forced) & active.here.progress.can_move
+            if budget < 0 and anywhere(
+                pausing := going & (active.least_residual <= LEAST_PROGRESS * active.first_residual)
+            ):
+                paused, going = True, going & ~pausing
+            remaining = problems_where(
+                going & (active.idle < IDLE_ITERATIONS) & self.may_go_on(active.n_iter)
+            )
+            if remaining is not ALL:
+                self._merge(chosen, active)
+                if remaining is None:
+                    return paused
+                chosen, active = remaining.within(chosen), remaining.take(active)
+            step = take_step(active.model, active.here, active.rules, sketches)
+            active.here, budget = measure(active.model, active.term, active.goal), budget - step.cost
+            active.note(step)
+            if self.monitor and step.length > 0:
+                self.stopped = self.monitor.record(self.problem, gamma, active.here, step)
+
+    def _merge(self, chosen: ProblemSubset, active: _Active) -> None:
+        """Bring the whole batch up to date with the chosen problems."""
+        self.n_iter = chosen.put(self.n_iter, active.n_iter)
+        if chosen is not ALL:
+            self.problem.model.merge(chosen, active.model)
+            self.rules.merge(chosen, active.rules)

@@ -1,0 +1,135 @@
+"""The arguments that the public functions share, as one record, and the checks of each."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import checks
+from ..algorithm.stopping import Tolerance
+from ..backend import CPU, Device, all_true, any_true, count, fetch
+from ..backend.arrays import Array, Coefficients, RowValues
+from ..checks.caller import caller
+from ..options import Options
+from ..penalties.base import Penalty
+from ..penalties.bounds import Bounds
+from ..penalties.l1 import L1
+
+MAX_ITER = 1000
+# The default `gap_tol`. Rounding x to float32 alone leaves a relative gap of about 1e-7 * gamma_max / gamma.
+GAP_TOL, GAP_TOL_FLOAT32 = 1e-8, 1e-4
+DEFAULT_OPTIONS = Options()
+
+
+class Arguments(NamedTuple):
+    """Those of `solve` that describe the model and how to solve it, as the user gave them."""
+
+    loss: Any = "squared"
+    penalty: Any = None
+    penalty_weights: Any = None
+    sample_weight: Any = None
+    fit_intercept: Any = False
+    positive: Any = False
+    offset: Any = None
+    bounds: Any = None
+    standardize: Any = False
+    tol: Any = None
+    gap_tol: Any = None
+    max_iter: Any = MAX_ITER
+    device: Any = None
+    options: Any = None
+
+    @classmethod
+    def among(cls, given: dict[str, Any]) -> Arguments:
+        """From a public function's `locals()`."""
+        return cls(**{name: given[name] for name in cls._fields if name in given})
+
+    def checked_tolerance(self, dtype: Any) -> Tolerance:
+        residual = None if self.tol is None else checks.number(self.tol, "tol")
+        if self.gap_tol is not None or residual is not None:
+            gap = None if self.gap_tol is None else checks.number(self.gap_tol, "gap_tol")
+            return Tolerance(residual, gap, gap)
+        return (
+            Tolerance(None, GAP_TOL, GAP_TOL)
+            if dtype == np.float64
+            else Tolerance(None, GAP_TOL_FLOAT32, 1e-6)
+        )
+
+    def checked_options(self) -> Options:
+        if not (self.options is None or isinstance(self.options, Options)):
+            raise TypeError(f"options must be a tmap_gpu.Options, not {type(self.options).__name__}")
+        return self.options or DEFAULT_OPTIONS
+
+    def checked_penalty(self) -> Penalty:
+        if not (self.penalty is None or isinstance(self.penalty, Penalty)):
+            raise TypeError(
+                f"penalty must be None, for the l1 norm, or a Penalty object, not {self.penalty!r}"
+            )
+        return self.penalty or L1()
+
+    def checked_bounds(self, length: int, counted: str, device: Device, dtype: Any) -> Bounds | None:
+        """Moved inwards to numbers of `dtype`; None if there are none."""
+        positive = checks.flag(self.positive, "positive")
+        if self.bounds is None and not positive:
+            return None
+        bounds, sides = (None, None) if self.bounds is None else self.bounds, []
+        if not (isinstance(bounds, tuple | list) or getattr(bounds, "shape", ()) != ()) or len(bounds) != 2:
+            raise TypeError(
+                "bounds must be a pair (lower, upper), each a number or an array with an entry per column"
+            )
+        for given, side, sign in zip(bounds, ("lower", "upper"), (-1, 1), strict=True):
+            name = f"the {side} side of bounds"
+            array = checks.real_array(sign * np.inf if given is None else given, name)
+            values = (
+                checks.vector(array, name, length, counted, CPU)
+                if array.ndim
+                else np.full(length, float(array))
+            )
+            if not (sign * values >= 0).all():
+                j = np.argmin(sign * values >= 0)
+                raise ValueError(
+                    f"bounds must have lower <= 0 <= upper, but {side} is {values[j]:g} for column {j}"
+                )
+            rounded = values.astype(dtype)
+            sides.append(np.where(abs(rounded) > abs(values), np.nextafter(rounded, dtype(0)), rounded))
+        if positive:
+            sides[0] = np.zeros(length)
+        return (
+            None if np.isinf(sides).all() else Bounds(*(device.put(side[None], np.float64) for side in sides))
+        )
+
+
+def answer_dtype(*given: Any) -> Any:
+    """float32 if all these dtypes are."""
+    return np.float32 if all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in given) else np.float64
+
+
+def checked_penalty_weights(weights: Any, length: int, counted: str, device: Device) -> Array | None:
+    if weights is None:
+        return None
+    return valid_penalty_weights(checks.vector(weights, "penalty_weights", length, counted, device))
+
+
+def checked_sample_weight(weights: Any, length: int, device: Device) -> Array | None:
+    if weights is None:
+        return None
+    counted = f"{caller().matrix} has {length} rows"
+    return valid_sample_weight(checks.vector(weights, "sample_weight", length, counted, device))
+
+
+def valid_penalty_weights(weights: Coefficients) -> Coefficients:
+    if not all_true(weights >= 0):
+        raise ValueError(
+            "penalty_weights holds NaN or negative values; use 0 to free a coordinate, inf to drop it"
+        )
+    return weights
+
+
+def valid_sample_weight(weights: RowValues) -> RowValues:
+    checks.require_finite(weights, "sample_weight")
+    if any_true(weights < 0):
+        raise ValueError("sample_weight holds negative values")
+    if not np.all(*fetch(count(weights > 0))):
+        raise ValueError("sample_weight is zero in every row: at least one weight must be positive")
+    return weights

@@ -1,0 +1,100 @@
+"""Which way to solve a batch's Newton systems, by the cost model and by what CG has needed so far."""
+
+from __future__ import annotations
+
+from ..backend import Device, costs, device_of
+from ..backend.arrays import Coefficients, Mask, PerProblem
+from ..models.base import Hessian, LowRankForm
+from .base import DirectSolver
+from .direct import SeparateSystems, StackedSystems
+from .lbfgs import LBFGS
+from .updated import UpdatedFactors
+from .woodbury import Woodbury
+
+# CG gets at least this many steps, which even an easy system takes.
+FEWEST_STEPS = 8
+# Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes one.
+# That is worth this many CG steps even on a well-conditioned system, and makes paths 1.6 times as fast.
+BATCH_STEPS = 20.0
+# Among parallel columns CG needs at least this many steps. Fewer would spread the step over all of them.
+PARALLEL_STEPS = 200.0
+# A round's first steps are rough, so CG gets another try then if factoring costs more than this many steps.
+RETRY_STEPS = 100.0
+
+
+class CGHistory:
+    """What CG has needed so far, to weigh against a factorisation. A batch shares one, and hands it on."""
+
+    def __init__(self) -> None:
+        self._steps: float = FEWEST_STEPS
+        self._gave_up = False
+        #: The steps that a batch of several problems would need, to judge by its last direct solves.
+        self._batch_steps: float = BATCH_STEPS
+        #: Steps since the residual last halved. They add up, so that many short solves lead to factoring too.
+        self.steps_since_progress = 0
+        self.lbfgs = LBFGS()
+        #: Whether many of the free columns, when last compared, were nearly parallel.
+        self.many_parallel = False
+        #: Whether a sample of the rows may have spoilt a step in this round.
+        self.misled = False
+
+    def restart(self) -> None:
+        self.steps_since_progress, self._steps, self.misled = 0, min(self._steps, RETRY_STEPS), False
+        self._gave_up = False
+
+    def note_cg(self, steps: int, *, gave_up: bool) -> None:
+        self.steps_since_progress += steps
+        self._steps, self._gave_up = max(FEWEST_STEPS, self.steps_since_progress), gave_up
+
+    def note_direct(self, condition: float) -> None:
+        """`condition` is the typical diagonal entry over the curvature along the solution."""
+        self._batch_steps = max(BATCH_STEPS * condition**0.5, (BATCH_STEPS + self._batch_steps) / 2)
+
+    @property
+    def wants_sample(self) -> bool:
+        return self._steps >= 10 and not self.misled
+
+    @property
+    def ill_conditioned(self) -> bool:
+        return max(self._recent_steps, self._batch_steps) > 2 * BATCH_STEPS
+
+    def expected_steps(self, problems: int) -> float:
+        return max(
+            self._recent_steps, self._batch_steps * (problems > 1), PARALLEL_STEPS * self.many_parallel
+        )
+
+    @property
+    def _recent_steps(self) -> float:
+        return self._steps * (4 if self._gave_up else 1)
+
+
+def cheapest_factoring(
+    hessian: Hessian, forming: float, size: int, device: Device
+) -> tuple[float, LowRankForm | None]:
+    """The cost of a direct solve, and the form for `Woodbury` if that is the cheapest way."""
+    problems, large = len(hessian.places), size > device.largest_stacked
+    if device.has_kernels:
+        cost = forming + costs.on_threads(problems * costs.compiled_cholesky(size))
+    else:
+        cost = (
+            forming + problems * costs.library_cholesky(size) + large * (problems - 1) * 2 * device.overhead
+        )
+    if (
+        large
+        and (form := hessian.low_rank_form()) is not None
+        and (by_rows := Woodbury.cost(form, size, problems)) < cost
+    ):
+        return by_rows, form
+    return cost, None
+
+
+def cholesky_solver(
+    hessian: Hessian, mu: PerProblem, rhs: Coefficients, sizes: PerProblem, scattered: Mask | None
+) -> DirectSolver:
+    """Each problem's system is on its first `sizes` entries, or on those that are `scattered`."""
+    (problems, size), device = rhs.shape, device_of(rhs)
+    if device.has_kernels and (updated := UpdatedFactors.of(hessian, mu, rhs)):
+        return updated
+    if problems > 1 and size <= device.largest_stacked:
+        return StackedSystems(hessian, mu, rhs, sizes if scattered is None else size)
+    return SeparateSystems(hessian, mu, rhs, sizes, scattered)

@@ -1,0 +1,57 @@
+"""What every penalty provides.
+
+A penalty is a weighted norm, whose kink at zero makes solutions sparse, plus an optional smooth part. The
+norm adds up the sizes of blocks of coordinates; under l1 each coordinate is a block. A method that measures
+blocks gives every coordinate the result for its block.
+
+The methods run inside `fused` functions, so code that is written against `namespace` serves both devices.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from ..backend import Traceable
+from ..backend.arrays import Coefficients, DevicePerProblem
+
+
+class SmoothPart(NamedTuple):
+    """A smooth function of each coordinate, with its first and second derivatives."""
+
+    value: Coefficients
+    derivative: Coefficients
+    curvature: Coefficients
+
+
+class Penalty(ABC, Traceable):
+    #: Whether `smooth_part` exists. If it does there is no duality gap, and copies of a column are all used.
+    has_smooth_part = False
+
+    @abstractmethod
+    def norm(self, x: Coefficients, weights: Coefficients) -> DevicePerProblem:
+        """The weighted sum of the blocks' sizes."""
+
+    @abstractmethod
+    def norm_change(self, x: Coefficients, new: Coefficients, weights: Coefficients) -> DevicePerProblem:
+        """norm(new) - norm(x), accurate even when far smaller than either."""
+
+    @abstractmethod
+    def magnitude(self, v: Coefficients) -> Coefficients:
+        """The size of each block."""
+
+    @abstractmethod
+    def sign(self, v: Coefficients) -> Coefficients:
+        """v over its magnitude, or zero."""
+
+    @abstractmethod
+    def inner(self, u: Coefficients, v: Coefficients) -> Coefficients:
+        """The inner product within each block."""
+
+    @abstractmethod
+    def clip(self, v: Coefficients, radius: Coefficients) -> Coefficients:
+        """The nearest point with no magnitude above `radius`: a subgradient of the norm at zero."""
+
+    def smooth_part(self, x: Coefficients, strength: Coefficients) -> SmoothPart:
+        """What is added to the norm, where `strength` is gamma * w. It is zero, and flat, at x = 0."""
+        raise NotImplementedError

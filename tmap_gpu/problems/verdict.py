@@ -1,0 +1,76 @@
+"""The verdict on a linear model's points, from the working set and from a pass over the other columns."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import choose, fetch, larger
+from ..backend.arrays import PerProblem
+from ..backend.batch import anywhere
+from ..checks.caller import caller
+from ..models.base import Point
+from ..models.linear import LinearModel
+from ..penalties.term import PenaltyTerm
+from .base import Verdict
+from .optimality import Allowances, Optimality
+from .rounding import rounding_corrections
+
+
+class Outside(NamedTuple):
+    """What a pass found beyond the working set."""
+
+    #: The strongest score over gamma.
+    ratio: PerProblem
+    #: The norm of the gradient's excess over its thresholds: in the user's units, and in the l2 term's.
+    excess: PerProblem
+    excess_for_ridge: PerProblem
+
+
+def judge(
+    model: LinearModel,
+    term: PenaltyTerm,
+    outside: Outside,
+    tolerance: float | None,
+    dtype: Any,
+    *,
+    has_dual: bool,
+) -> Verdict:
+    """`dtype` is that of the answers."""
+    matrix, gradient_error = model.working_set.matrix, model.gradient_error(term, tolerance or 0.0)
+    coarseness = max(1.0, float(np.finfo(dtype).eps) / matrix.eps)
+    allowances = Allowances(
+        model.device.send(outside.ratio), tolerance or 0.0, coarseness, float(matrix.shape[0])
+    )
+    point, model.corrections = Point.of(model, term), None
+    found = Optimality.of(model.scale_estimator(point.subset), point, allowances)
+    if tolerance is not None and anywhere((found.n_far == 0) & (found.n_unclear > 0)):
+        # The verdict could rest on rounding errors, so those are worked out row by row.
+        model.corrections = rounding_corrections(model)
+        found = Optimality.of(model.scale_estimator(point.subset), point, allowances)
+    if anywhere(~np.isfinite(found.objective + found.residual + outside.excess + found.gradient_size)):
+        names = f"{caller().matrix} and {caller().targets}"
+        raise ValueError(f"The objective or its gradient is not finite: rescale {names}, or start elsewhere")
+    gap, error = np.float64(math.nan), larger(found.relative_violation, outside.ratio - 1)
+    if has_dual:
+        gap = _duality_gap(model, found, outside) + 2 * gradient_error * abs(found.objective)
+        # Zero is a feasible dual point too, and the bound is its gap.
+        gap = larger(np.fmin(gap, found.suboptimality_bound), 0.0)
+        error = choose(gap > 0, gap / abs(found.objective), 0.0)
+    # An exact fit leaves nothing of the objective but rounding error.
+    error = choose(found.suboptimality_bound <= 2 * found.resolution, 0.0, error)
+    violation = larger(found.violation + gradient_error, outside.ratio - 1)
+    return Verdict(found.objective, np.hypot(found.residual, outside.excess), gap, error, violation)
+
+
+def _duality_gap(model: LinearModel, found: Optimality, outside: Outside) -> PerProblem:
+    with_ridge = found.gap_with_ridge + outside.excess_for_ridge * outside.excess_for_ridge / (2 * model.l2)
+    if not anywhere(model.l2 == 0):
+        return with_ridge
+    if model.loss.quadratic or not anywhere(found.shrink != 1):
+        data_share = (1 - found.shrink) ** 2 * found.smooth_value
+    else:
+        (data_share,) = fetch(model.fit.fenchel_gap(model.predictions.z, model.device.send(found.shrink)))
+    return choose(model.l2 > 0, with_ridge, found.gap + data_share)

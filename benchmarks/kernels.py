@@ -55,7 +55,7 @@ def sparse(compiled: Any, A: Any, threads: int) -> Iterator[Kernel]:
         )
         yield Kernel(
             f"sparse Hessian product, {some}",
-            partial(compiled.normal_product, columns, None, x, w, None, threads, True),
+            partial(compiled.normal_product, columns, None, x, w, None, threads),
             lambda w=w, x=x: B.T @ (w.T * (B @ x.T)),
             2 * _bytes(B),
         )

@@ -74,7 +74,7 @@ def adelie(case: Case, *, points: int = 1) -> Solver:
     A, threads, squared = by_columns(case.A), thread_limit(), case.loss == "squared"
     scale = len(case.b) if squared else 1
     penalties = np.atleast_1d(case.gamma / scale)
-    top = np.abs(A.T @ case.slope(np.zeros(len(case.b)))).max() / scale
+    top = np.abs(A.T @ case.dloss(np.zeros(len(case.b)))).max() / scale
     if points > 1:
         penalties = np.geomspace(top, penalties[0], points + 1)[1:]
 

@@ -27,7 +27,7 @@ class Case:
     loss: str = "squared"
     seed: int = 0
 
-    def slope(self, z: Any) -> Any:
+    def dloss(self, z: Any) -> Any:
         return z - self.b if self.loss == "squared" else -self.b * expit(-self.b * z) / len(self.b)
 
     def error(self, x: Any) -> float:
@@ -35,7 +35,7 @@ class Case:
         if np.ndim(self.gamma):
             return self._worst_gap(x.toarray() if scipy.sparse.issparse(x) else x)
         x = np.asarray(x, dtype=np.float64).ravel()
-        v = x - self.A.T @ self.slope(self.A @ x)
+        v = x - self.A.T @ self.dloss(self.A @ x)
         return float(np.linalg.norm(x - np.sign(v) * np.maximum(np.abs(v) - self.gamma, 0)))
 
     def _worst_gap(self, solutions: Any) -> float:

@@ -9,7 +9,7 @@ from sklearn.linear_model import enet_path
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.jobs import sizing
-from tmap_gpu.jobs.waves import between
+from tmap_gpu.losses import Logistic
 from tmap_gpu.matrices.compiled import sparse_matrix
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.working_set.base import WorkingSet
@@ -92,12 +92,12 @@ def test_bad_grids(change):
 
 
 @pytest.mark.parametrize("lone_support", [0, 700])
-def test_a_path_with_dear_sparse_products_is_solved_in_small_batches(monkeypatch, lone_support):
+def test_a_path_with_costly_sparse_products_is_solved_in_small_batches(monkeypatch, lone_support):
     monkeypatch.setattr(sizing, "COSTLY_PRODUCT", 5)
     monkeypatch.setattr(sizing, "LONE_SUPPORT", lone_support)
     case = synthetic_text(9000, 3000)
-    assert sizing.in_small_batches(sparse_matrix(case.A), quadratic=False)
-    assert not sizing.in_small_batches(DenseMatrix(np.empty((9000, 400))), quadratic=False)
+    assert sizing.in_small_batches(sparse_matrix(case.A), Logistic())
+    assert not sizing.in_small_batches(DenseMatrix(np.empty((9000, 400))), Logistic())
     path = tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=12, min_ratio=0.1)
     for gamma, x in zip(path.gammas, path.x.toarray(), strict=True):
         assert reference.relative_gap(case.A, case.b, gamma, x, "logistic") <= 1e-8
@@ -105,23 +105,15 @@ def test_a_path_with_dear_sparse_products_is_solved_in_small_batches(monkeypatch
 
 def test_a_gram_matrix_that_covers_part_of_the_working_set_survives_a_trim():
     A = reference.design(50, 30)
-    block = WorkingSet(DenseMatrix(A), None, center=False, rescale=False)
-    grams = Grams(block, None, reweighted=False, max_columns=30)
-    block.resize(None, np.arange(10), 0.0)
+    working_set = WorkingSet(DenseMatrix(A), None, center=False, rescale=False)
+    grams = Grams(working_set, None, 30, reweighted=False)
+    working_set.resize(None, np.arange(10), 0.0)
     grams.extend()
-    block.resize(None, np.arange(10, 20), 0.0)
+    working_set.resize(None, np.arange(10, 20), 0.0)
     keep = grams.ordered(np.array([19, 1, 12, 3, 4, 8, 9]))
     grams.compact(keep)
-    block.resize(keep, np.array([25]), 0.0)
-    assert grams.extension_cost() == block.gram_cost(8, 5)
+    working_set.resize(keep, np.array([25]), 0.0)
+    assert grams.extension_cost() == working_set.gram_cost(8, 5)
     grams.extend()
-    assert sorted(block.index) == [1, 3, 4, 8, 9, 12, 19, 25]
-    assert_allclose(grams.buffer[0, :8, :8], A[:, block.index].T @ A[:, block.index])
-
-
-def test_a_start_between_two_solutions_is_no_fuller_than_they_are():
-    left = np.array([[0.1, 4, 1, 0, 0, 0], [2, 0, 0, 0, 0, 0]])
-    right = np.array([[0.1, 0, 0, 8, -2, 12], [6, 4, -8, 0, 0, 0]])
-    share = np.array([0.25, 0.5])
-    assert_allclose(between(left, right, share, thin=True), [[0.1, 3, 0, 2, 0, 3], [4, 2, -4, 0, 0, 0]])
-    assert_allclose(between(left, right, share, thin=False)[0], [0.1, 3, 0.75, 2, -0.5, 3])
+    assert sorted(working_set.index) == [1, 3, 4, 8, 9, 12, 19, 25]
+    assert_allclose(grams.buffer[0, :8, :8], A[:, working_set.index].T @ A[:, working_set.index])

@@ -189,12 +189,10 @@ def minimize(
     with working_on(target, f"x0 ({x0.size} entries)"):
         x0 = checks.require_finite(checks.vector(x0, "x0", None, "", target), "x0")
         columns = len(x0), f"x0 has {len(x0)}", target
-        weights, bounds = (
-            checked_penalty_weights(penalty_weights, *columns),
-            arguments.checked_bounds(*columns, dtype),
-        )
+        weights = checked_penalty_weights(penalty_weights, *columns)
+        bounds = arguments.checked_bounds(*columns, dtype)
         weights = (target.xp.ones(len(x0)) if weights is None else weights)[None]
-        model = FunctionModel(fun, grad, hessp, feasible(x0[None], weights, bounds), dtype)
+        model = FunctionModel((fun, grad, hessp), feasible(x0[None], weights, bounds), dtype)
         tolerance, monitor.shape = arguments.checked_tolerance(dtype), x0.shape
         descent = Descent(FunctionProblem(model, weights, bounds), rules_for(options), max_iter, monitor)
         (outcome,) = Solver(descent, tolerance).run(np.float64(gamma))
@@ -253,16 +251,12 @@ def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> M
 def _report(
     outcome: Outcome, tolerance: Tolerance, monitor: Monitor, passes: int, device: Device, home: Device
 ) -> Result:
-    found, verdict, shape = (
-        outcome.certificate,
-        Verdict(*map(float, outcome.certificate.verdict)),
-        monitor.shape,
-    )
+    found, verdict = outcome.certificate, Verdict(*map(float, outcome.certificate.verdict))
+    shape = monitor.shape
+    intercept = np.zeros(shape[:-1]) + np.ravel(found.intercept)
     result = Result(
         x=home.put(scatter(found.values[0], found.columns, math.prod(shape)).reshape(shape)),
-        intercept=home.put(np.zeros(shape[:-1]) + np.ravel(found.intercept))
-        if shape[:-1]
-        else float(found.intercept),
+        intercept=home.put(intercept) if shape[:-1] else intercept.item(),
         status=outcome.status,
         message=describe(outcome.status, len(monitor.history), tolerance, verdict),
         objective=verdict.objective,

@@ -138,9 +138,8 @@ def solve_many(
     progress = checks.switch(progress, "progress")
     gammas, l2s = (_one_or_each(value, name) for value, name in ((gamma, "gamma"), (l2, "l2")))
     with open_job(A, b, arguments, many=True) as (job, data):
-        size = checks.common_count(
-            {"b, the weights and the offset": data.size, "gamma": len(gammas), "l2": len(l2s)}
-        )
+        counts = {"b, the weights and the offset": data.size, "gamma": len(gammas), "l2": len(l2s)}
+        size = checks.common_count(counts)
         # Problems that differ only in their penalties are a path.
         shape = (size, 1, 1) if data.size > 1 else (1, 1, size)
         grids = (np.broadcast_to(values, size).reshape(shape) for values in (gammas, l2s))
@@ -157,9 +156,8 @@ def _one_or_each(values: Any, name: str) -> Array:
 
 
 def _non_negative(values: Any, name: str, length: int | None) -> Array:
-    values = checks.require_finite(
-        checks.vector(values, name, length, f"there are {length} gammas", CPU), name
-    )
+    values = checks.vector(values, name, length, f"there are {length} gammas", CPU)
+    checks.require_finite(values, name)
     if not len(values):
         raise ValueError(f"{name} is empty")
     if values.min() < 0:

@@ -16,7 +16,7 @@ from tmap_gpu.algorithm.partition import partition, project, subgradient
 from tmap_gpu.algorithm.rules import PaperAccuracy, rules_for
 from tmap_gpu.backend import CPU, cholesky
 from tmap_gpu.backend.batch import ALL, CoordinateSubset
-from tmap_gpu.linear_solvers.cg import conjugate_gradients
+from tmap_gpu.linear_solvers.cg import DampedSystem, conjugate_gradients
 from tmap_gpu.linear_solvers.direct import FactoredSystem, SeparateSystems, StackedSystems
 from tmap_gpu.linear_solvers.lbfgs import LBFGS
 from tmap_gpu.linear_solvers.woodbury import Woodbury
@@ -81,7 +81,7 @@ def test_residual_is_the_distance_to_the_proximal_step():
 def test_damping():
     norm = stacked_norm(TERM.residual(X, GRADIENT), ORTHANT_GRADIENT, SPLIT.free)
     options = Options(c=0.1, delta=0.5, rescale=False, adaptive=False)
-    mu = rules_for(options).damping(SimpleNamespace(damping_norm=norm, unit=1.0))
+    mu = rules_for(options).damping(SimpleNamespace(damping_norm=norm, unit=1.0, omega_norm=6**0.5))
     assert mu == pytest.approx(0.1 * (36 + 4 + 36 + 1 + 1 + 1) ** 0.25)
 
 
@@ -153,9 +153,8 @@ def spd(size=12):
 def cg(backend, apply, rhs, **settings):
     accuracy = PaperAccuracy(1e100, 1e-13, 1.0)
     settings = {"mask": None, "diagonal": None} | {k: backend.put(v) for k, v in settings.items()}
-    return conjugate_gradients(
-        apply, backend.put(rhs), mu=0.0, start=None, accuracy=accuracy, max_steps=50, **settings
-    )
+    system = DampedSystem(0.0, settings["mask"], settings["diagonal"])
+    return conjugate_gradients(apply, system, backend.put(rhs), None, accuracy, 50)
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])
@@ -198,7 +197,13 @@ def test_direct_solves_with_more_and_more_held(backend, kind, size):
     H, rhs = spd(size)
     sizes, guess = np.array([[size], [size // 2]]), np.tile(np.linspace(-1, 1, size), (2, 1))
     own = np.arange(size) < sizes
-    system = kind(hessian(backend.put(H), 2), np.float64(0.0), backend.put(rhs * own), sizes)
+    system = kind(
+        hessian(backend.put(H), 2),
+        np.float64(0.0),
+        backend.put(rhs * own),
+        sizes,
+        *[None] * (kind is SeparateSystems),
+    )
     for every in (60, 30, 2):
         mask = own & (np.arange(size) % every > 0)
         solution = backend.get(system.solve(backend.put(mask), backend.put(guess * own)))

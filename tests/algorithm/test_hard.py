@@ -44,7 +44,7 @@ def test_the_support_never_runs_far_past_the_rank():
 
 
 @pytest.mark.parametrize("name", ["correlated", "polynomial"])
-def test_blocks_too_large_to_factor(name):
+def test_systems_too_large_to_factor(name):
     A = hard_matrix(name)
     b = reference.targets(A)
     gamma = 1e-3 * abs(A.T @ b).max()

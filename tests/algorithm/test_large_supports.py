@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import planner
-from tmap_gpu.algorithm.driver import Solver
-from tmap_gpu.algorithm.rules import rules_for
 from tmap_gpu.linear_solvers import woodbury
 from tmap_gpu.linear_solvers.updated import UpdatedFactors
 from tmap_gpu.matrices.base import Columns, Matrix
@@ -74,28 +72,18 @@ def test_a_trimmed_working_set_gives_the_same_path(backend, monkeypatch, loss):
     settings = {"loss": loss, "fit_intercept": True, "min_ratio": 0.1}
     wanted = tmap_gpu.solve_path(A, b, **settings)
     trims, original = [], WorkingSet.resize
-    monkeypatch.setattr(planner, "TRIM_STEPS", 0)
+    costs = planner._costs
+    monkeypatch.setattr(
+        planner,
+        "_costs",
+        lambda problem: (max(costs(problem)[0], problem.device.overhead), costs(problem)[1]),
+    )
     monkeypatch.setattr(
         WorkingSet, "resize", lambda *given: trims.append(not len(given[2])) or original(*given)
     )
     found = tmap_gpu.solve_path(backend.put(A), backend.put(b), **settings)
     assert any(trims) and found.converged
     assert_allclose(found.x.toarray(), wanted.x.toarray(), atol=1e-5)
-
-
-def test_a_new_round_tries_cg_again_unless_factoring_is_cheap():
-    rules = rules_for(tmap_gpu.Options())
-    rules.history.note_cg(400, gave_up=True)
-    assert rules.history.expected_steps(1) > 1000
-    rules.restart()
-    assert 50 < rules.history.expected_steps(1) < 400
-
-
-def test_a_far_start_is_damped_whatever_the_last_point_learnt(monkeypatch):
-    case, given, original = synthetic_text(600, 2000), [], Solver.run
-    monkeypatch.setattr(Solver, "run", lambda *args: given.append(args[0].descent.rules.c) or original(*args))
-    assert tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=4).converged
-    assert len(given) >= 4 and all(c >= 0.01 for c in given[-3:])
 
 
 @pytest.mark.parametrize(("mean", "dense"), [(1.0, False), (1e6, True)])

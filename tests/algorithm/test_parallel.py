@@ -140,7 +140,7 @@ def test_what_brings_a_copy_back(backend, row, model, expected):
     assert_allclose(x, expected, atol=1e-6)
 
 
-def test_each_problem_of_a_batch_has_its_own_leaders(backend):
+def test_each_problem_of_a_batch_has_its_own_representatives(backend):
     A, weights = backend.put(np.array([[1.0, 1.0], [1.0, 1.0]])), np.array([[1, 2, 1.0], [2, 1, 1]])
     found = tmap_gpu.solve_many(A, [4.0, 4.0], 2.0, penalty_weights=weights, l2=[0, 0, 2])
     assert_allclose(found.x.toarray(), [[3, 0], [0, 3], [1, 1]], atol=1e-6)
@@ -184,7 +184,7 @@ def test_a_factor_serves_as_coordinates_are_held_and_released(backend):
         assert_allclose(np.where(mask, matrix @ found, found), np.where(mask, rhs, guess), atol=1e-9)
 
 
-def test_a_dear_round_looks_outside_before_it_polishes():
+def test_a_costly_round_looks_outside_before_it_polishes():
     """Raw counts of words in 20 classes. With no limit on a round's work, the ratio below reaches 1e7."""
     rng, ratios = np.random.default_rng(0), []
     y, lengths = np.arange(500) % 20, rng.integers(10, 150, 500)

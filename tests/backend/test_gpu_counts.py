@@ -198,10 +198,10 @@ def test_an_estimator_leaves_x_on_the_device(gpu, events, model, kind):
 def test_a_cg_step_takes_ten_launches_and_a_quarter_of_a_wait(gpu, machine, monkeypatch, kind, settings):
     tally, original = [], newton.conjugate_gradients
 
-    def counted(apply, rhs, **settings):
+    def counted(apply, system, rhs, *rest):
         apply(rhs).get()  # The first product sets up the free columns.
         counts = machine.restart_counts()
-        result = original(apply, rhs, **settings)
+        result = original(apply, system, rhs, *rest)
         tally.append((counts.waits, launches(counts), result.steps))
         return result
 
@@ -213,7 +213,7 @@ def test_a_cg_step_takes_ten_launches_and_a_quarter_of_a_wait(gpu, machine, monk
     assert kind == "operator" or all(used <= 10 * steps for _, used, steps in tally)
 
 
-def test_a_block_that_is_cheap_to_read_gets_no_float32_copy(gpu, machine):
+def test_a_working_set_that_is_cheap_to_read_gets_no_float32_copy(gpu, machine):
     A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**13, 0.1, device="cuda")
     counts = machine.restart_counts()
     assert tmap_gpu.solve(A, b, gamma, options=tmap_gpu.Options(max_direct=0)).n_cg > 10
@@ -262,7 +262,7 @@ def test_no_product_has_more_entries_than_32_bits_count(gpu, events, monkeypatch
 
 
 def test_tf32_cannot_hide_a_column(machine):
-    """Ten bits round the last column's pull from just above gamma to just below it."""
+    """Ten bits round the last column's score from just above gamma to just below it."""
     script = """
 import cupy, numpy as np, tmap_gpu
 A = np.zeros((300, 300), np.float32)

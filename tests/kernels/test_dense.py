@@ -66,9 +66,9 @@ def test_gram_matrices_match_numpy(compiled, threads, stored):
 def test_each_vector_meets_the_matrix_of_its_group(compiled, threads):
     rng = np.random.default_rng(1)
     matrices, vectors = rng.standard_normal((4, 40, 40))[:, :31, :29], rng.standard_normal((130, 31))
-    for groups in (np.sort(rng.integers(4, size=130)), rng.integers(4, size=130), np.full(130, 2)):
-        expected = np.einsum("ki,kij->kj", vectors, matrices[groups])
-        assert_allclose(compiled.combine_rows(vectors, matrices, groups, threads), expected, atol=1e-12)
+    for choices in (np.sort(rng.integers(4, size=130)), rng.integers(4, size=130), np.full(130, 2)):
+        expected = np.einsum("ki,kij->kj", vectors, matrices[choices])
+        assert_allclose(compiled.combine_rows(vectors, matrices, choices, threads), expected, atol=1e-12)
 
 
 def test_products_refuse_what_they_cannot_read(compiled):
@@ -94,8 +94,8 @@ def test_products_refuse_what_they_cannot_read(compiled):
         compiled.gram_of_columns(matrix, np.ones(4), 0, 1)
 
 
-def definite(rng, groups, side):
-    roots = rng.standard_normal((groups, side, 2 * side))
+def definite(rng, choices, side):
+    roots = rng.standard_normal((choices, side, 2 * side))
     return read_only(roots @ roots.transpose(0, 2, 1) / side)
 
 
@@ -110,7 +110,7 @@ def reference(matrix, positions, shifts, rhs, mask, held):
 @pytest.mark.parametrize("slots", [1, 2, 6])
 def test_factors_stay_right_as_coordinates_come_and_go(compiled, threads, width, slots):
     rng, count = np.random.default_rng(width), 6
-    matrices, groups = definite(rng, 2, width + 4), np.arange(count) // 3
+    matrices, choices = definite(rng, 2, width + 4), np.arange(count) // 3
     factors, own = compiled.Factors(matrices, slots, width + 10), np.arange(count) * slots // count
     positions = np.array([np.sort(rng.permutation(width + 4)[:width]) for _ in range(count)])
     shifts, mask = np.full((count, width), 0.1), np.ones((count, width), bool)
@@ -118,8 +118,8 @@ def test_factors_stay_right_as_coordinates_come_and_go(compiled, threads, width,
         mask = mask ^ (rng.random(mask.shape) < changing)
         shifts = np.where(rng.random(mask.shape) < changing / 4, 0.2, shifts)
         rhs, held = rng.standard_normal((2, count, width))
-        found, solved = factors.solve(own, groups, positions, shifts, rhs, mask, held, threads)
-        problems = zip(matrices[groups], positions, shifts, rhs, mask, held, strict=True)
+        found, solved = factors.solve(own, choices, positions, shifts, rhs, mask, held, threads)
+        problems = zip(matrices[choices], positions, shifts, rhs, mask, held, strict=True)
         assert solved.all()
         assert_allclose(found, [reference(*problem) for problem in problems], atol=1e-10)
 
@@ -148,8 +148,8 @@ def test_a_matrix_that_is_not_definite_spoils_no_other(compiled, threads, entry)
 
 def test_factors_refuse_places_that_do_not_exist(compiled):
     factors, rhs = compiled.Factors(np.eye(3)[None], 2, 3), np.ones((2, 3))
-    for slots, groups, positions in [([0, 2], 0, None), ([1, 0], 0, None), (0, 1, None), (0, 0, [0, 1, 3])]:
+    for slots, choices, positions in [([0, 2], 0, None), ([1, 0], 0, None), (0, 1, None), (0, 0, [0, 1, 3])]:
         with pytest.raises((ValueError, IndexError)):
-            factors.solve(slots, groups, positions, None, rhs, None, None, 1)
+            factors.solve(slots, choices, positions, None, rhs, None, None, 1)
     with pytest.raises(ValueError, match="more entries"):
         factors.solve(0, 0, None, None, np.ones((2, 4)), None, None, 1)

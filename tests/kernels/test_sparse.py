@@ -52,14 +52,13 @@ def test_products(compiled, threads, dtypes, count):
 
 
 @pytest.mark.parametrize("count", [1, 2, 8, 9])
-@pytest.mark.parametrize("rough", [False, True])
-def test_normal_product(compiled, threads, dtypes, count, rough):
+def test_normal_product(compiled, threads, dtypes, count):
     for rng, matrix, chosen, dense in cases(compiled, dtypes):
         v, each = rng.standard_normal((count, len(dense))), rng.random((count, matrix.length))
         for weights, offsets in [(None, None), (each[:1], None), (each, rng.standard_normal((count, 1)))]:
             w = (v @ dense - (0 if offsets is None else offsets)) * (1 if weights is None else weights)
-            found, sums = compiled.normal_product(matrix, chosen, v, weights, offsets, threads, rough)
-            error = (1e-5 if rough else 1e-13) * max(1, abs(w).sum(axis=1).max())
+            found, sums = compiled.normal_product(matrix, chosen, v, weights, offsets, threads)
+            error = 1e-13 * max(1, abs(w).sum(axis=1).max())
             assert_allclose(found, w @ dense.T, rtol=0, atol=error)
             if offsets is not None:
                 assert_allclose(sums[:, 0], w.sum(axis=1), rtol=0, atol=error)

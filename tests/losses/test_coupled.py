@@ -18,8 +18,8 @@ WHITENING = np.eye(M) - 0.6 * np.eye(M, k=-1)
 class CorrelatedErrors(Loss):
     """Generalised least squares: |WHITENING (z - b)|^2 / 2."""
 
-    def fit(self, b, weights, offset, *, intercept):
-        return CorrelatedFit(self, b, weights, offset, intercept=intercept)
+    def fit(self, data):
+        return CorrelatedFit(self, data)
 
 
 class CorrelatedFit(DataFit):

@@ -61,7 +61,7 @@ def test_a_sparse_solve_takes_little_more_memory_than_its_matrix(needs_kernels, 
 
 @pytest.fixture
 def small_client(monkeypatch):
-    """Make every block too large for the client."""
+    """Make every working set too large for the client."""
     monkeypatch.setattr(base, "SMALL_BYTES", 0)
     monkeypatch.setattr(distributed, "CLIENT_SHARE", 0)
     monkeypatch.setattr(distributed, "CLIENT_SPARSE_BYTES", 0)
@@ -118,7 +118,7 @@ class TestOnACluster:
     @pytest.mark.parametrize("loss", ["squared", "logistic"])
     @pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix], ids=["dense", "sparse"])
     @pytest.mark.parametrize("width", [20, 40])
-    def test_a_tall_block_stays_on_the_workers(self, small_client, monkeypatch, loss, form, width):
+    def test_a_tall_working_set_stays_on_the_workers(self, small_client, monkeypatch, loss, form, width):
         A, b, gamma = reference.problem(4000, 40, loss, 0.01, density=0.3)
         returned, compute = [], distributed.compute
         monkeypatch.setattr(

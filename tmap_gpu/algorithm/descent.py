@@ -22,7 +22,7 @@ from .stopping import Goal
 
 # Iterations that may pass with no progress before a problem stops.
 IDLE_ITERATIONS = 5
-# A descent that has spent its budget goes on until the residual has fallen to this share.
+# A descent that has spent its budget goes on until `Progress.step_norm` has fallen to this share.
 LEAST_PROGRESS = 0.3
 
 
@@ -38,17 +38,21 @@ class _Active(Batched):
     n_iter: PerProblem
     #: Whether to iterate although the goal is met.
     forced: PerProblem
-    #: pi at the start and at its least, and the iterations since the last progress.
-    first_residual: PerProblem
-    least_residual: PerProblem
-    idle: PerProblem
+    #: `Progress.step_norm` at the start and at its least, and the iterations since the last progress.
+    first_step_norm: PerProblem
+    least_step_norm: PerProblem
+    idle: PerProblem = 0.0
+
+    @property
+    def progressed(self) -> PerProblem:
+        return self.least_step_norm <= LEAST_PROGRESS * self.first_step_norm
 
     def note(self, step: Step) -> None:
         """Count a step, which has led to `here`."""
         progress, moved = self.here.progress, step.length > 0
         fell = step.decrease > 10 * EPS * progress.suboptimality_bound
-        gained = moved & (fell | (progress.step_norm < 0.7 * self.least_residual))
-        self.least_residual = smaller(self.least_residual, progress.step_norm)
+        gained = moved & (fell | (progress.step_norm < 0.7 * self.least_step_norm))
+        self.least_step_norm = smaller(self.least_step_norm, progress.step_norm)
         self.idle = choose(gained, 0.0, self.idle + choose(moved, 1.0, 2.0))
         self.n_iter, self.forced = choose(moved, self.n_iter + 1, self.n_iter), self.forced & ~moved
 
@@ -65,8 +69,9 @@ class Descent(Batched):
         #: Whether the user's callback has asked to stop.
         self.stopped = False
 
-    def may_go_on(self, n_iter: PerProblem) -> PerProblem:
-        return (n_iter < self.max_iter) & (not self.stopped)
+    @property
+    def may_go_on(self) -> PerProblem:
+        return (self.n_iter < self.max_iter) & (not self.stopped)
 
     def run(
         self, gamma: PerProblem, goal: Goal, *, forced: PerProblem = np.False_, budget: float = math.inf
@@ -76,28 +81,22 @@ class Descent(Batched):
         Those that are `forced` take a step even if they meet it already. Once the cost is over the `budget`,
         a problem that has made progress pauses too. Returns whether any did.
         """
-        whole, paused, chosen = self.problem.model, False, ALL
-        if not whole.x.size:
+        model, paused, chosen = self.problem.model, False, ALL
+        if not model.x.size:
             return paused
-        whole.update()
+        model.update()
         self.rules.restart()
         term, sketches = self.problem.term(gamma), self.problem.sketches()
         measure = partial(Iterate.of, options=self.rules.options, monitored=self.monitor is not None)
-        here = measure(whole, term, goal)
-        residual = here.progress.step_norm
-        active = _Active(
-            whole, term, self.rules, goal, here, self.n_iter, forced, residual, residual, np.float64(0.0)
-        )
+        here = measure(model, term, goal)
+        step_norm = here.progress.step_norm
+        active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm)
         while True:
             going = ((active.here.progress.shortfall > 1) | active.forced) & active.here.progress.can_move
-            if budget < 0 and anywhere(
-                pausing := going & (active.least_residual <= LEAST_PROGRESS * active.first_residual)
-            ):
+            if budget < 0 and anywhere(pausing := going & active.progressed):
                 paused, going = True, going & ~pausing
-            remaining = problems_where(
-                going & (active.idle < IDLE_ITERATIONS) & self.may_go_on(active.n_iter)
-            )
-            if remaining is not ALL:
+            going = going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter)
+            if (remaining := problems_where(going & (not self.stopped))) is not ALL:
                 self._merge(chosen, active)
                 if remaining is None:
                     return paused

@@ -19,13 +19,13 @@ from ..backend.batch import ALL, Batched, ProblemSubset, anywhere, as_flat, as_p
 from ..problems.base import Certificate
 from ..result import Status
 from .descent import Descent
-from .planner import STAGE_ACCURACY, Planner, round_budget
+from .planner import LOOSE_STAGE, Planner, round_budget
 from .smoothing import first_width, solve_smoothed
 from .stopping import Goal, Tolerance
 
 # The iteration aims this far inside the tolerance, so that the certificate seldom fails.
 MARGIN = np.float64(0.5)
-# Rounds that may pass with no progress before a problem counts as stalled.
+# Rounds that may pass with no progress before a problem ending as stalled.
 IDLE_ROUNDS = 2
 
 
@@ -86,11 +86,7 @@ class Solver(Batched):
         self.planner = Planner(gamma, self.descent.rules.options)
         solver, check = self, self._first_check(start)
         while True:
-            going = (
-                (check.shortfall > 1)
-                & (solver.idle < IDLE_ROUNDS)
-                & solver.descent.may_go_on(solver.descent.n_iter)
-            )
+            going = (check.shortfall > 1) & (solver.idle < IDLE_ROUNDS) & solver.descent.may_go_on
             if (remaining := problems_where(going)) is not ALL:
                 yield from solver._outcomes(check, ~going)
                 if remaining is None:
@@ -100,7 +96,7 @@ class Solver(Batched):
 
     def _first_check(self, start: Start) -> _Check:
         descent, problem, gamma = self.descent, self.descent.problem, self.planner.target
-        smoothed = partial(solve_smoothed, descent, self.planner, self._goal(np.float64(STAGE_ACCURACY)))
+        smoothed = partial(solve_smoothed, descent, self.planner, self._goal(np.float64(LOOSE_STAGE)))
         if start is Start.FAR and descent.max_iter:
             smoothed(np.float64(1.0))
             problem.full_pass(gamma)
@@ -117,16 +113,11 @@ class Solver(Batched):
         while True:
             plan = self.planner.next(problem, may_drop=may_drop)
             # With the same columns and goal as in the last round, only a tighter margin can help.
-            retry = np.False_ if plan.grown or self.best is None else plan.accuracy == 0
-            if descent.run(
-                plan.gamma, self._goal(plan.accuracy), forced=retry | plan.must_move, budget=plan.budget
-            ):
+            retry = np.False_ if plan.grown or self.best is None else plan.loose == 0
+            if descent.run(plan.gamma, self._goal(plan.loose), forced=retry, budget=plan.budget):
                 retry = np.False_
             # With no column missing, a stage of continuation needs no pass to plan the next.
-            if not (
-                anywhere((plan.gamma > self.planner.target) & descent.may_go_on(descent.n_iter))
-                and problem.complete
-            ):
+            if not (problem.complete and anywhere((plan.gamma > self.planner.target) & descent.may_go_on)):
                 break
         check = self._certify()
         self.margin = self.margin * choose(retry, 0.1, 1.0)
@@ -151,20 +142,18 @@ class Solver(Batched):
 
     def _outcomes(self, check: _Check, ended: PerProblem) -> Iterator[Outcome]:
         descent, size, passed = self.descent, np.size(self.places), check.shortfall <= 1
+        ending = descent.n_iter, descent.rules.c
         if chosen := problems_where(ended & passed):
-            places, *found = chosen.take((self.places, check.certificate, descent.n_iter, descent.rules.c))
+            places, *found = chosen.take((self.places, check.certificate, *ending))
             yield Outcome(np.ravel(places), Status.CONVERGED, *found)
         if not anywhere(failed := ended & ~passed):
             return
         assert self.best is not None
         for k in np.flatnonzero(as_flat(failed, size)).tolist():
-            place, n_iter, c = (
-                as_flat(each, size)[k] for each in (self.places, descent.n_iter, descent.rules.c)
-            )
+            place, n_iter, c = (as_flat(each, size)[k] for each in (self.places, *ending))
             status = Status.MAX_ITER if n_iter >= descent.max_iter else Status.STALLED
-            yield Outcome(
-                place[None], Status.STOPPED if descent.stopped else status, self.best.of(k), n_iter, c
-            )
+            status = Status.STOPPED if descent.stopped else status
+            yield Outcome(place[None], status, self.best.of(k), n_iter, c)
 
 
 class _Best(Batched):
@@ -178,11 +167,8 @@ class _Best(Batched):
     _places: Indices
 
     def __init__(self, certificate: Certificate, shortfall: PerProblem) -> None:
-        self.objective, self.shortfall, self._least_shortfall = (
-            certificate.verdict.objective,
-            shortfall,
-            shortfall,
-        )
+        self.objective, self.shortfall = certificate.verdict.objective, shortfall
+        self._least_shortfall = shortfall
         self._places = np.arange(len(certificate.values))[:, None]
         self._certificates = np.full(self._places.shape, certificate)
 

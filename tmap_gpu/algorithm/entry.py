@@ -26,11 +26,8 @@ def admit(
     here: Iterate, rank: PerProblem, rules: Rules, sketches: Array | None
 ) -> tuple[Partition, PerProblem]:
     """The partition with only as many entering as the rules allow, and the sizes of its free sets."""
-    n_free, n_interior, limit = (
-        here.progress.n_free,
-        here.progress.n_interior,
-        rules.entry_limit(here.progress, rank),
-    )
+    n_free, n_interior = here.progress.n_free, here.progress.n_interior
+    limit = rules.entry_limit(here.progress, rank)
     if sketches is not None and anywhere(n_free > n_interior + FEWEST_APART):
         split = _apart(here, sketches, smaller(larger(APART_SHARE * n_interior, FEWEST_APART), limit), limit)
         fullest, positions = int(np.argmax(n_free)), here.point.subset.positions

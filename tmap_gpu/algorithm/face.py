@@ -22,7 +22,7 @@ from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerPro
 from ..backend.batch import ALL, anywhere, problems_where
 from ..penalties.orthant import Orthant
 from .linesearch import LineSearch, try_step
-from .newton import Direction, NewtonSystem
+from .newton import Direction, FreeSet, NewtonSystem
 
 # With a factorisation at hand, a projected step is corrected unless it gains this share of rhs . p.
 GOOD_ENOUGH = 0.4
@@ -39,24 +39,22 @@ RELEASE_SHARE = 1e-3
 
 def offer_correction(
     search: LineSearch, system: NewtonSystem, newton: Direction, step_norm: PerProblem
-) -> PerProblem:
-    """Try a corrected step in place of a full one that projection has spoilt. Returns where it did."""
+) -> None:
+    """Try a corrected step in place of a full one that projection has spoilt."""
     options = system.rules.options
     if not (options.face_corrections and anywhere(newton.overshoot)):
-        return np.False_
+        return
     poor = search.failing | (search.decrease < GOOD_ENOUGH * system.direct * newton.decrement)
-    if chosen := problems_where(corrected := (newton.overshoot > 0) & poor):
-        most = (
-            options.face_corrections if system.direct or anywhere(system.rules.struggling) else CG_CORRECTIONS
-        )
+    if chosen := problems_where((newton.overshoot > 0) & poor):
+        fully = system.direct or anywhere(system.rules.struggling)
+        solves = options.face_corrections if fully else min(options.face_corrections, CG_CORRECTIONS)
         system, p, arc, step_norm = chosen.take((system, newton.p, search.arc, step_norm))
-        p = system.free.subset.spread(correct_face(system, p, min(options.face_corrections, most)))
+        p = system.free.subset.spread(correct_face(system, p, solves))
         trial = try_step(search.model, arc._replace(newton=p), 1.0, chosen).fetched()
         # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
         floor = step_norm / (system.curvature + system.mu)
         required = options.sigma * (1 - options.tau) * system.mu * larger(trial.distance, floor * floor)
         search.replace(chosen, trial.decrease, trial.decrease >= required)
-    return corrected
 
 
 class _Face(NamedTuple):
@@ -98,10 +96,8 @@ def correct_face(system: NewtonSystem, target: Coefficients, solves: int) -> Coe
             answer = unfinished.put(answer, face.target)
             if chosen is None:
                 return answer
-            unfinished, (face, breaks, crossing) = (
-                chosen.within(unfinished),
-                chosen.take((face, breaks, crossing)),
-            )
+            unfinished = chosen.within(unfinished)
+            face, breaks, crossing = chosen.take((face, breaks, crossing))
         if anywhere(crossing):
             face = _advance(face, breaks, crossing)
         if remaining:
@@ -111,12 +107,12 @@ def correct_face(system: NewtonSystem, target: Coefficients, solves: int) -> Coe
 
 def _advance(face: _Face, breaks: _Breakpoints, trying: PerProblem) -> _Face:
     """Go towards the target as far as the projection lowers the model, and hold what has stopped."""
-    (system, p, best, movable, target), (stop, length, _, first) = face, breaks
+    (system, p, best, movable, target), (_, length, _, first) = face, breaks
     # A length of zero stops only what is blocked.
     accepted, t, shortest, send = np.float64(0.0), 1.0, smaller(first, 1.0), system.device.send
     for trial in range(1, MOST_TRIALS + 1):
         t = shortest if trial == MOST_TRIALS else larger(t, shortest)
-        point = _projected(p, target, stop, length, send(t))
+        point = _projected(p, target, breaks, send(t))
         (value,) = fetch(_model_value(point, system.apply(point), system.free.rhs))
         lower = trying & (value < best)
         accepted, best = choose(lower, t, accepted), choose(lower, value, best)
@@ -124,7 +120,7 @@ def _advance(face: _Face, breaks: _Breakpoints, trying: PerProblem) -> _Face:
         if not anywhere(trying):
             break
         t = t * SHORTEN
-    p = _projected(p, target, stop, length, send(accepted)) if anywhere(accepted != t) else point
+    p = _projected(p, target, breaks, send(accepted)) if anywhere(accepted != t) else point
     return _Face(system, p, best, movable & (length > send(accepted)), target)
 
 
@@ -135,7 +131,7 @@ def _release(face: _Face, arrived: PerProblem) -> tuple[_Face, PerProblem]:
     """
     system, p, value, movable, target = face
     share = system.device.send(choose(arrived, RELEASE_SHARE, math.inf))
-    movable, *numbers = _released(*system.free[2:], movable, target, system.apply(target), share)
+    movable, *numbers = _released(system.free, movable, target, system.apply(target), share)
     n_released, at_target = fetch(*numbers)
     p = choose(system.device.send(arrived), target, p)
     return _Face(system, p, choose(arrived, at_target, value), movable, target), n_released > 0
@@ -144,16 +140,13 @@ def _release(face: _Face, arrived: PerProblem) -> tuple[_Face, PerProblem]:
 @fused
 def _breakpoints(orthant: Orthant, p: Coefficients, target: Coefficients) -> _Breakpoints:
     stop, length = orthant.breakpoints(p, target)
-    return _Breakpoints(
-        stop, length, count(length <= 0), -largest(namespace(p).where(length > 0, -length, -math.inf))
-    )
+    first = -largest(namespace(p).where(length > 0, -length, -math.inf))
+    return _Breakpoints(stop, length, count(length <= 0), first)
 
 
 @fused
-def _projected(
-    p: Coefficients, target: Coefficients, stop: Coefficients, length: Coefficients, t: Array
-) -> Coefficients:
-    return namespace(p).where(length <= t, stop, p + t * (target - p))
+def _projected(p: Coefficients, target: Coefficients, breaks: _Breakpoints, t: Array) -> Coefficients:
+    return namespace(p).where(breaks.length <= t, breaks.stop, p + t * (target - p))
 
 
 @fused
@@ -163,15 +156,10 @@ def _model_value(p: Coefficients, product: Coefficients, rhs: Coefficients) -> D
 
 @fused
 def _released(
-    free: Mask | None,
-    orthant: Orthant,
-    rhs: Coefficients,
-    movable: Mask,
-    p: Coefficients,
-    product: Coefficients,
-    share: DevicePerProblem,
-) -> tuple[Mask, DevicePerProblem, DevicePerProblem]:
+    free: FreeSet, movable: Mask, p: Coefficients, product: Coefficients, share: DevicePerProblem
+) -> tuple[Array, ...]:
     """The coordinates that are movable now, how many more those are, and the model's value."""
+    _, _, mask, orthant, rhs = free
     steep = orthant.penalty.magnitude(orthant.projected(p, product - rhs)) > share * largest(abs(rhs))
-    released = steep & ~movable if free is None else steep & ~movable & free
+    released = steep & ~movable if mask is None else steep & ~movable & mask
     return movable | released, count(released), _model_value(p, product, rhs)

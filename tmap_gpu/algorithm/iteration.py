@@ -13,7 +13,7 @@ from .face import offer_correction
 from .iterate import Iterate
 from .linesearch import LineSearch, ProjectionArc, Trial, try_step
 from .newton import Direction, FreeSet, NewtonSystem
-from .rules import TRUSTED, Rules
+from .rules import Rules
 
 
 class Step(NamedTuple):
@@ -52,15 +52,14 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
     # 7 to 12: try t = 1, and shorten it until the decrease is enough.
     full_step, newton = _fetched(try_step(model, arc, 1.0), newton)
     search = LineSearch(model, arc, full_step, system.newton_term(newton), progress.curvature, rules.options)
-    corrected = offer_correction(search, system, newton, progress.step_norm)
+    offer_correction(search, system, newton, progress.step_norm)
     search.backtrack()
 
     # 13
     if anywhere(search.length):
         model.accept()
-    rules.learn(search.length, system.direct | (search.decrease > TRUSTED * newton.decrement), corrected)
-    rules.history.misled |= anywhere((newton.overshoot == 0) & (search.decrease < 0.25 * newton.decrement))
-    system.note_conditioning(newton)
+    rules.learn(search.length)
+    system.note_outcome(newton, search.decrease)
     return Step(search.length, search.decrease, system.steps, system.cost)
 
 

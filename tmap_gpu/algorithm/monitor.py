@@ -16,9 +16,7 @@ HEADER = " iter      gamma          objective   residual  nonzeros   working    
 
 
 class Monitor:
-    def __init__(
-        self, callback: Callable[[Iteration], object] | None = None, *, verbose: bool = False
-    ) -> None:
+    def __init__(self, callback: Callable[[Iteration], object] | None = None, *, verbose: bool) -> None:
         self.callback, self.verbose = callback, verbose
         #: The shape in which the callback gets x.
         self.shape: tuple[int, ...] = (-1,)
@@ -46,6 +44,6 @@ class Monitor:
                 f"{entry.n_nonzero:9d} {entry.n_working:9d} {entry.n_cg:5d} {entry.step:8.2g}",
                 flush=True,
             )
-        return self.callback is not None and bool(
-            self.callback(replace(entry, x=problem.solution().reshape(self.shape)))
-        )
+        if self.callback is None:
+            return False
+        return bool(self.callback(replace(entry, x=problem.solution().reshape(self.shape))))

@@ -16,8 +16,8 @@ from ..backend import choose, costs, count, device_of, dot, fetch, fused, larges
 from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
 from ..backend.batch import ALL, Batched, CoordinateSubset, anywhere, batch_max, problems_where
 from ..linear_solvers.base import DirectSolver
-from ..linear_solvers.cg import conjugate_gradients
-from ..linear_solvers.choice import FEWEST_STEPS, cheapest_factoring, cholesky_solver
+from ..linear_solvers.cg import DampedSystem, conjugate_gradients
+from ..linear_solvers.choice import FEWEST_STEPS, MISLED, cheapest_factoring, cholesky_solver
 from ..linear_solvers.woodbury import Woodbury
 from ..models.base import Hessian, LowRankForm
 from ..penalties.orthant import Orthant
@@ -80,22 +80,16 @@ class NewtonSystem(Batched):
     def __init__(
         self, hessian: Hessian, free: FreeSet, rules: Rules, *, mu: PerProblem, curvature: PerProblem
     ) -> None:
-        self.hessian, self.free, self.rules, self.curvature, self._direct = (
-            hessian,
-            free,
-            rules,
-            curvature,
-            None,
-        )
+        self.hessian, self.free, self.rules, self.curvature = hessian, free, rules, curvature
+        self._direct = None
         self.device, self.steps = device_of(free.rhs), 0
         problems, size = len(free.rhs), int(batch_max(free.sizes))
         self._product_cost, forming = hessian.costs(size)
         self._step_cost = costs.cg_step(self._product_cost, size, problems, self.device.overhead)
         self._factoring_cost, self._low_rank_form = cheapest_factoring(hessian, forming, size, self.device)
+        factorable = 0 < size <= rules.options.max_direct
         #: The number of CG steps that a factorisation costs.
-        self._break_even = (
-            self._factoring_cost / self._step_cost if 0 < size <= rules.options.max_direct else math.inf
-        )
+        self._break_even = self._factoring_cost / self._step_cost if factorable else math.inf
         direct = self._break_even <= rules.history.expected_steps(problems)
         self.mu = rules.final_damping(mu, curvature, direct=direct)
         remembers = self._product_cost > self.device.lbfgs_cost and problems == 1 and rules.options.rescale
@@ -124,8 +118,10 @@ class NewtonSystem(Batched):
         """mu |p|^2 of eq. 37. It is the smaller for convex f; for others the minimum ends the search."""
         return smaller(self.mu * newton.squares, newton.decrement)
 
-    def note_conditioning(self, newton: Direction) -> None:
-        """After a batch's direct solve, tell the history how hard CG would have found it."""
+    def note_outcome(self, newton: Direction, decrease: PerProblem) -> None:
+        """Tell the history whether a sample may have misled, and how hard CG would have found a batch."""
+        poor = (newton.overshoot == 0) & (decrease < MISLED * newton.decrement)
+        self.rules.history.misled |= anywhere(poor)
         if self.direct and len(newton.p) > 1:
             condition = choose(newton.decrement > 0, self.curvature * newton.squares / newton.decrement, 1.0)
             self.rules.history.note_direct(float(np.mean(condition)))
@@ -155,9 +151,8 @@ class NewtonSystem(Batched):
         if self._low_rank_form is not None:
             self._direct = Woodbury(self._low_rank_form, self.mu, rhs)
         else:
-            self._direct = cholesky_solver(
-                self.hessian, self.mu, rhs, sizes, mask if subset.positions is None else None
-            )
+            scattered = mask if subset.positions is None else None
+            self._direct = cholesky_solver(self.hessian, self.mu, rhs, sizes, scattered)
         return self._direct
 
     def _by_cg(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
@@ -170,16 +165,10 @@ class NewtonSystem(Batched):
             damped = (self.curvature if diagonal is None else diagonal) + mu
             history.lbfgs.begin_solve(self._columns, mask, damped, mu, self._product_cost)
             apply, diagonal = history.lbfgs.recording(apply), history.lbfgs.precondition
-        solution, steps, unfinished = conjugate_gradients(
-            apply,
-            rhs if guess is None else rhs - self.apply(guess),
-            mu=mu,
-            start=guess,
-            mask=mask,
-            diagonal=diagonal,
-            accuracy=self.rules.accuracy(self.free.orthant, rhs, self.mu, self.curvature),
-            max_steps=budget,
-        )
+        residual = rhs if guess is None else rhs - self.apply(guess)
+        accuracy = self.rules.accuracy(self.free.orthant, rhs, self.mu, self.curvature)
+        system = DampedSystem(mu, mask, diagonal)
+        solution, steps, unfinished = conjugate_gradients(apply, system, residual, guess, accuracy, budget)
         self.steps += steps
         behind = problems_where(unfinished)
         gave_up = behind is not None and steps == budget and self._break_even < math.inf

@@ -33,8 +33,9 @@ def partition(
         free, sign = free | (term.threshold == 0), sign * (term.threshold > 0)
     if term.bounds is not None:
         # Nor is a coordinate free if it is near a bound that it is pushed against.
-        (lower, upper), slope = term.bounds, gradient + sign * term.threshold
-        rising, falling = (slope < 0) | ((slope == 0) & (sign > 0)), (slope > 0) | ((slope == 0) & (sign < 0))
+        (lower, upper), derivative = term.bounds, gradient + sign * term.threshold
+        rising = (derivative < 0) | ((derivative == 0) & (sign > 0))
+        falling = (derivative > 0) | ((derivative == 0) & (sign < 0))
         free = free & ~((rising & (x >= upper - epsilon)) | (falling & (x <= lower + epsilon)))
     return Partition(free, sign * free)
 

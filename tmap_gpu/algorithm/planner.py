@@ -7,24 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import (
-    choose,
-    costs,
-    count,
-    device_of,
-    dot,
-    fetch,
-    fill_holes,
-    fused,
-    larger,
-    largest,
-    namespace,
-    read,
-    smaller,
-    top,
-)
+from ..backend import costs, device_of, fill_holes, fused, namespace, top
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..backend.batch import Batched, anywhere
+from ..backend.per_problem import choose, count, dot, fetch, larger, largest, read, smaller
 from ..options import Options
 from ..problems.base import Problem
 from ..problems.regression import Regression
@@ -39,9 +25,9 @@ SKIP_STAGE = 0.5
 # Below this share of the first stage, a further one would be lost in rounding.
 DEEPEST_STAGE = 1e-14
 # The `Goal.loose` of a stage of continuation, and of a round that is unlikely to be the last.
-STAGE_ACCURACY, ROUND_ACCURACY = 0.1, 0.05
-# Columns join, and stay, if their score is short of gamma by less than a share in this range. Within
-# it, the share is SIGMAS times the expected movement of a score.
+LOOSE_STAGE, LOOSE_ROUND = 0.1, 0.05
+# Columns join, and stay, if their score is short of gamma by less than a share, the *reach*. Within this
+# range, that is SIGMAS times the expected movement of a score.
 REACH = (0.04, 0.2)
 SIGMAS = 3
 # A round may always add this many columns, or as many as are in use. It may add all those whose score is this
@@ -50,8 +36,8 @@ FEWEST_COLUMNS, STRONG, ROW_SHARE = 32, 1 / 3, 1 / 10
 # With this many rows per column, and this few columns, no Newton system is underdetermined or large.
 # Continuation and gradual growth would only add rounds.
 TALL, NARROW = 10, 500
-# A block that costs this much of a CG overhead is trimmed if at most this share of it is within this reach.
-TRIM_STEPS, TRIM_SHARE, TRIM_REACH = 1, 0.7, 0.1
+# After a jump along a path, a working set is trimmed if at most this share of it is within this reach.
+TRIM_SHARE, TRIM_REACH = 0.7, 0.1
 # A round looks outside the working set again after this many times what that costs. Among parallel columns
 # it nearly always finds some missing, so it looks sooner.
 BUDGET, PARALLEL_BUDGET = 8, 1.5
@@ -63,12 +49,10 @@ class Plan(NamedTuple):
     gamma: PerProblem
     #: Whether new columns joined.
     grown: bool = False
-    #: `Goal.loose`; 0 if the round may be the last and goes for the tolerance.
-    accuracy: PerProblem = np.float64(0.0)
+    #: See `Goal`; 0 if the round may be the last and goes for the tolerance.
+    loose: PerProblem = np.float64(0.0)
     #: The cost after which to look outside the working set again.
     budget: float = math.inf
-    #: Whether to iterate even if the accuracy is met already.
-    must_move: bool = False
 
 
 class Planner(Batched):
@@ -94,35 +78,30 @@ class Planner(Batched):
         (m, n), scores, adaptive = problem.matrix.unrepeated.shape, problem.scores(), self.options.adaptive
         tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
         if anywhere(self.stage > self.target):
-            self._lower_stage(
-                scores,
-                0.0 if tall else self.options.continuation ** (GENTLER if adaptive and not selects else 1),
-            )
-        accuracy = choose(self.stage > self.target, STAGE_ACCURACY, 0.0)
+            factor = self.options.continuation ** (GENTLER if adaptive and not selects else 1)
+            self._lower_stage(scores, 0.0 if tall else factor)
+        loose = choose(self.stage > self.target, LOOSE_STAGE, 0.0)
         if problem.complete:
-            return Plan(self.stage, False, accuracy)
+            return Plan(self.stage, False, loose)
         if not selects or anywhere(self.stage == 0):
             problem.admit_all()
-            return Plan(self.stage, True, accuracy)
+            return Plan(self.stage, True, loose)
         budget = round_budget(problem)
         if not anywhere(scores.strongest_outside > self.stage):
-            return Plan(self.stage, False, accuracy, budget)
+            return Plan(self.stage, False, loose, budget)
         stage = problem.device.send(self.stage)
         if problem.redundancy.has_parallels and not tall:
             _grow_apart(problem, scores, stage, may_drop=may_drop)
-            # Among parallel columns a small violation can be far from the solution.
-            return Plan(self.stage, True, accuracy, budget, must_move=True)
+            return Plan(self.stage, True, loose, budget)
         worth_finishing = _grow(problem, scores, stage, tall=tall, may_drop=may_drop)
-        return Plan(
-            self.stage, True, accuracy if worth_finishing else larger(accuracy, ROUND_ACCURACY), budget
-        )
+        return Plan(self.stage, True, larger(loose, 0.0 if worth_finishing else LOOSE_ROUND), budget)
 
     def _lower_stage(self, scores: Scores, factor: float) -> None:
         """Go down by the factor from the gamma at which the current point looks optimal."""
-        level = larger(scores.strongest_outside, *fetch(scores.strongest_inside))
+        start = larger(scores.strongest_outside, *fetch(scores.strongest_inside))
         # While columns are missing, the present stage is not finished.
-        level = choose(scores.strongest_outside > self.stage, level, smaller(level, self.stage))
-        stage = smaller(self.stage, factor * level)
+        start = choose(scores.strongest_outside > self.stage, start, smaller(start, self.stage))
+        stage = smaller(self.stage, factor * start)
         if self.first_stage is None:
             self.first_stage = stage
         above = (stage > self.target) & (stage > DEEPEST_STAGE * self.first_stage) & (self.target > 0)
@@ -135,21 +114,18 @@ def round_budget(problem: Problem) -> float:
     """The cost after which to look outside the working set again."""
     if not isinstance(problem, Regression) or problem.complete:
         return math.inf
-    product, new_round = _costs(problem)
-    return costs.looking_outside(product, new_round) * (
-        PARALLEL_BUDGET if problem.redundancy.has_parallels else BUDGET
-    )
+    factor = PARALLEL_BUDGET if problem.redundancy.has_parallels else BUDGET
+    return costs.looking_outside(*_costs(problem)) * factor
 
 
 def trim(problem: Regression, gamma: PerProblem) -> None:
-    """Drop what a far start has left behind: a round that finds no column missing drops none either."""
-    if problem.complete or _costs(problem)[0] < TRIM_STEPS * problem.device.overhead:
+    """Drop what a jump has left behind: a round that finds no column missing drops none either."""
+    if problem.complete or _costs(problem)[0] < problem.device.overhead:
         return
-    inside = problem.scores().inside
-    needed = _most(_needs(problem.model.x, inside, problem.device.send(gamma), 1 - TRIM_REACH)[1])
-    kept = int(read(count(needed))[0])
-    if 0 < kept <= TRIM_SHARE * len(needed):
-        problem.resize(fill_holes(needed, kept), namespace(inside).zeros(0, dtype="int64"))
+    scores, stage = problem.scores().inside, problem.device.send(gamma)
+    needed = _over_problems(_needs(problem.model.x, scores, stage, 1 - TRIM_REACH)[1])
+    if 0 < (n_needed := int(read(count(needed))[0])) <= TRIM_SHARE * len(needed):
+        problem.resize(fill_holes(needed, n_needed), problem.working_set.index[:0])
 
 
 def _grow(
@@ -157,20 +133,15 @@ def _grow(
 ) -> bool:
     """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost."""
     (m, n), (problems, width) = problem.matrix.shape, scores.inside.shape
-    wanted, candidates = _most(scores.outside / stage), None
-    if not problem.device.is_gpu:
-        # Most columns are out of reach.
-        candidates = np.flatnonzero(wanted > 1 - REACH[1])
-        wanted = wanted[candidates]
+    wanted = _over_problems(scores.outside / stage)
     least, *demand = _demand(wanted, float(m))
-    used, needed = map(_most, _needs(problem.model.x, scores.inside, stage, least))
+    used, needed = map(_over_problems, _needs(problem.model.x, scores.inside, stage, least))
     n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*_counts(used, needed), *demand))
     if tall and width + n_near > n / 2:
         problem.admit_all()
         return True
     most = n if tall else int(max(FEWEST_COLUMNS, n_used, min(n_strong, problems * ROW_SHARE * m)))
-    joining = top(wanted, min(n_near, most))
-    problem.resize(_kept(needed, n_needed, may_drop), joining if candidates is None else candidates[joining])
+    problem.resize(_kept(needed, n_needed, may_drop), top(wanted, min(n_near, most)))
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
     odds_of_complete = 2.5 if n_violating <= most / 4 else 0.5 if n_violating <= most else 0.2
     product, new_round = _costs(problem)
@@ -182,18 +153,17 @@ def _grow_apart(problem: Regression, scores: Scores, stage: DevicePerProblem, *,
 
     Whole stretches of such columns come close to their threshold, so the reach is short.
     """
-    xp, wanted = problem.device.xp, _most(scores.outside / stage)
-    violating = xp.flatnonzero(_most(scores.outside > stage))
+    xp, wanted = problem.device.xp, _over_problems(scores.outside / stage)
+    violating = xp.flatnonzero(_over_problems(scores.outside > stage))
     least = 1 - min(PARALLEL_REACH * (read(largest(wanted))[0] - 1), REACH[0])
-    used, needed = map(_most, _needs(problem.model.x, scores.inside, stage, least))
+    used, needed = map(_over_problems, _needs(problem.model.x, scores.inside, stage, least))
     ranked = violating[xp.argsort(-wanted[violating])[:MOST_COMPARED]]
     rivals = count_earlier_parallels(problem.redundancy.sketches(ranked)[None])[0]
     n_used, n_needed, n_apart = map(int, read(*_counts(used, needed), count(rivals == 0)))
     by_rows = int(len(scores.inside) * ROW_SHARE * problem.matrix.shape[0])
     most = max(FEWEST_COLUMNS, PARALLEL_GROWTH * n_used, min(n_apart, by_rows))
-    problem.resize(
-        _kept(needed, n_needed, may_drop), xp.sort(ranked[xp.argsort(rivals, kind="stable")[:most]])
-    )
+    joining = xp.sort(ranked[xp.argsort(rivals, kind="stable")[:most]])
+    problem.resize(_kept(needed, n_needed, may_drop), joining)
 
 
 def _kept(needed: Mask, n_needed: int, may_drop: bool) -> Indices | None:
@@ -229,6 +199,6 @@ def _counts(used: Mask, needed: Mask) -> tuple[Array, Array]:
     return count(used), count(needed)
 
 
-def _most(vectors: Array) -> Array:
+def _over_problems(vectors: Array) -> Array:
     """A column is judged by the problem that wants it most."""
     return vectors[0] if len(vectors) == 1 else vectors.max(axis=0)

@@ -1,6 +1,6 @@
 """The choices that Algorithm 1 leaves open, made as in the paper or by the progress observed.
 
-`Rules` is the paper's policy and `AdaptiveRules` the default one. docs/method.md says what each rule buys.
+`Rules` is the paper's policy and `AdaptiveRules` the default one. docs/rules.md says what each rule buys.
 """
 
 from __future__ import annotations
@@ -19,11 +19,8 @@ from ..options import Options
 from ..penalties.orthant import Orthant
 from .iterate import Progress
 
-# Factors on the damping constant after a full step that could do with less, after any other full
-# step, and after a shortened one.
-RELAX, EASE, TIGHTEN = 0.3, 0.8, 10.0
-# An undamped step gains half of rhs . p. One that gains this share shows that the model can be trusted.
-TRUSTED = 0.49
+# Factors on the damping constant after a full step, and after a shortened one.
+RELAX, TIGHTEN = 0.3, 10.0
 # After this many iterations without halving the residual, CG stops taking short cuts.
 PATIENCE = 10
 # The lower end is the rounding error of a Gram matrix with a unit diagonal.
@@ -34,9 +31,6 @@ DIRECT_DAMPING = 1e-3
 DAMPING_GRID = 100.0
 # The relative accuracy of CG. Its products may be float32, which sets the lower end.
 FORCING_RANGE = (1e-6, 0.1)
-# Near its solution a problem learns to do without damping. A long jump from there starts with at least this
-# constant: undamped steps have had to be shortened a billionfold.
-JUMP_DAMPING = 0.01
 # At least this many coordinates may enter in one iteration.
 FEWEST_ENTERING = 10
 
@@ -69,45 +63,36 @@ class Rules(Batched):
     c: PerProblem
     #: Whether progress has been so slow that CG should solve fully and correct faces at any cost.
     struggling: PerProblem
-    #: Whether the last step was a full one that needed no correction.
-    _clean: PerProblem
-    #: At the start of this iteration: pi, its ratio to the one before, and the goal's shortfall.
-    _residual: PerProblem
+    #: At the start of this iteration: `Progress.step_norm`, its ratio to the one before, and the shortfall.
+    _step_norm: PerProblem
     _rate: PerProblem
     _shortfall: PerProblem
-    #: pi when it last halved, and the iterations since.
+    #: That norm when it last halved, and the iterations since.
     _milestone: PerProblem
     _slow_iterations: PerProblem
 
-    def __init__(
-        self, options: Options, c: PerProblem | None = None, history: CGHistory | None = None
-    ) -> None:
-        self.options, self.history = options, history or CGHistory()
-        self.c, self.struggling, self._clean = np.float64(options.c) if c is None else c, np.False_, np.True_
+    def __init__(self, options: Options, c: PerProblem | None, history: CGHistory) -> None:
+        self.options, self.history = options, history
+        self.c, self.struggling = np.float64(options.c) if c is None else c, np.False_
         self.restart()
 
     def restart(self) -> None:
         """Forget the rate of convergence, because gamma or the working set has changed."""
-        self._residual, self._milestone, self._slow_iterations = math.nan, math.inf, 0.0
+        self._step_norm, self._milestone, self._slow_iterations = math.nan, math.inf, 0.0
         self.history.restart()
-
-    def prepare_for_jump(self) -> None:
-        """The solution is about to move far, and the curvatures with it."""
-        self.c = larger(self.c, min(JUMP_DAMPING, self.options.c))
 
     def merge(self, chosen: ProblemSubset, part: Rules) -> None:
         """Keep what some problems have learnt under rules that were taken from these."""
-        learnt = [(rules.c, rules.struggling, rules._clean) for rules in (self, part)]
-        self.c, self.struggling, self._clean = chosen.put(*learnt)
+        self.c, self.struggling = chosen.put((self.c, self.struggling), (part.c, part.struggling))
 
     def observe(self, progress: Progress) -> None:
-        """Note the residual at the start of an iteration."""
-        residual = progress.step_norm
-        self._rate, self._residual, self._shortfall = residual / self._residual, residual, progress.shortfall
-        halved = residual < 0.5 * self._milestone
+        """Note the progress at the start of an iteration."""
+        norm = progress.step_norm
+        self._rate, self._step_norm, self._shortfall = norm / self._step_norm, norm, progress.shortfall
+        halved = norm < 0.5 * self._milestone
         self._slow_iterations = choose(halved, 0.0, self._slow_iterations + 1)
         if anywhere(halved):
-            self._milestone, self.history.steps_since_progress = choose(halved, residual, self._milestone), 0
+            self._milestone, self.history.steps_since_progress = choose(halved, norm, self._milestone), 0
         self.struggling = self.struggling | (self._slow_iterations >= PATIENCE)
 
     def entry_limit(self, progress: Progress, rank: PerProblem) -> PerProblem:
@@ -116,12 +101,10 @@ class Rules(Batched):
 
     def damping(self, progress: Progress) -> PerProblem:
         """mu of eq. 31, over the curvature."""
-        unit = progress.unit
+        unit, omega = progress.unit, progress.omega_norm
         if self.options.rescale:
             # Measured against the thresholds, every stage of continuation starts at about the same residual.
-            unit = larger(
-                progress.step_norm, smaller(unit, choose(progress.omega_norm > 0, progress.omega_norm, unit))
-            )
+            unit = larger(progress.step_norm, smaller(unit, choose(omega > 0, omega, unit)))
         return self.c * (progress.damping_norm / unit) ** self.options.delta
 
     def final_damping(self, mu: PerProblem, curvature: PerProblem, *, direct: bool) -> PerProblem:
@@ -134,7 +117,7 @@ class Rules(Batched):
         """Where CG ends."""
         return PaperAccuracy(device_of(rhs).send(mu), self.options.tau, dot(rhs, rhs))
 
-    def learn(self, length: PerProblem, good: PerProblem, corrected: PerProblem) -> None:
+    def learn(self, length: PerProblem) -> None:
         """Adjust to the step length that was accepted."""
 
 
@@ -142,7 +125,7 @@ class AdaptiveRules(Rules):
     def entry_limit(self, progress: Progress, rank: PerProblem) -> PerProblem:
         """Near and beyond the rank of the Hessian, the Newton step says little of most that enter."""
         interior, spare_rank = progress.n_interior, rank - progress.n_interior
-        limit = larger(smaller(interior // 2, spare_rank // 3), choose(self._clean, spare_rank // 4, 0.0))
+        limit = larger(smaller(interior // 2, spare_rank // 3), spare_rank // 4)
         # Where many have gone on to a bound, many of those that enter will too.
         return larger(limit, larger((progress.n_nonzero - interior) // 2, FEWEST_ENTERING))
 
@@ -158,16 +141,14 @@ class AdaptiveRules(Rules):
         """Eisenstat and Walker's second forcing term, but not beyond the goal."""
         forcing = np.fmin(larger(0.9 * self._rate**2, 0.5 / larger(self._shortfall, 1.0)), FORCING_RANGE[1])
         forcing, send = larger(forcing, FORCING_RANGE[0]), device_of(rhs).send
-        return AdaptiveAccuracy(
-            send(forcing**2) * dot(rhs, rhs), send(choose(self.struggling, 0.0, curvature)), orthant
-        )
+        curvature = choose(self.struggling, 0.0, curvature)
+        return AdaptiveAccuracy(send(forcing**2) * dot(rhs, rhs), send(curvature), orthant)
 
-    def learn(self, length: PerProblem, good: PerProblem, corrected: PerProblem) -> None:
-        factor = choose(length == 1, choose(good, RELAX, EASE), TIGHTEN)
-        self.c = smaller(larger(self.c * factor, DAMPING_RANGE[0]), DAMPING_RANGE[1])
-        self._clean = (length == 1) & ~corrected
+    def learn(self, length: PerProblem) -> None:
+        c = self.c * choose(length == 1, RELAX, TIGHTEN)
+        self.c = smaller(larger(c, DAMPING_RANGE[0]), DAMPING_RANGE[1])
 
 
 def rules_for(options: Options, c: PerProblem | None = None, history: CGHistory | None = None) -> Rules:
     """`c` is a damping constant that neighbouring problems have learnt."""
-    return (AdaptiveRules if options.adaptive else Rules)(options, c, history)
+    return (AdaptiveRules if options.adaptive else Rules)(options, c, history or CGHistory())

@@ -32,18 +32,16 @@ def solve_smoothed(descent: Descent, planner: Planner, goal: Goal, error: PerPro
     if not descent.rules.options.adaptive or (width := first_width(problem, error)) == 1:
         return False
     assert isinstance(problem, Regression)
-    while width > 1 and anywhere(descent.may_go_on(descent.n_iter)):
+    while width > 1 and anywhere(descent.may_go_on):
         problem.model.smooth(width)
         problem.full_pass(gamma)
         if at_target and not anywhere(problem.scores().strongest_outside > (1 + goal.loose) * gamma):
             width, at_target = width * NARROWING, False
             continue
         plan, before = planner.next(problem, may_drop=True), descent.n_iter
-        descent.rules.prepare_for_jump()
         descent.run(plan.gamma, goal, forced=np.True_)
         at_target = not anywhere(plan.gamma > gamma)
         if at_target and not anywhere(descent.n_iter > before):
             width *= NARROWING
     problem.model.smooth(1.0)
-    descent.rules.prepare_for_jump()
     return True

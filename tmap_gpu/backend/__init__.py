@@ -4,7 +4,6 @@ Only this package imports CuPy, and it does so only when a GPU is asked for. An 
 array only if the caller has imported CuPy, so recognising one needs no import.
 """
 
-from .arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem, RowValues
 from .cholesky import cholesky
 from .compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
 from .device import (
@@ -50,5 +49,4 @@ from .per_problem import (
     smaller,
     total,
 )
-from .pieces import in_pieces
 from .products import compiled_times, kernels_can_read, times, times_own_matrix, weighted_gram

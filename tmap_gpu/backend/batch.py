@@ -69,9 +69,8 @@ class ProblemSubset:
             part = tuple.__new__(type(value), [self._take(entry, done) for entry in value])
         elif isinstance(value, Batched):
             part, state = object.__new__(type(value)), vars(value)
-            taken = {
-                name: self._take(state[name], done) for name in value.per_problem_fields if name in state
-            }
+            fields = (name for name in value.per_problem_fields if name in state)
+            taken = {name: self._take(state[name], done) for name in fields}
             vars(part).update(state, **taken)
         elif getattr(value, "ndim", 0) > 1 and len(value) > 1:
             index = self._index_for(value)

@@ -60,6 +60,10 @@ def gram_product(size: int, matrices: int, problems: int) -> float:
     return size**2 * (min(matrices, problems) / 2 + 2 * (problems - 1) / GEMM_SPEED)
 
 
+def separate_products(size: int, problems: int, overhead: float) -> float:
+    return problems * (size**2 / 2 + overhead / 5)
+
+
 def coupled_hessian(m: int, size: int, outputs: int, overhead: float) -> float:
     """Forming one from dense columns, under a loss that couples rows or outputs."""
     return m * size * (12 + (size + 2 * outputs) / GEMM_SPEED) + (outputs / 2 + 4) * overhead
@@ -95,9 +99,8 @@ def woodbury(m: int, size: int, problems: int, overhead: float, *, compiled: boo
     """For `size` coordinates and m rows."""
     # A tenth of the coordinates is new in each system, and four systems share a reading of the columns.
     forming = m**2 * (0.1 * size / GEMM_SPEED + 5) + 8 * m * size / min(problems, 4)
-    return problems * (forming + (0.3 if compiled else 4) * overhead) + on_threads(
-        problems * compiled_cholesky(m)
-    )
+    fixed = (0.3 if compiled else 4) * overhead
+    return problems * (forming + fixed) + on_threads(problems * compiled_cholesky(m))
 
 
 def cg_step(product: float, size: int, problems: int, overhead: float) -> float:

@@ -163,10 +163,8 @@ class _Kernel:
             return list(places[id(value)])
 
         self._result = describe(function(*_rebuild(form, declare)))
-        self._dtypes, self._scalars = (
-            [bool if node.logical else np.float64 for node in groups[1]],
-            len(groups[2]),
-        )
+        self._dtypes = [bool if node.logical else np.float64 for node in groups[1]]
+        self._scalars = len(groups[2])
         name = f"tmap_{function.__name__.strip('_<>')}"
         self.program = tracing.write_kernel(name, parameters, *groups[1:])
         self._kernel = cupy.RawKernel(self.program.source, name, options=OPTIONS)
@@ -177,9 +175,8 @@ class _Kernel:
         scalars = cupy.ndarray((self._scalars, problems, 1)) if self._scalars else NULL
         phases = self.program.phases
         blocks = 1 if width <= LONG_VECTOR and phases else min(-(-width // BLOCK_SHARE), MOST_BLOCKS)
-        partials = (
-            cupy.ndarray(self.program.reductions * problems * blocks) if blocks > 1 and phases else NULL
-        )
+        split = blocks > 1 and phases
+        partials = cupy.ndarray(self.program.reductions * problems * blocks) if split else NULL
         threads = min(tracing.MOST_THREADS, max(32, 1 << (width // 8).bit_length()))
         arguments = (*self._arguments(leaves), *vectors, scalars, partials, width)
         for done in range(phases + 1 if blocks > 1 else 1):

@@ -44,9 +44,8 @@ def times(left: Array, matrix: Array) -> Array:
 
 
 def kernels_can_read(matrix: Array) -> bool:
-    return (
-        type(matrix) is np.ndarray and kernels.compiled is not None and kernels.compiled.holds_floats(matrix)
-    )
+    compiled = kernels.compiled
+    return type(matrix) is np.ndarray and compiled is not None and compiled.holds_floats(matrix)
 
 
 def compiled_times(left: Array, matrix: Array) -> Array:
@@ -79,9 +78,8 @@ def weighted_gram(matrix: Array, weights: Array | None, start: int) -> Array:
     work = len(matrix) * (matrix.shape[1] ** 2 - start**2) / 2
     # BLAS cannot leave out the upper triangle of some rows.
     if work > SHORT_PRODUCT / 2 and (start or work < LONG_PRODUCT) and kernels_can_read(matrix):
-        return kernels.compiled.gram_of_columns(
-            matrix, weights, start, threads_for(work / costs.KERNEL_SPEED)
-        )
+        threads = threads_for(work / costs.KERNEL_SPEED)
+        return kernels.compiled.gram_of_columns(matrix, weights, start, threads)
     if start:
         new = matrix[:, start:]
         return times((new if weights is None else new * weights[:, None]).T, matrix)

@@ -105,10 +105,8 @@ class Symbols:
     """What `namespace` gives for a `Node`."""
 
     maximum, minimum = _operation("larger({}, {})"), _operation("smaller({}, {})")
-    where, sign = (
-        _operation("{} ? (double){} : (double){}"),
-        _operation("{0} > 0 ? 1.0 : {0} < 0 ? -1.0 : {0}"),
-    )
+    where = _operation("{} ? (double){} : (double){}")
+    sign = _operation("{0} > 0 ? 1.0 : {0} < 0 ? -1.0 : {0}")
     fmin, copysign, hypot = map(_operation, ("fmin({}, {})", "copysign({}, {})", "hypot({}, {})"))
     exp, expm1, log, log1p = map(_operation, ("exp({})", "expm1({})", "log({})", "log1p({})"))
 
@@ -118,9 +116,8 @@ def argument(number: int, kind: str) -> tuple[Node, str]:
     a = f"a{number}"
     if kind == "scalar":
         # A plain number has no address.
-        return Node(
-            f"{a} ? {a}[k * {a}_row] : {a}_value"
-        ), f"const double *{a}, long long {a}_row, double {a}_value"
+        node = Node(f"{a} ? {a}[k * {a}_row] : {a}_value")
+        return node, f"const double *{a}, long long {a}_row, double {a}_value"
     node = Node(f"{a}[k * {a}_row + j * {a}_step]", logical=kind == "bool", vector=True)
     return node, f"const {kind} *{a}, long long {a}_row, long long {a}_step"
 

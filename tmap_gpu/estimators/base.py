@@ -50,6 +50,8 @@ ESTIMATOR = Caller(
 # Parameters that count as true or false, and the words that scikit-learn gives a meaning in them.
 SWITCHES = ("warm_start", "refit", "use_legacy_attributes", "verbose", "dual", "copy_X", "precompute")
 SWITCH_WORDS = {"precompute": ("auto",)}
+# Parameters that are arguments of `solve` as they stand.
+PASSED_ON = ("fit_intercept", "max_iter", "device", "bounds", "standardize")
 
 
 @contextmanager
@@ -109,7 +111,7 @@ class LinearEstimator(BaseEstimator):
     @contextmanager
     def _fitting(
         self, X: Any, y: Any, sample_weight: Any, *, many_targets: bool = False
-    ) -> Iterator[tuple[Any, Array, Array]]:
+    ) -> Iterator[tuple[Any, Array, Array | None]]:
         """Yield X, y, and the weights or None, with X's device current and the weights on it."""
         with as_estimator():
             check_switches(**{name: value for name, value in vars(self).items() if name in SWITCHES})
@@ -134,25 +136,13 @@ class LinearEstimator(BaseEstimator):
         """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
         n = X.shape[1]
-        arguments = Arguments(
-            penalty_weights=checked_penalty_weights(self.penalty_weights, n, f"X has {n} columns", CPU),
-            sample_weight=weights,
-            gap_tol=gap_tol,
-            **{
-                name: getattr(self, name)
-                for name in ("fit_intercept", "max_iter", "device", "bounds", "standardize")
-            },
-            **model,
-        )
+        model["penalty_weights"] = checked_penalty_weights(self.penalty_weights, n, f"X has {n} columns", CPU)
+        model |= {name: getattr(self, name) for name in PASSED_ON}
+        arguments = Arguments(sample_weight=weights, gap_tol=gap_tol, **model)
         return open_job(X, y, arguments, many=many, dtype=np.float64)
 
     def _linear_scores(
-        self,
-        X: Any,
-        coef: Array,
-        intercept: Array,
-        offset: Any = None,
-        finish: Callable[[Array], Array] | None = None,
+        self, X: Any, coef: Array, intercept: Array, offset: Any = None, finish: Any = None
     ) -> Array:
         """finish(X @ coef.T + intercept + offset), where X lives. A Dask array gives one, computed."""
         with as_estimator():
@@ -190,9 +180,8 @@ def within_bounds(coef: Array, bounds: Any, dtype: Any) -> Array:
 def offset_like(z: Array, offset: Any) -> Array:
     """A checked offset, in the shape and on the device of predictions with one row for each row of X."""
     m, classes = len(z), z[0].size
-    vectors, _ = Reader(m, f"X has {m} rows", device_of(z), False).read_offset(
-        offset, z.shape[1:] if classes > 1 else ()
-    )
+    reader = Reader(m, f"X has {m} rows", device_of(z), many=False)
+    vectors, _ = reader.read_offset(offset, z.shape[1:] if classes > 1 else ())
     assert vectors is not None
     return vectors(slice(0, 1)).reshape(classes, m).T.reshape(z.shape)
 
@@ -229,8 +218,8 @@ def parsed(data: Any) -> Any:
     return data
 
 
-def on_host(value: Any, name: str) -> Array:
-    """Targets, labels or weights in any container, as a NumPy array for scikit-learn's metrics."""
+def on_host(value: Any, name: str) -> Any:
+    """Targets, labels or weights in any container, as a NumPy array. None stays None."""
     return None if value is None else to_host(containers.dense(value, name))
 
 

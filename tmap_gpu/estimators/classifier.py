@@ -117,20 +117,18 @@ class Classifier(ClassifierMixin, LinearEstimator):
                 "wrap the estimator in sklearn.multiclass.OneVsRestClassifier."
             )
         weights = self._class_weighted(y, weights)
-        if self.class_weight is not None and not any_true(weights > 0):
+        if weights is not None and self.class_weight is not None and not any_true(weights > 0):
             raise ValueError("class_weight leaves no row with a weight above zero")
         return super()._job(X, y, weights, loss="multinomial" if many else "logistic", **model)
 
-    def _class_weighted(self, b: Array, weights: Array) -> Array:
+    def _class_weighted(self, b: Array, weights: Array | None) -> Array | None:
         if self.class_weight is None:
             return weights
         xp, codes = namespace(b), b.astype(np.int64)
         weights = xp.ones(len(b)) if weights is None else weights
         if self.class_weight == "balanced":
             totals = np.bincount(to_host(codes), to_host(weights), len(self.classes_))
-            factors = [
-                totals.sum() / (np.count_nonzero(totals) * total) if total else 0.0 for total in totals
-            ]
+            factors = (totals > 0) * totals.sum() / (np.count_nonzero(totals) * (totals + (totals == 0)))
         elif isinstance(self.class_weight, dict):
             labels = self.classes_.tolist()
             if set(self.class_weight) - set(labels) and set(labels) - set(self.class_weight):
@@ -156,9 +154,8 @@ class Classifier(ClassifierMixin, LinearEstimator):
         strength = alpha / job.total_weight
         x0 = None if start is None else job.device.put(start.reshape(1, -1), np.float64)
         answers = Answers(np.array([strength * l1_ratio]), job.matrix, np.float64, job.tolerance)
-        answers.record(
-            np.array([0]), job.solve_one(data, answers.gammas[0], strength * (1 - l1_ratio), x0, monitor)
-        )
+        outcome = job.solve_one(data, answers.gammas[0], strength * (1 - l1_ratio), x0, monitor)
+        answers.record(np.array([0]), outcome)
         answers.warn("fits")
         self._set_solution(answers.full(np.array([0]))[0], answers.intercept[0], dtype)
         self.dual_gap_ = float(reported_gap(answers.gap, answers.residual)[0])
@@ -204,10 +201,8 @@ class LogisticRegression(CallbackSupport, Classifier):
             self._fitting(X, y, sample_weight) as (X, y, weights),
         ):
             b, start = self._encode(y, X), self._start()
-            if start is not None and start.shape != (
-                len(self.classes_) if len(self.classes_) > 2 else 1,
-                X.shape[1],
-            ):
+            outputs = len(self.classes_) if len(self.classes_) > 2 else 1
+            if start is not None and start.shape != (outputs, X.shape[1]):
                 raise ValueError(
                     f"warm_start needs the classes and the {start.shape[1]} columns that the last fit had"
                 )

@@ -100,10 +100,8 @@ class LogisticRegressionCV(Splitting, Classifier):
             metadata = router.route_params(caller="score", params=metadata)["scorer"]["score"]
         elif params:
             raise TypeError(f"{method} got {', '.join(params)}, but scoring asks for no metadata")
-        logits, point = (
-            to_host(self._logits(X, offset)).T,
-            np.column_stack([self._dense_coef(), self.intercept_]),
-        )
+        logits = to_host(self._logits(X, offset)).T
+        point = np.column_stack([self._dense_coef(), self.intercept_])
         return scoring.one(self.classes_, point, logits, on_host(y, "y"), metadata)
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -176,9 +174,7 @@ class LogisticRegressionCV(Splitting, Classifier):
                 elif fold.test_weights[known].any():
                     comparable[k, part] = score(points[k, part], logits[..., known], fold.test[known])
         arrays = scores, comparable, points, n_iter
-        return tuple(
-            array.reshape(folds.count, *grid.shape, *array.shape[2:]).swapaxes(1, 2) for array in arrays
-        )
+        return tuple(a.reshape(folds.count, *grid.shape, *a.shape[2:]).swapaxes(1, 2) for a in arrays)
 
     def _scored(self, scores: Array, folds: Folds) -> Array:
         """Which folds have scores. Some scorers give NaN on a fold with one class."""

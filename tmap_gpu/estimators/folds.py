@@ -93,9 +93,8 @@ class Folds:
             elif problem := defect(trained):
                 problems.append(f"fold {number} {problem}")
             else:
-                self.usable.append(
-                    Fold(number, np.packbits(counts) if counts.max() == 1 else counts, test, tested)
-                )
+                packed = np.packbits(counts) if counts.max() == 1 else counts
+                self.usable.append(Fold(number, packed, test, tested))
         self.count = len(self.usable) + len(problems)
         if not self.usable:
             raise ValueError(f"cv gives no usable fold: {'; '.join(problems)}")
@@ -116,9 +115,8 @@ class Folds:
             return job.device.put(np.array([self.training_weights(fold) for fold in self.usable[part]]))
 
         data = data._replace(size=len(self.usable), weights=weights, reweighted=True)
-        answers = job.solve(
-            data, strengths * ratios[:, None], strengths * (1 - ratios[:, None]), progress=progress
-        )
+        gammas, l2s = strengths * ratios[:, None], strengths * (1 - ratios[:, None])
+        answers = job.solve(data, gammas, l2s, progress=progress)
         answers.warn("fits on the folds")
         return answers
 

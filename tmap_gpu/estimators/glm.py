@@ -14,6 +14,7 @@ from ..backend.arrays import Array
 from ..jobs.arguments import answer_dtype, checked_sample_weight
 from ..jobs.job import Job
 from ..losses import Logistic, LogLinked, SeparableLoss, as_loss
+from ..losses.base import Observations
 from .base import as_estimator, checked_l1_ratio, offset_like, on_host, parsed
 from .regressor import Regressor
 from .regressor_cv import Search
@@ -25,11 +26,8 @@ class Generalised(Regressor):
     @property
     def penalty(self) -> str:
         """What `SelectFromModel` reads to decide that every nonzero counts."""
-        return (
-            "l1"
-            if np.all(np.ravel(vars(self).get("l1_ratio_", vars(self)["l1_ratio"])) == 1)
-            else "elasticnet"
-        )
+        ratio = vars(self).get("l1_ratio_", vars(self)["l1_ratio"])
+        return "l1" if np.all(np.ravel(ratio) == 1) else "elasticnet"
 
     def predict(self, X: Any, *, offset: Any = None) -> Array:
         """The mean of y, where X lives."""
@@ -137,9 +135,8 @@ class SparseGLMCV(Generalised, Search):
         **params: Any,
     ) -> SparseGLMCV:
         """Choose the penalty, then fit to all rows. `offset` is added to each row's linear prediction."""
-        self.deviance_path_ = self._search(
-            X, y, sample_weight, groups, params, loss=self._loss(), offset=offset
-        )
+        model = {"loss": self._loss(), "offset": offset}
+        self.deviance_path_ = self._search(X, y, sample_weight, groups, params, **model)
         return self
 
     def _scorer(self, job: Job, y: Array) -> Any:
@@ -155,7 +152,7 @@ def _null_deviance(loss: SeparableLoss, y: Array, weights: Array, offset: Array)
     if np.ptp(y) == 0 and np.ptp(offset) == 0:
         return 0.0
     try:
-        fit = loss.fit(y, weights, offset, intercept=True)
+        fit = loss.fit(Observations(y, weights, offset, intercept=True))
     except ValueError:
         # One class, or no count at all: an infinite constant fits exactly.
         return 0.0

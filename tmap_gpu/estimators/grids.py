@@ -56,9 +56,8 @@ def _least_empty_strengths(job: Job, data: TaskData, ratios: list[float]) -> Arr
     if weights is None or job.shared.tasks.unpenalised is None or min(ratios) == 1:
         return plain / np.array(ratios)
     row = weights(slice(0, 1))
-    shrunk = job.gamma_max(
-        data._replace(penalty_weights=for_all_tasks(job.device.xp.where(row > 0, row, math.inf))), 0.0
-    )
+    penalised_only = for_all_tasks(job.device.xp.where(row > 0, row, math.inf))
+    shrunk = job.gamma_max(data._replace(penalty_weights=penalised_only), 0.0)
 
     def search(ratio: float) -> float:
         def excess(strength: float) -> float:

@@ -56,9 +56,8 @@ def enet_path(
     check_switches(verbose=verbose, return_n_iter=return_n_iter, **flags)
     ratio, tol, length = checked_l1_ratio(l1_ratio), params.get("tol"), grid_length(alphas, n_alphas)
     gap_tol = None if tol is None else checks.number(tol, "tol")
-    arguments = Arguments(
-        gap_tol=gap_tol, positive=positive, **{name: params[name] for name in PASSED if name in params}
-    )
+    passed = {name: params[name] for name in PASSED if name in params}
+    arguments = Arguments(gap_tol=gap_tol, positive=positive, **passed)
     with as_estimator():
         source, y = recognise(parsed(containers.unwrap(X, "X"))), parsed(containers.dense(y, "y"))
         if y.ndim == 2 and y.shape[1] > 1:
@@ -74,11 +73,8 @@ def enet_path(
             answers.warn("alphas")
             dtype = answer_dtype(source.dtype)
             coefs = within_bounds(answers.full(np.arange(len(grid)), dtype), params.get("bounds"), dtype).T
-    found = (
-        grid,
-        coefs[None] if y.ndim == 2 else coefs,
-        reported_gap(answers.gap, answers.residual) / job.total_weight,
-    )
+    gaps = reported_gap(answers.gap, answers.residual) / job.total_weight
+    found = grid, coefs[None] if y.ndim == 2 else coefs, gaps
     return (*found, np.maximum(answers.n_iter, 1).tolist()) if return_n_iter else found
 
 

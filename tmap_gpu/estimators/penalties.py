@@ -85,9 +85,8 @@ def _ratios(value: Any, name: str) -> Array:
     if is_unset(value):
         # "warn" comes from scikit-learn's `get_params`, where it stands for l2.
         return np.array([float(value is None)])
-    return np.array(
-        [checked_l1_ratio(value)] if name == "l1_ratio" else number_list(value, name, checked_l1_ratio)
-    )
+    single = name == "l1_ratio"
+    return np.array([checked_l1_ratio(value)] if single else number_list(value, name, checked_l1_ratio))
 
 
 def _checked_C(value: Any, name: str) -> float:

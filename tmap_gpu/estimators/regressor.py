@@ -110,9 +110,8 @@ class SingleAlpha(LeastSquares):
             self._fitting(X, y, sample_weight, many_targets=True) as (X, y, weights),
             self._job(X, parsed(y), weights, many=True) as (job, data),
         ):
-            self._fit_at(
-                job, data, alpha, l1_ratio, self._start(), flat=y.ndim == 1, dtype=answer_dtype(X.dtype)
-            )
+            dtype = answer_dtype(X.dtype)
+            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=y.ndim == 1, dtype=dtype)
         return self
 
     def __sklearn_tags__(self) -> Any:

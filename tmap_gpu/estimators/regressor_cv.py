@@ -50,15 +50,13 @@ class Search(Splitting, Regressor):
             measure, targets, defect = self._scorer(job, data.targets(slice(0, 1)))
             folds = Folds(splitter_for(self.cv), X, y, weights, for_splitter, points, defect=defect)
             grids = alpha_grids(job, data, ratios, self.alphas, length, self.eps)
-            answers = folds.solve(
-                job, data, grids, np.array(ratios), power=int(not job.loss.mean), progress=bool(self.verbose)
-            )
+            power, progress = int(not job.loss.mean), bool(self.verbose)
+            answers = folds.solve(job, data, grids, np.array(ratios), power=power, progress=progress)
             errors = np.full((*grids.shape, folds.count), np.nan)
             for task, fold in enumerate(folds.usable):
                 numbers = task * grids.size + np.arange(grids.size)
-                errors[..., fold.number] = _errors(
-                    job, data, fold, answers, numbers, measure, targets
-                ).reshape(grids.shape)
+                found = _errors(job, data, fold, answers, numbers, measure, targets)
+                errors[..., fold.number] = found.reshape(grids.shape)
             usable = errors[..., [fold.number for fold in folds.usable]]
             usable = np.where(np.isnan(usable), np.inf, usable)
             i, j = map(int, np.unravel_index(usable.mean(axis=2).argmin(), grids.shape))
@@ -97,10 +95,8 @@ def _errors(
     """The mean held-out errors of some problems."""
     counted = fold.test_weights > 0
     fold = fold._replace(test=fold.test[counted])
-    rows, shares = (
-        job.device.put(fold.test),
-        job.device.put(fold.test_weights[counted] / fold.test_weights.sum()),
-    )
+    rows = job.device.put(fold.test)
+    shares = job.device.put(fold.test_weights[counted] / fold.test_weights.sum())
     y, parts = targets[:, rows], fold.predictions(job, data, answers, numbers)
     return np.concatenate([to_host(measure(z, y) @ shares) for z in parts])
 

@@ -56,16 +56,12 @@ class Scoring:
         self, classes: Array, points: Array, logits: Array, labels: Array, metadata: dict[str, Any]
     ) -> Array:
         """A score for each of `points`, whose rows end in their intercepts, and of `logits`."""
-        codes, weights, binary = (
-            np.searchsorted(classes, labels),
-            metadata.get("sample_weight"),
-            len(classes) == 2,
-        )
+        codes, weights = np.searchsorted(classes, labels), metadata.get("sample_weight")
+        binary = len(classes) == 2
         # The two usual scores are taken for a whole path at once: a scorer takes longer than a fit.
         if self.name == "accuracy":
-            return np.average(
-                (logits > 0 if binary else logits.argmax(axis=1)) == codes, axis=1, weights=weights
-            )
+            predicted = logits > 0 if binary else logits.argmax(axis=1)
+            return np.average(predicted == codes, axis=1, weights=weights)
         if self.name == "neg_log_loss":
             if binary:
                 losses = softplus(np.where(codes, -logits, logits))
@@ -96,9 +92,8 @@ class Scoring:
                 return score
         except ValueError as error:
             refusal = error
-        for attempt, form in product(
-            (self._with_every_class, self._on_present_classes), (classes, np.arange(len(classes)))
-        ):
+        attempts = self._with_every_class, self._on_present_classes
+        for attempt, form in product(attempts, (classes, np.arange(len(classes)))):
             with suppress(ValueError, TypeError):
                 score, refusal = attempt(form, point, z, codes, metadata), None
                 if not np.isnan(score):
@@ -125,10 +120,8 @@ class Scoring:
         """Add a row of each missing class, with no weight."""
         missing = np.flatnonzero(np.bincount(codes, minlength=len(classes)) == 0)
         if len(missing):
-            rows, weights = (
-                np.append(np.arange(len(z)), 0 * missing),
-                metadata.get("sample_weight", np.ones(len(z))),
-            )
+            rows = np.append(np.arange(len(z)), 0 * missing)
+            weights = metadata.get("sample_weight", np.ones(len(z)))
             metadata = {name: v[rows] if np.shape(v)[:1] == (len(z),) else v for name, v in metadata.items()}
             metadata["sample_weight"] = np.append(weights, 0.0 * missing)
             z, codes = z[rows], np.append(codes, missing)
@@ -148,9 +141,8 @@ def _area_under_curve(name: str, z: Array, codes: Array, weights: Array | None) 
     if len(present) < 2:
         return math.nan
     if "ovo" in name:
-        contests = [
-            (k, (codes == k) | (codes == j), totals[k] + totals[j]) for k, j in permutations(present, 2)
-        ]
+        pairs = permutations(present, 2)
+        contests = [(k, (codes == k) | (codes == j), totals[k] + totals[j]) for k, j in pairs]
     else:
         contests = [(k, weights > 0, totals[k]) for k in present]
     areas = [

@@ -71,9 +71,8 @@ class Answers:
         problems, positions = values.nonzero()
         start, self._used = self._used, self._used + len(problems)
         if self._used > len(self._values):
-            self._columns, self._values = (
-                np.resize(a, int(1.5 * self._used)) for a in (self._columns, self._values)
-            )
+            length = int(1.5 * self._used)
+            self._columns, self._values = np.resize(self._columns, length), np.resize(self._values, length)
         self._columns[start : self._used] = to_host(certificate.columns)[positions]
         self._values[start : self._used] = values[problems, positions]
         self.nonzeros[numbers] = counts = np.bincount(problems, minlength=len(numbers))

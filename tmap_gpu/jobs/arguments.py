@@ -50,11 +50,9 @@ class Arguments(NamedTuple):
         if self.gap_tol is not None or residual is not None:
             gap = None if self.gap_tol is None else checks.number(self.gap_tol, "gap_tol")
             return Tolerance(residual, gap, gap)
-        return (
-            Tolerance(None, GAP_TOL, GAP_TOL)
-            if dtype == np.float64
-            else Tolerance(None, GAP_TOL_FLOAT32, 1e-6)
-        )
+        if dtype == np.float64:
+            return Tolerance(None, GAP_TOL, GAP_TOL)
+        return Tolerance(None, GAP_TOL_FLOAT32, 1e-6)
 
     def checked_options(self) -> Options:
         if not (self.options is None or isinstance(self.options, Options)):
@@ -81,11 +79,8 @@ class Arguments(NamedTuple):
         for given, side, sign in zip(bounds, ("lower", "upper"), (-1, 1), strict=True):
             name = f"the {side} side of bounds"
             array = checks.real_array(sign * np.inf if given is None else given, name)
-            values = (
-                checks.vector(array, name, length, counted, CPU)
-                if array.ndim
-                else np.full(length, float(array))
-            )
+            array = array if array.ndim else np.full(length, float(array))
+            values = checks.vector(array, name, length, counted, CPU)
             if not (sign * values >= 0).all():
                 j = np.argmin(sign * values >= 0)
                 raise ValueError(
@@ -95,9 +90,7 @@ class Arguments(NamedTuple):
             sides.append(np.where(abs(rounded) > abs(values), np.nextafter(rounded, dtype(0)), rounded))
         if positive:
             sides[0] = np.zeros(length)
-        return (
-            None if np.isinf(sides).all() else Bounds(*(device.put(side[None], np.float64) for side in sides))
-        )
+        return None if np.isinf(sides).all() else Bounds(*(device.put(s[None], np.float64) for s in sides))
 
 
 def answer_dtype(*given: Any) -> Any:

@@ -37,8 +37,10 @@ class TaskData(NamedTuple):
         return sum((each / total(each)).sum(axis=0, keepdims=True) for each in parts) * (m / self.size)
 
     def only(self, task: int) -> TaskData:
-        part = slice(task, task + 1)
-        weights, penalty_weights, offsets = (
-            each and for_all_tasks(each(part)) for each in (self.weights, self.penalty_weights, self.offsets)
-        )
-        return TaskData(1, for_all_tasks(self.targets(part)), weights, penalty_weights, offsets)
+        b, *rest = self.of(slice(task, task + 1))
+        weights, penalty_weights, offsets = (None if each is None else for_all_tasks(each) for each in rest)
+        return TaskData(1, for_all_tasks(b), weights, penalty_weights, offsets)
+
+    def of(self, part: slice) -> tuple[Array | None, ...]:
+        """The targets, row weights, penalty weights and offsets of some tasks."""
+        return tuple(f and f(part) for f in (self.targets, self.weights, self.penalty_weights, self.offsets))

@@ -34,12 +34,8 @@ def open_job(
     If `many`, b, the weights and the offset may have a column for each task. `dtype` is that of the
     answers, if it is not to follow from A and b.
     """
-    loss, penalty, options, names = (
-        as_loss(arguments.loss),
-        arguments.checked_penalty(),
-        arguments.checked_options(),
-        caller(),
-    )
+    loss, penalty, options = as_loss(arguments.loss), arguments.checked_penalty(), arguments.checked_options()
+    names = caller()
     intercept = checks.flag(arguments.fit_intercept, "fit_intercept")
     standardize = checks.flag(arguments.standardize, "standardize")
     b = checks.real_array(b, names.targets)
@@ -131,6 +127,5 @@ class Reader(NamedTuple):
             return vectors, width
         if width not in (1, outputs):
             raise ValueError(f"offset has {width} columns, but there are {outputs} classes")
-        return for_all_tasks(
-            self.device.xp.tile(vectors(slice(0, width)).reshape(1, -1), outputs // width)
-        ), 1
+        flat = vectors(slice(0, width)).reshape(1, -1)
+        return for_all_tasks(self.device.xp.tile(flat, outputs // width)), 1

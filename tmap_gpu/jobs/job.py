@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..algorithm.stopping import Tolerance
 from ..backend import Device, all_true, read, total
 from ..backend.arrays import Array, Coefficients, PerProblem, RowValues
 from ..linear_solvers.choice import CGHistory
+from ..losses.base import Observations
 from ..matrices.base import Matrix
 from ..models.tasks import Tasks
 from ..problems.regression import Regression
@@ -34,26 +36,26 @@ from .waves import Waves
 SHARED_ITERATIONS = 200
 
 
+@dataclass(eq=False)
 class Job:
-    def __init__(
-        self,
-        matrix: Matrix,
-        home: Device,
-        weights: RowValues | None,
-        settings: Settings,
-        tolerance: Tolerance,
-        max_iter: int,
-    ) -> None:
-        """A came from the device `home`. Its columns are centred and scaled under `weights`."""
-        self.matrix, self.home, self.device, self.loss = matrix, home, matrix.device, settings.loss
-        self.settings, self.tolerance, self.max_iter, self._weights = settings, tolerance, max_iter, weights
-        self.shared, self.history = SharedState(matrix, weights, settings), CGHistory()
+    matrix: Matrix
+    #: The device that A came from.
+    home: Device
+    #: The row weights under which the columns are centred and scaled.
+    weights: RowValues | None
+    settings: Settings
+    tolerance: Tolerance
+    max_iter: int
+
+    def __post_init__(self) -> None:
+        self.device, self.loss = self.matrix.device, self.settings.loss
+        self.shared, self.history = SharedState(self.matrix, self.weights, self.settings), CGHistory()
 
     @cached_property
     def total_weight(self) -> float:
         """The sum of the row weights."""
         with self.device.current():
-            return self.matrix.unrepeated.shape[0] if self._weights is None else read(total(self._weights))[0]
+            return self.matrix.unrepeated.shape[0] if self.weights is None else read(total(self.weights))[0]
 
     def gamma_max(self, data: TaskData, l2: float) -> float:
         """For the one task of `data`."""
@@ -70,9 +72,8 @@ class Job:
             self.shared.take_whole(l2, without_rows=False)
         gamma, l2 = np.float64(gamma), np.float64(l2)
         start = None if x0 is None else worthwhile_start(self.shared, x0, gamma, l2)
-        solver = self._solver(
-            Regression(self.shared, np.int64(0), l2, start), cold=start is None, monitor=monitor
-        )
+        problem = Regression(self.shared, np.int64(0), l2, start)
+        solver = self._solver(problem, cold=start is None, monitor=monitor)
         (outcome,) = solver.run(gamma, Start.FAR if start is None else Start.UNKNOWN)
         return outcome
 
@@ -100,16 +101,11 @@ class Job:
     def _tasks_together(self, data: TaskData, shape: tuple[int, ...], l2: float) -> Iterator[slice]:
         """Yield the tasks that go together, with the shared state turned to them."""
         matrix, (n_tasks, paths, points) = self.matrix, shape
-        most, first, whole = (
-            sizing.most_problems(matrix, with_rows=True),
-            0,
-            self._takes_whole(math.prod(shape)),
-        )
+        most, first = sizing.most_problems(matrix, with_rows=True), 0
+        whole = self._takes_whole(math.prod(shape))
         without_rows = math.prod(shape) >= sizing.WHOLE_PROBLEMS and self.tolerance.residual is None
-        own_grams, width = (
-            data.reweighted and self.loss.quadratic,
-            min(matrix.shape) / 2 if points > 1 else None,
-        )
+        own_grams = data.reweighted and self.loss.quadratic
+        width = min(matrix.shape) / 2 if points > 1 else None
         while first < n_tasks:
             if whole:
                 size = min(most, sizing.most_grams(matrix)) if own_grams else most
@@ -117,9 +113,8 @@ class Job:
                 # One task alone shows how many columns the others will need.
                 size = 1
             else:
-                demand = sizing.Demand(
-                    paths * min(points, schedule.REFINEMENT), width, not data.retargeted, own_grams
-                )
+                in_wave = paths * min(points, schedule.REFINEMENT)
+                demand = sizing.Demand(in_wave, width, not data.retargeted, own_grams)
                 size = sizing.tasks_per_batch(matrix, min(most, n_tasks - first), demand)
             part = slice(first, first + sizing.even_share(n_tasks - first, size))
             self._begin(data, part, paths * points * ((part.stop if data.reweighted else n_tasks) - first))
@@ -133,13 +128,9 @@ class Job:
         return self.shared.whole or (self.settings.options.working_set and worth)
 
     def _begin(self, data: TaskData, part: slice, solves: int = 1) -> None:
-        weights, penalty_weights, offsets = (
-            each and each(part) for each in (data.weights, data.penalty_weights, data.offsets)
-        )
-        fit, stds = (
-            self.loss.fit(data.targets(part), weights, offsets, intercept=self.settings.fit_intercept),
-            None,
-        )
+        b, weights, penalty_weights, offsets = data.of(part)
+        fit = self.loss.fit(Observations(b, weights, offsets, self.settings.fit_intercept))
+        stds = None
         if self.settings.standardize:
             stds = standard_deviations(self.matrix.unrepeated, weights) if data.reweighted else self._stds
         per_column = (v if v is None else self.matrix.for_each_output(v) for v in (penalty_weights, stds))
@@ -149,17 +140,15 @@ class Job:
 
     @cached_property
     def _stds(self) -> Coefficients:
-        return standard_deviations(self.matrix.unrepeated, self._weights)
+        return standard_deviations(self.matrix.unrepeated, self.weights)
 
     def _solver(
         self, problem: Regression, *, cold: bool, c: PerProblem | None = None, monitor: Monitor | None = None
     ) -> Solver:
         """If the problems start `cold`, from zero, their unpenalised coordinates are fitted here."""
         max_iter = min(self.max_iter, SHARED_ITERATIONS) if self.shared.tasks.reweighted else self.max_iter
-        solver = Solver(
-            Descent(problem, rules_for(self.settings.options, c, self.history), max_iter, monitor),
-            self.tolerance,
-        )
+        rules = rules_for(self.settings.options, c, self.history)
+        solver = Solver(Descent(problem, rules, max_iter, monitor), self.tolerance)
         if cold and self.shared.tasks.unpenalised is not None:
             solver.fit_unpenalised()
         return solver
@@ -171,10 +160,8 @@ class Job:
             weights = own.typical_weights(self.matrix.unrepeated.shape[0])
             job = Job(self.matrix, self.home, weights, self.settings, self.tolerance, self.max_iter - used)
             outcome = job.solve_one(own, answers.gammas[number], l2s[number], None, None)
-            if (
-                outcome.status is Status.CONVERGED
-                or outcome.certificate.verdict.objective < answers.objective[number]
-            ):
+            lower = outcome.certificate.verdict.objective < answers.objective[number]
+            if outcome.status is Status.CONVERGED or lower:
                 answers.record(np.array([number]), outcome)
             answers.status[number], answers.n_iter[number] = outcome.status, used + outcome.n_iter
 

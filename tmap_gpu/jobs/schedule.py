@@ -37,16 +37,12 @@ def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iter
     """
     coarse = [0]
     for place in range(1, len(strengths)):
-        far = (
-            strengths[place] * COARSE_FACTOR <= strengths[coarse[-1]] > 0
-            or place - coarse[-1] >= COARSE_STRIDE
-        )
-        if far or place == len(strengths) - 1:
+        far = strengths[place] * COARSE_FACTOR <= strengths[coarse[-1]] > 0
+        if far or place - coarse[-1] >= COARSE_STRIDE or place == len(strengths) - 1:
             coarse.append(place)
     if tiny:
-        solved = np.union1d(
-            np.arange(0, len(strengths), REFINEMENT if len(strengths) > 4 * REFINEMENT else 1), coarse[-1:]
-        )
+        stride = REFINEMENT if len(strengths) > 4 * REFINEMENT else 1
+        solved = np.union1d(np.arange(0, len(strengths), stride), coarse[-1:])
         yield Wave(solved)
         yield from _filling(solved, refinement)
         return

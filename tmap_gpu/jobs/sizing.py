@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from ..backend import costs
+from ..losses.base import Loss
 from ..matrices.base import Matrix
 
 # The share of a task's columns that are new to a batch of tasks with the same targets.
@@ -43,14 +44,15 @@ def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> boo
     """Whether A itself, if it is small, or a Gram matrix of all the columns costs less than a few passes."""
     m, n = matrix.shape
     suits_gram = quadratic and problems >= WHOLE_PROBLEMS and n <= min(m / 3, WHOLE_COLUMNS)
-    return matrix.has_columns and (
-        matrix.is_small or (suits_gram and matrix.gram_cost(n, 0) <= 8 * matrix.product_cost(problems))
-    )
+    if matrix.is_small or not matrix.has_columns:
+        return matrix.has_columns
+    return suits_gram and matrix.gram_cost(n, 0) <= 8 * matrix.product_cost(problems)
 
 
-def in_small_batches(matrix: Matrix, *, quadratic: bool) -> bool:
+def in_small_batches(matrix: Matrix, loss: Loss) -> bool:
     """Whether a batch of a path's points saves nothing beyond `Matrix.vectors_per_product`."""
-    return matrix.sparse and not quadratic and matrix.product_cost() > COSTLY_PRODUCT * matrix.device.overhead
+    costly = matrix.product_cost() > COSTLY_PRODUCT * matrix.device.overhead
+    return matrix.sparse and not loss.quadratic and costly
 
 
 def small_batch(matrix: Matrix, support: float) -> int:
@@ -86,10 +88,8 @@ def tasks_per_batch(matrix: Matrix, most: int, demand: Demand) -> int:
     def cost_of_each(tasks: int) -> float:
         problems = tasks * demand.problems
         columns = min(n, demand.columns * (1 + (tasks - 1) * (NEW_COLUMNS if demand.same_targets else 1.0)))
-        product, whole = (
-            costs.dense_product(per_column * columns, problems, per_column * columns),
-            matrix.product_cost(problems),
-        )
+        product = costs.dense_product(per_column * columns, problems, per_column * columns)
+        whole = matrix.product_cost(problems)
         product, whole = (product, whole) if matrix.has_columns else (whole, 0.0)
         grams = demand.own_grams * tasks * columns**2
         return costs.whole_batch(product, whole, problems * columns, grams, matrix.device.overhead) / tasks

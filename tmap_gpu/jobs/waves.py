@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +22,19 @@ from . import schedule, sizing
 from .answers import Answers
 
 
+class _Problems(NamedTuple):
+    """They are numbered as in `Answers`."""
+
+    numbers: Indices
+    task: Indices
+    #: Their solved neighbours on a path, as in `schedule.Wave`; and the user's starts.
+    left: Indices | None
+    right: Indices | None
+    x0: Coefficients | None
+
+
 @dataclass
 class Waves:
-    """Problems are numbered as in `Answers`. `left` and `right` are their solved neighbours on a path."""
-
     shared: SharedState
     new_solver: Callable[..., Solver]
     answers: Answers
@@ -32,23 +42,21 @@ class Waves:
     #: Is told how many more problems have ended.
     advance: Callable[[int], object]
     history: CGHistory
+    #: Whether the last batch started from afar.
     _jumped: bool = False
 
     def solve(self, numbers: Indices, x0: Coefficients | None) -> None:
         """`numbers` is laid out as (task, path, point), with each path's penalties falling."""
         shared, matrix, gammas, l2s = self.shared, self.shared.matrix, self.answers.gammas, self.l2s
-        small = numbers.shape[2] > 1 and sizing.in_small_batches(
-            matrix, quadratic=shared.settings.loss.quadratic
-        )
+        small = numbers.shape[2] > 1 and sizing.in_small_batches(matrix, shared.settings.loss)
         # Small batches gain little from long waves, and short ones give nearer starts.
         refinement = min(matrix.vectors_per_product + 1, 3) if small else schedule.REFINEMENT
-        local, tiny = (
-            not shared.whole and sizing.fills_locally(matrix),
-            shared.whole and sizing.is_tiny(matrix),
-        )
+        local = not shared.whole and sizing.fills_locally(matrix)
+        tiny = shared.whole and sizing.is_tiny(matrix)
         for wave in schedule.waves((gammas + l2s)[numbers[0, 0]], refinement, local=local, tiny=tiny):
             own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
             task = np.arange(len(numbers)).repeat(numbers.shape[1] * len(wave.places))
+            problems = _Problems(own, task, left, right, x0)
             # Problems with no penalty have no duality gap, and are judged in another way.
             unpenalised = ((gammas[own] == 0) | (not shared.tasks.penalised)) & (l2s[own] == 0)
             # On a wide matrix, only those with a ridge can use Woodbury's identity.
@@ -57,13 +65,11 @@ class Waves:
                 while len(waiting):
                     size = sizing.even_share(len(waiting), self._largest_batch(left, right, small))
                     chosen, waiting = np.split(waiting, [size])
-                    self._batch(
-                        *(None if each is None else each[chosen] for each in (own, task, left, right, x0))
-                    )
+                    self._batch(_Problems(*(None if each is None else each[chosen] for each in problems)))
 
     def _largest_batch(self, left: Indices | None, right: Indices | None, small: bool) -> int:
         matrix, nonzeros = self.shared.matrix, self.answers.nonzeros
-        most = sizing.most_problems(matrix, with_rows=self.shared.at_zero is None)
+        most = sizing.most_problems(matrix, with_rows=self.shared.tasks.at_zero is None)
         if small:
             grown = 0 if left is None else schedule.COARSE_FACTOR * nonzeros[left].max()
             most = min(most, sizing.small_batch(matrix, grown if right is None else nonzeros[right].max()))
@@ -73,35 +79,24 @@ class Waves:
         support = max(1, min(int(nonzeros[right].max()), matrix.shape[0]))
         return min(most, max(2, KEPT_ENTRIES // (2 * support**2)))
 
-    def _batch(
-        self,
-        own: Indices,
-        task: Indices,
-        left: Indices | None,
-        right: Indices | None,
-        x0: Coefficients | None,
-    ) -> None:
-        shared, answers, quadratic = self.shared, self.answers, self.shared.settings.loss.quadratic
+    def _batch(self, batch: _Problems) -> None:
+        own, task, left, right, x0 = batch
+        shared, answers = self.shared, self.answers
         gamma, l2, c = as_per_problem(answers.gammas[own]), as_per_problem(self.l2s[own]), None
         if left is None:
             start = None if x0 is None else worthwhile_start(shared, x0, gamma, l2)
         else:
             columns, values = answers.dense(left if right is None else np.concatenate([left, right]))
             if right is not None:
-                ends = np.split(values, 2)
-                # Other losses gain nothing by thinning, and some could overflow at such a start.
-                values = between(ends[0], ends[1], self._share(own, left, right), thin=quadratic)
-            start, c = (
-                SparsePoints(shared.device.put(columns), shared.device.put(values)),
-                as_per_problem(answers.c[left]),
-            )
+                at_left, at_right = np.split(values, 2)
+                values = at_left + self._share(own, left, right)[:, None] * (at_right - at_left)
+            start = SparsePoints(shared.device.put(columns), shared.device.put(values))
+            c = as_per_problem(answers.c[left])
         problem = Regression(shared, as_per_problem(task), l2, start)
         if self._jumped and right is not None:
             # This start spans the whole stretch, so it has the columns that later batches will need.
             trim(problem, gamma)
         solver, self._jumped = self.new_solver(problem, cold=start is None, c=c), right is None
-        if left is not None and right is None and not quadratic:
-            solver.descent.rules.prepare_for_jump()
         known = Start.NEAR if right is not None else Start.UNKNOWN if left is None and start else Start.FAR
         for outcome in solver.run(gamma, known):
             answers.record(own[outcome.places], outcome)
@@ -112,20 +107,3 @@ class Waves:
         """How far each problem lies from its left neighbour to its right: by gamma, or failing that by l2."""
         by_gamma, by_l2 = ((s[left] - s[own]) / (s[left] - s[right]) for s in (self.answers.gammas, self.l2s))
         return np.fmax(np.where(np.isfinite(by_gamma), by_gamma, by_l2), 0.0).clip(0, 1)
-
-
-def between(left: Coefficients, right: Coefficients, share: Array, *, thin: bool) -> Coefficients:
-    """The interpolation of two solutions; if `thin`, with no more nonzeros than the fuller has.
-
-    The union of their supports can exceed the rank, where Newton steps are poor. So the smallest of the
-    entries that only one of them has are dropped.
-    """
-    values = left + share[:, None] * (right - left)
-    if not thin:
-        return values
-    leaving, entering = (left != 0) & (right == 0), (left == 0) & (right != 0)
-    excess = np.minimum(leaving.sum(axis=1), entering.sum(axis=1))
-    for k in excess.nonzero()[0]:
-        (changing,) = (leaving[k] | entering[k]).nonzero()
-        values[k, changing[abs(values[k, changing]).argsort()[: excess[k]]]] = 0
-    return values

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..backend import choose, device_of, dot, fetch, fused
-from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
+from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
 
 # Once only this share of a batch is unfinished, it is cheaper for those to go on by themselves.
 STRAGGLERS = 0.25
@@ -26,6 +26,16 @@ class CGResult(NamedTuple):
     unfinished: PerProblem
 
 
+class DampedSystem(NamedTuple):
+    """What CG needs beside the products with the Hessian."""
+
+    mu: DevicePerProblem
+    #: The unknowns; None for all.
+    mask: Mask | None
+    #: The Hessian's diagonal, or a function that applies a better preconditioner.
+    preconditioner: Coefficients | Callable[[Coefficients], Coefficients] | None
+
+
 class _State(NamedTuple):
     solution: Coefficients
     residual: Coefficients
@@ -36,28 +46,24 @@ class _State(NamedTuple):
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], Array],
+    apply: Callable[[Coefficients], Coefficients],
+    system: DampedSystem,
     residual: Coefficients,
-    *,
-    mu: DevicePerProblem,
     start: Coefficients | None,
-    mask: Mask | None,
-    diagonal: Coefficients | Callable[[Array], Array] | None,
     accuracy: Accuracy,
     max_steps: int,
 ) -> CGResult:
-    """Solve apply(p) + mu p = rhs on the coordinates in `mask`, from a `start` that leaves this `residual`.
-
-    `diagonal` is that of `apply`, to precondition with, or a function that applies a better preconditioner.
+    """Solve apply(p) + mu p = rhs, from a `start` that leaves this `residual`.
 
     Curvature that is not positive ends a problem at its last iterate, which is a descent direction or
     zero. That guard is arithmetic, so a GPU is waited for only every few steps.
     """
     interval, few = device_of(residual).steps_per_test, int(STRAGGLERS * len(residual))
-    (state, inverse), unfinished = _begin(residual, start, mask, diagonal, mu), np.True_
+    (state, inverse), unfinished = _begin(residual, start, system), np.True_
+    system = system._replace(preconditioner=inverse)
     for steps in range(1, max_steps + 1):
         test = steps % interval == 0
-        state = _advance(state, apply(state.direction), mu, mask, inverse, accuracy if test else None)
+        state = _advance(state, apply(state.direction), system, accuracy if test else None)
         if test:
             unfinished = fetch(state.going)[0] > 0
             if (np.count_nonzero(unfinished) <= few) if few or unfinished.ndim else not unfinished:
@@ -66,13 +72,8 @@ def conjugate_gradients(
 
 
 @fused
-def _begin(
-    residual: Coefficients,
-    start: Coefficients | None,
-    mask: Mask | None,
-    diagonal: Coefficients | None,
-    mu: DevicePerProblem,
-) -> tuple[_State, Array | None]:
+def _begin(residual: Coefficients, start: Coefficients | None, system: DampedSystem) -> tuple[_State, Any]:
+    mu, mask, diagonal = system
     inverse = diagonal if diagonal is None or callable(diagonal) else 1 / (diagonal + mu)
     residual = residual if mask is None else residual * mask
     direction = _preconditioned(residual, inverse)
@@ -81,15 +82,8 @@ def _begin(
 
 
 @fused
-def _advance(
-    state: _State,
-    product: Coefficients,
-    mu: DevicePerProblem,
-    mask: Mask | None,
-    inverse: Coefficients | None,
-    accuracy: Accuracy | None,
-) -> _State:
-    solution, residual, direction, previous, _ = state
+def _advance(state: _State, product: Coefficients, system: DampedSystem, accuracy: Accuracy | None) -> _State:
+    (solution, residual, direction, previous, _), (mu, mask, inverse) = state, system
     damped = product + mu * direction
     damped = damped if mask is None else damped * mask
     curvature = dot(direction, damped)
@@ -105,5 +99,5 @@ def _advance(
     return _State(solution, residual, direction, energy, going)
 
 
-def _preconditioned(residual: Coefficients, inverse: Coefficients | None) -> Coefficients:
+def _preconditioned(residual: Coefficients, inverse: Any) -> Coefficients:
     return residual if inverse is None else inverse(residual) if callable(inverse) else residual * inverse

@@ -14,20 +14,21 @@ from .woodbury import Woodbury
 # CG gets at least this many steps, which even an easy system takes.
 FEWEST_STEPS = 8
 # Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes one.
-# That is worth this many CG steps even on a well-conditioned system, and makes paths 1.6 times as fast.
+# That is worth this many CG steps even on a well-conditioned system.
 BATCH_STEPS = 20.0
 # Among parallel columns CG needs at least this many steps. Fewer would spread the step over all of them.
 PARALLEL_STEPS = 200.0
-# A round's first steps are rough, so CG gets another try then if factoring costs more than this many steps.
-RETRY_STEPS = 100.0
+# A sample of the rows repays its cost over this many CG steps. It can miss the few rows that tell two columns
+# apart, which is suspected if a step that projection leaves alone gains less than this share of rhs . p.
+SAMPLING_STEPS, MISLED = 10, 0.25
 
 
 class CGHistory:
     """What CG has needed so far, to weigh against a factorisation. A batch shares one, and hands it on."""
 
     def __init__(self) -> None:
-        self._steps: float = FEWEST_STEPS
-        self._gave_up = False
+        #: The steps that CG last took, and whether in this round it then gave up.
+        self._steps, self._gave_up = FEWEST_STEPS, False
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
         #: Steps since the residual last halved. They add up, so that many short solves lead to factoring too.
@@ -39,8 +40,7 @@ class CGHistory:
         self.misled = False
 
     def restart(self) -> None:
-        self.steps_since_progress, self._steps, self.misled = 0, min(self._steps, RETRY_STEPS), False
-        self._gave_up = False
+        self.steps_since_progress, self.misled, self._gave_up = 0, False, False
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
         self.steps_since_progress += steps
@@ -52,20 +52,19 @@ class CGHistory:
 
     @property
     def wants_sample(self) -> bool:
-        return self._steps >= 10 and not self.misled
+        return self._steps >= SAMPLING_STEPS and not self.misled
 
     @property
     def ill_conditioned(self) -> bool:
         return max(self._recent_steps, self._batch_steps) > 2 * BATCH_STEPS
 
-    def expected_steps(self, problems: int) -> float:
-        return max(
-            self._recent_steps, self._batch_steps * (problems > 1), PARALLEL_STEPS * self.many_parallel
-        )
-
     @property
-    def _recent_steps(self) -> float:
+    def _recent_steps(self) -> int:
         return self._steps * (4 if self._gave_up else 1)
+
+    def expected_steps(self, problems: int) -> float:
+        in_batch = self._batch_steps * (problems > 1)
+        return max(self._recent_steps, in_batch, PARALLEL_STEPS * self.many_parallel)
 
 
 def cheapest_factoring(
@@ -76,14 +75,10 @@ def cheapest_factoring(
     if device.has_kernels:
         cost = forming + costs.on_threads(problems * costs.compiled_cholesky(size))
     else:
-        cost = (
-            forming + problems * costs.library_cholesky(size) + large * (problems - 1) * 2 * device.overhead
-        )
-    if (
-        large
-        and (form := hessian.low_rank_form()) is not None
-        and (by_rows := Woodbury.cost(form, size, problems)) < cost
-    ):
+        calls = (problems - 1) * 2 * device.overhead if large else 0.0
+        cost = forming + problems * costs.library_cholesky(size) + calls
+    form = hessian.low_rank_form() if large else None
+    if form is not None and (by_rows := Woodbury.cost(form, size, problems)) < cost:
         return by_rows, form
     return cost, None
 

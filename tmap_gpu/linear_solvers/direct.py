@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import add_to_diagonal, cholesky, count, device_of, dot, namespace, read, solve_stack
+from ..backend import add_to_diagonal, cholesky, costs, count, device_of, dot, namespace, read, solve_stack
 from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem
 from ..backend.batch import as_flat
 from ..models.base import Hessian
@@ -73,12 +73,7 @@ class SeparateSystems(DirectSolver):
     _systems: Array
 
     def __init__(
-        self,
-        hessian: Hessian,
-        mu: PerProblem,
-        rhs: Coefficients,
-        sizes: PerProblem,
-        scattered: Mask | None = None,
+        self, hessian: Hessian, mu: PerProblem, rhs: Coefficients, sizes: PerProblem, scattered: Mask | None
     ) -> None:
         self.hessian, self.mu, self.rhs, self.sizes, self.scattered = hessian, mu, rhs, sizes, scattered
         self._systems = np.empty((len(rhs), 1), object)
@@ -88,9 +83,10 @@ class SeparateSystems(DirectSolver):
         systems, size = self._systems[:, 0].tolist(), v.shape[1]
         if len(systems) == 1 and systems[0] and len(systems[0].rhs) == size:
             return systems[0].apply(v)
-        own = len(v) * (size**2 / 2 + device_of(v).overhead / 5)
-        if not all(systems) or own > self.hessian.costs(size)[0] + device_of(v).overhead:
-            return self.hessian.apply(v) + device_of(v).send(self.mu) * v
+        device = device_of(v)
+        one_by_one = costs.separate_products(size, len(v), device.overhead)
+        if not all(systems) or one_by_one > self.hessian.costs(size)[0] + device.overhead:
+            return self.hessian.apply(v) + device.send(self.mu) * v
         out = namespace(v).zeros(v.shape)
         for k, system in enumerate(systems):
             out[k][system.entries] = system.apply(v[k][system.entries])
@@ -104,11 +100,9 @@ class SeparateSystems(DirectSolver):
                 continue
             system = self._systems[k, 0] or self._factor(k, int(size), mu)
             own = system.entries
-            solution = (
-                system.solution
-                if mask is None or guess is None
-                else system.solve(mask[k][own], guess[k][own])
-            )
+            solution = system.solution
+            if mask is not None and guess is not None:
+                solution = system.solve(mask[k][own], guess[k][own])
             if solution is None:
                 return None
             out[k][own] = solution

@@ -2,9 +2,8 @@
 
 Each step gives a direction s and its product y for nothing. The Hessian changes slowly from one iteration,
 or point of a path, to the next, so the limited-memory BFGS inverse of those pairs spares CG from finding
-the same extreme eigenvalues again (Morales and Nocedal, 2000). On text that saves a quarter of the
-products. With the pairs as the rows of S and Y, scaled so that s . y = 1, and T = triu(S Y')^-1 S, that
-inverse is
+the same extreme eigenvalues again (Morales and Nocedal, 2000). With the pairs as the rows of S and Y,
+scaled so that s . y = 1, and T = triu(S Y')^-1 S, that inverse is
 
     (I - T' Y) (I - Y' T) + T' T.
 

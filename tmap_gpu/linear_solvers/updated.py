@@ -52,11 +52,10 @@ class UpdatedFactors(DirectSolver):
             return cls(stored, mu, rhs)
         if (problems - 1) * size**2 > KEPT_ENTRIES:
             return None
-        matrices = np.ascontiguousarray(
-            hessian.stack() if problems > 1 else hessian.matrix(0, slice(None))[None]
-        )
+        matrices = hessian.stack() if problems > 1 else hessian.matrix(0, slice(None))[None]
         places, whole = np.arange(problems)[:, None], CoordinateSubset(None, size)
-        return cls(Submatrices(matrices, places, whole, None, places, problems, {}), mu, rhs)
+        formed = Submatrices(np.ascontiguousarray(matrices), places, whole, None, places, problems, {})
+        return cls(formed, mu, rhs)
 
     def apply(self, v: Coefficients) -> Coefficients:
         product = times_own_matrix(self._subset.spread(v), self._factors.matrices, self._index[:, 0])
@@ -66,9 +65,8 @@ class UpdatedFactors(DirectSolver):
         (problems, size), out = self.rhs.shape, np.empty(self.rhs.shape)
         work = costs.compiled_cholesky(size)
         for part in slices(problems, int(LONGEST_CALL / work)):
-            positions, unknown, held = (
-                None if each is None else each[part] for each in (self._subset.positions, mask, guess)
-            )
+            given = self._subset.positions, mask, guess
+            positions, unknown, held = (None if each is None else each[part] for each in given)
             out[part], solved = self._factors.solve(
                 self._slots[part, 0], self._index[part, 0], positions, self._shifts[part], self.rhs[part],
                 unknown, held, threads_for(problems * work),

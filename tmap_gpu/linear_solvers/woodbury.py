@@ -11,20 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import kernels
-from ..backend import (
-    add_to_diagonal,
-    cholesky,
-    costs,
-    device_of,
-    dot,
-    fetch,
-    larger,
-    namespace,
-    slices,
-    total,
-)
+from ..backend import add_to_diagonal, cholesky, costs, device_of, namespace, slices
 from ..backend.arrays import Array, Coefficients, Mask, PerProblem, RowValues
 from ..backend.batch import ProblemSubset, anywhere
+from ..backend.per_problem import dot, fetch, larger, total
 from ..kernels.threads import threads_for
 from ..models.base import LowRankForm
 from .base import KEPT_ENTRIES, DirectSolver, damped_ridge
@@ -106,9 +96,8 @@ def _solver(matrices: Array, shifts: Array) -> Callable[[Array], Array | None]:
             return solution if solved.all() else None
 
         return solve
-    matrices = add_to_diagonal(
-        matrices * (finite[:, :, None] & finite[:, None, :]), xp.where(finite, shifts, 1.0)
-    )
+    matrices = matrices * (finite[:, :, None] & finite[:, None, :])
+    matrices = add_to_diagonal(matrices, xp.where(finite, shifts, 1.0))
     solvers = [solver for matrix in matrices if (solver := cholesky(matrix))]
     if len(solvers) < problems:
         return lambda _: None

@@ -25,6 +25,15 @@ from ..checks.caller import caller
 TARGET_RANGE = (1e-140, 1e140)
 
 
+class Observations(NamedTuple):
+    """What a loss is fitted to. Each array is given once, or for each problem."""
+
+    b: Array
+    weights: RowValues | None = None
+    offset: RowValues | None = None
+    intercept: bool = False
+
+
 class Loss(ABC):
     #: The shape of one row's prediction. With several outputs, x has a vector of coefficients for each.
     output_shape: tuple[int, ...] = ()
@@ -44,10 +53,7 @@ class Loss(ABC):
     shift_invariant = False
 
     @abstractmethod
-    def fit(
-        self, b: Array, weights: RowValues | None, offset: RowValues | None, *, intercept: bool
-    ) -> DataFit:
-        """b, the weights and the offset are each given once, or for each problem."""
+    def fit(self, data: Observations) -> DataFit: ...
 
     def for_targets(self, b: Array, shape: tuple[int, int], device: Device) -> Loss:
         """This loss with its `output_shape` known, from all of a call's targets. `shape` is that of A."""
@@ -56,7 +62,7 @@ class Loss(ABC):
     def prepared(self, b: Array, active: Mask | None, *, intercept: bool) -> tuple[Any, Array]:
         """Check b. Returns the form of this loss that suits it, and b as that form expects it.
 
-        `active` marks the rows with weight. If it is None, b is only to be scored, and need not allow a fit.
+        `active` marks the rows with weight, or is True for all. If it is None, b is only to be scored.
         """
         for peak in np.ravel(*fetch(largest(abs(b)))):
             if peak and not TARGET_RANGE[0] < peak < TARGET_RANGE[1]:
@@ -100,9 +106,8 @@ class DataFit(Batched, Traceable, ABC):
     #: The greatest rank that the Hessian can have.
     rank: PerProblem
 
-    def __init__(
-        self, loss: Loss, b: Array, weights: RowValues | None, offset: RowValues | None, *, intercept: bool
-    ) -> None:
+    def __init__(self, loss: Loss, data: Observations) -> None:
+        b, weights, offset, intercept = data
         self.loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
         self.offset, self.weights, self.has_intercept, self.m = offset, weights, intercept, b.shape[1]
         self.rank = mass = np.float64(self.m)
@@ -160,9 +165,7 @@ class DataFit(Batched, Traceable, ABC):
         """The Hessian in z times dz, with the intercept following the step. It may overwrite dz."""
         raise NotImplementedError
 
-    def hessian_matrix(
-        self, here: Predictions, tiles: Iterator[tuple[slice, Array]], outputs: Indices
-    ) -> Array:
+    def hessian_matrix(self, here: Predictions, tiles: Iterator[Any], outputs: Indices) -> Array:
         """For one problem, the Hessian on some columns: see `WorkingSet.dense_tiles`.
 
         `outputs` has the output that each column serves, in rising order.

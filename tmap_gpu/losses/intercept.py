@@ -30,16 +30,12 @@ class Shifted(NamedTuple):
 
     @classmethod
     def of(cls, z: RowValues, dloss: RowValues, curvature: RowValues) -> Shifted:
-        return cls(
-            z, dloss, curvature, (total(dloss), total(curvature), total(abs(dloss)), dot(curvature, abs(z)))
-        )
+        sums = total(dloss), total(curvature), total(abs(dloss)), dot(curvature, abs(z))
+        return cls(z, dloss, curvature, sums)
 
 
 def at_best_intercept(
-    shifted: Callable[[RowValues, DevicePerProblem], Shifted],
-    z: RowValues,
-    intercept: DevicePerProblem,
-    b: RowValues,
+    shifted: Callable[..., Shifted], z: RowValues, intercept: DevicePerProblem, b: RowValues
 ) -> Predictions:
     """z includes `intercept`, and `shifted` evaluates the loss with more added to it."""
     send, bracket = device_of(z).send, None

@@ -7,19 +7,15 @@ import numpy as np
 from ..backend import Traceable, count, fetch, fused, namespace
 from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from ..checks.caller import caller
+from .base import Loss
 from .rates import Poisson
 from .separable import SeparableLoss
-
-# From this length on, the time of NumPy's calls is that of their arithmetic.
-FAST_LOG_LENGTH = 1000
 
 
 class Logistic(SeparableLoss, Traceable):
     mean = self_concordant = True
 
-    def prepared(
-        self, b: RowValues, active: Mask | None, *, intercept: bool
-    ) -> tuple[SeparableLoss, RowValues]:
+    def prepared(self, b: RowValues, active: Mask | None, *, intercept: bool) -> tuple[Loss, RowValues]:
         kinds = _count_labels(b, None if active is True else active)
         not_signs, not_bits, not_shares, positives, negatives = fetch(*kinds)
         xp, name, labelled = namespace(b), caller().targets, np.all((not_signs == 0) | (not_bits == 0))
@@ -51,7 +47,7 @@ class Logistic(SeparableLoss, Traceable):
     def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         xp = namespace(z)
         margin, step = b * z, b * dz
-        near = _log1p(xp.expm1(-step) / (1 + xp.exp(margin)))
+        near = xp.log1p(xp.expm1(-step) / (1 + xp.exp(margin)))
         if xp is np and abs(dz).max() <= 10:
             return near
         # A long step would overflow or cancel above, and is safe to subtract.
@@ -102,16 +98,4 @@ def _signs(b: RowValues) -> RowValues:
 
 def softplus(t: Array) -> Array:
     xp = namespace(t)
-    return xp.maximum(t, 0.0) + _log1p(xp.exp(-abs(t)))
-
-
-def _log1p(t: Array) -> Array:
-    """On the host, `log` with a correction for the rounding of 1 + t is as accurate, and twice as fast."""
-    if type(t) is not np.ndarray or t.size < FAST_LOG_LENGTH:
-        return namespace(t).log1p(t)
-    rounded = 1 + t
-    correction = rounded - 1
-    np.subtract(t, correction, out=correction)
-    correction /= rounded
-    correction += np.log(rounded, out=rounded)
-    return correction
+    return xp.maximum(t, 0.0) + xp.log1p(xp.exp(-abs(t)))

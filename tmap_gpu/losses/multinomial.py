@@ -9,30 +9,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import (
-    EPS,
-    Device,
-    choose,
-    count,
-    device_of,
-    dot,
-    fetch,
-    largest,
-    namespace,
-    times,
-    to_host,
-    total,
-    weighted_gram,
-)
+from ..backend import EPS, Device, device_of, namespace, times, to_host, weighted_gram
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import as_per_problem
+from ..backend.per_problem import choose, count, dot, fetch, largest, total
 from ..checks import limits
 from ..checks.caller import caller
-from .base import DataFit, FitSummary, Loss, Predictions
+from .base import DataFit, FitSummary, Loss, Observations, Predictions
 from .softmax import Softmax, over_classes
 
 # The search for the intercepts gives up after this many steps, and goes on at the next point.
@@ -85,10 +72,8 @@ class Multinomial(Loss):
             )
         return self, own.astype(np.float64)
 
-    def fit(
-        self, b: Array, weights: RowValues | None, offset: RowValues | None, *, intercept: bool
-    ) -> DataFit:
-        return MultinomialFit(self, b, weights, offset, intercept=intercept)
+    def fit(self, data: Observations) -> DataFit:
+        return MultinomialFit(self, data)
 
 
 class _Coupling(NamedTuple):
@@ -113,19 +98,11 @@ class MultinomialFit(DataFit):
     _shares: Array
     _absent: Array | None
 
-    def __init__(
-        self,
-        loss: Multinomial,
-        b: Array,
-        weights: RowValues | None,
-        offset: RowValues | None,
-        *,
-        intercept: bool,
-    ) -> None:
-        super().__init__(loss, b, weights, offset, intercept=intercept)
+    def __init__(self, loss: Multinomial, data: Observations) -> None:
+        super().__init__(loss, data)
         self.classes, self.rank, self._others = loss.classes, (loss.classes - 1) * self.rank, 1 - self.b
         self._shares, self._absent = total(self._weigh(self.b))[:, :, 0], None
-        if intercept and not to_host(self._shares).all():
+        if data.intercept and not to_host(self._shares).all():
             self._absent = ABSENT * (self._shares == 0)[:, :, None]
 
     def value(self, z: RowValues) -> DevicePerProblem:
@@ -199,9 +176,8 @@ class MultinomialFit(DataFit):
 
     def dloss_errors(self, here: Predictions, terms: RowValues) -> RowValues:
         xp, intercept = namespace(terms), here.intercept[:, :, None] if self.has_intercept else 0.0
-        extent = self._masked(
-            xp.maximum(self._by_class(abs(here.z)) + abs(intercept) + 1, self._by_class(terms))
-        )
+        extent = xp.maximum(self._by_class(abs(here.z)) + abs(intercept) + 1, self._by_class(terms))
+        extent = self._masked(extent)
         # The rounding of a class's prediction reaches the others as far as that class is likely.
         extent = extent + over_classes(here.coupling.softmax.probabilities, extent)
         return here.curvature * extent.reshape(terms.shape)
@@ -229,16 +205,12 @@ class MultinomialFit(DataFit):
         step *= here.coupling.weighted
         return step.reshape(dz.shape)
 
-    def hessian_matrix(
-        self, here: Predictions, tiles: Iterator[tuple[slice, Array]], outputs: Indices
-    ) -> Array:
+    def hessian_matrix(self, here: Predictions, tiles: Iterator[Any], outputs: Indices) -> Array:
         xp, size, (softmax, weighted, inverse, _) = namespace(outputs), len(outputs), here.coupling
         cuts = to_host(xp.searchsorted(outputs, xp.arange(self.classes + 1))).tolist()
         spans = [(k, slice(*ends)) for k, ends in enumerate(pairwise(cuts)) if ends[0] < ends[1]]
-        roots, curvature = (
-            weighted[0] ** 0.5 * softmax.probabilities[0] ** 0.5,
-            self._by_class(here.curvature)[0],
-        )
+        roots = weighted[0] ** 0.5 * softmax.probabilities[0] ** 0.5
+        curvature = self._by_class(here.curvature)[0]
         hessian, with_intercepts = xp.zeros((size, size)), xp.zeros((size, self.classes))
         for rows, tile in tiles:
             # Within a class, a probability less its square would cancel.
@@ -253,9 +225,8 @@ class MultinomialFit(DataFit):
                 with_intercepts -= times(tile, roots[:, rows].T)
         if inverse is not None:
             own = outputs[:, None] == xp.arange(self.classes)
-            with_intercepts = xp.where(
-                own, -(with_intercepts * ~own).sum(axis=1, keepdims=True), with_intercepts
-            )
+            sums = (with_intercepts * ~own).sum(axis=1, keepdims=True)
+            with_intercepts = xp.where(own, -sums, with_intercepts)
             hessian -= with_intercepts @ inverse[0] @ with_intercepts.T
         return hessian
 
@@ -270,15 +241,13 @@ class MultinomialFit(DataFit):
         found = np.nan_to_num(to_host(xp.concatenate([*sums, products], axis=2)))
         return found[:, :, 0] - found[:, :, 1], found[:, :, 0] + found[:, :, 1], found[:, :, 2:]
 
-    def _predictions(
-        self, z: Array, intercept: Array, softmax: Softmax, *of_intercepts: Array
-    ) -> Predictions:
+    def _predictions(self, z: Array, intercept: Array, softmax: Softmax, *coupling: Array) -> Predictions:
         weighted, missed = self._weigh(softmax.probabilities), self.b * self._weigh(softmax.miss)
         dloss = weighted * self._others
         curvature = dloss + softmax.probabilities * (missed - dloss)
         dloss -= missed
         z, dloss, curvature = (values.reshape(len(z), -1) for values in (z, dloss, curvature))
-        return Predictions(z, intercept, dloss, curvature, _Coupling(softmax, weighted, *of_intercepts))
+        return Predictions(z, intercept, dloss, curvature, _Coupling(softmax, weighted, *coupling))
 
     def _softmax(self, z: Array) -> Softmax:
         return Softmax.of(self._without_absent(z), self.b, self._others)

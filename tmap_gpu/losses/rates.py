@@ -10,6 +10,7 @@ from ..backend import Traceable, any_true, count, fetch, namespace
 from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from ..checks import number
 from ..checks.caller import caller
+from .base import Loss
 from .separable import SeparableLoss
 
 # Stands in for an exponent of zero: expm1(TINY * t) / TINY is t.
@@ -19,9 +20,7 @@ TINY = 1e-100
 class LogLinked(SeparableLoss, Traceable):
     mean = self_concordant = True
 
-    def prepared(
-        self, b: RowValues, active: Mask | None, *, intercept: bool
-    ) -> tuple[SeparableLoss, RowValues]:
+    def prepared(self, b: RowValues, active: Mask | None, *, intercept: bool) -> tuple[Loss, RowValues]:
         name, kind = caller().targets, type(self).__name__
         if any_true(b < 0):
             raise ValueError(f"{name} has negative entries, but the {kind} loss needs counts or rates")
@@ -79,9 +78,7 @@ class Tweedie(LogLinked):
         if not 1 <= self.power <= 2:
             raise ValueError(f"power must be from 1 to 2, not {self.power:g}")
 
-    def prepared(
-        self, b: RowValues, active: Mask | None, *, intercept: bool
-    ) -> tuple[SeparableLoss, RowValues]:
+    def prepared(self, b: RowValues, active: Mask | None, *, intercept: bool) -> tuple[Loss, RowValues]:
         if self.power == 2 and any_true(b <= 0):
             raise ValueError(
                 f"{caller().targets} must be positive for the Gamma loss, which is Tweedie with power=2"

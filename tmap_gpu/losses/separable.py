@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ..backend import Traceable, dot, fused, in_pieces, larger, namespace, total
+from ..backend import dot, fused, larger, namespace, total
 from ..backend.arrays import Array, DevicePerProblem, RowValues
 from ..backend.batch import Shared
-from .base import DataFit, FitSummary, Loss, Predictions
+from .base import DataFit, FitSummary, Loss, Observations, Predictions
 from .intercept import Shifted, at_best_intercept
 
 # If no prediction moves further than this, a self-concordant loss changes as its second-order expansion
@@ -64,12 +62,10 @@ class SeparableLoss(Loss):
         known = self.has_dual and not self.least_is_zero
         return 2 * (self.fenchel_gap(z, 0.0, b) if known else self.value(z, b))
 
-    def fit(
-        self, b: RowValues, weights: RowValues | None, offset: RowValues | None, *, intercept: bool
-    ) -> SeparableFit:
-        if self.quadratic and offset is not None:
-            b, offset = b - offset, None
-        return SeparableFit(self, b, weights, offset, intercept=intercept)
+    def fit(self, data: Observations) -> SeparableFit:
+        if self.quadratic and data.offset is not None:
+            data = data._replace(b=data.b - data.offset, offset=None)
+        return SeparableFit(self, data)
 
 
 class SeparableFit(DataFit):
@@ -77,7 +73,7 @@ class SeparableFit(DataFit):
 
     @fused
     def value(self, z: RowValues) -> DevicePerProblem:
-        return self._sum(self._entrywise(self.loss.value, self._masked(z), self.b))
+        return self._sum(self.loss.value(self._masked(z), self.b))
 
     def evaluate(self, z: RowValues, intercept: DevicePerProblem) -> Predictions:
         if self.loss.quadratic:
@@ -88,9 +84,8 @@ class SeparableFit(DataFit):
 
     def refined(self, here: Predictions) -> Predictions:
         # The search takes its last step to first order. Repeating it leaves rounding error only.
-        return (
-            self.evaluate(here.z, here.intercept) if self.has_intercept and not self.loss.quadratic else here
-        )
+        searched = self.has_intercept and not self.loss.quadratic
+        return self.evaluate(here.z, here.intercept) if searched else here
 
     @fused
     def moved(self, here: Predictions, dz: RowValues, centring: RowValues | None) -> tuple[Array, ...]:
@@ -104,7 +99,7 @@ class SeparableFit(DataFit):
         elif self.loss.self_concordant and type(step) is np.ndarray and abs(step).max() <= SHORT_STEP:
             change = dot(step, here.dloss) + 0.5 * dot(step * step, here.curvature)
         else:
-            change = self._sum(self._entrywise(self.loss.change, self._masked(here.z), step, self.b))
+            change = self._sum(self.loss.change(self._masked(here.z), step, self.b))
         return change, here.z + dz, intercept
 
     @fused
@@ -128,7 +123,7 @@ class SeparableFit(DataFit):
 
     @fused
     def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem) -> DevicePerProblem:
-        return self._sum(self._entrywise(self.loss.fenchel_gap, self._masked(z), shrink, self.b))
+        return self._sum(self.loss.fenchel_gap(self._masked(z), shrink, self.b))
 
     @fused
     def secant_curvature(self, here: Predictions, damping: DevicePerProblem, dual: RowValues) -> RowValues:
@@ -174,12 +169,8 @@ class SeparableFit(DataFit):
 
     @fused
     def _derivatives(self, z: RowValues) -> tuple[RowValues, RowValues]:
-        dloss, curvature = self._entrywise(self.loss.derivatives, self._masked(z), self.b)
+        dloss, curvature = self.loss.derivatives(self._masked(z), self.b)
         return self._weigh(dloss), self._weigh(curvature)
-
-    def _entrywise(self, method: Callable[..., Any], *arguments: Array) -> Any:
-        """A user's loss is given whole vectors."""
-        return in_pieces(method, *arguments) if isinstance(self.loss, Traceable) else method(*arguments)
 
     def _weigh(self, values: RowValues) -> RowValues:
         if self.weights is not None:
@@ -188,8 +179,6 @@ class SeparableFit(DataFit):
 
     def _masked(self, z: RowValues) -> RowValues:
         """Rows without weight are free to overflow, and 0 * inf would spoil every sum."""
-        return (
-            z
-            if self.weights is None or not self._any_weightless
-            else namespace(z).where(self.weights > 0, z, 0.0)
-        )
+        if self.weights is None or not self._any_weightless:
+            return z
+        return namespace(z).where(self.weights > 0, z, 0.0)

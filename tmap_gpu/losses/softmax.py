@@ -41,12 +41,9 @@ class Softmax(NamedTuple):
         probabilities = self.probabilities * xp.exp(step).transpose(0, 2, 1)
         probabilities /= probabilities.sum(axis=1, keepdims=True)
         miss = over_classes(probabilities, others)
-        change = xp.log1p(xp.expm1(step) @ self.probabilities) - step @ xp.broadcast_to(
-            own, probabilities.shape
-        )
-        return Softmax(
-            probabilities, miss, xp.where(miss[:, 0] < 0.5, -xp.log1p(-miss[:, 0]), self.value + change[:, 0])
-        )
+        own = xp.broadcast_to(own, probabilities.shape)
+        value = self.value + (xp.log1p(xp.expm1(step) @ self.probabilities) - step @ own)[:, 0]
+        return Softmax(probabilities, miss, xp.where(miss[:, 0] < 0.5, -xp.log1p(-miss[:, 0]), value))
 
     def change(self, z: Array, dz: Array, own: Array) -> RowValues:
         """The change of each row's loss, accurate even when it is tiny."""

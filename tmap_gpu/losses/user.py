@@ -7,6 +7,7 @@ from typing import Any
 from ..backend import EPS, any_true, device_of, largest, namespace
 from ..backend.arrays import DevicePerProblem, Mask, RowValues
 from ..checks import returned_vector
+from .base import Loss
 from .separable import SeparableLoss
 
 
@@ -20,9 +21,7 @@ class UserLoss(SeparableLoss):
         self.mean = bool(getattr(loss, "mean", False))
         self.has_dual = hasattr(loss, "conjugate")
 
-    def prepared(
-        self, b: RowValues, active: Mask | None, *, intercept: bool
-    ) -> tuple[SeparableLoss, RowValues]:
+    def prepared(self, b: RowValues, active: Mask | None, *, intercept: bool) -> tuple[Loss, RowValues]:
         return self, b
 
     def expected(self, z: RowValues) -> RowValues:

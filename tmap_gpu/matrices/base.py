@@ -15,22 +15,10 @@ from operator import iadd
 
 import numpy as np
 
-from ..backend import (
-    CPU,
-    EPS,
-    Device,
-    column_squares,
-    costs,
-    device_of,
-    fused,
-    kernels_can_read,
-    scatter,
-    slices,
-    times,
-    total,
-    weighted_gram,
-)
+from ..backend import costs, fused, kernels_can_read, times, total, weighted_gram
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
+from ..backend.device import CPU, Device, device_of, slices
+from ..backend.linalg import EPS, column_squares, scatter
 
 # From this many multiplications on, a compiled Gram matrix repays a call for each problem.
 COMPILED_GRAM = 2**19
@@ -56,9 +44,8 @@ class Columns:
 
     def part(self, index: Indices | None, positions: Indices) -> Columns:
         """Those at some positions, which are the columns `index` of another matrix."""
-        return Columns(
-            index, *(None if each is None else each[positions] for each in (self.center, self.scale))
-        )
+        center, scale = (None if each is None else each[positions] for each in (self.center, self.scale))
+        return Columns(index, center, scale)
 
     def transform(self, tile: Array) -> Array:
         if self.center is not None:
@@ -174,9 +161,7 @@ class Matrix(ABC):
         sums = 0.0
         for rows, tile in self.tiles(columns.index):
             tile = columns.transform(tile)
-            sums = sums + (
-                column_squares(tile) if weights is None else times(weights[..., rows], tile * tile)
-            )
+            sums = sums + (column_squares(tile) if weights is None else times(weights[..., rows], tile**2))
         return sums
 
     def _squares_in_parts(self, columns: Columns, weights: RowValues | None, width: int) -> Array:
@@ -188,20 +173,13 @@ class Matrix(ABC):
 
     def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
         """`gram` under each row of weights."""
-        tiles = self.tiles(columns.index)
-        return reduce(
-            iadd, (_weighted_products(columns.transform(t), weights[:, rows], start) for rows, t in tiles)
-        )
+        tiles = ((rows, columns.transform(tile)) for rows, tile in self.tiles(columns.index))
+        return reduce(iadd, (_weighted_products(tile, weights[:, rows], start) for rows, tile in tiles))
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         """Rows `start:` of C.T @ diag(weights) @ C, where C is the given columns."""
-        return reduce(
-            iadd,
-            (
-                weighted_gram(columns.transform(tile), None if weights is None else weights[rows], start)
-                for rows, tile in self.tiles(columns.index)
-            ),
-        )
+        tiles = ((None if weights is None else weights[rows], t) for rows, t in self.tiles(columns.index))
+        return reduce(iadd, (weighted_gram(columns.transform(tile), own, start) for own, tile in tiles))
 
     def product_cost(self, problems: int = 1) -> float:
         """Cost of `normal_product`."""
@@ -280,9 +258,8 @@ class ColumnView(Matrix):
     def normal_product(
         self, v: Coefficients, weights: RowValues | None, offset: DevicePerProblem | None
     ) -> tuple[Coefficients, DevicePerProblem]:
-        product, sums = self.parent.normal_product(
-            scatter(v, self.index, self.parent.shape[1]), weights, offset
-        )
+        whole = scatter(v, self.index, self.parent.shape[1])
+        product, sums = self.parent.normal_product(whole, weights, offset)
         return product[..., self.index], sums
 
     def narrow(self, index: Indices) -> Matrix:

@@ -79,20 +79,14 @@ class CompiledColumns(SparseMatrix):
         return self._dots(r)
 
     def normal_product(
-        self,
-        v: Coefficients,
-        weights: RowValues | None,
-        offset: DevicePerProblem | None,
-        *,
-        float32: bool = False,
+        self, v: Coefficients, weights: RowValues | None, offset: DevicePerProblem | None
     ) -> tuple[Coefficients, DevicePerProblem]:
-        """If `float32`, many vectors may be multiplied in float32."""
         threads = self._threads
         if 2 * self.lines.strips <= threads:
             # Without enough strips, only separate products can use the threads.
             return super().normal_product(v, weights, offset)
         self.passes += 2
-        return kernels.compiled.normal_product(self.lines, self.chosen, v, weights, offset, threads, float32)
+        return kernels.compiled.normal_product(self.lines, self.chosen, v, weights, offset, threads)
 
     def gather(self, index: Indices, out: Array) -> None:
         kernels.compiled.fill_dense(self.lines, self._in_lines(index), 0, out, threads_for(out.size))
@@ -105,16 +99,14 @@ class CompiledColumns(SparseMatrix):
 
     def take_rows(self, rows: Indices) -> CompiledColumns:
         """A copy of some rows, which are in order."""
-        return self.of_arrays(
-            kernels.compiled.take_indices(self.lines, self.chosen, rows, self._threads), len(rows)
-        )
+        arrays = kernels.compiled.take_indices(self.lines, self.chosen, rows, self._threads)
+        return self.of_arrays(arrays, len(rows))
 
     def row_squares(self, factors: Array) -> Array:
         """Each row's sum of squares, once the columns are multiplied by these factors."""
         compiled, ones = kernels.compiled, np.ones((1, self.shape[1]))
-        return compiled.combine_lines(
-            self.lines, self.chosen, ones, self._threads, compiled.Entries.SQUARED, factors
-        )[0]
+        squared = compiled.Entries.SQUARED
+        return compiled.combine_lines(self.lines, self.chosen, ones, self._threads, squared, factors)[0]
 
     def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         chosen, m = self._chosen(index), self.shape[0]
@@ -146,9 +138,8 @@ class CompiledColumns(SparseMatrix):
         return self if index is None else self.narrow(index)
 
     def _dots(self, vectors: Array, *entries: Any) -> Array:
-        product = kernels.compiled.dot_lines(
-            self.lines, self.chosen, _as_batch(vectors), self._threads, *entries
-        )
+        batch = _as_batch(vectors)
+        product = kernels.compiled.dot_lines(self.lines, self.chosen, batch, self._threads, *entries)
         return product if vectors.ndim == 2 else product[0]
 
     def _in_lines(self, index: Indices) -> Array:
@@ -220,10 +211,8 @@ class CompiledRows(Matrix):
 
     def gram_cost(self, count: int, start: int) -> float:
         entries, prices = self.lines.entries, costs.COMPILED_SPARSE
-        return min(
-            prices.pair * entries**2 / self.shape[0] + prices.sorting * entries,
-            super().gram_cost(count, start),
-        )
+        by_pairs = prices.pair * entries**2 / self.shape[0] + prices.sorting * entries
+        return min(by_pairs, super().gram_cost(count, start))
 
     def _cut(self, index: Indices) -> CompiledColumns:
         lines = places = None
@@ -231,9 +220,8 @@ class CompiledRows(Matrix):
             places = np.full(self.shape[1], -1)
             places[self._last[1]] = np.arange(earlier.shape[1])
             lines, places = earlier.lines, places[index]
-        return CompiledColumns.of_arrays(
-            self._crosswise.take(index, self._threads, lines, places), self.shape[0]
-        )
+        arrays = self._crosswise.take(index, self._threads, lines, places)
+        return CompiledColumns.of_arrays(arrays, self.shape[0])
 
     @cached_property
     def _crosswise(self) -> Any:

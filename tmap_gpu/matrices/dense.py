@@ -11,22 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import (
-    compiled_times,
-    costs,
-    device_of,
-    dot,
-    fetch,
-    kernels_can_read,
-    read,
-    safe_norm,
-    slices,
-    take_rows,
-    times,
-    true_float32,
-    weighted_gram,
-)
+from ..backend import costs, device_of, dot, fetch, read, safe_norm, slices, take_rows, true_float32
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
+from ..backend.products import compiled_times, kernels_can_read, times, weighted_gram
 from .base import Columns, Matrix, dense_capacity
 
 # A file is read in blocks of this many entries, so that each is one sequential request.
@@ -153,9 +140,8 @@ class DenseMatrix(Matrix):
             return compiled_times(vector, lines.T if along_lines else lines)
         entries = FILE_BLOCK if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
         entries = min(entries, self.device.most_entries)
-        out = self.device.xp.zeros(
-            (*vector.shape[:-1], lines.shape[0 if along_lines else 1]), dtype=vector.dtype
-        )
+        length = lines.shape[0 if along_lines else 1]
+        out = self.device.xp.zeros((*vector.shape[:-1], length), dtype=vector.dtype)
         for part in slices(len(lines), entries // lines.shape[1]):
             tile = lines[part] if direct else lines[part].astype(vector.dtype)
             if along_lines:

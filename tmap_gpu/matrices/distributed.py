@@ -46,9 +46,7 @@ class DaskMatrix(Matrix):
         self.dask = require("dask", extra="dask")
         self.shape, self.nbytes = array.shape, array.nbytes
         rows, columns = ([slice(*ends) for ends in pairwise(accumulate(c, initial=0))] for c in array.chunks)
-        tall, wide = (
-            [i for i, part in enumerate(parts) if part.stop > part.start] for parts in (rows, columns)
-        )
+        tall, wide = ([i for i, p in enumerate(parts) if p.stop > p.start] for parts in (rows, columns))
         self.rows, self.columns = [rows[i] for i in tall], [columns[j] for j in wide]
         self.grid = array.to_delayed()[np.ix_(tall, wide)]
         for place, chunk in np.ndenumerate(self.grid):
@@ -68,11 +66,8 @@ class DaskMatrix(Matrix):
         delayed, sender = self.dask.delayed, Sender(self.dask)
         index = np.arange(self.shape[1]) if columns.index is None else columns.index
         weights = np.ones(self.shape[0]) if weights is None else weights
-        strips, groups, sums = (
-            sender.send([weights[..., rows] for rows in self.rows]),
-            self._by_chunk(index),
-            [],
-        )
+        strips, groups = sender.send([weights[..., rows] for rows in self.rows]), self._by_chunk(index)
+        sums = []
         for j, positions, local in groups:
             own = delayed(columns.part(None if columns.index is None else local, positions), traverse=False)
             pairs = zip(self.grid[:, j], strips, strict=True)
@@ -105,12 +100,8 @@ class DaskMatrix(Matrix):
         groups = self._by_chunk(index)
         order = np.argsort(np.concatenate([positions for _, positions, _ in groups]))
         sparse = self._has_sparse_chunks()
-        strips = [
-            delayed(chunks.join)(
-                [delayed(chunks.cut)(line[j], local, sparse) for j, _, local in groups], order
-            )
-            for line in self.grid
-        ]
+        cuts = ([delayed(chunks.cut)(line[j], local, sparse) for j, _, local in groups] for line in self.grid)
+        strips = [delayed(chunks.join)(pieces, order) for pieces in cuts]
         strips = self.dask.persist(*strips)
         if sparse:
             stored = sum(compute(self.dask, [strip.compressed.nnz for strip in strips]))
@@ -131,12 +122,9 @@ class DaskMatrix(Matrix):
         delayed = self.dask.delayed
         sender = Sender(self.dask)
         shared = sender.send(pieces)
-        sums = [
-            sum_on_workers(
-                self.dask, [delayed(chunks.multiply)(c, method, p) for c, p in zip(line, shared, strict=True)]
-            )
-            for line in grid
-        ]
+        multiply = delayed(chunks.multiply)
+        terms = ([multiply(c, method, p) for c, p in zip(line, shared, strict=True)] for line in grid)
+        sums = [sum_on_workers(self.dask, tasks) for tasks in terms]
         # Whether any chunk is sparse is learnt while they are all being read anyway.
         kinds = self._kinds() if self._sparse is None else []
         results = iter(compute(self.dask, kinds + [task for partial in sums for task in partial]))

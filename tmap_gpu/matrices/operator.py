@@ -78,8 +78,7 @@ class OperatorMatrix(Matrix):
         result = getattr(self.operator, method)(vector.astype(self.dtype))
         result = returned_vector(result, f"A.{method}", length, self.device)
         # A trial step may overflow on its own, which is no fault of the operator.
-        innocent = (count(self.device.xp.isfinite(result)) == length) | ~(
-            largest(abs(vector)) < self._safe_size
-        )
+        finite = count(self.device.xp.isfinite(result)) == length
+        innocent = finite | ~(largest(abs(vector)) < self._safe_size)
         self._finite[method] = innocent & self._finite[method]
         return result

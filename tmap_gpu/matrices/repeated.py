@@ -50,9 +50,8 @@ class RepeatedMatrix(Matrix):
         return self.parent.rmatvec(r.reshape(-1, self.parent.shape[0])).reshape(len(r), -1)
 
     def rmatvec_within(self, r: RowValues, allowed_error: PerProblem) -> tuple[Coefficients, PerProblem]:
-        product, error = self.parent.rmatvec_within(
-            r.reshape(-1, self.parent.shape[0]), np.min(allowed_error)
-        )
+        by_output = r.reshape(-1, self.parent.shape[0])
+        product, error = self.parent.rmatvec_within(by_output, np.min(allowed_error))
         return product.reshape(len(r), -1), np.max(error)
 
     def check_products(self) -> None:

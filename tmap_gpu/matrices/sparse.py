@@ -8,24 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import (
-    Device,
-    all_true,
-    costs,
-    dense_rows,
-    device_of,
-    entry_columns,
-    fused,
-    is_canonical,
-    largest,
-    marked_canonical,
-    namespace,
-    read,
-    to_host,
-    total,
-    with_values,
-)
+from ..backend import Device, all_true, costs, device_of, fused, largest, namespace, read, to_host, total
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
+from ..backend.compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
 from .base import Columns, ColumnView, Matrix
 from .repeated import PerOutputColumns
 

@@ -39,15 +39,8 @@ class FunctionScales(NamedTuple):
 class FunctionModel(Model):
     """A batch of one problem, with no working set and no scaling of coordinates."""
 
-    def __init__(
-        self,
-        fun: Callable[[Array], Any],
-        grad: Callable[[Array], Array],
-        hessp: Callable[[Array, Array], Array],
-        x0: Coefficients,
-        dtype: Any,
-    ) -> None:
-        self.fun, self.grad, self.hessp, self.dtype = fun, grad, hessp, dtype
+    def __init__(self, callables: tuple[Callable[..., Any], ...], x0: Coefficients, dtype: Any) -> None:
+        (self.fun, self.grad, self.hessp), self.dtype = callables, dtype
         self.x, self.size, self.device, self.eps = x0, x0.size, device_of(x0), float(np.finfo(dtype).eps)
         #: Gradients so far.
         self.passes = 0
@@ -66,9 +59,8 @@ class FunctionModel(Model):
 
     def scale_estimator(self, subset: CoordinateSubset) -> FunctionScales:
         (gradient_scale,) = subset.pick(self._gradient_scale)
-        return FunctionScales(
-            np.float64(self.value), self._curvature, gradient_scale, ROUNDING_MARGIN * self.eps
-        )
+        error = ROUNDING_MARGIN * self.eps
+        return FunctionScales(np.float64(self.value), self._curvature, gradient_scale, error)
 
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
         return FunctionHessian(self, subset)

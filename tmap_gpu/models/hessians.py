@@ -20,9 +20,21 @@ from .base import Hessian, LowRankForm, Submatrices
 SHARED_COLUMNS = 1.5
 # With a ridge, a system with this many coordinates for each row of A may be cheaper by Woodbury's identity.
 WIDE = 1.5
-# Damping lets a rare column move its rows' predictions by about this much. On text that saves a sixth of the
-# iterations, and under the multinomial loss more than half.
+# Damping lets a rare column move its rows' predictions by about this much.
 TRUSTED_MOVE = 1.3
+
+
+class Curvature(NamedTuple):
+    """What a linear model's Hessian is made of, at its current points."""
+
+    working_set: WorkingSet
+    ridge: Coefficients | None
+    fit: DataFit
+    predictions: Predictions
+    #: The diagonal of D. None stands for all ones.
+    weights: RowValues | None
+    #: Whether to centre B under D, as an intercept that follows the step does.
+    recenter: bool
 
 
 class LinearHessian(Hessian):
@@ -54,57 +66,42 @@ class LinearHessian(Hessian):
     def _with_ridge(self, matrices: Array, problem: int | None = None, entries: Any = None) -> Array:
         if self.ridge is None:
             return matrices
-        return add_to_diagonal(
-            matrices, self.ridge if problem is None else _row(self.ridge, problem)[entries]
-        )
+        ridge = self.ridge if problem is None else _row(self.ridge, problem)[entries]
+        return add_to_diagonal(matrices, ridge)
 
     def _plus_ridge(self, product: Coefficients, v: Coefficients) -> Coefficients:
         return product if self.ridge is None else _plus_product(product, self.ridge, v)
-
-
-class Curvature(NamedTuple):
-    """The data term's second derivatives at a model's points."""
-
-    fit: DataFit
-    predictions: Predictions
-    #: The diagonal of D. None stands for all ones.
-    weights: RowValues | None
-    #: Gives the diagonal of B' D B on the whole working set, or None if its entries are all alike.
-    squares: Callable[[], Coefficients | None]
 
 
 class ColumnHessian(LinearHessian):
     """One that multiplies by the columns."""
 
     curvature: Curvature
+    #: The diagonal of B' D B on the whole working set, once it has been needed.
+    _squares: Coefficients | None
 
-    def __init__(
-        self,
-        working_set: WorkingSet,
-        subset: CoordinateSubset,
-        ridge: Coefficients | None,
-        curvature: Curvature,
-    ) -> None:
-        super().__init__(working_set, subset, ridge, len(curvature.predictions.z))
-        self.curvature, self._sampling = curvature, False
+    def __init__(self, curvature: Curvature, subset: CoordinateSubset) -> None:
+        super().__init__(curvature.working_set, subset, curvature.ridge, len(curvature.predictions.z))
+        self.curvature, self._squares, self._sampling = curvature, None, False
 
     def damp_rare_columns(self, gradient: Coefficients) -> None:
         """A rare column on flat rows would move them by tens, and the whole step would be cut for it."""
-        if (
-            self.curvature.fit.loss.self_concordant
-            and (entries := self.working_set.typical_entries) is not None
-        ):
+        entries = self.working_set.typical_entries
+        if self.curvature.fit.loss.self_concordant and entries is not None:
             self.ridge = _damped(self.ridge, self.diagonal(), gradient, *self.subset.pick(entries[None]))
 
     def allow_sampling(self) -> None:
         self._sampling = True
 
     def diagonal(self) -> Coefficients | None:
-        if (squares := self.curvature.squares()) is None:
+        fit, working_set = self.curvature.fit, self.working_set
+        if fit.loss.quadratic and self.ridge is None:
             return None
-        if squares.ndim > 1 and len(squares) > len(self.places):
-            squares = squares[self.working_set.device.put(self.places[:, 0])]
-        (squares,) = self.subset.pick(squares)
+        if self._squares is None and fit.loss.quadratic:
+            self._squares = working_set.device.send(fit.mean_weight) * working_set.scaled_norm**2
+        elif self._squares is None:
+            self._squares = working_set.squares(self.curvature.weights)
+        (squares,) = self.subset.pick(self._squares)
         return squares if self.ridge is None else squares + self.ridge
 
     def columns(self) -> Indices | None:
@@ -112,42 +109,32 @@ class ColumnHessian(LinearHessian):
 
 
 class WeightedHessian(ColumnHessian):
-    """D is diagonal. To `recenter` is to centre B under D, as an intercept that follows the step does."""
+    """D is diagonal."""
 
     #: The columns' sums under D on the subset, and their means on the working set; None unless recentred.
     _centring: tuple[Coefficients, Coefficients] | None
 
-    def __init__(
-        self,
-        working_set: WorkingSet,
-        subset: CoordinateSubset,
-        ridge: Coefficients | None,
-        curvature: Curvature,
-        *,
-        recenter: bool,
-    ) -> None:
-        super().__init__(working_set, subset, ridge, curvature)
+    def __init__(self, curvature: Curvature, subset: CoordinateSubset) -> None:
+        super().__init__(curvature, subset)
         #: One problem multiplies by its own columns only, and several by the whole working set.
         self._own = subset.positions[0] if len(self.places) == 1 and subset.positions is not None else None
         #: The product with B' D B, and the number of problems that it was made for.
         self._product: tuple[Callable[[Coefficients], Coefficients], int] | None = None
         self._centring = None
-        if recenter:
-            sums = working_set.rmatvec(curvature.weights)
+        if curvature.recenter:
+            sums = self.working_set.rmatvec(curvature.weights)
             self._centring = subset.pick(sums)[0], sums / larger(total(curvature.weights), 1e-300)
 
     def apply(self, v: Coefficients) -> Coefficients:
         if self._product is None or self._product[1] != len(v):
             means = None if self._centring is None else self._centring[1]
-            squares = self.curvature.squares() if self._sampling else None
-            self._product = (
-                self.working_set.normal_product(self._own, self.curvature.weights, means, squares),
-                len(v),
-            )
+            squares = self._squares if self._sampling else None
+            product = self.working_set.normal_product(self._own, self.curvature.weights, means, squares)
+            self._product = product, len(v)
         times = self._product[0]
-        return self._plus_ridge(
-            self.subset.pick(times(self.subset.spread(v)))[0] if self._own is None else times(v), v
-        )
+        if self._own is None:
+            return self._plus_ridge(self.subset.pick(times(self.subset.spread(v)))[0], v)
+        return self._plus_ridge(times(v), v)
 
     def stack(self) -> Array:
         xp, positions, weights = self.working_set.device.xp, self.subset.positions, self.curvature.weights
@@ -189,28 +176,27 @@ class CoupledHessian(ColumnHessian):
     """D couples rows or outputs, so the loss applies it."""
 
     def apply(self, v: Coefficients) -> Coefficients:
-        fit, predictions, *_ = self.curvature
+        fit, predictions = self.curvature.fit, self.curvature.predictions
         dloss = fit.hessian_product(predictions, self.working_set.matvec(self.subset.spread(v)))
         return self._plus_ridge(self.subset.pick(self.working_set.rmatvec(dloss))[0], v)
 
     def matrix(self, problem: int, entries: Indices | slice) -> Array:
         working_set, xp = self.working_set, self.working_set.device.xp
-        fit, predictions, *_ = ProblemSubset(np.array([problem]), len(self.places)).take(self.curvature)
+        own = ProblemSubset(np.array([problem]), len(self.places)).take(self.curvature)
         positions = xp.arange(len(working_set))[self._positions(problem, entries)]
         outputs = working_set.index[positions] // working_set.matrix.unrepeated.shape[1]
         order = xp.argsort(outputs)
-        hessian = fit.hessian_matrix(predictions, working_set.dense_tiles(positions[order]), outputs[order])
+        tiles = working_set.dense_tiles(positions[order])
+        hessian = own.fit.hessian_matrix(own.predictions, tiles, outputs[order])
         back = xp.argsort(order)
         return self._with_ridge(hessian.take(back, axis=0).take(back, axis=1), problem, entries)
 
     def costs(self, size: int) -> tuple[float, float]:
         working_set, matrix, problems = self.working_set, self.working_set.matrix, len(self.places)
         overhead = matrix.device.overhead
-        product = (
-            working_set.product_cost(problems) + costs.COUPLED_ROW * problems * matrix.shape[0] + overhead
-        )
+        product = working_set.product_cost(problems) + costs.COUPLED_ROW * problems * matrix.shape[0]
         forming = costs.coupled_hessian(matrix.unrepeated.shape[0], size, matrix.outputs, overhead)
-        return product, problems * (forming + working_set.dense_cost(size))
+        return product + overhead, problems * (forming + working_set.dense_cost(size))
 
 
 class GramUsers(NamedTuple):
@@ -244,15 +230,12 @@ class GramHessian(LinearHessian):
     def stack(self) -> Array:
         index = self.working_set.device.put(self.users.gram_index + 0 * self.places)
         positions, width, buffer = self.subset.positions, self.subset.width, self.grams.buffer
-        return self._with_ridge(
-            _submatrices(buffer[:, :width, :width] if positions is None else buffer, index, positions)
-        )
+        grams = buffer[:, :width, :width] if positions is None else buffer
+        return self._with_ridge(_submatrices(grams, index, positions))
 
     def matrix(self, problem: int, entries: Indices | slice) -> Array:
-        positions, gram = (
-            self._positions(problem, entries),
-            self.grams.buffer[_row(np.ravel(self.users.gram_index), problem)],
-        )
+        positions = self._positions(problem, entries)
+        gram = self.grams.buffer[_row(np.ravel(self.users.gram_index), problem)]
         return self._with_ridge(gram.take(positions, axis=0).take(positions, axis=1), problem, entries)
 
     def submatrices(self) -> Submatrices | None:
@@ -264,10 +247,8 @@ class GramHessian(LinearHessian):
         return self.grams.product_cost(len(self.places)), 0.0
 
     def low_rank_form(self) -> LowRankForm | None:
-        weights, put = self.grams.weights, self.working_set.device.put
-        return self._low_rank_form(
-            lambda: None if weights is None else weights[put(np.ravel(self.users.gram_index))]
-        )
+        weights, put, index = self.grams.weights, self.working_set.device.put, self.users.gram_index
+        return self._low_rank_form(lambda: None if weights is None else weights[put(np.ravel(index))])
 
 
 def _submatrices(grams: Array, index: Indices, positions: Indices | None) -> Array:

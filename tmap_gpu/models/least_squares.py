@@ -16,38 +16,18 @@ from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Per
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
 from ..losses.base import FitSummary
 from ..penalties.term import PenaltyTerm
-from ..working_set.base import WorkingSet
 from ..working_set.grams import Grams
 from .base import Hessian, Submatrices
 from .hessians import Curvature, GramHessian, GramUsers, WeightedHessian
 from .linear import LinearModel
-from .tasks import Tasks
+from .tasks import AtZero, Tasks
 
 # About the number of CG steps that a well-conditioned working set needs.
 EXPECTED_STEPS = 15
-# Later problems are counted on to repay a Gram matrix only if this share of its columns is free.
-SETTLED = 0.75
 # A certificate may come from the Gram matrix if its rounding error is below this share of the tolerance.
 GRAM_ERROR = 0.1
 # A step has next to no curvature if that is within this factor of the Gram matrix's rounding error.
 FLAT = 100.0
-
-
-class AtZero(NamedTuple):
-    """Each task at x = 0, from which the Gram matrix gives any other point."""
-
-    gradient: Coefficients
-    value: DevicePerProblem
-    intercept: DevicePerProblem
-    mean_weight: DevicePerProblem
-
-    @classmethod
-    def of(cls, working_set: WorkingSet, tasks: Tasks) -> AtZero:
-        fit, device = tasks.fit, tasks.device
-        here = fit.predict(device.xp.zeros((tasks.size, fit.m)))
-        return cls(
-            working_set.rmatvec(here.dloss), fit.value(here.z), here.intercept, device.send(fit.mean_weight)
-        )
 
 
 class LeastSquaresModel(LinearModel):
@@ -55,18 +35,11 @@ class LeastSquaresModel(LinearModel):
     at_zero: AtZero | None
     users: GramUsers
 
-    def __init__(
-        self,
-        grams: Grams,
-        tasks: Tasks,
-        task: PerProblem,
-        l2: PerProblem,
-        solves: int,
-        at_zero: AtZero | None,
-    ) -> None:
+    def __init__(self, grams: Grams, tasks: Tasks, task: PerProblem, l2: PerProblem, solves: int) -> None:
         """`solves` is the number of problems over which a Gram matrix can repay its cost."""
         super().__init__(grams.working_set, tasks, task, l2)
-        self.grams, self.solves, self.at_zero, size = grams, solves, tasks.each(at_zero, task), np.size(task)
+        self.grams, self.solves, size = grams, solves, np.size(task)
+        self.at_zero = tasks.each(tasks.at_zero, task)
         self.users = GramUsers(task if grams.count > 1 else np.int64(0), np.arange(size)[:, None], size)
 
     def move_to(self, x: Coefficients) -> None:
@@ -89,11 +62,10 @@ class LeastSquaresModel(LinearModel):
         working_set, error = self.working_set, EPS * (8 + self.tasks.fit.m**0.5 / 8)
         # A fold's matrix carries the rounding error of the larger one that it was taken from.
         curvature = larger(self.at_zero.mean_weight, working_set.mean_weight)
-        size = (2 * self.at_zero.value) ** 0.5 + curvature**0.5 * dot(
-            abs(self.x), working_set.stored_norm[None]
-        )
+        norms = working_set.stored_norm[None]
+        size = (2 * self.at_zero.value) ** 0.5 + curvature**0.5 * dot(abs(self.x), norms)
         in_gradient, in_objective = fetch(
-            error * size * curvature**0.5 * largest(working_set.stored_norm / term.threshold),
+            error * size * curvature**0.5 * largest(norms / term.threshold),
             error * size * size / (self.value + term.value(self.x)),
         )
         if not anywhere(~(larger(in_gradient, in_objective) <= GRAM_ERROR * tolerance)):
@@ -120,28 +92,15 @@ class LeastSquaresModel(LinearModel):
         return intercept
 
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
-        grams, working_set, problems, overhead = (
-            self.grams,
-            self.working_set,
-            len(self.x),
-            self.device.overhead,
-        )
+        grams, working_set, problems = self.grams, self.working_set, len(self.x)
+        overhead = self.device.overhead
         if not grams.ready:
-            product = working_set.product_cost()
-            # A large block that is far wider than the free set is about to be trimmed.
-            passing = problems == 1 and subset.size < SETTLED * len(working_set) and product > 30 * overhead
-            solves = 1 if passing else self.solves
-            by_cg = EXPECTED_STEPS * solves * (working_set.product_cost(problems) + overhead) / problems
-            if len(working_set) ** 2 <= 2 * product + overhead and grams.extension_cost() <= max(
-                by_cg, grams.spent
-            ):
+            by_cg = EXPECTED_STEPS * self.solves * (working_set.product_cost(problems) + overhead) / problems
+            faster = len(working_set) ** 2 <= 2 * working_set.product_cost() + overhead
+            if faster and grams.extension_cost() <= max(by_cg, grams.spent):
                 grams.extend()
         from_gram = GramHessian(grams, self.users, subset, self.ridge)
-        if grams.ready:
-            return from_gram
-        return DeferredGramHessian(
-            from_gram, self.ridge, self._curvature(damping), recenter=self.tasks.recenter
-        )
+        return from_gram if grams.ready else DeferredGramHessian(self._curvature(damping), from_gram)
 
     def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
         if chosen is ALL:
@@ -152,9 +111,8 @@ class LeastSquaresModel(LinearModel):
         state = _Quadratic(self.x, self.gradient, self.value, self.ridge, self.summary.mean_curvature)
         state, index = chosen.take((state, self.users.gram_index))
         step = x - state.x
-        change, gradient, value = state.after(
-            step, self.grams.product(step, index), EPS * len(self.working_set)
-        )
+        product, error = self.grams.product(step, index), EPS * len(self.working_set)
+        change, gradient, value = state.after(step, product, error)
         self._note_trial(chosen, x, gradient, value)
         return change
 
@@ -182,10 +140,8 @@ class _Quadratic(NamedTuple):
         """
         product = product if self.ridge is None else product + self.ridge * step
         second_order, squares, eigenvalue = dot(step, product), dot(step, step), error * self.curvature
-        change, growth = (
-            dot(step, self.gradient) + 0.5 * second_order,
-            larger(dot(step, self.x) + 0.5 * squares, 0.0),
-        )
+        change = dot(step, self.gradient) + 0.5 * second_order
+        growth = larger(dot(step, self.x) + 0.5 * squares, 0.0)
         charge = choose(second_order < FLAT * eigenvalue * squares, eigenvalue * growth, 0.0)
         return change + charge, self.gradient + product, self.value + change
 
@@ -195,10 +151,8 @@ class DeferredGramHessian(WeightedHessian):
 
     _from_gram: GramHessian
 
-    def __init__(
-        self, from_gram: GramHessian, ridge: Coefficients | None, curvature: Curvature, *, recenter: bool
-    ) -> None:
-        super().__init__(from_gram.working_set, from_gram.subset, ridge, curvature, recenter=recenter)
+    def __init__(self, curvature: Curvature, from_gram: GramHessian) -> None:
+        super().__init__(curvature, from_gram.subset)
         self._from_gram = from_gram
 
     def add_diagonal(self, values: Coefficients) -> None:

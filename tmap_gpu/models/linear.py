@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-from ..backend import EPS, dot, fetch, fused, larger, largest, total
+from ..backend import EPS, dot, fused, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
 from ..losses.base import DataFit, FitSummary, Predictions
+from ..losses.separable import SeparableFit
 from ..penalties.term import PenaltyTerm
 from ..working_set.base import WorkingSet
 from .base import ROUNDING_MARGIN, Hessian, Model, Scales
 from .hessians import CoupledHessian, Curvature, WeightedHessian
 from .tasks import Tasks
 
-# The preconditioner is recomputed when the rows' curvatures have changed by this share.
-STALE = 0.25
 # Between certificates the value only sets scales. On the host, where it is costly, it is carried along by the
 # linesearch's changes while these are below this share of its excess over the least value.
 CARRIED_CHANGE = 0.25
@@ -87,8 +86,6 @@ class LinearModel(Model):
     #: The rows' curvatures in the last Hessian, and the `dual` of `SeparableFit.secant_curvature`.
     _weights: RowValues | None
     _dual: RowValues | None
-    #: The rows' curvatures when the preconditioner was computed, and its diagonal.
-    _preconditioner: tuple[RowValues, Coefficients] | None
     #: What `accept` needs of the points last tried.
     _trial: tuple[Array, ...]
 
@@ -104,19 +101,21 @@ class LinearModel(Model):
         self._follow_working_set()
 
     @property
-    def fit(self) -> Any:
-        """Each problem's `DataFit`."""
+    def fit(self) -> DataFit:
+        """Of each problem, where `tasks.fit` is of each task."""
         if self._fit is None:
             self._fit = self.tasks.each(self.tasks.fit, self.task)
         return self._fit
 
     @property
+    def separable_fit(self) -> SeparableFit:
+        """The same under a loss with straight parts, which is always separable."""
+        return cast(SeparableFit, self.fit)
+
+    @property
     def rank(self) -> PerProblem:
-        return (
-            self._rank
-            if self.ridge is None
-            else larger(self._rank, 3 * len(self.working_set) * (self.l2 > 0))
-        )
+        beyond_any = 3 * len(self.working_set)
+        return self._rank if self.ridge is None else larger(self._rank, beyond_any * (self.l2 > 0))
 
     @property
     def gathers(self) -> bool:
@@ -149,21 +148,15 @@ class LinearModel(Model):
         ridge, *columns = subset.pick(self.ridge, *self._columns)
         corrections = self.corrections and tuple(subset.pick(*self.corrections))
         error, quadratic = ROUNDING_MARGIN * self.working_set.matrix.eps, self.loss.quadratic
-        return LinearScales(
-            self.value, ridge, self._least_value, self.summary, tuple(columns), corrections, error, quadratic
-        )
+        least, summary = self._least_value, self.summary
+        return LinearScales(self.value, ridge, least, summary, tuple(columns), corrections, error, quadratic)
 
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
-        curvature = self._curvature(damping)
-        if self.fit.coupled:
-            return CoupledHessian(self.working_set, subset, self.ridge, curvature)
-        return WeightedHessian(self.working_set, subset, self.ridge, curvature, recenter=self.tasks.recenter)
+        return (CoupledHessian if self.fit.coupled else WeightedHessian)(self._curvature(damping), subset)
 
     def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
-        centring = self._weights if self.tasks.recenter else None
-        old, ridge, fit, here, centring = chosen.take(
-            (self.x, self.ridge, self.fit, self.predictions, centring)
-        )
+        old, ridge, fit, here = chosen.take((self.x, self.ridge, self.fit, self.predictions))
+        centring = chosen.take(self._weights) if self.tasks.recenter else None
         step = x - old
         change, z, intercept = fit.moved(here, self.working_set.matvec(step), centring)
         self._note_trial(chosen, x, z, intercept, change)
@@ -174,9 +167,8 @@ class LinearModel(Model):
         self.certifiable, self._trial, value = False, (), self.summary.value
         if self.loss.has_straight_parts:
             self._dual = self.predictions.dloss + self._weights * (z - self.predictions.z)
-        carried = not self.device.is_gpu and not anywhere(
-            ~(abs(change) <= CARRIED_CHANGE * abs(value - self._least_value))
-        )
+        most = None if self.device.is_gpu else CARRIED_CHANGE * abs(value - self._least_value)
+        carried = most is not None and not anywhere(~(abs(change) <= most))
         self._evaluate(self.fit.evaluate(z, intercept), value + change if carried else None)
 
     def value_error(self) -> PerProblem:
@@ -198,7 +190,7 @@ class LinearModel(Model):
     def smooth(self, factor: float) -> None:
         """Make the curved part of a loss with straight parts this many times its true width."""
         self._fit = None
-        self._fit, self._preconditioner, self._outdated = self.fit.smoothed(factor), None, True
+        self._fit, self._outdated = self.separable_fit.smoothed(factor), True
         self.update()
 
     def without_common_shift(self, term: PenaltyTerm) -> Coefficients:
@@ -211,17 +203,14 @@ class LinearModel(Model):
     def standardised(self, scale: Array) -> Coefficients:
         """A scale of the working set's columns, times their standard deviations if penalties see those."""
         stds = self.tasks.stds
-        return (
-            scale[None]
-            if stds is None
-            else scale * self.tasks.each(stds[:, self.working_set.index], self.task)
-        )
+        if stds is None:
+            return scale[None]
+        return scale * self.tasks.each(stds[:, self.working_set.index], self.task)
 
     def in_user_units(self) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
         """For a centred working set: x, the intercept, and the residual that is left by rounding that."""
-        values, intercept, lost = self.working_set.uncentred(
-            self.x, self.intercept, self.summary.mean_curvature
-        )
+        curvature = self.summary.mean_curvature
+        values, intercept, lost = self.working_set.uncentred(self.x, self.intercept, curvature)
         return values, self._reported(intercept), lost
 
     def gradient_error(self, term: PenaltyTerm, tolerance: float) -> PerProblem:
@@ -238,20 +227,11 @@ class LinearModel(Model):
     def _curvature(self, damping: PerProblem) -> Curvature:
         self._weights = self.predictions.curvature
         if self.loss.has_straight_parts:
+            share = self.device.send(damping)
             dual = 0.0 * self.predictions.dloss if self._dual is None else self._dual
-            self._weights = self.fit.secant_curvature(self.predictions, self.device.send(damping), dual)
-        return Curvature(self.fit, self.predictions, self._weights, self._squares)
-
-    def _squares(self) -> Coefficients | None:
-        """The diagonal of the data term's Hessian, as of a recent point: it only preconditions."""
-        if self.loss.quadratic:
-            return (
-                None if self.ridge is None else self.summary.mean_curvature * self.working_set.scaled_norm**2
-            )
-        weights, last = self._weights, self._preconditioner
-        if last is None or anywhere(*fetch(total(abs(weights - last[0])) > STALE * total(weights))):
-            last = self._preconditioner = weights, self.working_set.squares(weights)
-        return last[1]
+            self._weights = self.separable_fit.secant_curvature(self.predictions, share, dual)
+        recenter = self.tasks.recenter
+        return Curvature(self.working_set, self.ridge, self.fit, self.predictions, self._weights, recenter)
 
     def _note_trial(self, chosen: ProblemSubset, *trial: Array) -> None:
         if chosen is not ALL:
@@ -262,11 +242,10 @@ class LinearModel(Model):
     def _follow_working_set(self) -> None:
         working_set = self.working_set
         scaled = working_set.scaled_norm[None]
-        stored = (
-            scaled if working_set.stored_norm is working_set.scaled_norm else working_set.stored_norm[None]
-        )
+        same = working_set.stored_norm is working_set.scaled_norm
+        stored = scaled if same else working_set.stored_norm[None]
         self._columns = working_set.scale[None], working_set.inverse_scale[None], scaled, stored
-        self.ridge = self.corrections = self._preconditioner = None
+        self.ridge = self.corrections = None
         if anywhere(self.l2 > 0):
             self.ridge = (self.device.send(self.l2**0.5) * self.standardised(working_set.scale)) ** 2
 
@@ -276,10 +255,9 @@ class LinearModel(Model):
         self._summarise(self.fit.summary(predictions, self._z_factor, value))
 
     def _summarise(self, summary: FitSummary) -> None:
-        self.summary = summary
-        self.value = (
-            summary.value if self.ridge is None else summary.value + 0.5 * dot(self.ridge * self.x, self.x)
-        )
+        self.summary, self.value = summary, summary.value
+        if self.ridge is not None:
+            self.value = summary.value + 0.5 * dot(self.ridge * self.x, self.x)
 
     @property
     def _z_factor(self) -> float:

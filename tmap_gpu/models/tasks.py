@@ -4,28 +4,40 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..backend import count, device_of, fetch, largest, marked_columns, namespace, read
-from ..backend.arrays import Coefficients, Indices, PerProblem
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import ProblemSubset
 from ..losses.base import DataFit
+from ..working_set.base import WorkingSet
 
 T = TypeVar("T")
+
+
+class AtZero(NamedTuple):
+    """Each task at x = 0, from which the Gram matrix gives any other point."""
+
+    gradient: Coefficients
+    value: DevicePerProblem
+    intercept: DevicePerProblem
+    mean_weight: DevicePerProblem
+
+    @classmethod
+    def of(cls, working_set: WorkingSet, tasks: Tasks) -> AtZero:
+        fit, device = tasks.fit, tasks.device
+        here = fit.predict(device.xp.zeros((tasks.size, fit.m)))
+        gradient = working_set.rmatvec(here.dloss)
+        return cls(gradient, fit.value(here.z), here.intercept, device.send(fit.mean_weight))
 
 
 class Tasks:
     """Its arrays have a vector for each task, or one for all."""
 
     def __init__(
-        self,
-        fit: DataFit,
-        penalty_weights: Coefficients | None,
-        stds: Coefficients | None,
-        *,
-        reweighted: bool,
+        self, fit: DataFit, penalty_weights: Array | None, stds: Array | None, *, reweighted: bool
     ) -> None:
         """Both penalties act on x times the standard deviations `stds`, and a column with none is left out.
 
@@ -39,11 +51,12 @@ class Tasks:
             penalty_weights = where(stds > 0, scaled, math.inf)
         self.fit, self.penalty_weights, self.reweighted = fit, penalty_weights, reweighted
         self.device = device_of(fit.b)
-        self.size = max(
-            len(each) for each in (fit.b, fit.weights, fit.offset, penalty_weights) if each is not None
-        )
+        given = fit.b, fit.weights, fit.offset, penalty_weights
+        self.size = max(len(each) for each in given if each is not None)
         #: Whether a step moves the best intercept, although the columns are centred.
         self.recenter = fit.has_intercept and (reweighted or not fit.loss.quadratic)
+        #: Set if Gram matrices of all the columns can replace the rows.
+        self.at_zero: AtZero | None = None
         #: The columns that some task may use (None for all), and that some task leaves unpenalised.
         self.eligible: Indices | None = None
         self.unpenalised: Indices | None = None

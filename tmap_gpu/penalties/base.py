@@ -1,8 +1,8 @@
 """What every penalty provides.
 
 A penalty is a weighted norm, whose kink at zero makes solutions sparse, plus an optional smooth part. The
-norm adds up the sizes of blocks of coordinates; under l1 each coordinate is a block. A method that measures
-blocks gives every coordinate the result for its block.
+norm adds up the sizes of groups of coordinates; under l1 each coordinate is a group. A method that measures
+groups gives every coordinate the result for its group.
 
 The methods run inside `fused` functions, so code that is written against `namespace` serves both devices.
 """
@@ -30,7 +30,7 @@ class Penalty(ABC, Traceable):
 
     @abstractmethod
     def norm(self, x: Coefficients, weights: Coefficients) -> DevicePerProblem:
-        """The weighted sum of the blocks' sizes."""
+        """The weighted sum of the groups' sizes."""
 
     @abstractmethod
     def norm_change(self, x: Coefficients, new: Coefficients, weights: Coefficients) -> DevicePerProblem:
@@ -38,7 +38,7 @@ class Penalty(ABC, Traceable):
 
     @abstractmethod
     def magnitude(self, v: Coefficients) -> Coefficients:
-        """The size of each block."""
+        """The size of each group."""
 
     @abstractmethod
     def sign(self, v: Coefficients) -> Coefficients:
@@ -46,7 +46,7 @@ class Penalty(ABC, Traceable):
 
     @abstractmethod
     def inner(self, u: Coefficients, v: Coefficients) -> Coefficients:
-        """The inner product within each block."""
+        """The inner product within each group."""
 
     @abstractmethod
     def clip(self, v: Coefficients, radius: Coefficients) -> Coefficients:

@@ -43,6 +43,5 @@ class Orthant(NamedTuple):
     def projected(self, p: Coefficients, gradient: Coefficients) -> Coefficients:
         """A gradient with respect to p, with zeros where going down it would leave the orthant at once."""
         gradient = gradient if self.step_bounds is None else self.step_bounds.projected(p, gradient)
-        return namespace(p).where(
-            (p == self.x) & (self.penalty.inner(self.sign, gradient) < 0), 0.0, gradient
-        )
+        blocked = (p == self.x) & (self.penalty.inner(self.sign, gradient) < 0)
+        return namespace(p).where(blocked, 0.0, gradient)

@@ -40,15 +40,12 @@ class PenaltyTerm(NamedTuple):
         if not self.penalty.has_smooth_part:
             return change
         before, after = self.smooth_part(x), self.smooth_part(new)
-        difference, trapezoid = (
-            after.value - before.value,
-            (new - x) * (before.derivative + after.derivative) / 2,
-        )
+        difference = after.value - before.value
+        trapezoid = (new - x) * (before.derivative + after.derivative) / 2
         # Where the two agree to within the rounding of the values, the derivatives are the more accurate.
         rounding = 64 * EPS * (abs(before.value) + abs(x) * (abs(before.derivative) + self.threshold))
-        return change + total(
-            namespace(x).where(abs(difference - trapezoid) <= rounding, trapezoid, difference)
-        )
+        agree = abs(difference - trapezoid) <= rounding
+        return change + total(namespace(x).where(agree, trapezoid, difference))
 
     def with_smooth_part(self, x: Coefficients, gradient: Coefficients) -> Coefficients:
         """A model's gradient, plus that of the smooth part if there is one."""
@@ -102,7 +99,8 @@ class PenaltyTerm(NamedTuple):
     def gap_with_ridge(
         self, x: Coefficients, gradient: Coefficients, ridge: Coefficients, rounding_error: Coefficients
     ) -> DevicePerProblem:
-        """The same with an l2 term, under which every dual point is feasible."""
+        """The same with an l2 term, under which every dual point is feasible. It is in the `gradient`."""
+        gradient = gradient - ridge * x
         xp, subgradient = namespace(x), self.penalty.clip(-gradient, self.threshold)
         miss = ridge * x + gradient + subgradient
         miss = abs(miss if self.bounds is None else self.bounds.projected(x, miss))

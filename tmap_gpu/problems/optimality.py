@@ -71,11 +71,8 @@ def _measure(
 ) -> Optimality:
     xp, penalty_value, ridge = namespace(x), term.value(x), estimator.ridge
     scales, violation = estimator.scales(x, gradient, penalty_value), term.violation(x, gradient)
-    rounding, reference, steepness = (
-        scales.rounding_error,
-        references(term, scales),
-        term.steepness(x, gradient),
-    )
+    rounding, reference = scales.rounding_error, references(term, scales)
+    steepness = term.steepness(x, gradient)
     coarse_rounding, allowed = allowances.coarseness * rounding, COORDINATE_SLACK * allowances.tolerance
     ratio = largest(xp.where(steepness > term.threshold + rounding, steepness / term.threshold, 0.0))
     shrink = 1 / larger(larger(ratio, allowances.outside_ratio), 1.0)
@@ -93,9 +90,7 @@ def _measure(
         n_unclear=count(violation > allowed * term.threshold),
         shrink=shrink,
         gap=term.gap(x, shrink * gradient),
-        gap_with_ridge=0.0
-        if ridge is None
-        else term.gap_with_ridge(x, gradient - ridge * x, ridge, rounding),
+        gap_with_ridge=0.0 if ridge is None else term.gap_with_ridge(x, gradient, ridge, rounding),
     )
 
 
@@ -108,9 +103,8 @@ def own_references(term: PenaltyTerm, scales: Scales) -> Coefficients:
     """Each coordinate's threshold, however small; `references` for those that have none."""
     if not term.any_unpenalised:
         return term.threshold
-    return namespace(term.threshold).where(
-        term.threshold > 0, term.threshold, REFERENCE_FLOOR * scales.gradient_scale
-    )
+    floor = REFERENCE_FLOOR * scales.gradient_scale
+    return namespace(term.threshold).where(term.threshold > 0, term.threshold, floor)
 
 
 def _largest_ratio(excess: Coefficients, reference: Coefficients) -> DevicePerProblem:

@@ -32,9 +32,7 @@ FEW_COLUMNS = 64
 
 
 class Redundancy:
-    def __init__(
-        self, working_set: WorkingSet, bounds: Bounds | None, *, copies: bool, parallels: bool
-    ) -> None:
+    def __init__(self, working_set: WorkingSet, bounds: Bounds | None, copies: bool, parallels: bool) -> None:
         """The flags say what to look for."""
         self.working_set, self.matrix, self.bounds = working_set, working_set.matrix, bounds
         #: Whether the working set has gained columns since it was last searched for copies.
@@ -83,10 +81,8 @@ class Redundancy:
         """A whole x in the user's units, with its `moving` entries added to their representatives'."""
         assert self._copies is not None
         xp, length = self.matrix.device.xp, self.matrix.for_each_output(self._copies.length)
-        targets, out = (
-            xp.broadcast_to(self._representatives_for(self._copies, model)[0], x.shape),
-            x * ~moving,
-        )
+        targets = xp.broadcast_to(self._representatives_for(self._copies, model)[0], x.shape)
+        out = x * ~moving
         moved = xp.where(moving & (x != 0), x * (length / length[targets]), 0.0)
         xp.add.at(out, (xp.arange(len(x))[:, None], targets), moved)
         return out
@@ -104,14 +100,10 @@ class Redundancy:
         size = min(len(strengths), STRONGEST if self.matrix.has_columns else OPERATOR_STRONGEST)
         if not self._seeks_parallels or size < 2:
             return
-        if (
-            parallel.count_parallel_pairs(self.working_set.sample_gram(top(strengths, size)))
-            >= PAIR_SHARE * size
-        ):
-            self._sketches, self._seeks_parallels = (
-                parallel.unit_sketches(self._sketch(parallel.PROBES)),
-                False,
-            )
+        gram = self.working_set.sample_gram(top(strengths, size))
+        if parallel.count_parallel_pairs(gram) >= PAIR_SHARE * size:
+            self._sketches = parallel.unit_sketches(self._sketch(parallel.PROBES))
+            self._seeks_parallels = False
             # A column is not parallel to itself in another output, so each output gets its own signs.
             signs = np.random.default_rng(0).choice([-1, 1], (self.matrix.outputs, parallel.PROBES))
             self._signs = self.matrix.device.put(signs, np.float32)
@@ -119,19 +111,15 @@ class Redundancy:
     def sketches(self, coordinates: Indices) -> Array:
         """With `has_parallels`: their unit sketches, along a new last axis."""
         assert self._sketches is not None
-        return (
-            self._sketches[coordinates % len(self._sketches)]
-            * self._signs[coordinates // len(self._sketches)]
-        )
+        n = len(self._sketches)
+        return self._sketches[coordinates % n] * self._signs[coordinates // n]
 
     def _representatives_for(self, found: Copies, model: LinearModel) -> tuple[Indices, Mask]:
         if self._representatives is None or self._representatives[0] is not model.tasks:
             coordinates, n = self.matrix.device.xp.arange(self.matrix.shape[1]), len(found.length)
             # Every output has the weights and bounds of the first.
-            columns = self.matrix.for_each_output(
-                found.representatives(model.tasks.penalty_weights, self.bounds)
-            )
-            chosen = columns + coordinates // n * n
+            columns = found.representatives(model.tasks.penalty_weights, self.bounds)
+            chosen = self.matrix.for_each_output(columns) + coordinates // n * n
             self._representatives = model.tasks, (chosen, chosen != coordinates)
         return model.tasks.each(self._representatives[1], model.task)
 

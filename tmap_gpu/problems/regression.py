@@ -68,9 +68,8 @@ class Regression(Problem):
         term, redundant = self._true_term(gamma), self._redundant_copies()
         if redundant is None:
             return term
-        return term._replace(
-            threshold=_held(term.threshold, self.model.x, redundant[:, self.working_set.index])
-        )
+        redundant = redundant[:, self.working_set.index]
+        return term._replace(threshold=_held(term.threshold, self.model.x, redundant))
 
     def has_dual(self, gamma: PerProblem) -> bool:
         has_dual = self.settings.loss.has_dual and not self.settings.penalty.has_smooth_part
@@ -80,10 +79,9 @@ class Regression(Problem):
         if not self.settings.loss.has_straight_parts:
             return 1.0
         self.model.update()
+        (straightness,) = fetch(self.model.separable_fit.straightness(self.model.predictions.z))
         # Float64 could not resolve a curved part that is narrower still.
-        return min(
-            float(batch_max(*fetch(self.model.fit.straightness(self.model.predictions.z)))), 1 / EPS**2
-        )
+        return min(float(batch_max(straightness)), 1 / EPS**2)
 
     def full_pass(self, gamma: PerProblem) -> None:
         """Round the points as they will be returned, and compute the whole gradient there if not yet done."""
@@ -91,10 +89,9 @@ class Regression(Problem):
         if not model.certifiable:
             if self.settings.loss.shift_invariant:
                 model.x = model.without_common_shift(self._true_term(gamma))
-            exact = dtype == np.float64
-            model.move_to(
-                model.x if exact else self._from_user_units(self._values().astype(dtype).astype(np.float64))
-            )
+            if dtype != np.float64:
+                model.x = self._from_user_units(self._values().astype(dtype).astype(np.float64))
+            model.move_to(model.x)
             self._pass = None
         if not shared.known_finite and any_true(model.predictions.dloss == 0):
             shared.check_finite()
@@ -110,9 +107,8 @@ class Regression(Problem):
         if self._pass is None or anywhere(self._pass_error > allowed):
             self._pass, self._pass_error = self.matrix.rmatvec_within(model.predictions.dloss, allowed)
         error = send(self._pass_error) if anywhere(self._pass_error) else None
-        outside, size = scores_at_zero(
-            self.settings.penalty, self._pass, self.weights, error, self.settings.bounds
-        )
+        penalty, bounds = self.settings.penalty, self.settings.bounds
+        outside, size = scores_at_zero(penalty, self._pass, self.weights, error, bounds)
         outside[:, self.working_set.index] = 0.0
         size, self._strongest, self._excess = fetch(size, *excess_over(outside, self.weights, send(gamma)))
         self._outside = outside
@@ -126,9 +122,7 @@ class Regression(Problem):
             weights = self.weights / tasks.each(tasks.stds, model.task)
             (for_ridge,) = fetch(excess_over(self._outside, weights, self.device.send(gamma))[1])
         outside = Outside(choose(self._strongest > 0, self._strongest / gamma, 0.0), self._excess, for_ridge)
-        verdict = judge(
-            model, self._true_term(gamma), outside, tolerance, dtype, has_dual=self.has_dual(gamma)
-        )
+        verdict = judge(model, self._true_term(gamma), outside, tolerance, dtype, self.has_dual(gamma))
         values, intercept, lost = self.in_user_units()
         verdict = verdict._replace(residual=np.hypot(verdict.residual, lost))
         return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
@@ -140,9 +134,7 @@ class Regression(Problem):
         return larger(larger(fetch(scores.strongest_inside)[0], scores.strongest_outside), 0.0)
 
     def solution(self) -> Array:
-        return scatter(self._values()[0], self.working_set.index, self.matrix.shape[1]).astype(
-            self.settings.dtype
-        )
+        return self._whole()[0].astype(self.settings.dtype)
 
     def in_user_units(self) -> tuple[Coefficients, PerProblem, PerProblem]:
         """x on the working set, the intercept, and the residual that is left by rounding that."""
@@ -192,15 +184,13 @@ class Regression(Problem):
         self._holds_copies = False
 
     def _scores_inside(self) -> tuple[Coefficients, DevicePerProblem]:
-        model, index = self.model, self.working_set.index
+        model, working_set = self.model, self.working_set
         model.update()
         # Scores do not depend on the thresholds.
         term = PenaltyTerm(self.settings.penalty, 0.0, self._scaled_bounds())
-        found = scores_inside(
-            term, model.x, model.gradient, self.working_set.inverse_scale, self._own_weights()
-        )
+        found = scores_inside(term, model.x, model.gradient, working_set.inverse_scale, self._own_weights())
         redundant = self._redundant_copies()
-        return found if redundant is None else scores_without(found[0], redundant[:, index])
+        return found if redundant is None else scores_without(found[0], redundant[:, working_set.index])
 
     def _redundant_copies(self) -> Mask | None:
         return self.redundancy.redundant_copies(self.model) if self._holds_copies else None
@@ -210,9 +200,7 @@ class Regression(Problem):
         model, working_set, redundant = self.model, self.working_set, self._redundant_copies()
         if redundant is None or not any_true(redundant[:, working_set.index] & (model.x != 0)):
             return
-        x = self.redundancy.merged(
-            scatter(self._values(), working_set.index, self.matrix.shape[1]), model, redundant
-        )
+        x = self.redundancy.merged(self._whole(), model, redundant)
         self.shared.admit(marked_columns(x != 0), batch_min(model.l2))
         if len(working_set) > model.x.shape[1]:
             model.resize(None, None)
@@ -238,9 +226,11 @@ class Regression(Problem):
         return bounds.scaled(self.working_set.inverse_scale) if (bounds := self._own_bounds()) else None
 
     def _from_user_units(self, values: Coefficients) -> Coefficients:
-        return (
-            bounds.clip(values) if (bounds := self._own_bounds()) else values
-        ) * self.working_set.inverse_scale
+        bounds = self._own_bounds()
+        return (values if bounds is None else bounds.clip(values)) * self.working_set.inverse_scale
+
+    def _whole(self) -> Coefficients:
+        return scatter(self._values(), self.working_set.index, self.matrix.shape[1])
 
     def _values(self) -> Coefficients:
         """x in the user's units."""

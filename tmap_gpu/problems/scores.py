@@ -25,11 +25,7 @@ class Scores(NamedTuple):
 
 @fused
 def scores_inside(
-    term: PenaltyTerm,
-    x: Coefficients,
-    gradient: Coefficients,
-    inverse_scale: Array,
-    weights: Coefficients | None,
+    term: PenaltyTerm, x: Coefficients, gradient: Coefficients, inverse_scale: Array, weights: Array | None
 ) -> tuple[Coefficients, DevicePerProblem]:
     """From the model's gradient: the scores, and the strongest."""
     scores, stays = term.steepness(x, gradient) * inverse_scale, inverse_scale == 0
@@ -43,18 +39,16 @@ def scores_inside(
 def scores_at_zero(
     penalty: Penalty,
     gradient: Coefficients,
-    weights: Coefficients | None,
-    error: DevicePerProblem | None,
+    weights: Array | None,
+    error: Array | None,
     bounds: Bounds | None,
 ) -> tuple[Coefficients, DevicePerProblem]:
     """From a pass that is right to within `error`: the scores, and a number that is finite if the pass is."""
     xp, scores = namespace(gradient), penalty.magnitude(gradient)
     size = largest(scores)
     if bounds is not None:
-        rising, falling = (
-            xp.where(bounds.upper > 0, -gradient, -math.inf),
-            xp.where(bounds.lower < 0, gradient, -math.inf),
-        )
+        rising = xp.where(bounds.upper > 0, -gradient, -math.inf)
+        falling = xp.where(bounds.lower < 0, gradient, -math.inf)
         scores = xp.maximum(rising, falling)
     scores = scores if error is None else scores + error
     scores = scores if bounds is None else xp.maximum(scores, 0.0)

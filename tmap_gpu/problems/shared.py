@@ -9,9 +9,9 @@ from ..backend.arrays import Coefficients, Indices, PerProblem, RowValues
 from ..checks.caller import caller
 from ..losses.base import Loss
 from ..matrices.base import Matrix
-from ..models.least_squares import AtZero, LeastSquaresModel
+from ..models.least_squares import LeastSquaresModel
 from ..models.linear import LinearModel
-from ..models.tasks import Tasks
+from ..models.tasks import AtZero, Tasks
 from ..options import Options
 from ..penalties.base import Penalty
 from ..penalties.bounds import Bounds
@@ -39,35 +39,28 @@ class SharedState:
     def __init__(self, matrix: Matrix, weights: RowValues | None, settings: Settings) -> None:
         """The columns are centred and scaled under `weights`."""
         self.matrix, self.device, self.settings, options = matrix, matrix.device, settings, settings.options
-        self.working_set = working_set_of(
-            matrix, weights, center=settings.fit_intercept, rescale=options.rescale
-        )
+        center, rescale = settings.fit_intercept, options.rescale
+        self.working_set = working_set_of(matrix, weights, center=center, rescale=rescale)
         #: Whether iterating on few columns saves time.
         self.selects_columns = options.working_set and matrix.has_columns
         self.grams: Grams | None = None
-        #: Whether the working set holds all of A for good; and if so, what lets Gram matrices replace its
-        #: rows.
+        #: Whether the working set holds all of A for good.
         self.whole = False
-        self.at_zero: AtZero | None = None
         #: Whether a product that no entry of A can escape has been found finite.
         self.known_finite = not matrix.has_columns
         #: About how many problems are still to come under the present row weights.
         self.solves = 1
         copies = options.adaptive and not settings.penalty.has_smooth_part
-        self.redundancy = Redundancy(
-            self.working_set, settings.bounds, copies=copies, parallels=options.adaptive
-        )
+        self.redundancy = Redundancy(self.working_set, settings.bounds, copies, options.adaptive)
 
     def begin(self, tasks: Tasks, solves: int = 1) -> None:
         """Turn to other tasks, with about this many problems to come under their row weights."""
         if len(self.working_set) and not self.whole:
             none = self.working_set.index[:0]
             self.resize(none, none, 0.0)
-        self.tasks, self.solves, self.at_zero, previous = tasks, solves, None, self.grams
+        self.tasks, self.solves, previous = tasks, solves, self.grams
         if self.settings.loss.quadratic and (most := self.settings.options.max_direct):
-            self.grams = Grams(
-                self.working_set, tasks.fit.weights, reweighted=tasks.reweighted, max_columns=most
-            )
+            self.grams = Grams(self.working_set, tasks.fit.weights, most, reweighted=tasks.reweighted)
             if previous is not None:
                 self.grams.inherit(previous)
 
@@ -79,12 +72,12 @@ class SharedState:
         if without_rows and self.grams is not None and len(self.working_set) <= self.grams.max_columns:
             if not self.grams.ready:
                 self.grams.extend()
-            self.at_zero = AtZero.of(self.working_set, self.tasks)
+            self.tasks.at_zero = AtZero.of(self.working_set, self.tasks)
 
     def model(self, task: PerProblem, l2: PerProblem) -> LinearModel:
         if self.grams is None:
             return LinearModel(self.working_set, self.tasks, task, l2)
-        return LeastSquaresModel(self.grams, self.tasks, task, l2, max(1, self.solves), self.at_zero)
+        return LeastSquaresModel(self.grams, self.tasks, task, l2, max(1, self.solves))
 
     def resize(self, keep: Indices | None, new: Indices, l2: float) -> None:
         """As `WorkingSet.resize`. `l2` is typical of the problems that the new columns are for."""
@@ -93,9 +86,8 @@ class SharedState:
         self.redundancy.grown |= len(new) > 0
         row_weight = 1 / self.tasks.fit.m if self.settings.loss.mean else self.working_set.mean_weight
         norm, stds = float((l2 / row_weight) ** 0.5), self.tasks.stds
-        self.working_set.resize(
-            keep, new, norm * stds[:, new].min(axis=0) if norm and stds is not None else norm
-        )
+        norm = norm * stds[:, new].min(axis=0) if norm and stds is not None else norm
+        self.working_set.resize(keep, new, norm)
 
     def admit(self, columns: Indices, l2: float) -> None:
         if len(new := self.working_set.missing(columns)):
@@ -104,9 +96,8 @@ class SharedState:
     def check_finite(self) -> None:
         """Refuse an A that is not finite. Some BLAS libraries skip zero multipliers, and would miss a NaN."""
         if not self.known_finite:
-            self._refuse_unless_finite(
-                self.matrix.rmatvec(self.device.xp.full((1, self.matrix.shape[0]), 1e-10))
-            )
+            probe = self.device.xp.full((1, self.matrix.shape[0]), 1e-10)
+            self._refuse_unless_finite(self.matrix.rmatvec(probe))
             self.known_finite = True
 
     def refuse(self, product: Coefficients) -> None:

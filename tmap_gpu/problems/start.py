@@ -36,13 +36,10 @@ def worthwhile_start(
         return None
     few = shared.selects_columns and len(support) <= matrix.shape[1] // 8
     z = matrix.restrict(support).matvec(values) if few else matrix.matvec(x0)
-    weights, stds = (
-        None if each is None else each[:, support] for each in (tasks.penalty_weights, tasks.stds)
-    )
+    weights, stds = (None if a is None else a[:, support] for a in (tasks.penalty_weights, tasks.stds))
     threshold = thresholds(xp.ones((1, len(support))), send(gamma), weights)
-    value = tasks.fit.value(tasks.fit.predict(z).z) + PenaltyTerm(
-        shared.settings.penalty, threshold, scale=stds
-    ).value(values)
+    term = PenaltyTerm(shared.settings.penalty, threshold, scale=stds)
+    value = tasks.fit.value(tasks.fit.predict(z).z) + term.value(values)
     if batch_max(l2):
         sizes = values if stds is None else values * stds
         value = value + 0.5 * send(l2) * dot(sizes, sizes)
@@ -66,10 +63,8 @@ def _swollen(shared: SharedState, x0: Coefficients, tested: PerProblem) -> PerPr
     (nonzeros,) = fetch(count(sizes > 0))
     tested = tested & (nonzeros > FEW_COLUMNS)
     swollen = as_flat(tested & (nonzeros > BEYOND_RANK * shared.tasks.fit.rank), len(x0)).copy()
-    counts, (undecided,) = (
-        as_flat(nonzeros, len(x0)).astype(int),
-        (as_flat(tested, len(x0)) & ~swollen).nonzero(),
-    )
+    counts = as_flat(nonzeros, len(x0)).astype(int)
+    (undecided,) = (as_flat(tested, len(x0)) & ~swollen).nonzero()
     if len(undecided):
         fullest = int(undecided[counts[undecided].argmax()])
         shared.admit(top(sizes[fullest], STRONGEST if shared.selects_columns else counts[fullest]), 0.0)

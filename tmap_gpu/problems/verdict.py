@@ -35,15 +35,13 @@ def judge(
     outside: Outside,
     tolerance: float | None,
     dtype: Any,
-    *,
     has_dual: bool,
 ) -> Verdict:
     """`dtype` is that of the answers."""
     matrix, gradient_error = model.working_set.matrix, model.gradient_error(term, tolerance or 0.0)
     coarseness = max(1.0, float(np.finfo(dtype).eps) / matrix.eps)
-    allowances = Allowances(
-        model.device.send(outside.ratio), tolerance or 0.0, coarseness, float(matrix.shape[0])
-    )
+    ratio = model.device.send(outside.ratio)
+    allowances = Allowances(ratio, tolerance or 0.0, coarseness, float(matrix.shape[0]))
     point, model.corrections = Point.of(model, term), None
     found = Optimality.of(model.scale_estimator(point.subset), point, allowances)
     if tolerance is not None and anywhere((found.n_far == 0) & (found.n_unclear > 0)):

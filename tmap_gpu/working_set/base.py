@@ -10,31 +10,18 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
 
-from ..backend import (
-    EPS,
-    all_true,
-    dot,
-    fused,
-    largest,
-    namespace,
-    read,
-    safe_norm,
-    slices,
-    total,
-    true_float32,
-)
+from ..backend import EPS, fused, namespace, slices, true_float32
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
+from ..backend.per_problem import all_true, dot, largest, read, safe_norm, total
 from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
 from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
 from .float32 import Float32Copy
 from .norms import column_norms, estimated_norms
-from .rough import in_float32_range, sample_rows
 from .row_grams import RowGrams
+from .sampling import sample_rows
 from .sketch import sketch
 
 # Beyond this, products of unscaled columns could overflow or vanish in float32.
@@ -43,7 +30,7 @@ EXTREME_SCALE = 1e20
 HIDDEN_LENGTH = 1e10
 # Means this many times the spread are taken off entry by entry, where the stored form can do that.
 LARGE_MEAN = 1e3
-# Products with sparse columns may be in float32 only if no mean is this many times its spread.
+# Sparse columns may have their rows sampled only if no mean is this many times its spread.
 SMALL_MEAN = 10.0
 # A float32 copy needs columns that cost this many overheads to read. Smaller ones stay in a CPU's cache, and
 # on a GPU save less traffic than the copy's sixteen more launches a step would cost.
@@ -60,9 +47,8 @@ class WorkingSet:
         self.matrix, self.weights, self.center, self.rescale = matrix, weights, center, rescale
         self.device, xp = matrix.device, matrix.device.xp
         self.mean_weight = 1.0 if weights is None else read(total(weights))[0] / weights.size
-        self._hides_rows = weights is not None and not all_true(
-            weights >= self.mean_weight / HIDDEN_LENGTH**2
-        )
+        least = self.mean_weight / HIDDEN_LENGTH**2
+        self._hides_rows = weights is not None and not all_true(weights >= least)
         self._relative_weights = None if weights is None else weights[0] / self.mean_weight
         self.index = xp.zeros(0, dtype="int64")
         #: For each column. The last two are both 0 for a column that cannot change the fit.
@@ -77,7 +63,7 @@ class WorkingSet:
         self._buffer: Array | None = None
         self._stored_mean: Array | None = None
         self._float32, self._row_grams = Float32Copy(self.device, matrix.shape), RowGrams()
-        self._extreme = self._large_means = self._fits_float32 = False
+        self._extreme = self._large_means = self._moderate = False
         self._product_cost = 0.0
 
     def __len__(self) -> int:
@@ -129,43 +115,32 @@ class WorkingSet:
         return _from_stored(self._stored.rmatvec(r), self.scale, self._stored_mean, sums)
 
     def normal_product(
-        self,
-        positions: Indices | None,
-        weights: RowValues | None,
-        means: Coefficients | None,
-        squares: Array | None,
+        self, positions: Indices | None, weights: RowValues | None, means: Array | None, squares: Array | None
     ) -> Callable[[Coefficients], Coefficients]:
         """v -> B.T @ (weights * (B @ v - means . v)), near enough for CG.
 
-        B is the columns at one problem's `positions`, or all. There are `means` for all.
+        B is the columns at one problem's `positions`, or all. There are `means` for all. Given `squares`, the
+        weighted squares of all, it may use a sample of the rows.
         """
         stored, scale, mean = self._stored, self.scale, self._stored_mean
         if positions is not None:
-            scale, mean, means = (
-                None if each is None else each[..., positions] for each in (scale, mean, means)
-            )
+            scale, mean, means = (None if a is None else a[..., positions] for a in (scale, mean, means))
             if self._uses_float32(len(positions)):
                 stored = self._float32.cover(self._buffer, self.index, positions)
             else:
                 stored = stored.narrow(positions)
-        inexact = self._fits_float32 and isinstance(stored, CompiledColumns)
+        sampled = self._moderate and isinstance(stored, CompiledColumns) and positions is not None
+        if sampled and weights is not None and squares is not None:
+            stored, weights = sample_rows(stored, weights, squares.ravel()[positions] / scale**2)
 
-        def product(normal: Callable[..., Any], weights: RowValues | None, v: Coefficients) -> Coefficients:
+        def product(v: Coefficients) -> Coefficients:
             x, offset = _to_stored(v, scale, means, mean)
-            found, sums = normal(x, weights, offset)
+            found, sums = stored.normal_product(x, weights, offset)
             found = _from_stored(found, scale, mean, sums)
-            # The last term is zero if all is exact. Otherwise it keeps the product symmetric.
-            return found - means * sums if inexact and means is not None else found
+            # The last term is zero with all the rows. With a sample it keeps the product symmetric.
+            return found - means * sums if sampled and means is not None else found
 
-        if inexact:
-            assert isinstance(stored, CompiledColumns)
-            if positions is None:
-                return in_float32_range(
-                    partial(product, partial(stored.normal_product, float32=True)), weights
-                )
-            if weights is not None and squares is not None:
-                stored, weights = sample_rows(stored, weights, squares.ravel()[positions] / scale**2)
-        return partial(product, stored.normal_product, weights)
+        return product
 
     def uncentred(
         self, u: Coefficients, intercept: DevicePerProblem, curvature: DevicePerProblem
@@ -216,9 +191,7 @@ class WorkingSet:
         if self._extreme or not self.matrix.has_columns:
             return self.scaled_norm**2 * (total(weights) / weights.shape[1])
         if self._stored_mean is None or self._large_means:
-            return self._stored.squares(Columns(center=self._stored_mean), weights) * (
-                self.scale * self.scale
-            )
+            return self._stored.squares(Columns(center=self._stored_mean), weights) * self.scale**2
         squares, sums = self._stored.squares(Columns(), weights), self._stored.rmatvec(weights)
         return _centred_squares(squares, sums, total(weights), self._stored_mean, self.scale)
 
@@ -233,9 +206,8 @@ class WorkingSet:
 
     def gram(self, positions: Indices | None, weights: RowValues | None, start: int = 0) -> Array:
         """Rows `start:` of the weighted Gram matrix of some columns, or of all if `positions` is None."""
-        return self._scaled(
-            self._stored.gram, positions, None if weights is None else weights.reshape(-1), start
-        )
+        weights = None if weights is None else weights.reshape(-1)
+        return self._scaled(self._stored.gram, positions, weights, start)
 
     def grams(self, positions: Indices | None, weights: RowValues | None, start: int = 0) -> Array:
         """`gram` under each vector of weights."""
@@ -263,9 +235,8 @@ class WorkingSet:
         if self._buffer is not None:
             return 0.0
         count = min(count, len(self))
-        return (
-            self.product_cost(count) / 2 if count * self.matrix.shape[0] <= MAX_FORMED_ENTRIES else math.inf
-        )
+        fits = count * self.matrix.shape[0] <= MAX_FORMED_ENTRIES
+        return self.product_cost(count) / 2 if fits else math.inf
 
     def _scaled(
         self, form: Callable[..., Array], positions: Indices | None, weights: RowValues | None, start: int
@@ -281,7 +252,7 @@ class WorkingSet:
 
     def _uses_float32(self, count: int) -> bool:
         large = count * self.matrix.shape[0] >= FLOAT32_OVERHEADS * self.device.overhead
-        return large and self._buffer is not None and self._fits_float32 and true_float32(self.device)
+        return large and self._buffer is not None and self._moderate and true_float32(self.device)
 
     def _compact(self, keep: Indices) -> None:
         if self._buffer is not None:
@@ -329,9 +300,8 @@ class WorkingSet:
         scale, inverse_scale, extreme = _scaling(norm, mean, rounding, ridge_norm, bool(self.rescale))
         self._extreme |= read(extreme)[0] > EXTREME_SCALE
         if self._hides_rows and self.matrix.has_columns:
-            self._extreme |= (
-                read(largest(column_norms(source, Columns(positions), None) * scale))[0] > HIDDEN_LENGTH
-            )
+            lengths = column_norms(source, Columns(positions), None) * scale
+            self._extreme |= read(largest(lengths))[0] > HIDDEN_LENGTH
         found = mean, norm, scale, inverse_scale
         earlier = zip((self.mean, self.norm, self.scale, self.inverse_scale), found, strict=True)
         self.mean, self.norm, self.scale, self.inverse_scale = map(xp.concatenate, earlier) if kept else found
@@ -350,7 +320,7 @@ class WorkingSet:
         self.typical_entries = None if counts is None else self.scaled_norm * (counts + 1e-9) ** -0.5
         self._product_cost = self._stored.product_cost() if len(self) else 0.0
         self._large_means = longest > LARGE_MEAN
-        self._fits_float32 = self.rescale and not self._extreme and longest < SMALL_MEAN
+        self._moderate = self.rescale and not self._extreme and longest < SMALL_MEAN
 
     def _leave_in(self, mean: Array) -> None:
         self._stored_mean = mean
@@ -377,13 +347,8 @@ def _from_stored(
 
 @fused
 def _uncentred(
-    u: Coefficients,
-    scale: Array,
-    mean: Array,
-    intercept: DevicePerProblem,
-    curvature: DevicePerProblem,
-    m: int,
-) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
+    u: Array, scale: Array, mean: Array, intercept: Array, curvature: Array, m: int
+) -> tuple[Array, ...]:
     x, mean = u * scale, namespace(u).where(u != 0, mean, 0.0)
     terms = mean * x
     lost = EPS / 4 * (safe_norm(terms) + abs(intercept)) * m * curvature * (1 + safe_norm(mean))
@@ -391,9 +356,7 @@ def _uncentred(
 
 
 @fused
-def _centred_squares(
-    squares: Array, sums: Array, mass: DevicePerProblem, mean: Array, scale: Array
-) -> Coefficients:
+def _centred_squares(squares: Array, sums: Array, mass: Array, mean: Array, scale: Array) -> Coefficients:
     """From sums over the columns as they are stored. This cancels if a mean is large."""
     return abs(squares - mean * (2 * sums - mean * mass)) * (scale * scale)
 

@@ -15,8 +15,7 @@ import numpy as np
 from ..backend import count, fused, largest, least_by_label, namespace, read
 from ..backend.arrays import Array, Coefficients, Indices
 
-# Random products that tell copies from other columns. With two, some of a million columns would match by
-# chance.
+# Random products that tell copies from other columns. With two, some in a million would match by chance.
 PROBES = 3
 # Directions, and penalties per unit of length, that differ by less than this are the same.
 SAME = 1e-11
@@ -76,15 +75,13 @@ class Copies(NamedTuple):
             labels = labels + n_labels * xp.arange(len(penalties))[:, None]
 
         def least(values: Array) -> Array:
-            return least_by_label(values.reshape(-1), labels.reshape(-1), n_labels * len(penalties)).reshape(
-                penalties.shape
-            )
+            found = least_by_label(values.reshape(-1), labels.reshape(-1), n_labels * len(penalties))
+            return found.reshape(penalties.shape)
 
         found = xp.empty((len(penalties), len(self.length)), np.int64)
         found[:] = xp.arange(len(self.length))
-        found[:, members] = least(
-            _if_cheapest(members.astype(np.float64), penalties, least(penalties))
-        ).astype(np.int64)
+        cheapest = _if_cheapest(members.astype(np.float64), penalties, least(penalties))
+        found[:, members] = least(cheapest).astype(np.int64)
         return found
 
 

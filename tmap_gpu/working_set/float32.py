@@ -26,16 +26,11 @@ class Float32Copy(Matrix):
         """Columns `index[positions]` of A, copying from `source[positions]` those not yet held."""
         xp, (m, held), wanted = self.device.xp, self.shape, index[positions]
         missing = None if self._slots is None else xp.flatnonzero(self._slots[wanted] < 0)
-        if (
-            self._slots is None
-            or missing is None
-            or held + len(missing) > min(len(self._buffer), 2 * len(wanted))
-        ):
+        most = min(len(self._buffer), 2 * len(wanted))
+        if self._slots is None or missing is None or held + len(missing) > most:
             held, missing, self._buffer = 0, xp.arange(len(wanted)), ()
             self._slots = xp.full(self._width, -1, dtype=np.int32)
-            self._buffer = xp.empty(
-                (min(int(FIRST_HEADROOM * len(wanted)), self._width), m), dtype=np.float32
-            )
+            self._buffer = xp.empty((min(int(FIRST_HEADROOM * len(wanted)), self._width), m), np.float32)
         fresh = self._buffer[held : held + len(missing)]
         for part in slices(len(missing), self.device.tile_entries // m):
             fresh[part] = source[positions[missing[part]]]

@@ -29,15 +29,12 @@ class Grams:
     """An `index` has each problem's matrix, and never falls along the batch."""
 
     def __init__(
-        self, working_set: WorkingSet, weights: RowValues | None, *, reweighted: bool, max_columns: int
+        self, working_set: WorkingSet, weights: RowValues | None, max_columns: int, *, reweighted: bool
     ) -> None:
         """Unless `reweighted`, the weights are the working set's own."""
         self.working_set, self.weights, self.reweighted = working_set, weights, reweighted
-        self.count, self.max_columns, self.device = (
-            1 if weights is None else len(weights),
-            max_columns,
-            working_set.device,
-        )
+        self.count, self.max_columns = 1 if weights is None else len(weights), max_columns
+        self.device = working_set.device
         #: The weight that each matrix takes off the working set's own, if that is the cheaper way; and
         #: whether those add up to all of it.
         self._held_out, self._is_partition = None, False
@@ -75,9 +72,8 @@ class Grams:
         """Of the products, and of any further work on each new entry."""
         if (size := len(self.working_set)) > self.max_columns:
             return math.inf
-        products = self.working_set.gram_cost(size, self._covered) * (
-            self.count if self._held_out is None else 2
-        )
+        matrices = self.count if self._held_out is None else 2
+        products = matrices * self.working_set.gram_cost(size, self._covered)
         return products + per_entry * self.count * (size**2 - self._covered**2)
 
     def extend(self) -> None:
@@ -87,9 +83,8 @@ class Grams:
             rows = working_set.grams(None, self.weights, old)
         else:
             parts = working_set.grams(None, self._held_out, old)
-            own = (
-                parts.sum(axis=0) if self._is_partition else working_set.gram(None, working_set.weights, old)
-            )
+            whole = self._is_partition
+            own = parts.sum(axis=0) if whole else working_set.gram(None, working_set.weights, old)
             rows = xp.concatenate([own - parts, own[None]])
         if self.reweighted and working_set.center:
             sums = working_set.rmatvec(self.weights)
@@ -138,10 +133,8 @@ class Grams:
         if self._float32 is None:
             grams = self.buffer[: self.count, :size, :size]
             unit = grams.diagonal(axis1=1, axis2=2).max() + 1e-300
-            self._float32 = (
-                np.multiply(grams, 1 / unit, out=np.empty(grams.shape, np.float32), casting="unsafe"),
-                unit,
-            )
+            copy = np.multiply(grams, 1 / unit, out=np.empty(grams.shape, np.float32), casting="unsafe")
+            self._float32 = copy, unit
         (grams, unit), peak = self._float32, largest(abs(v)) + 1e-300
         return self._product(grams, (v / peak).astype(np.float32), index) * (peak * unit)
 

@@ -22,9 +22,8 @@ class MultiOutputWorkingSet(WorkingSet):
 
     def __init__(self, matrix: Matrix, weights: RowValues | None, *, center: bool, rescale: bool) -> None:
         super().__init__(matrix, weights, center=center, rescale=rescale)
-        self._columns = self._products = WorkingSet(
-            matrix.unrepeated, weights, center=center, rescale=rescale
-        )
+        self._columns = WorkingSet(matrix.unrepeated, weights, center=center, rescale=rescale)
+        self._products = self._columns
         #: Each pair's output, its position in `_columns`, and its place in an array of (output, position).
         self._output = self._position = self._slots = self.index
 
@@ -63,9 +62,8 @@ class MultiOutputWorkingSet(WorkingSet):
 
     def mean_over_outputs(self, u: Coefficients, chosen: Mask) -> Coefficients:
         shape = len(u), self.matrix.outputs, len(self._columns)
-        u, chosen = (
-            self._by_output(each).reshape(shape) for each in self.device.xp.broadcast_arrays(u, chosen)
-        )
+        both = self.device.xp.broadcast_arrays(u, chosen)
+        u, chosen = (self._by_output(each).reshape(shape) for each in both)
         return (u.mean(axis=1) * chosen.all(axis=1))[:, self._position]
 
     def norm_in_own_output(self, r: RowValues) -> Coefficients:

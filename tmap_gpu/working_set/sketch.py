@@ -18,11 +18,8 @@ def sketch(columns: Any, matrix: Matrix, probes: int, weights: RowValues | None,
     generator, parts = device.xp.random.default_rng(0), []
     for part in slices(probes, 4 * device.batch_entries // m):
         vectors = generator.standard_normal((part.stop - part.start, m))
-        parts.append(
-            columns.rmatvec(
-                vectors if weights is None and not center else _weighed(vectors, weights, center, m)
-            )
-        )
+        plain = weights is None and not center
+        parts.append(columns.rmatvec(vectors if plain else _weighed(vectors, weights, center, m)))
     return parts[0] if len(parts) == 1 else device.xp.concatenate(parts)
 
 

@@ -17,7 +17,7 @@ cdef struct Row:
 cdef struct Factor:
     # How many places are in use, and which matrix of the stack was factored.
     int64_t *size
-    int64_t *group
+    int64_t *choice
     # For each place: its position in that matrix, the shift of its diagonal entry, and 1 / U[place, place].
     int64_t *positions
     double *shifts
@@ -203,7 +203,7 @@ cdef struct SystemsJob:
     Py_ssize_t side, row_stride, matrix_stride
     # One entry for each problem, or a row of `width`. `positions`, `mask` and `held` may be NULL.
     Py_ssize_t width
-    const int64_t *groups
+    const int64_t *choices
     const int64_t *slots
     const int64_t *positions
     const double *shifts
@@ -226,7 +226,7 @@ cdef inline Py_ssize_t factor_bytes(Py_ssize_t capacity) noexcept nogil:
 cdef Factor factor_in(void *memory, Py_ssize_t capacity) noexcept nogil:
     cdef Factor factor
     factor.size = <int64_t *>memory
-    factor.group = factor.size + 1
+    factor.choice = factor.size + 1
     factor.positions = factor.size + CACHE_LINE // sizeof(int64_t)
     factor.shifts = <double *>(factor.positions + capacity)
     factor.inverses = factor.shifts + capacity
@@ -251,9 +251,9 @@ cdef bint refit(
     that it gives the entry for each position that is unknown. It is left so.
     """
     cdef const double *shifts = job.shifts + k * job.width
-    cdef const double *matrix = job.matrices + job.groups[k] * job.matrix_stride
+    cdef const double *matrix = job.matrices + job.choices[k] * job.matrix_stride
     cdef int64_t *positions = factor.positions
-    cdef Py_ssize_t size = factor.size[0] if factor.group[0] == job.groups[k] else 0
+    cdef Py_ssize_t size = factor.size[0] if factor.choice[0] == job.choices[k] else 0
     cdef Py_ssize_t wanted = 0, staying = 0, kept = 0, place, entry, final
     cdef double leaving = 0, distances = 0, rotating = 0, cost, least
     for entry in range(job.width):
@@ -277,7 +277,7 @@ cdef bint refit(
             if cost < least:
                 least, kept = cost, place + 1
 
-    factor.size[0], factor.group[0] = kept, job.groups[k]
+    factor.size[0], factor.choice[0] = kept, job.choices[k]
     for place in range(kept):
         if positions[place] != VACANT:
             entry = entry_at[positions[place]]
@@ -310,7 +310,7 @@ cdef void solve_system(
     SystemsJob *job, Py_ssize_t k, Factor *factor, int64_t *entry_at, double *x
 ) noexcept nogil:
     cdef const int64_t *positions = factor.positions
-    cdef const double *matrix = job.matrices + job.groups[k] * job.matrix_stride
+    cdef const double *matrix = job.matrices + job.choices[k] * job.matrix_stride
     cdef const double *row
     cdef double *out = job.out + k * job.width
     cdef Py_ssize_t size = factor.size[0], place, entry
@@ -373,8 +373,8 @@ cdef class Factors:
         for slot in range(slots):
             memset(piece(&self.job.factors, slot), 0, CACHE_LINE)
 
-    def solve(self, slots, groups, positions, shifts, rhs, mask, held, int threads):
-        """Solve (M[p][:, p] + diag(shifts)) x = rhs for each problem, where M = matrices[group].
+    def solve(self, slots, choices, positions, shifts, rhs, mask, held, int threads):
+        """Solve (M[p][:, p] + diag(shifts)) x = rhs for each problem, where M = matrices[choice].
 
         p is the problem's row of `positions`, all different, or range(width) for None. Only the entries in
         `mask` are unknown. The others are as in `held`, or zero. Each problem starts from the factor that
@@ -389,12 +389,12 @@ cdef class Factors:
         count, job.width = shape = rhs.shape
         require(job.width <= min(job.capacity, job.side), "there are more entries than coordinates")
         slots = indices_below(shaped(slots, (count,), INT64, "slots"), self.slots, "slots")
-        groups = indices_below(shaped(groups, (count,), INT64, "groups"), len(self.matrices), "groups")
+        choices = indices_below(shaped(choices, (count,), INT64, "choices"), len(self.matrices), "choices")
         positions = indices_below(shaped(positions, shape, INT64, "positions"), job.side, "positions")
         shifts = shaped(0.0 if shifts is None else shifts, shape, FLOAT64, "shifts")
         mask, held = shaped(mask, shape, BOOL, "mask"), shaped(held, shape, FLOAT64, "held")
         out, solved = zeros(shape), empty(count, BOOL)
-        job.slots, job.groups = <const int64_t *>address(slots), <const int64_t *>address(groups)
+        job.slots, job.choices = <const int64_t *>address(slots), <const int64_t *>address(choices)
         job.positions, job.shifts = <const int64_t *>address(positions), <const double *>address(shifts)
         job.rhs, job.held = <const double *>address(rhs), <const double *>address(held)
         job.mask, job.solved = <const uint8_t *>address(mask), <uint8_t *>address(solved)

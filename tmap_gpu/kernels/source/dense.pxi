@@ -137,7 +137,7 @@ cdef struct DenseJob:
     const void *vectors
     Py_ssize_t count
     # Which matrix each vector meets, or NULL; and where each band of vectors begins.
-    const int64_t *groups
+    const int64_t *choices
     const Py_ssize_t *bands
     # A task is a band with one of this many parts of the matrix's rows.
     Py_ssize_t parts
@@ -156,8 +156,8 @@ cdef void combine_band(
     cdef Number factors[(MANY_ROWS + 1) * COMBINED_AT_ONCE]
     cdef Number *out
     cdef bint needed
-    if job.groups:
-        matrix += job.groups[low] * job.matrix_stride
+    if job.choices:
+        matrix += job.choices[low] * job.matrix_stride
     if high - low <= COMBINED_AT_ONCE:
         slab = width
     while first < width:
@@ -262,7 +262,7 @@ cdef int describe_dense(DenseJob *job, vectors, matrices) except -1:
     require(vectors.ndim == 2, "the vectors must be the rows of an array")
     job.stored_single, job.single = itemsize == 4, vectors.dtype == FLOAT32
     require(vectors.dtype == FLOAT64 or job.single and job.stored_single, "the vectors are too coarse")
-    job.matrices, job.vectors, job.count, job.groups = address(matrices), address(vectors), len(vectors), NULL
+    job.matrices, job.vectors, job.count, job.choices = address(matrices), address(vectors), len(vectors), NULL
     job.height, job.width = matrices.shape[axis], matrices.shape[axis + 1]
     job.row_stride, job.matrix_stride = matrices.strides[axis] // itemsize, matrices.strides[0] // itemsize
     return 0
@@ -272,17 +272,17 @@ cdef Py_ssize_t cut_into_bands(DenseJob *job, Py_ssize_t *bands) noexcept nogil:
     """Returns how many there are. The vectors of a band meet the same matrix."""
     cdef Py_ssize_t count = 0, k
     for k in range(job.count):
-        if not k or k - bands[count - 1] == BAND or job.groups and job.groups[k] != job.groups[k - 1]:
+        if not k or k - bands[count - 1] == BAND or job.choices and job.choices[k] != job.choices[k - 1]:
             bands[count] = k
             count += 1
     bands[count], job.bands = job.count, bands
     return count
 
 
-def combine_rows(vectors, matrices, groups, int threads):
+def combine_rows(vectors, matrices, choices, int threads):
     """vectors @ matrix, in the vectors' dtype. Rows that meet only zeros may be skipped.
 
-    Unless `groups` is None, there is a stack of matrices, and vector k meets matrices[groups[k]].
+    Unless `choices` is None, there is a stack of matrices, and vector k meets matrices[choices[k]].
     """
     cdef DenseJob job
     cdef Scratch starts
@@ -290,9 +290,9 @@ def combine_rows(vectors, matrices, groups, int threads):
     vectors = contiguous(vectors)
     describe_dense(&job, vectors, matrices)
     require(vectors.shape[1] == job.height, "the vectors must have an entry for each row of the matrix")
-    require((groups is None) == (matrices.ndim == 2), "a stack of matrices needs groups")
-    groups = indices_below(shaped(groups, (job.count,), INT64, "groups"), len(matrices), "groups")
-    job.groups = <const int64_t *>address(groups)
+    require((choices is None) == (matrices.ndim == 2), "a stack of matrices needs choices")
+    choices = indices_below(shaped(choices, (job.count,), INT64, "choices"), len(matrices), "choices")
+    job.choices = <const int64_t *>address(choices)
     owner = allocate(&starts, 1, (job.count + 1) * sizeof(Py_ssize_t))
     bands = cut_into_bands(&job, <Py_ssize_t *>starts.start)
     job.parts = 1 if bands >= 2 * threads else max(1, threads)

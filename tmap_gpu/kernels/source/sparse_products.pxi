@@ -240,11 +240,6 @@ cdef void eight_doubles_task(void *state, ptrdiff_t task, int thread) noexcept n
     run_stage(work.job, work.stage, task, <EightDoubles *>piece(&work.job.scratch, thread))
 
 
-cdef void eight_floats_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
-    cdef Round *work = <Round *>state
-    run_stage(work.job, work.stage, task, <Floats *>piece(&work.job.scratch, thread))
-
-
 cdef void run_round(ProductJob *job, Stage stage, Task task, Pack *packed, int threads) noexcept nogil:
     """The whole product, for as many vectors as a pack has lanes."""
     cdef Round work = Round(job, stage)
@@ -262,14 +257,14 @@ cdef void run_round(ProductJob *job, Stage stage, Task task, Pack *packed, int t
         unpack_sums(results + lines, strips, job.results.size, 1, job.sums, job.count, 1)
 
 
-cdef object multiply(ProductJob *job, Stage stage, vectors, int threads, bint rough=False):
+cdef object multiply(ProductJob *job, Stage stage, vectors, int threads):
     cdef Py_ssize_t lines = job.tasks.lines.last, length = job.tasks.lines.high, parts = job.tasks.parts
     cdef Py_ssize_t before = length if stage == DOT else lines, after = length if stage == COMBINE else lines
     cdef Py_ssize_t total, size, height = length // job.tasks.strips + 1
     vectors = contiguous(vectors, FLOAT64)
     require(vectors.ndim == 2 and vectors.shape[1] == before, "the vectors do not match the sparse matrix")
     total, threads = len(vectors), max(1, min(threads, job.tasks.strips * parts))
-    size = sizeof(double) if total == 1 else sizeof(Doubles) if total <= 4 or rough else sizeof(EightDoubles)
+    size = sizeof(double) if total == 1 else sizeof(Doubles) if total <= 4 else sizeof(EightDoubles)
     out = empty((total, after))
     job.vectors, job.out = <const double *>address(vectors), <double *>address(out)
     owners = (
@@ -286,8 +281,6 @@ cdef object multiply(ProductJob *job, Stage stage, vectors, int threads, bint ro
                 run_round(job, stage, one_double_task, <double *>job.packed.start, threads)
             elif job.count <= 4:
                 run_round(job, stage, four_doubles_task, <Doubles *>job.packed.start, threads)
-            elif rough:
-                run_round(job, stage, eight_floats_task, <Floats *>job.packed.start, threads)
             else:
                 run_round(job, stage, eight_doubles_task, <EightDoubles *>job.packed.start, threads)
         PyErr_CheckSignals()
@@ -337,13 +330,8 @@ def dot_lines(
     return multiply(&job, DOT, vectors, threads)
 
 
-def normal_product(
-    Compressed matrix not None, chosen, vectors, weights, offsets, int threads, bint rough=False
-):
-    """`dot_lines` of w = weights * (`combine_lines` - offsets), and the sum of w if there are offsets.
-
-    If `rough`, more than four vectors are multiplied in float32.
-    """
+def normal_product(Compressed matrix not None, chosen, vectors, weights, offsets, int threads):
+    """`dot_lines` of w = weights * (`combine_lines` - offsets), and the sum of w if there are offsets."""
     cdef ProductJob job
     cdef Py_ssize_t count = len(vectors)
     owners = describe_product(&job, matrix, chosen, 1, PLAIN, None, None)
@@ -353,4 +341,4 @@ def normal_product(
     offsets, sums = shaped(offsets, (count, 1), FLOAT64, "offsets"), empty((count, 1))
     job.weights, job.offsets = <const double *>address(weights), <const double *>address(offsets)
     job.sums = <double *>address(sums)
-    return multiply(&job, NORMAL, vectors, threads, rough), sums
+    return multiply(&job, NORMAL, vectors, threads), sums

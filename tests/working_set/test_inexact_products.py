@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.backend import Device
-from tmap_gpu.linear_solvers.choice import CGHistory
+from tmap_gpu.linear_solvers import choice
 from tmap_gpu.matrices.compiled import CompiledColumns, sparse_matrix
-from tmap_gpu.working_set import base as block
-from tmap_gpu.working_set import rough
+from tmap_gpu.working_set import base, sampling
 
 from .. import oracle, reference
 
@@ -20,9 +19,9 @@ BY_CG = tmap_gpu.Options(max_direct=0)
 @pytest.fixture(autouse=True)
 def small(monkeypatch, three_threads):
     for module, name, value in (
-        (block, "FLOAT32_OVERHEADS", 0),
-        (rough, "SAMPLED_COST", 0),
-        (CGHistory, "wants_sample", property(lambda history: not history.misled)),
+        (base, "FLOAT32_OVERHEADS", 0),
+        (sampling, "SAMPLED_COST", 0),
+        (choice, "SAMPLING_STEPS", 0),
         (Device, "lbfgs_cost", 0),
     ):
         monkeypatch.setattr(module, name, value)
@@ -75,7 +74,7 @@ def test_a_path_in_batches_is_optimal(loss):
 
 def test_a_sample_that_misleads_is_given_up(needs_kernels, monkeypatch):
     """With half of the true curvature, every step would overshoot to the same height."""
-    monkeypatch.setattr(block, "sample_rows", lambda columns, weights, _: (columns, weights / 1.98))
+    monkeypatch.setattr(base, "sample_rows", lambda columns, weights, _: (columns, weights / 1.98))
     A = words(900, 60) * (np.random.default_rng(1).random((900, 60)) < 0.5)
     b = reference.targets(A, "logistic")
     result = tmap_gpu.solve(sp.csr_matrix(A), b, 1e-3, loss="logistic", options=BY_CG)
@@ -84,7 +83,7 @@ def test_a_sample_that_misleads_is_given_up(needs_kernels, monkeypatch):
 
 def test_a_sampled_product_with_an_intercept_is_symmetric(needs_kernels):
     rng, A, positions = np.random.default_rng(0), words(3000, 30).clip(0), np.arange(30)
-    columns = block.WorkingSet(sparse_matrix(sp.csr_matrix(A)), None, center=True, rescale=True)
+    columns = base.WorkingSet(sparse_matrix(sp.csr_matrix(A)), None, center=True, rescale=True)
     columns.resize(None, positions, 0.0)
     weights = np.exp(5 * rng.standard_normal((1, 3000)))
     means = columns.rmatvec(weights) / weights.sum()

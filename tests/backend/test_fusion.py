@@ -127,6 +127,7 @@ def test_a_stack_of_systems_and_the_largest_entries(backend):
     solutions = backend.get(solve_stack(backend.put(matrices), backend.put(rhs)))
     assert_allclose((matrices @ solutions[:, :, None])[:, :, 0], rhs)
     assert_array_equal(backend.get(top(backend.put(np.array([5.0, 1, 9, 7, 2])), 3)), [0, 2, 3])
+    assert_array_equal(backend.get(top(backend.put(np.array([5.0, 1, 9, 7, 2])), 3, above=1.5)), [0, 2, 3])
 
 
 @pytest.mark.parametrize("loss", reference.LOSSES)

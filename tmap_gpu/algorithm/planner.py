@@ -141,7 +141,7 @@ def _grow(
         problem.admit_all()
         return True
     most = n if tall else int(max(FEWEST_COLUMNS, n_used, min(n_strong, problems * ROW_SHARE * m)))
-    problem.resize(_kept(needed, n_needed, may_drop), top(wanted, min(n_near, most)))
+    problem.resize(_kept(needed, n_needed, may_drop), top(wanted, min(n_near, most), above=least))
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
     odds_of_complete = 2.5 if n_violating <= most / 4 else 0.5 if n_violating <= most else 0.2
     product, new_round = _costs(problem)

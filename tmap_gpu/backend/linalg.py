@@ -75,9 +75,12 @@ def add_to_diagonal(matrices: Array, values: Array) -> Array:
     return matrices
 
 
-def top(values: Array, size: int) -> Indices:
-    """Where the `size` largest values are, in order of position."""
+def top(values: Array, size: int, above: Array | None = None) -> Indices:
+    """Where the `size` largest values are, in order of position. That many must exceed `above`."""
     xp, rest = namespace(values), len(values) - size
+    if xp is np and above is not None:  # NumPy's partition is slow where most values are equal.
+        candidates = np.flatnonzero(values > above)
+        return candidates[top(values[candidates], size)]
     if not rest:
         return xp.arange(size)
     # CuPy's partition waits for the device twice, and then sorts anyway.

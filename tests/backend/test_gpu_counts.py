@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import newton
-from tmap_gpu.backend import GPU, cholesky, discovery
+from tmap_gpu.backend import GPU, cholesky, discovery, true_float32
 from tmap_gpu.backend import device as device_layer
 from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
 from tmap_gpu.matrices.base import Columns
@@ -119,6 +119,8 @@ assert "REDUCE(" in counts.compiled[-1][0]
 
 
 def test_a_float32_pass_takes_the_same_launches_at_any_size(gpu, machine):
+    # The first float32 product of a process also tests the device's precision.
+    assert true_float32(GPU(0))
     found = []
     for columns in (2**6, 2**15):
         matrix, r = DenseMatrix(gpu.xp.ones((2**10, columns), np.float32)), gpu.xp.ones((1, 2**10))

@@ -1,6 +1,7 @@
 """Random problems of every kind, each checked against its optimality conditions.
 
 The test suite runs a few hundred. For a long campaign: python -m tests.campaign FIRST_SEED COUNT [crowded]
+With `groups` there instead, the penalty is a group norm.
 """
 
 import sys
@@ -11,7 +12,7 @@ import numpy as np
 
 import tmap_gpu
 
-from . import oracle, reference
+from . import group_campaign, oracle, reference
 from .conftest import Backend
 
 STRUCTURES = ("plain", "correlated", "low rank", "duplicates", "sparse", "binary", "offset", "constant")
@@ -192,6 +193,15 @@ def check(backend, seed, **fixed):
     return min((point[-1].value for point in points), key="converged".__eq__), kind
 
 
+def check_groups(backend, seed, **fixed):
+    """`check` under a group norm."""
+    rng = np.random.default_rng([seed, 2])
+    way = fixed.get("way", rng.choice(["cold", "cold", "warm", "path", "batch"]))
+    form = fixed.get("form", rng.choice(group_campaign.FORMS))
+    problem = group_campaign.regrouped(draw(seed, **fixed), seed, form)
+    return group_campaign.check(backend, *problem, way), f"{problem[3]} {form} {way}"
+
+
 def _relatives(rng, A, b, settings):
     """Five problems like the given one: their targets, their settings, and the settings that vary."""
     m, n = A.shape
@@ -234,11 +244,11 @@ def _judge(A, b, settings, gamma, x, intercept, objective, status):
 
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:3])
-    tally = Counter()
+    tally, checked = Counter(), check_groups if "groups" in sys.argv[3:] else check
     for seed in range(first, first + count):
-        crowding = CROWDINGS[seed // 2 % len(CROWDINGS)] if sys.argv[3:] == ["crowded"] else None
+        crowding = CROWDINGS[seed // 2 % len(CROWDINGS)] if "crowded" in sys.argv[3:] else None
         try:
-            status, kind = check(Backend(np, "cpu"), seed, extended=seed % 2, crowding=crowding)
+            status, kind = checked(Backend(np, "cpu"), seed, extended=seed % 2, crowding=crowding)
         except Exception as error:
             status, kind = f"FAILED {type(error).__name__}", ""
         tally[status] += 1

@@ -124,7 +124,7 @@ class Operator:
 
     def rmatvec(self, r):
         self.calls += 1
-        return r @ self.A
+        return r @ self.A.conj() if self.dtype.kind == "c" else r @ self.A
 
 
 @pytest.fixture

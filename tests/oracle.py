@@ -28,40 +28,44 @@ def _derivative(loss, z, b):
         return np.exp(z) - b if loss == "poisson" else (z - b).clip(-1, 1) if loss == "huber" else z - b
 
 
-def _conditions(A, b, gamma, x, c, *, loss="squared", fit_intercept=False, sample_weight=None, **model):
-    """For each coordinate: its miss beyond rounding, its threshold, and the size of its terms."""
-    w, ridge = reference.penalties(np.asarray(A), sample_weight=sample_weight, **model)
-    lower, upper = reference.bounds(**model)
+def _wide(values):
+    return np.asarray(values, np.clongdouble if np.iscomplexobj(values) else WIDE)
+
+
+def _gradient(A, b, x, c, *, loss="squared", fit_intercept=False, sample_weight=None, offset=None, **_):
+    """The data term's gradient in x, and in the intercepts: each with its rounding and its terms' size."""
     rows = np.ones(len(b), WIDE) if sample_weight is None else np.asarray(sample_weight, WIDE)
-    offset = np.atleast_2d(np.zeros(len(b)) if model.get("offset") is None else model["offset"].T)[
-        :, rows > 0
-    ]
-    A, b = np.asarray(A, WIDE)[rows > 0], np.asarray(b, WIDE)[rows > 0]
-    x, c, averaged = (
-        np.asarray(x, WIDE).reshape(-1, A.shape[1]),
-        np.reshape(c, (-1, 1)),
-        reference.averaged(loss),
-    )
-    rows = rows[rows > 0] / (rows.sum() if averaged else 1)
+    offset = np.atleast_2d(np.zeros(len(b)) if offset is None else offset.T)[:, rows > 0]
+    A, b, c = _wide(A)[rows > 0], _wide(b)[rows > 0].T, np.reshape(c, (-1, 1))
+    rows = rows[rows > 0] / (rows.sum() if (averaged := reference.averaged(loss)) else 1)
     entries = abs(A) + fit_intercept * (rows @ abs(A)) / rows.sum()
     z = x @ A.T + c + offset
     rounding = LAST_PLACES * (abs(x) @ entries.T + abs(c) + abs(offset) + averaged)
     dloss, swing = rows * _derivative(loss, z, b), 0
     for moved in np.eye(len(z))[:, :, None] * rounding:
         swing = swing + rows * abs(_derivative(loss, z + moved, b) - _derivative(loss, z - moved, b)) / 2
-    gradient, terms = dloss @ A + ridge * x, abs(dloss) @ entries + ridge * abs(x)
+    terms, size = abs(dloss) @ entries, abs(dloss).sum(axis=1)
+    error = LAST_PLACES * terms + swing @ entries
+    if fit_intercept and loss == "multinomial":
+        # A class that no row has can only be made so unlikely that the others cannot tell.
+        absent = ~np.isin(np.arange(len(z)), b)
+        size, error[absent] = np.where(absent, 1e-3, size), error[absent] + LAST_PLACES * (rows @ entries)
+    return (dloss @ A.conj(), error, terms), (dloss.sum(axis=1), LAST_PLACES * size + swing.sum(axis=1), size)
+
+
+def _conditions(A, b, gamma, x, c, **model):
+    """For each coordinate: its miss beyond rounding, its threshold, and the size of its terms."""
+    (w, ridge), (lower, upper) = reference.penalties(np.asarray(A), **model), reference.bounds(**model)
+    x = np.asarray(x, WIDE).reshape(-1, A.shape[1])
+    (gradient, error, terms), (sums, sums_error, size) = _gradient(A, b, x, c, **model)
+    gradient, terms = gradient + ridge * x, terms + ridge * abs(x)
     threshold = np.where(np.isinf(w), WIDE(1e300), gamma * np.where(np.isinf(w), 0, w)) + 0 * x
     # How steeply the objective falls to the right and to the left, where there is room to go.
     right = np.where(x < upper, -gradient - np.where(x < 0, -threshold, threshold), 0)
     left = np.where(x > lower, gradient - np.where(x > 0, -threshold, threshold), 0)
-    miss = np.maximum(right, left) - LAST_PLACES * terms - swing @ entries
-    if fit_intercept:
-        size = abs(dloss).sum(axis=1)
-        if loss == "multinomial":
-            # A class that no row has can only be made so unlikely that the others cannot tell.
-            absent = ~np.isin(np.arange(len(z)), b)
-            size, miss[absent] = np.where(absent, 1e-3, size), miss[absent] - LAST_PLACES * (rows @ entries)
-        miss = np.append(miss, abs(dloss.sum(axis=1)) - LAST_PLACES * size - swing.sum(axis=1))
+    miss = np.maximum(right, left) - error - LAST_PLACES * ridge * abs(x)
+    if model.get("fit_intercept"):
+        miss = np.append(miss, abs(sums) - sums_error)
         threshold, terms = np.append(threshold, 0 * size), np.append(terms, size)
     return miss.ravel().clip(0), threshold.ravel(), terms.ravel(), (ridge + 0 * x).ravel()
 
@@ -78,3 +82,23 @@ def gain(A, b, gamma, x, c=0.0, **settings):
     miss, _, _, ridge = _conditions(A, b, gamma, x, c, **settings)
     miss, size = miss[: x.size], abs(x).ravel()
     return miss @ np.where(ridge > 0, np.minimum(size, miss / (2 * ridge + (ridge == 0))), size)
+
+
+def judge_groups(A, b, gamma, x, c=0.0, *, l2=0.0, **model):
+    """Under a group norm: the groups that are not optimal, with the intercepts after the last; and `gain`."""
+    x = _wide(x).reshape(-1, A.shape[1])
+    labels, w, units = reference.group_penalties(A, len(x), **model)
+    in_x, (sums, sums_error, size) = _gradient(A, b, x, c, **model)
+    assert not x[:, units == 0].any()
+    # In the variables whose norm is taken.
+    x, (gradient, error, terms) = x * units, (each * (units > 0) / (units + (units == 0)) for each in in_x)
+    gradient, norms = gradient + l2 * x, reference.group_norms(x, labels)
+    threshold = np.where(np.isinf(w), WIDE(1e300), gamma * np.where(np.isinf(w), 0, w))
+    slope = reference.group_norms(gradient + (threshold / (norms + (norms == 0)))[labels] * x, labels)
+    miss = slope - threshold * (norms == 0) - reference.group_norms(error, labels) - LAST_PLACES * l2 * norms
+    free = FREE_SHARE * (reference.group_norms(terms, labels) + l2 * norms)
+    wrong = ~(miss <= np.where(threshold > 0, THRESHOLD_SHARE * threshold, free))
+    if model.get("fit_intercept"):
+        wrong = np.append(wrong, ~(abs(sums) - sums_error <= FREE_SHARE * size))
+    miss = miss.clip(0)
+    return np.flatnonzero(wrong).tolist(), miss @ (np.minimum(norms, miss / (2 * l2)) if l2 else norms)

@@ -97,6 +97,45 @@ def objective(A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, offs
     return weights @ terms + (gamma * np.where(x == 0, 0, w) * abs(x) + (ridge * x / 2) * x).sum()
 
 
+def group_penalties(
+    A, outputs, *, groups=None, joint=False, penalty_weights=None, standardize=False, **model
+):
+    """Each coefficient's group, as (output, column); each group's weight; and what multiplies a column's x."""
+    n = A.shape[1]
+    _, labels, sizes = np.unique(
+        np.arange(n) if groups is None else groups, return_inverse=True, return_counts=True
+    )
+    weights = sizes**0.5 if penalty_weights is None else np.asarray(penalty_weights, dtype=float)
+    units = np.ones(n)
+    if standardize:
+        settings = {"l2": 1.0, "standardize": True, "sample_weight": model.get("sample_weight")}
+        units = (penalties(A.real, **settings)[1] + penalties(A.imag, **settings)[1]) ** 0.5
+    labels = labels + len(sizes) * np.arange(outputs)[:, None] * (not joint)
+    return labels, weights if joint else np.tile(weights, outputs), units
+
+
+def group_norms(values, labels):
+    squares = np.zeros(labels.max() + 1, np.longdouble)
+    np.add.at(squares, labels, np.asarray(abs(values), np.longdouble) ** 2)
+    return squares**0.5
+
+
+def group_objective(
+    A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, offset=0.0, l2=0.0, **model
+):
+    """With `groups`, `joint` or complex data."""
+    x = x.reshape(-1, A.shape[1])
+    labels, weights, units = group_penalties(A, len(x), sample_weight=sample_weight, **model)
+    norms = group_norms(x * units, labels)
+    penalty = gamma * np.where(norms == 0, 0, weights) @ norms + l2 / 2 * norms @ norms
+    if loss != "squared":
+        x = x if loss == "multinomial" else x[0]
+        return objective(A, b, 0.0, x, c, loss=loss, sample_weight=sample_weight, offset=offset) + penalty
+    rows = row_weights(b, loss, sample_weight)
+    residuals = A @ x.T + c - (b - offset).reshape(len(b), -1)
+    return rows[rows > 0] @ (abs(residuals[rows > 0]) ** 2).sum(axis=1) / 2 + penalty
+
+
 def half_deviance(z, b, p):
     z, b = np.asarray(z, np.longdouble), np.asarray(b, np.longdouble)
     if p in (1, 2):

@@ -14,14 +14,18 @@ from .algorithm.driver import Outcome, Solver
 from .algorithm.monitor import Monitor
 from .algorithm.rules import rules_for
 from .algorithm.stopping import Tolerance
-from .backend import Device, choose_device, device_of, scatter, working_on
-from .backend.arrays import Array, Coefficients
+from .backend import Device, Segments, choose_device, device_of, scatter, to_host, working_on
+from .backend.arrays import Array
 from .checks.caller import caller, warn
 from .jobs.answers import describe
-from .jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_penalty_weights
-from .jobs.inputs import open_job
+from .jobs.arguments import MAX_ITER, Arguments, answer_dtype
+from .jobs.inputs import Reader, open_job
+from .jobs.layout import Layout
 from .models.function import FunctionModel
 from .options import Options
+from .penalties.base import Penalty
+from .penalties.group_norm import GroupNorm
+from .penalties.l1 import L1
 from .problems.base import Verdict
 from .problems.function import FunctionProblem
 from .problems.start import feasible
@@ -35,6 +39,8 @@ def solve(
     *,
     loss: Any = "squared",
     penalty: Any = None,
+    groups: Any = None,
+    joint: bool = False,
     l2: float = 0.0,
     penalty_weights: Any = None,
     sample_weight: Any = None,
@@ -61,7 +67,8 @@ def solve(
         operator with ``shape``, ``matvec`` and ``rmatvec``. It is never changed.
     b : (m,) array
         Targets. For the logistic loss, -1 and 1, or 0 and 1, or proportions. For the multinomial loss,
-        class numbers from 0 to K - 1.
+        class numbers from 0 to K - 1. Under the squared loss A and b may be complex. Then so is x,
+        ``abs`` is the modulus, and an operator's ``rmatvec`` is its adjoint.
     gamma : float
         Strength of the l1 penalty. See `gamma_max` for its useful range.
     loss : {"squared", "logistic", "poisson", "gamma", "huber", "multinomial"} or object
@@ -70,10 +77,17 @@ def solve(
         ``logsumexp(z[i]) - z[i, b[i]]``, for which x is (K, n). Or pass `Huber`, `Tweedie` or your own loss.
     penalty : optional
         None is the l1 norm. CONTRIBUTING.md shows how to write another.
+    groups : int or (n,) array of int, optional
+        A label for each column, or the size of consecutive groups. The penalty becomes
+        ``gamma * sum(w[g] * norm(x[groups == g]))``, so that a group is used whole or not at all.
+    joint : bool
+        Let all outputs use a column or none: its coefficients form one group. The outputs are the
+        multinomial loss's classes, or under the squared loss the columns of an (m, T) b. x is then (T, n).
     l2 : float
         Strength of the ridge penalty.
     penalty_weights : (n,) array, optional
-        w. Zero leaves a coordinate unpenalised, and infinity keeps it at zero.
+        w. Zero leaves a coordinate unpenalised, and infinity keeps it at zero. With `groups` there is one
+        for each, in the order of the sorted labels, and the default is the root of its number of columns.
     sample_weight : (m,) array, optional
         Row weights. An integer weight acts as that many copies of the row.
     fit_intercept : bool
@@ -82,9 +96,10 @@ def solve(
         Require ``x >= 0``.
     offset : float or (m,) array, optional
         Added to the predictions that f sees, such as the logarithm of an exposure. For the multinomial
-        loss it is (m, K).
+        loss it is (m, K), and for several targets it may be (m, T).
     bounds : (lower, upper), optional
         Numbers or (n,) arrays with ``lower <= 0 <= upper``, between which x must lie. They may be infinite.
+        Neither this nor `positive` goes with `groups`, `joint` or complex data.
     standardize : bool
         Let both penalties act on x times the columns' standard deviations. A is not copied, x stays in
         its own units, and a constant column gets 0.
@@ -123,10 +138,10 @@ def solve(
     arguments = Arguments.among(locals())
     gamma, l2, monitor = checks.number(gamma, "gamma"), checks.number(l2, "l2"), _monitor(callback, verbose)
     with open_job(A, b, arguments) as (job, data):
-        monitor.shape = (*job.matrix.output_shape, job.matrix.unrepeated.shape[1])
-        start = None if x0 is None else _start(x0, monitor.shape, job.device)
+        monitor.for_user, monitor.parts = job.layout.solution, 1 + job.layout.is_complex
+        start = None if x0 is None else job.layout.start(x0, job.device)
         outcome = job.solve_one(data, gamma, l2, start, monitor)
-        return _report(outcome, job.tolerance, monitor, job.matrix.passes, job.device, job.home)
+        return _report(outcome, job.tolerance, monitor, job.matrix.passes, job.layout, job.device, job.home)
 
 
 def minimize(
@@ -136,6 +151,7 @@ def minimize(
     x0: Any,
     gamma: float,
     *,
+    groups: Any = None,
     penalty_weights: Any = None,
     positive: bool = False,
     bounds: Any = None,
@@ -164,7 +180,7 @@ def minimize(
     gap_tol : float, optional
         There is no duality gap here, so this bounds each coordinate's violation of optimality
         relative to its ``gamma * w``. The default is as in `solve`.
-    penalty_weights, positive, bounds, tol, max_iter, device, options, callback, verbose
+    groups, penalty_weights, positive, bounds, tol, max_iter, device, options, callback, verbose
         As in `solve`.
 
     Examples
@@ -189,14 +205,28 @@ def minimize(
     with working_on(target, f"x0 ({x0.size} entries)"):
         x0 = checks.require_finite(checks.vector(x0, "x0", None, "", target), "x0")
         columns = len(x0), f"x0 has {len(x0)}", target
-        weights = checked_penalty_weights(penalty_weights, *columns)
-        bounds = arguments.checked_bounds(*columns, dtype)
-        weights = (target.xp.ones(len(x0)) if weights is None else weights)[None]
-        model = FunctionModel((fun, grad, hessp), feasible(x0[None], weights, bounds), dtype)
-        tolerance, monitor.shape = arguments.checked_tolerance(dtype), x0.shape
-        descent = Descent(FunctionProblem(model, weights, bounds), rules_for(options), max_iter, monitor)
+        labels, bounds = arguments.checked_labels(*columns[:2]), arguments.checked_bounds(*columns, dtype)
+        vectors, _ = Reader(*columns, many=False).read_penalty_weights(penalty_weights, labels)
+        weights = target.xp.ones((1, len(x0))) if vectors is None else vectors(slice(0, 1))
+        penalty: Penalty = L1()
+        start, order = feasible(x0[None], weights, bounds), None
+        if labels is not None:
+            arguments.refuse_beside_groups("groups")
+            order = target.put(np.argsort(labels, kind="stable"))
+            penalty, start, weights = (
+                GroupNorm(Segments.of(target.put(np.sort(labels)))),
+                start[:, order],
+                weights[:, order],
+            )
+        model, tolerance = (
+            FunctionModel((fun, grad, hessp), start, dtype, order),
+            arguments.checked_tolerance(dtype),
+        )
+        descent = Descent(
+            FunctionProblem(model, penalty, weights, bounds), rules_for(options), max_iter, monitor
+        )
         (outcome,) = Solver(descent, tolerance).run(np.float64(gamma))
-        return _report(outcome, tolerance, monitor, model.passes, target, home)
+        return _report(outcome, tolerance, monitor, model.passes, Layout(x0.shape), target, home)
 
 
 def gamma_max(
@@ -205,6 +235,8 @@ def gamma_max(
     *,
     loss: Any = "squared",
     penalty: Any = None,
+    groups: Any = None,
+    joint: bool = False,
     l2: float = 0.0,
     penalty_weights: Any = None,
     sample_weight: Any = None,
@@ -232,16 +264,6 @@ def gamma_max(
         return job.gamma_max(data, l2)
 
 
-def _start(x0: Any, shape: tuple[int, ...], device: Device) -> Coefficients:
-    counted = f"A has {shape[-1]} columns"
-    if len(shape) > 1:
-        x0, counted = checks.real_array(x0, "x0"), f"{counted} and there are {shape[0]} classes"
-        if x0.ndim > 1 and x0.shape != shape:
-            raise ValueError(f"x0 has shape {x0.shape} but {counted}")
-        x0 = device.put(x0).ravel()
-    return checks.require_finite(checks.vector(x0, "x0", math.prod(shape), counted, device), "x0")[None]
-
-
 def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> Monitor:
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}")
@@ -249,14 +271,20 @@ def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> M
 
 
 def _report(
-    outcome: Outcome, tolerance: Tolerance, monitor: Monitor, passes: int, device: Device, home: Device
+    outcome: Outcome,
+    tolerance: Tolerance,
+    monitor: Monitor,
+    passes: int,
+    layout: Layout,
+    device: Device,
+    home: Device,
 ) -> Result:
     found, verdict = outcome.certificate, Verdict(*map(float, outcome.certificate.verdict))
-    shape = monitor.shape
-    intercept = np.zeros(shape[:-1]) + np.ravel(found.intercept)
+    x = scatter(found.values, found.columns, layout.size)
+    (intercept,) = layout.intercepts(found.intercept, x if layout.means is None else to_host(x))
     result = Result(
-        x=home.put(scatter(found.values[0], found.columns, math.prod(shape)).reshape(shape)),
-        intercept=home.put(intercept) if shape[:-1] else intercept.item(),
+        x=home.put(layout.solution(x)),
+        intercept=home.put(intercept) if intercept.ndim else intercept.item(),
         status=outcome.status,
         message=describe(outcome.status, len(monitor.history), tolerance, verdict),
         objective=verdict.objective,

@@ -25,6 +25,8 @@ def solve_path(
     min_ratio: float = 1e-3,
     loss: Any = "squared",
     penalty: Any = None,
+    groups: Any = None,
+    joint: bool = False,
     l2: Any = 0.0,
     penalty_weights: Any = None,
     sample_weight: Any = None,
@@ -57,7 +59,7 @@ def solve_path(
         Show a progress bar.
     A, b, loss, penalty, penalty_weights, sample_weight, fit_intercept, positive, offset, bounds
         As in `solve`.
-    standardize, tol, gap_tol, device, options
+    groups, joint, standardize, tol, gap_tol, device, options
         As in `solve`.
 
     Examples
@@ -86,7 +88,7 @@ def solve_path(
             grid = grid * (job.gamma_max(data, l2s[0]) or 1.0)
         answers = job.solve(data, grid[None, None], l2s[None, None], progress=progress)
     answers.warn("gammas")
-    return answers.result(PathResult)
+    return answers.result(PathResult, job.layout)
 
 
 def solve_many(
@@ -96,6 +98,8 @@ def solve_many(
     *,
     loss: Any = "squared",
     penalty: Any = None,
+    groups: Any = None,
+    joint: bool = False,
     l2: Any = 0.0,
     penalty_weights: Any = None,
     sample_weight: Any = None,
@@ -118,13 +122,15 @@ def solve_many(
     Parameters
     ----------
     b, sample_weight, offset : (m,) or (m, K) array
+        For several targets under `joint`, b is (m, T) or (m, T, K), and the offset (m,) or (m, T).
     gamma, l2 : float or (K,) array
     penalty_weights : (n,) or (n, K) array, optional
+        With `groups`, a row for each group.
     max_iter : int
         The most Newton iterations for each problem.
     progress : bool
         Show a progress bar.
-    A, loss, penalty, fit_intercept, positive, bounds, standardize, tol, gap_tol, device, options
+    A, loss, penalty, groups, joint, fit_intercept, positive, bounds, standardize, tol, gap_tol, device, options
         As in `solve`.
 
     Examples
@@ -145,7 +151,7 @@ def solve_many(
         grids = (np.broadcast_to(values, size).reshape(shape) for values in (gammas, l2s))
         answers = job.solve(data, *grids, progress=progress)
     answers.warn("problems")
-    return answers.result(BatchResult)
+    return answers.result(BatchResult, job.layout)
 
 
 def _one_or_each(values: Any, name: str) -> Array:

@@ -25,7 +25,7 @@ MANY_PARALLEL = 0.3
 def admit(
     here: Iterate, rank: PerProblem, rules: Rules, sketches: Array | None
 ) -> tuple[Partition, PerProblem]:
-    """The partition with only as many entering as the rules allow, and the sizes of its free sets."""
+    """The partition with only as many entering as the rules allow, and how many groups are then free."""
     n_free, n_interior = here.progress.n_free, here.progress.n_interior
     limit = rules.entry_limit(here.progress, rank)
     if sketches is not None and anywhere(n_free > n_interior + FEWEST_APART):
@@ -45,8 +45,11 @@ def limit_entry(here: Iterate, limit: PerProblem) -> Partition:
     """Let only the `limit` steepest enter."""
     xp, (problems, width) = namespace(here.point.x), here.point.x.shape
     # Equal columns are equally steep, so the position breaks ties.
-    steepness = _steepness(here, xp.arange(2.0**40, 2.0**40 + width))
-    ranked, place = xp.sort(steepness, axis=1), larger(width - limit, 0.0)
+    penalty, factor = here.point.term.penalty, xp.arange(2.0**40, 2.0**40 + width)[None]
+    if penalty.grouped:
+        factor = penalty.inner(penalty.once(factor + 0.0 * here.point.x), 1.0)
+    steepness = _steepness(here, factor)
+    ranked, place = xp.sort(penalty.once(steepness), axis=1), larger(width - limit, 0.0)
     if np.size(place) == 1:
         return _steepest(here.split, steepness, ranked[:, int(batch_min(place)), None])
     cuts = xp.asarray(place.astype(int) + width * np.arange(problems)[:, None])

@@ -49,7 +49,7 @@ def offer_correction(
         fully = system.direct or anywhere(system.rules.struggling)
         solves = options.face_corrections if fully else min(options.face_corrections, CG_CORRECTIONS)
         system, p, arc, step_norm = chosen.take((system, newton.p, search.arc, step_norm))
-        p = system.free.subset.spread(correct_face(system, p, solves))
+        p = system.step(correct_face(system, p, solves))
         trial = try_step(search.model, arc._replace(newton=p), 1.0, chosen).fetched()
         # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
         floor = step_norm / (system.curvature + system.mu)
@@ -159,7 +159,7 @@ def _released(
     free: FreeSet, movable: Mask, p: Coefficients, product: Coefficients, share: DevicePerProblem
 ) -> tuple[Array, ...]:
     """The coordinates that are movable now, how many more those are, and the model's value."""
-    _, _, mask, orthant, rhs = free
+    _, _, mask, orthant, rhs, _ = free
     steep = orthant.penalty.magnitude(orthant.projected(p, product - rhs)) > share * largest(abs(rhs))
     released = steep & ~movable if mask is None else steep & ~movable & mask
     return movable | released, count(released), _model_value(p, product, rhs)

@@ -41,12 +41,14 @@ class Progress(NamedTuple):
     suboptimality_bound: PerProblem
     #: The unit of the gradient; that of x is unit / curvature. The paper takes both as 1.
     unit: PerProblem
-    #: How many coordinates are free, would be moved by the proximal step on the others, are not zero, and are
-    #: at neither zero nor a bound.
+    #: How many groups are free, are at neither zero nor a bound, and are at a bound other than zero.
     n_free: PerProblem
+    n_interior: PerProblem
+    n_bounded: PerProblem
+    #: How many coordinates are free, would be moved by the proximal step on the others, and are not zero.
+    free_size: PerProblem
     n_proximal: PerProblem
     n_nonzero: PerProblem
-    n_interior: PerProblem
 
     @property
     def can_move(self) -> PerProblem:
@@ -107,8 +109,8 @@ def stacked_norm(residual: Coefficients, orthant_gradient: Coefficients, free: M
 def _measure(
     estimator: ScaleEstimator, x: Coefficients, gradient: Coefficients, term: PenaltyTerm, wanted: _Wanted
 ) -> tuple[Partition, Coefficients, Progress]:
-    penalty_value, bounded = term.value(x), term.bounds is not None
-    scales = estimator.scales(x, gradient, penalty_value)
+    penalty, penalty_value, bounded = term.penalty, term.value(x), term.bounds is not None
+    scales = estimator.scales(x, gradient, penalty_value).of_groups(penalty)
     curvature = scales.curvature if wanted.rescale else 1.0
     unit = curvature**0.5 * scales.suboptimality_bound**0.5 if wanted.rescale else 1.0
     step = term.residual(x, gradient, curvature)
@@ -116,10 +118,14 @@ def _measure(
     split = partition(x, gradient, term, smaller(wanted.epsilon * unit, step_norm) / curvature)
     omega, nonzero = subgradient(split, term), x != 0
     orthant_gradient, n_nonzero = gradient + omega, count(nonzero)
+    n_free = free_size = count(split.free)
+    n_interior = count(~term.at_rest(x)) if bounded else n_nonzero
+    if penalty.grouped:
+        n_free, n_interior = (count(penalty.once(mask) > 0) for mask in (split.free, ~term.at_rest(x)))
     # This is the violation of optimality, except where a gradient step would reach zero.
-    violation, missed, loose, residual = term.penalty.magnitude(step), 0.0, 0.0, math.nan
+    violation, missed, loose, residual = penalty.magnitude(step), 0.0, 0.0, math.nan
     if wanted.loose_violation:
-        excess = namespace(x).maximum(violation - scales.rounding_error, 0.0)
+        excess = penalty.once(namespace(x).maximum(violation - scales.rounding_error, 0.0))
         loose = (dot(excess, excess) / (dot(omega * nonzero, omega) + 1e-300)) ** 0.5
     if wanted.violation is not None:
         allowed = wanted.violation * _references(estimator.ridge, term, scales, wanted)
@@ -138,10 +144,12 @@ def _measure(
         curvature=curvature,
         suboptimality_bound=scales.suboptimality_bound,
         unit=unit,
-        n_free=count(split.free),
+        n_free=n_free,
+        n_interior=n_interior,
+        n_bounded=n_nonzero - n_interior if bounded else 0.0,
+        free_size=free_size,
         n_proximal=count((step != 0 if bounded else nonzero) & ~split.free),
         n_nonzero=n_nonzero,
-        n_interior=count(~term.at_rest(x)) if bounded else n_nonzero,
     )
     return split, orthant_gradient, progress
 

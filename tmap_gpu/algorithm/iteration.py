@@ -8,6 +8,7 @@ from ..backend import fetch
 from ..backend.arrays import Array, PerProblem
 from ..backend.batch import anywhere
 from ..models.base import Model
+from ..models.group_hessian import GroupHessian
 from .entry import admit
 from .face import offer_correction
 from .iterate import Iterate
@@ -32,22 +33,26 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
     point, progress = here.point, here.progress
     rules.observe(progress)
     # 3, 4: measuring the iterate has found the residual, epsilon and the index sets.
-    split, sizes = admit(here, model.rank, rules, sketches)
+    split, n_free = admit(here, model.rank, rules, sketches)
 
     # 5: mu, and the Newton direction on the free set.
     mu = rules.damping(progress)
-    free = FreeSet.of(here, split, sizes, gather=model.gathers)
+    free = FreeSet.of(here, split, n_free, gather=model.gathers)
     hessian = model.hessian(free.subset.within(point.subset), mu)
     if point.term.penalty.has_smooth_part:
         hessian.add_diagonal(*free.subset.pick(point.term.smooth_part(point.x).curvature))
     if rules.options.adaptive:
         hessian.damp_rare_columns(free.rhs)
+    if point.term.penalty.grouped:
+        (threshold,) = free.subset.pick(point.term.threshold)
+        hessian = GroupHessian(hessian, free.orthant, threshold, model.device.send(progress.curvature))
+        free = free._replace(rhs=hessian.directions.times(free.rhs))
     system = NewtonSystem(hessian, free, rules, mu=progress.curvature * mu, curvature=progress.curvature)
     newton = system.direction()
 
     # 6: the projection arc x(t).
     curvature = model.device.send(progress.curvature) if anywhere(progress.n_proximal) else None
-    arc = ProjectionArc(point, split, free.subset.spread(newton.p), curvature)
+    arc = ProjectionArc(point, split, system.step(newton.p), curvature)
 
     # 7 to 12: try t = 1, and shorten it until the decrease is enough.
     full_step, newton = _fetched(try_step(model, arc, 1.0), newton)

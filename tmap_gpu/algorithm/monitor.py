@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..backend.arrays import PerProblem
+from ..backend.arrays import Array, PerProblem
 from ..problems.base import Problem
 from ..result import Iteration
 from .iterate import Iterate
@@ -18,8 +18,9 @@ HEADER = " iter      gamma          objective   residual  nonzeros   working    
 class Monitor:
     def __init__(self, callback: Callable[[Iteration], object] | None = None, *, verbose: bool) -> None:
         self.callback, self.verbose = callback, verbose
-        #: The shape in which the callback gets x.
-        self.shape: tuple[int, ...] = (-1,)
+        #: Gives x in the form that the callback gets; and the solver's coordinates for each entry of that.
+        self.for_user: Callable[[Array], Array] = lambda x: x
+        self.parts = 1
         self.history: list[Iteration] = []
 
     def record(self, problem: Problem, gamma: PerProblem, here: Iterate, step: Step) -> bool:
@@ -30,8 +31,8 @@ class Monitor:
             gamma=float(gamma) if gamma < math.inf else 0.0,
             objective=float(here.progress.objective - problem.model.value_error()),
             residual=float(here.progress.residual),
-            n_nonzero=int(here.progress.n_nonzero),
-            n_working=here.point.subset.width,
+            n_nonzero=math.ceil(here.progress.n_nonzero / self.parts),
+            n_working=here.point.subset.width // self.parts,
             n_cg=step.cg_steps,
             step=float(step.length),
         )
@@ -46,4 +47,4 @@ class Monitor:
             )
         if self.callback is None:
             return False
-        return bool(self.callback(replace(entry, x=problem.solution().reshape(self.shape))))
+        return bool(self.callback(replace(entry, x=self.for_user(problem.solution()))))

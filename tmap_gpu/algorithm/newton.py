@@ -17,9 +17,8 @@ from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
 from ..backend.batch import ALL, Batched, CoordinateSubset, anywhere, batch_max, problems_where
 from ..linear_solvers.base import DirectSolver
 from ..linear_solvers.cg import DampedSystem, conjugate_gradients
-from ..linear_solvers.choice import FEWEST_STEPS, MISLED, cheapest_factoring, cholesky_solver
-from ..linear_solvers.woodbury import Woodbury
-from ..models.base import Hessian, LowRankForm
+from ..linear_solvers.choice import FEWEST_STEPS, MISLED, direct_solver, factorings
+from ..models.base import Hessian
 from ..penalties.orthant import Orthant
 from .iterate import Iterate
 from .partition import Partition
@@ -39,20 +38,26 @@ class FreeSet(NamedTuple):
     orthant: Orthant
     #: gradient + omega.
     rhs: Coefficients
+    #: About how many groups they are.
+    groups: PerProblem
 
     @classmethod
-    def of(cls, here: Iterate, split: Partition, sizes: PerProblem, *, gather: bool) -> FreeSet:
-        """`sizes` may be too high if some coordinates are waiting."""
-        (_, x, _, term), rhs = here.point, here.orthant_gradient
+    def of(cls, here: Iterate, split: Partition, groups: PerProblem, *, gather: bool) -> FreeSet:
+        """`groups` may be too high if some are waiting."""
+        (_, x, _, term), rhs, sizes = here.point, here.orthant_gradient, groups
+        if split.waiting is None and term.penalty.grouped:
+            sizes = here.progress.free_size
+        elif split.waiting is not None and (term.penalty.grouped or (gather and len(x) > 1)):
+            (sizes,) = fetch(count(split.free))
         orthant = Orthant(term.penalty, x, split.sign, term.bounds and term.bounds.on_step(x))
         if not gather:
-            return cls(CoordinateSubset(None, x.shape[1]), sizes, split.free, orthant, rhs * split.free)
-        if len(x) > 1 and split.waiting is not None:
-            (sizes,) = fetch(count(split.free))
+            return cls(
+                CoordinateSubset(None, x.shape[1]), sizes, split.free, orthant, rhs * split.free, groups
+            )
         subset = CoordinateSubset.covering(split.free, int(batch_max(sizes)))
         sizes, (rhs,) = sizes if len(x) > 1 else np.float64(subset.size), subset.pick(rhs)
         mask = subset.pick(split.free)[0] if anywhere(sizes < subset.size) else None
-        return cls(subset, sizes, mask, orthant.pick(subset), rhs if mask is None else rhs * mask)
+        return cls(subset, sizes, mask, orthant.pick(subset), rhs if mask is None else rhs * mask, groups)
 
 
 class Direction(NamedTuple):
@@ -75,7 +80,6 @@ class NewtonSystem(Batched):
     mu: PerProblem
     curvature: PerProblem
     _direct: DirectSolver | None
-    _low_rank_form: LowRankForm | None
 
     def __init__(
         self, hessian: Hessian, free: FreeSet, rules: Rules, *, mu: PerProblem, curvature: PerProblem
@@ -86,10 +90,11 @@ class NewtonSystem(Batched):
         problems, size = len(free.rhs), int(batch_max(free.sizes))
         self._product_cost, forming = hessian.costs(size)
         self._step_cost = costs.cg_step(self._product_cost, size, problems, self.device.overhead)
-        self._factoring_cost, self._low_rank_form = cheapest_factoring(hessian, forming, size, self.device)
-        factorable = 0 < size <= rules.options.max_direct
+        groups, most = int(batch_max(free.groups)), rules.options.max_direct
+        self._ways = factorings(hessian, forming, size, groups, most, self.device)
+        self._factoring_cost = self._ways[0].cost if self._ways else math.inf
         #: The number of CG steps that a factorisation costs.
-        self._break_even = self._factoring_cost / self._step_cost if factorable else math.inf
+        self._break_even = self._factoring_cost / self._step_cost
         direct = self._break_even <= rules.history.expected_steps(problems)
         self.mu = rules.final_damping(mu, curvature, direct=direct)
         remembers = self._product_cost > self.device.lbfgs_cost and problems == 1 and rules.options.rescale
@@ -114,6 +119,10 @@ class NewtonSystem(Batched):
         p = self.solve() if anywhere(self.free.sizes) else self.free.rhs
         return _describe(self.free.orthant, self.free.rhs, p, self.device.send(self.curvature + self.mu))
 
+    def step(self, p: Coefficients) -> Coefficients:
+        """The step that a solution stands for, with zeros beyond the free set."""
+        return self.free.subset.spread(self.hessian.step(p))
+
     def newton_term(self, newton: Direction) -> PerProblem:
         """mu |p|^2 of eq. 37. It is the smaller for convex f; for others the minimum ends the search."""
         return smaller(self.mu * newton.squares, newton.decrement)
@@ -137,8 +146,8 @@ class NewtonSystem(Batched):
         solution = None if self.direct else self._by_cg(mask, guess)
         if self._direct is not None:
             solution = self._direct.solve(mask, guess)
-        if solution is None and self._low_rank_form is not None:
-            self._low_rank_form = None
+        if solution is None and len(self._ways) > 1:
+            self._ways = self._ways[1:]
             solution = self._factor().solve(mask, guess)
         if solution is None:
             # Not positive definite: CG knows what to do with negative curvature.
@@ -147,12 +156,9 @@ class NewtonSystem(Batched):
         return solution
 
     def _factor(self) -> DirectSolver:
-        subset, sizes, mask, _, rhs = self.free
-        if self._low_rank_form is not None:
-            self._direct = Woodbury(self._low_rank_form, self.mu, rhs)
-        else:
-            scattered = mask if subset.positions is None else None
-            self._direct = cholesky_solver(self.hessian, self.mu, rhs, sizes, scattered)
+        free = self.free
+        scattered = free.mask if free.subset.positions is None else None
+        self._direct = direct_solver(self._ways[0], self.hessian, self.mu, free.rhs, free.sizes, scattered)
         return self._direct
 
     def _by_cg(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:

@@ -1,4 +1,7 @@
-"""Which columns to iterate on next, and at which gammas (section 5.2's adaptive continuation)."""
+"""Which columns to iterate on next, and at which gammas (section 5.2's adaptive continuation).
+
+Under a group norm, whatever is said and counted here of columns is of whole groups.
+"""
 
 from __future__ import annotations
 
@@ -123,7 +126,7 @@ def trim(problem: Regression, gamma: PerProblem) -> None:
     if problem.complete or _costs(problem)[0] < problem.device.overhead:
         return
     scores, stage = problem.scores().inside, problem.device.send(gamma)
-    needed = _over_problems(_needs(problem.model.x, scores, stage, 1 - TRIM_REACH)[1])
+    needed = _over_problems(_needs(problem.sizes(), scores, stage, 1 - TRIM_REACH)[1])
     if 0 < (n_needed := int(read(count(needed))[0])) <= TRIM_SHARE * len(needed):
         problem.resize(fill_holes(needed, n_needed), problem.working_set.index[:0])
 
@@ -132,15 +135,16 @@ def _grow(
     problem: Regression, scores: Scores, stage: DevicePerProblem, *, tall: bool, may_drop: bool
 ) -> bool:
     """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost."""
-    (m, n), (problems, width) = problem.matrix.shape, scores.inside.shape
-    wanted = _over_problems(scores.outside / stage)
+    wanted, (problems, width) = _over_problems(scores.outside / stage), scores.inside.shape
+    m, n = problem.matrix.shape[0], len(wanted)
     least, *demand = _demand(wanted, float(m))
-    used, needed = map(_over_problems, _needs(problem.model.x, scores.inside, stage, least))
+    used, needed = map(_over_problems, _needs(problem.sizes(), scores.inside, stage, least))
     n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*_counts(used, needed), *demand))
     if tall and width + n_near > n / 2:
         problem.admit_all()
         return True
-    most = n if tall else int(max(FEWEST_COLUMNS, n_used, min(n_strong, problems * ROW_SHARE * m)))
+    by_rows = problems * ROW_SHARE * m / problem.group_size
+    most = n if tall else int(max(FEWEST_COLUMNS, n_used, min(n_strong, by_rows)))
     problem.resize(_kept(needed, n_needed, may_drop), top(wanted, min(n_near, most), above=least))
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
     odds_of_complete = 2.5 if n_violating <= most / 4 else 0.5 if n_violating <= most else 0.2
@@ -156,7 +160,7 @@ def _grow_apart(problem: Regression, scores: Scores, stage: DevicePerProblem, *,
     xp, wanted = problem.device.xp, _over_problems(scores.outside / stage)
     violating = xp.flatnonzero(_over_problems(scores.outside > stage))
     least = 1 - min(PARALLEL_REACH * (read(largest(wanted))[0] - 1), REACH[0])
-    used, needed = map(_over_problems, _needs(problem.model.x, scores.inside, stage, least))
+    used, needed = map(_over_problems, _needs(problem.sizes(), scores.inside, stage, least))
     ranked = violating[xp.argsort(-wanted[violating])[:MOST_COMPARED]]
     rivals = count_earlier_parallels(problem.redundancy.sketches(ranked)[None])[0]
     n_used, n_needed, n_apart = map(int, read(*_counts(used, needed), count(rivals == 0)))
@@ -189,9 +193,11 @@ def _demand(wanted: Array, m: float) -> tuple[Array, ...]:
 
 
 @fused
-def _needs(x: Coefficients, scores: Coefficients, stage: DevicePerProblem, least: Array) -> tuple[Mask, Mask]:
+def _needs(
+    sizes: Coefficients, scores: Coefficients, stage: DevicePerProblem, least: Array
+) -> tuple[Mask, Mask]:
     """The columns that are in use, and those that should stay."""
-    return x != 0, (x != 0) | (scores < 0) | (scores >= least * stage)
+    return sizes != 0, (sizes != 0) | (scores < 0) | (scores >= least * stage)
 
 
 @fused

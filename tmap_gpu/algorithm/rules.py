@@ -52,7 +52,7 @@ class AdaptiveAccuracy(NamedTuple):
 
     def allowed(self, p: Coefficients) -> DevicePerProblem:
         # Projection will disturb the gradient by this much, so solving further is wasted.
-        lost = self.curvature * self.orthant.overshoot(p)
+        lost = self.curvature * self.orthant.penalty.once(self.orthant.overshoot(p))
         return self.wanted + dot(lost, lost)
 
 
@@ -127,7 +127,7 @@ class AdaptiveRules(Rules):
         interior, spare_rank = progress.n_interior, rank - progress.n_interior
         limit = larger(smaller(interior // 2, spare_rank // 3), spare_rank // 4)
         # Where many have gone on to a bound, many of those that enter will too.
-        return larger(limit, larger((progress.n_nonzero - interior) // 2, FEWEST_ENTERING))
+        return larger(limit, larger(progress.n_bounded // 2, FEWEST_ENTERING))
 
     def final_damping(self, mu: PerProblem, curvature: PerProblem, *, direct: bool) -> PerProblem:
         if direct:

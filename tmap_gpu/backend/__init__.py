@@ -4,7 +4,7 @@ Only this package imports CuPy, and it does so only when a GPU is asked for. An 
 array only if the caller has imported CuPy, so recognising one needs no import.
 """
 
-from .cholesky import cholesky
+from .cholesky import cholesky, inverse_factor
 from .compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
 from .device import (
     CPU,
@@ -50,3 +50,4 @@ from .per_problem import (
     total,
 )
 from .products import compiled_times, kernels_can_read, times, times_own_matrix, weighted_gram
+from .segments import Segments

@@ -27,6 +27,8 @@ FILE_ENTRY, OPERATOR_ENTRY = 50.0, 100.0
 COPIED_ENTRY, ADJUSTED_ENTRY = 6.0, 30.0
 # Per prediction, in a Hessian product under a loss that couples rows or outputs.
 COUPLED_ROW = 8.0
+# Per coordinate, in a Hessian product under a group norm.
+GROUPED_ENTRY = 60.0
 # About the products with a working set that take a loose solution to full accuracy.
 FINISHING_PRODUCTS = 30
 
@@ -101,6 +103,22 @@ def woodbury(m: int, size: int, problems: int, overhead: float, *, compiled: boo
     forming = m**2 * (0.1 * size / GEMM_SPEED + 5) + 8 * m * size / min(problems, 4)
     fixed = (0.3 if compiled else 4) * overhead
     return problems * (forming + fixed) + on_threads(problems * compiled_cholesky(m))
+
+
+def radial_by_columns(columns: int, groups: int, outputs: int, overhead: float) -> float:
+    """One system that is reduced to its groups' norms, from one target's Hessian."""
+    return (
+        columns**2 * ((1.1 * columns + 6 * outputs) / GEMM_SPEED + 50)
+        + library_cholesky(groups)
+        + 12 * overhead
+    )
+
+
+def radial_by_rows(m: int, columns: int, groups: int, outputs: int, overhead: float) -> float:
+    """The same from m rows."""
+    side = groups if outputs == 1 else columns
+    products = m * (m * (columns / 2 + 0.6 * m + side) + side**2 / 2 + 10 * columns * outputs) / GEMM_SPEED
+    return products + 40 * (m * columns + side**2) + library_cholesky(groups) + 15 * overhead
 
 
 def cg_step(product: float, size: int, problems: int, overhead: float) -> float:

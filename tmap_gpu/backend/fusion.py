@@ -179,8 +179,9 @@ class _Kernel:
         partials = cupy.ndarray(self.program.reductions * problems * blocks) if split else NULL
         threads = min(tracing.MOST_THREADS, max(32, 1 << (width // 8).bit_length()))
         arguments = (*self._arguments(leaves), *vectors, scalars, partials, width)
+        segments = [cupy.ndarray(room * problems * width)] if (room := self.program.segment_sums) else []
         for done in range(phases + 1 if blocks > 1 else 1):
-            self._kernel((problems, blocks), (threads,), (*arguments, done))
+            self._kernel((problems, blocks), (threads,), (*arguments, done, *segments))
         sources: Any = leaves, vectors, scalars
         return _rebuild(
             self._result, lambda place: place[1] if place[0] is None else sources[place[0]][place[1]]

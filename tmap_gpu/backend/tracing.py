@@ -9,6 +9,9 @@ ones. A thread writes only the entries that it computes, and never reads them ba
 nothing but the reductions. Those go through shared memory, between barriers that every thread of the
 block reaches. A long vector is split over gridDim.y blocks. Then each launch runs one phase and leaves its
 blocks' partial results in `partials`, which the next launch combines; no block waits for another.
+
+Sums over segments end a phase too. The thread at a segment's first entry adds it up, and writes the sum to
+`segments` for each of its entries, where later phases read it.
 """
 
 from __future__ import annotations
@@ -43,7 +46,7 @@ class Node:
         self.vector: bool = vector or any(operand.vector for operand in self.operands)
         #: The number of reductions, one after another, that it depends on.
         self.phase: int = max((operand.phase for operand in self.operands), default=0)
-        self.reduces = False
+        self.reduces = self.sums_segments = False
 
     def __bool__(self) -> bool:
         raise TypeError("a fused function cannot branch on its numbers")
@@ -110,6 +113,12 @@ class Symbols:
     fmin, copysign, hypot = map(_operation, ("fmin({}, {})", "copysign({}, {})", "hypot({}, {})"))
     exp, expm1, log, log1p = map(_operation, ("exp({})", "expm1({})", "log({})", "log1p({})"))
 
+    @staticmethod
+    def segment_sums(values: Node, first: Node) -> Node:
+        node = Node("", [values, first])
+        node.phase, node.sums_segments = node.phase + 1, True
+        return node
+
 
 def argument(number: int, kind: str) -> tuple[Node, str]:
     """An argument's symbol and parameters. `kind` is "scalar", or the C type of a vector's entries."""
@@ -126,6 +135,8 @@ class Program(NamedTuple):
     source: str
     reductions: int
     phases: int
+    #: How many vectors of sums over segments it needs room for.
+    segment_sums: int
 
 
 def write_kernel(name: str, parameters: list[str], vectors: list[Node], scalars: list[Node]) -> Program:
@@ -134,7 +145,10 @@ def write_kernel(name: str, parameters: list[str], vectors: list[Node], scalars:
     names = {id(node): f"v{i}" for i, node in enumerate(nodes)}
     reductions = [node for node in nodes if node.reduces]
     slots = {id(node): slot for slot, node in enumerate(reductions)}
-    phases = max((node.phase for node in reductions), default=0)
+    segmented = [node for node in nodes if node.sums_segments]
+    for slot, node in enumerate(segmented):
+        node.form = f"segments[({slot} * (long long)gridDim.x + k) * width + j]"
+    phases = max((node.phase for node in reductions + segmented), default=0)
 
     def define(chosen: Iterable[Node]) -> list[str]:
         return [
@@ -158,13 +172,21 @@ def write_kernel(name: str, parameters: list[str], vectors: list[Node], scalars:
             *(f"{name_} = {form}({name_}, {term});" for name_, form, _, term in sums),
             "}",
         ]
-        body += _combine(sums, phase) if sums else []
+        over_segments = [node for node in segmented if node.phase == phase + 1]
+        for marks in {id(node.operands[1]): None for node in over_segments}:
+            alike = [node for node in over_segments if id(node.operands[1]) == marks]
+            body += _sum_segments(alike, phase, names, define)
+        if sums:
+            body += _combine(sums, phase)
+        elif over_segments:
+            body += ["__syncthreads();", f"if (blocks > 1 && done == {phase}) return;"]
     stores = [
         f"scalars[{i} * (long long)gridDim.x + k] = {names[id(node)]};" for i, node in enumerate(scalars)
     ]
     outputs = [f"{'bool' if node.logical else 'double'} *out{i}" for i, node in enumerate(vectors)]
     own = ["double *scalars", "double *partials", "long long width", "long long done"]
-    widest = max((sum(node.phase == phase + 1 for node in reductions) for phase in range(phases)), default=1)
+    own += ["double *segments"] * bool(segmented)
+    widest = max([1, *(sum(node.phase == phase + 1 for node in reductions) for phase in range(phases))])
     lines = [
         f'extern "C" __global__ void __launch_bounds__({MOST_THREADS}) {name}(',
         ", ".join(parameters + outputs + own) + ") {",
@@ -175,7 +197,30 @@ def write_kernel(name: str, parameters: list[str], vectors: list[Node], scalars:
         *("if (first == 0) {", *stores, "}"),
         "}",
     ]
-    return Program(PRELUDE + "\n".join(lines), len(reductions), phases)
+    return Program(PRELUDE + "\n".join(lines), len(reductions), phases, len(segmented))
+
+
+def _sum_segments(
+    nodes: list[Node], phase: int, names: dict[int, str], define: Callable[..., list[str]]
+) -> list[str]:
+    """The nodes all have the same segments."""
+    marks, each = nodes[0].operands[1], [(f"sum_{names[id(node)]}", node) for node in nodes]
+    terms = _needed([node.operands[0] for node in nodes], across=False)
+    return [
+        f"if (done <= {phase}) for (long long start = first; start < width; start += step) {{",
+        *(f"double {name} = 0.0;" for name, _ in each),
+        "long long end = start;",
+        "for (long long j = start; j < width; end = ++j) {",
+        *define([marks]),
+        f"if ({names[id(marks)]} != (j == start)) break;",
+        *define(node for node in terms if node is not marks),
+        *(f"{name} += {names[id(node.operands[0])]};" for name, node in each),
+        "}",
+        "for (long long j = start; j < end; ++j) {",
+        *(f"{node.form} = {name};" for name, node in each),
+        "}",
+        "}",
+    ]
 
 
 def _combine(sums: list[tuple[str, str, int, str]], phase: int) -> list[str]:
@@ -212,7 +257,7 @@ def _needed(results: list[Node], *, across: bool) -> list[Node]:
 
     def visit(node: Node) -> None:
         if id(node) not in found and (across or node.vector):
-            for operand in node.operands:
+            for operand in node.operands if across or not node.sums_segments else ():
                 visit(operand)
             found[id(node)] = node
 

@@ -57,6 +57,12 @@ def require_real(dtype: Any, name: str) -> None:
         )
 
 
+def numeric_array(value: Any, name: str) -> Array:
+    """`real_array`, or a complex one."""
+    array = containers.dense(value, name)
+    return array if array.dtype.kind == "c" else real_array(array, name)
+
+
 def real_array(value: Any, name: str) -> Array:
     array = containers.dense(value, name)
     if array.dtype == object:

@@ -14,6 +14,8 @@ from ..result import ConvergenceWarning
 class Caller:
     matrix: str = "A"
     targets: str = "b"
+    groups: str = "groups"
+    takes_complex: bool = True
     not_finite: str = "A holds NaN or infinity"
     #: The class of warning for a solve that falls short.
     warning: type[Warning] = ConvergenceWarning
@@ -24,7 +26,9 @@ class Caller:
         " Rounding error, or a wrong derivative or rmatvec if you supplied one, prevents progress."
         " Loosen the tolerance, raise gamma, or use float64."
     )
-    for_many_columns: str = ": tmap_gpu.solve_many takes a column for each problem"
+    for_many_columns: str = (
+        ": tmap_gpu.solve_many takes a column for each problem, and joint=True one for each target"
+    )
     for_many_classes: str = "loss='multinomial'"
 
 

@@ -7,6 +7,7 @@ require("sklearn", extra="sklearn", at_least=(1, 6))
 from .classifier import LogisticRegression  # noqa: E402
 from .classifier_cv import LogisticRegressionCV  # noqa: E402
 from .glm import SparseGLM, SparseGLMCV  # noqa: E402
+from .multi_task import MultiTaskElasticNet, MultiTaskElasticNetCV, MultiTaskLasso, MultiTaskLassoCV  # noqa: E402
 from .paths import enet_path, lasso_path  # noqa: E402
 from .regressor import ElasticNet, Lasso  # noqa: E402
 from .regressor_cv import ElasticNetCV, LassoCV  # noqa: E402
@@ -18,6 +19,10 @@ __all__ = [
     "LassoCV",
     "LogisticRegression",
     "LogisticRegressionCV",
+    "MultiTaskElasticNet",
+    "MultiTaskElasticNetCV",
+    "MultiTaskLasso",
+    "MultiTaskLassoCV",
     "SparseGLM",
     "SparseGLMCV",
     "enet_path",

@@ -39,6 +39,8 @@ class EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.Converg
 ESTIMATOR = Caller(
     matrix="X",
     targets="y",
+    groups="feature_groups",
+    takes_complex=False,
     not_finite="Input X contains NaN or infinity",
     warning=EstimatorConvergenceWarning,
     gap_tol="tol",
@@ -70,6 +72,7 @@ class LinearEstimator(BaseEstimator):
     max_iter: int = MAX_ITER
     tol: float | None = None
     device: str | None = None
+    feature_groups: Any = None
     penalty_weights: Any = None
     bounds: Any = None
     standardize: bool = False
@@ -135,10 +138,10 @@ class LinearEstimator(BaseEstimator):
     ) -> AbstractContextManager[tuple[Job, TaskData]]:
         """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
-        n = X.shape[1]
-        model["penalty_weights"] = checked_penalty_weights(self.penalty_weights, n, f"X has {n} columns", CPU)
+        # Every target has the same weights, so they must be a vector.
+        model["penalty_weights"] = checked_penalty_weights(self.penalty_weights, None, "", CPU)
         model |= {name: getattr(self, name) for name in PASSED_ON}
-        arguments = Arguments(sample_weight=weights, gap_tol=gap_tol, **model)
+        arguments = Arguments(groups=self.feature_groups, sample_weight=weights, gap_tol=gap_tol, **model)
         return open_job(X, y, arguments, many=many, dtype=np.float64)
 
     def _linear_scores(

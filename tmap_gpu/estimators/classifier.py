@@ -29,6 +29,7 @@ from .callbacks import CallbackSupport, monitoring, with_callbacks
 @dataclass(kw_only=True, repr=False, eq=False)
 class Classifier(ClassifierMixin, LinearEstimator):
     class_weight: Any = None
+    joint: bool = False
     verbose: int = 0
     # Accepted so that scikit-learn code runs unchanged.
     solver: str | None = None
@@ -119,7 +120,8 @@ class Classifier(ClassifierMixin, LinearEstimator):
         weights = self._class_weighted(y, weights)
         if weights is not None and self.class_weight is not None and not any_true(weights > 0):
             raise ValueError("class_weight leaves no row with a weight above zero")
-        return super()._job(X, y, weights, loss="multinomial" if many else "logistic", **model)
+        loss, joint = "multinomial" if many else "logistic", checks.flag(self.joint, "joint") and many
+        return super()._job(X, y, weights, loss=loss, joint=joint, **model)
 
     def _class_weighted(self, b: Array, weights: Array | None) -> Array | None:
         if self.class_weight is None:
@@ -173,7 +175,8 @@ class LogisticRegression(CallbackSupport, Classifier):
     Parameters and attributes are those of `sklearn.linear_model.LogisticRegression`, except that
     the penalty is l1 unless `penalty` or `l1_ratio` says otherwise, and `tol` is the relative duality
     gap (1e-8 if None). `device`, `penalty_weights`, `bounds` and `standardize` are as in `tmap_gpu.solve`.
-    The strength may be given as `C` or as ``alpha = 1 / C``. More than two classes are multinomial.
+    The strength may be given as `C` or as ``alpha = 1 / C``. More than two classes are multinomial,
+    and with `joint` they all use a feature or none does. `feature_groups` is the `groups` of `solve`.
 
     Examples
     --------

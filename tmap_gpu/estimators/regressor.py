@@ -65,24 +65,27 @@ class Regressor(RegressorMixin, LinearEstimator):
         dtype: Any,
     ) -> None:
         """Fit each task, from the rows of `start` if it is given. `flat` says that y was a vector."""
-        n, starts = job.matrix.shape[1], None
+        shape, starts = job.layout.shape, None
         if start is not None:
-            if np.atleast_2d(start).shape != (data.size, n):
+            if np.atleast_2d(start).shape != (data.size * job.matrix.outputs, shape[-1]):
                 raise ValueError(
                     f"warm_start needs the shapes of the last fit, which gave coef_ of {start.shape}"
                 )
 
             def starts(part: slice) -> Array:
-                return job.device.put(np.atleast_2d(start)[part], np.float64)
+                return job.device.put(start.reshape(data.size, -1)[part], np.float64)
 
         total = gamma_per_alpha(job)
         strength = np.full((data.size, 1, 1), total * alpha)
         answers = job.solve(data, strength * l1_ratio, strength * (1 - l1_ratio), starts=starts)
         answers.warn("targets")
         pick = 0 if data.size == 1 else slice(None)
-        self.coef_ = within_bounds(answers.full(np.arange(data.size), dtype), self.bounds, dtype)[pick]
+        coef = answers.full(np.arange(data.size), dtype).reshape(data.size, *shape)
+        self.coef_ = within_bounds(coef, self.bounds, dtype)[pick]
         intercepts = answers.intercept.astype(dtype)
-        self.intercept_: Array = (intercepts[0] if flat else intercepts) if self.fit_intercept else 0.0
+        self.intercept_: Array = (
+            (intercepts[0] if flat or len(shape) > 1 else intercepts) if self.fit_intercept else 0.0
+        )
         self.dual_gap_ = reported_gap(answers.gap, answers.residual)[pick] / total
         self.n_iter_ = np.maximum(answers.n_iter, 1).tolist()[pick]
 
@@ -125,7 +128,7 @@ class Lasso(SingleAlpha):
 
     Parameters and attributes are those of `sklearn.linear_model.Lasso`, except that `tol` is the
     relative duality gap (1e-8 if None) and that `device`, `penalty_weights`, `bounds` and `standardize`
-    are as in `tmap_gpu.solve`.
+    are as in `tmap_gpu.solve`. `feature_groups` is its `groups`.
 
     Examples
     --------

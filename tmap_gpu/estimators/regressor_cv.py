@@ -65,7 +65,7 @@ class Search(Splitting, Regressor):
             self.alphas_ = grids[0] if is_listed(self.alphas) or len(ratios) == 1 else grids
             if "l1_ratio" in self.get_params(deep=False):
                 self.l1_ratio_ = ratios[i]
-            start = answers.full(np.array([i * grids.shape[1] + j]))
+            start = answers.full(np.array([i * grids.shape[1] + j])).reshape(job.layout.shape)
             self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=answer_dtype(X.dtype))
         return errors.squeeze()
 
@@ -92,13 +92,14 @@ class CrossValidated(Search, LeastSquares):
 def _errors(
     job: Job, data: TaskData, fold: Fold, answers: Answers, numbers: Array, measure: Errors, targets: Array
 ) -> Array:
-    """The mean held-out errors of some problems."""
+    """The mean held-out errors of some problems, over all their targets."""
     counted = fold.test_weights > 0
     fold = fold._replace(test=fold.test[counted])
     rows = job.device.put(fold.test)
     shares = job.device.put(fold.test_weights[counted] / fold.test_weights.sum())
-    y, parts = targets[:, rows], fold.predictions(job, data, answers, numbers)
-    return np.concatenate([to_host(measure(z, y) @ shares) for z in parts])
+    y, parts = targets.reshape(job.matrix.outputs, -1)[:, rows], fold.predictions(job, data, answers, numbers)
+    errors = np.concatenate([to_host(measure(z, y) @ shares) for z in parts])
+    return errors.reshape(len(numbers), -1).mean(axis=1)
 
 
 def _squared_errors(z: Array, y: Array) -> Array:

@@ -17,6 +17,7 @@ from ..matrices.base import Matrix
 from ..problems.base import COORDINATE_SLACK, Verdict
 from ..problems.regression import SparsePoints
 from ..result import PathResult, Status
+from .layout import Layout
 
 R = TypeVar("R", bound=PathResult)
 
@@ -104,11 +105,12 @@ class Answers:
         x.sort_indices()
         return x
 
-    def result(self, kind: type[R]) -> R:
+    def result(self, kind: type[R], layout: Layout) -> R:
+        x = self.sparse()
         return kind(
             gammas=self.gammas.copy(),
-            x=self.sparse(),
-            intercept=self.intercept.copy(),
+            x=layout.solutions(x),
+            intercept=layout.intercepts(self.intercept, x),
             objective=self.objective.copy(),
             residual=self.residual.copy(),
             duality_gap=self.gap.copy(),

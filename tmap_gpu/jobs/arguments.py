@@ -8,8 +8,9 @@ import numpy as np
 
 from .. import checks
 from ..algorithm.stopping import Tolerance
-from ..backend import CPU, Device, all_true, any_true, count, fetch
-from ..backend.arrays import Array, Coefficients, RowValues
+from ..backend import CPU, Device, all_true, any_true, count, fetch, to_host
+from ..backend.arrays import Array, Coefficients, Indices, RowValues
+from ..checks import containers
 from ..checks.caller import caller
 from ..options import Options
 from ..penalties.base import Penalty
@@ -27,6 +28,8 @@ class Arguments(NamedTuple):
 
     loss: Any = "squared"
     penalty: Any = None
+    groups: Any = None
+    joint: Any = False
     penalty_weights: Any = None
     sample_weight: Any = None
     fit_intercept: Any = False
@@ -66,6 +69,39 @@ class Arguments(NamedTuple):
             )
         return self.penalty or L1()
 
+    def checked_labels(self, length: int, counted: str) -> Indices | None:
+        """On the host: the number of each column's group, in the order of the sorted labels."""
+        if self.groups is None:
+            return None
+        name = caller().groups
+        labels = to_host(containers.dense(self.groups, name))
+        if labels.dtype.kind not in "iu" or labels.ndim > 1:
+            raise TypeError(
+                f"{name} must be an integer label for each column, or one size for consecutive groups, but "
+                f"holds {labels.dtype} values in the shape {labels.shape}. numpy.unique with return_inverse "
+                "turns names into labels"
+            )
+        if not labels.ndim:
+            size = checks.integer(int(labels), name, least=1)
+            if length % size:
+                raise ValueError(
+                    f"{name}={size} is a size, but {counted}, which is no multiple of it: give a label for each column"
+                )
+            return np.arange(length) // size
+        if len(labels) != length:
+            raise ValueError(f"{name} has {len(labels)} labels but {counted}")
+        return np.unique(labels, return_inverse=True)[1]
+
+    def refuse_beside_groups(self, cause: str) -> None:
+        """`cause` names the argument that makes the norm one over groups."""
+        others = {
+            "bounds": self.bounds is not None,
+            "positive=True": checks.flag(self.positive, "positive"),
+            "penalty": self.penalty is not None,
+        }
+        for name in (name for name, given in others.items() if given):
+            raise ValueError(f"{cause} cannot be combined with {name}")
+
     def checked_bounds(self, length: int, counted: str, device: Device, dtype: Any) -> Bounds | None:
         """Moved inwards to numbers of `dtype`; None if there are none."""
         positive = checks.flag(self.positive, "positive")
@@ -94,11 +130,11 @@ class Arguments(NamedTuple):
 
 
 def answer_dtype(*given: Any) -> Any:
-    """float32 if all these dtypes are."""
-    return np.float32 if all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in given) else np.float64
+    """float32 if all these dtypes are that or complex64."""
+    return np.float32 if all(dtype.char in "fF" for dtype in given) else np.float64
 
 
-def checked_penalty_weights(weights: Any, length: int, counted: str, device: Device) -> Array | None:
+def checked_penalty_weights(weights: Any, length: int | None, counted: str, device: Device) -> Array | None:
     if weights is None:
         return None
     return valid_penalty_weights(checks.vector(weights, "penalty_weights", length, counted, device))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..linear_solvers.choice import CGHistory
 from ..losses.base import Observations
 from ..matrices.base import Matrix
 from ..models.tasks import Tasks
+from ..problems.grouped import new_regression
 from ..problems.regression import Regression
 from ..problems.shared import Settings, SharedState
 from ..problems.start import worthwhile_start
@@ -29,6 +30,7 @@ from ..working_set.norms import standard_deviations
 from . import schedule, sizing
 from .answers import Answers
 from .data import TaskData, TaskVectors
+from .layout import Layout
 from .waves import Waves
 
 # Under columns that are centred and scaled for other row weights, a problem gets this many iterations.
@@ -41,6 +43,7 @@ class Job:
     matrix: Matrix
     #: The device that A came from.
     home: Device
+    layout: Layout
     #: The row weights under which the columns are centred and scaled.
     weights: RowValues | None
     settings: Settings
@@ -48,8 +51,10 @@ class Job:
     max_iter: int
 
     def __post_init__(self) -> None:
-        self.device, self.loss = self.matrix.device, self.settings.loss
-        self.shared, self.history = SharedState(self.matrix, self.weights, self.settings), CGHistory()
+        self.device, self.loss, settings = self.matrix.device, self.settings.loss, self.settings
+        if settings.standardize and settings.grouping is not None:
+            settings = settings._replace(grouping=settings.grouping.standardised(self._stds[0]))
+        self.shared, self.history = SharedState(self.matrix, self.weights, settings), CGHistory()
 
     @cached_property
     def total_weight(self) -> float:
@@ -60,7 +65,7 @@ class Job:
     def gamma_max(self, data: TaskData, l2: float) -> float:
         """For the one task of `data`."""
         self._begin(data, slice(0, 1))
-        problem = Regression(self.shared, np.int64(0), np.float64(l2))
+        problem = new_regression(self.shared, np.int64(0), np.float64(l2))
         self._solver(problem, cold=True)
         return float(problem.gamma_max())
 
@@ -72,7 +77,7 @@ class Job:
             self.shared.take_whole(l2, without_rows=False)
         gamma, l2 = np.float64(gamma), np.float64(l2)
         start = None if x0 is None else worthwhile_start(self.shared, x0, gamma, l2)
-        problem = Regression(self.shared, np.int64(0), l2, start)
+        problem = new_regression(self.shared, np.int64(0), l2, start)
         solver = self._solver(problem, cold=start is None, monitor=monitor)
         (outcome,) = solver.run(gamma, Start.FAR if start is None else Start.UNKNOWN)
         return outcome
@@ -91,12 +96,29 @@ class Job:
         order = np.lexsort((-l2s, -gammas), axis=-1)
         numbers = order + gammas.shape[2] * np.arange(gammas[..., 0].size).reshape(*gammas.shape[:2], 1)
         with _bar(gammas.size, progress) as advance:
-            waves = Waves(self.shared, self._solver, answers, l2s.ravel(), advance, self.history)
-            for part in self._tasks_together(data, gammas.shape, l2s.min()):
-                waves.solve(numbers[part], starts and starts(part))
-        if data.reweighted:
+            for job, own, first in self._jobs(data):
+                waves = Waves(job.shared, job._solver, answers, l2s.ravel(), advance, job.history)
+                shape = len(gammas) if job is self else 1, *gammas.shape[1:]
+                for part in job._tasks_together(own, shape, l2s.min()):
+                    part = slice(first + part.start, first + part.stop)
+                    waves.solve(numbers[part], starts and starts(part))
+        if data.reweighted and job is self:
             self._retry_alone(data, answers, l2s.ravel())
         return answers
+
+    def _jobs(self, data: TaskData) -> Iterator[tuple[Job, TaskData, int]]:
+        """Yield this job, or one for each task; with its data and the number of its first task.
+
+        Standardising sets the scales within a group, so tasks with their own row weights cannot share columns.
+        """
+        if not (data.reweighted and self.settings.standardize and self.settings.grouping is not None):
+            yield self, data, 0
+            return
+        for task in range(data.size):
+            yield self._alone(own := data.only(task), self.max_iter), own, task
+
+    def _alone(self, own: TaskData, max_iter: int) -> Job:
+        return replace(self, weights=own.typical_weights(self.matrix.unrepeated.shape[0]), max_iter=max_iter)
 
     def _tasks_together(self, data: TaskData, shape: tuple[int, ...], l2: float) -> Iterator[slice]:
         """Yield the tasks that go together, with the shared state turned to them."""
@@ -108,7 +130,7 @@ class Job:
         width = min(matrix.shape) / 2 if points > 1 else None
         while first < n_tasks:
             if whole:
-                size = min(most, sizing.most_grams(matrix)) if own_grams else most
+                size = min(most, sizing.most_grams(matrix.unrepeated)) if own_grams else most
             elif width is None:
                 # One task alone shows how many columns the others will need.
                 size = 1
@@ -124,7 +146,10 @@ class Job:
             width, first = width or max(1, len(self.shared.working_set)), part.stop
 
     def _takes_whole(self, problems: int) -> bool:
-        worth = sizing.worth_taking_whole(self.matrix, problems, quadratic=self.loss.quadratic)
+        matrix, grouping = self.matrix, self.settings.grouping
+        if grouping is not None and grouping.joint:
+            matrix, problems = matrix.unrepeated, problems * matrix.outputs
+        worth = sizing.worth_taking_whole(matrix, problems, quadratic=self.loss.quadratic)
         return self.shared.whole or (self.settings.options.working_set and worth)
 
     def _begin(self, data: TaskData, part: slice, solves: int = 1) -> None:
@@ -133,7 +158,9 @@ class Job:
         stds = None
         if self.settings.standardize:
             stds = standard_deviations(self.matrix.unrepeated, weights) if data.reweighted else self._stds
-        per_column = (v if v is None else self.matrix.for_each_output(v) for v in (penalty_weights, stds))
+        # Groups have their standard deviations already.
+        given = penalty_weights, stds if self.settings.grouping is None else None
+        per_column = (v if v is None else self.matrix.for_each_output(v) for v in given)
         self.shared.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
         if stds is not None and not all_true(self.device.xp.isfinite(stds)):
             self.shared.refuse(stds)
@@ -157,8 +184,7 @@ class Job:
         unfinished = (answers.status != Status.CONVERGED) & (answers.n_iter < self.max_iter)
         for number in np.flatnonzero(unfinished).tolist():
             own, used = data.only(number // (len(l2s) // data.size)), int(answers.n_iter[number])
-            weights = own.typical_weights(self.matrix.unrepeated.shape[0])
-            job = Job(self.matrix, self.home, weights, self.settings, self.tolerance, self.max_iter - used)
+            job = self._alone(own, self.max_iter - used)
             outcome = job.solve_one(own, answers.gammas[number], l2s[number], None, None)
             lower = outcome.certificate.verdict.objective < answers.objective[number]
             if outcome.status is Status.CONVERGED or lower:

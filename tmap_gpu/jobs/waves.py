@@ -15,7 +15,8 @@ from ..backend.batch import as_per_problem
 from ..linear_solvers.base import KEPT_ENTRIES
 from ..linear_solvers.choice import CGHistory
 from ..models.hessians import WIDE
-from ..problems.regression import Regression, SparsePoints
+from ..problems.grouped import new_regression
+from ..problems.regression import SparsePoints
 from ..problems.shared import SharedState
 from ..problems.start import worthwhile_start
 from . import schedule, sizing
@@ -92,7 +93,7 @@ class Waves:
                 values = at_left + self._share(own, left, right)[:, None] * (at_right - at_left)
             start = SparsePoints(shared.device.put(columns), shared.device.put(values))
             c = as_per_problem(answers.c[left])
-        problem = Regression(shared, as_per_problem(task), l2, start)
+        problem = new_regression(shared, as_per_problem(task), l2, start)
         if self._jumped and right is not None:
             # This start spans the whole stretch, so it has the columns that later batches will need.
             trim(problem, gamma)

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any, NamedTuple, cast
+
 from ..backend import Device, costs, device_of
 from ..backend.arrays import Coefficients, Mask, PerProblem
 from ..models.base import Hessian, LowRankForm
+from ..models.group_hessian import GroupHessian
 from .base import DirectSolver
 from .direct import SeparateSystems, StackedSystems
 from .lbfgs import LBFGS
+from .radial import RadialSystems
 from .updated import UpdatedFactors
 from .woodbury import Woodbury
 
@@ -67,27 +72,49 @@ class CGHistory:
         return max(self._recent_steps, in_batch, PARALLEL_STEPS * self.many_parallel)
 
 
-def cheapest_factoring(
-    hessian: Hessian, forming: float, size: int, device: Device
-) -> tuple[float, LowRankForm | None]:
-    """The cost of a direct solve, and the form for `Woodbury` if that is the cheapest way."""
-    problems, large = len(hessian.places), size > device.largest_stacked
+class Factoring(NamedTuple):
+    """A way to solve the systems directly."""
+
+    cost: float
+    #: `Woodbury` or `RadialSystems`, which may fail for lack of accuracy; or None for Cholesky.
+    reduction: Any = None
+
+
+def _by_cholesky(hessian: Hessian, forming: float, size: int, device: Device) -> Factoring:
+    problems = len(hessian.places)
     if device.has_kernels:
-        cost = forming + costs.on_threads(problems * costs.compiled_cholesky(size))
-    else:
-        calls = (problems - 1) * 2 * device.overhead if large else 0.0
-        cost = forming + problems * costs.library_cholesky(size) + calls
-    form = hessian.low_rank_form() if large else None
-    if form is not None and (by_rows := Woodbury.cost(form, size, problems)) < cost:
-        return by_rows, form
-    return cost, None
+        return Factoring(forming + costs.on_threads(problems * costs.compiled_cholesky(size)))
+    calls = (problems - 1) * 2 * device.overhead if size > device.largest_stacked else 0.0
+    return Factoring(forming + problems * costs.library_cholesky(size) + calls)
 
 
-def cholesky_solver(
-    hessian: Hessian, mu: PerProblem, rhs: Coefficients, sizes: PerProblem, scattered: Mask | None
+def factorings(
+    hessian: Hessian, forming: float, size: int, groups: int, most: int, device: Device
+) -> list[Factoring]:
+    """Those to try in turn, for `size` coordinates in this many groups. No matrix's order is above `most`."""
+    ways = [_by_cholesky(hessian, forming, size, device)] if 0 < size <= most else []
+    reduced = Factoring(math.inf)
+    if isinstance(hessian, GroupHessian) and size:
+        reduced = Factoring(RadialSystems.cost(hessian, size, groups, most), RadialSystems)
+    elif ways and size > device.largest_stacked and (form := hessian.low_rank_form()) is not None:
+        reduced = Factoring(Woodbury.cost(form, size, len(hessian.places)), Woodbury)
+    return [reduced, *ways] if reduced.cost < (ways[0].cost if ways else math.inf) else ways
+
+
+def direct_solver(
+    way: Factoring,
+    hessian: Hessian,
+    mu: PerProblem,
+    rhs: Coefficients,
+    sizes: PerProblem,
+    scattered: Mask | None,
 ) -> DirectSolver:
     """Each problem's system is on its first `sizes` entries, or on those that are `scattered`."""
     (problems, size), device = rhs.shape, device_of(rhs)
+    if way.reduction is Woodbury:
+        return Woodbury(cast(LowRankForm, hessian.low_rank_form()), mu, rhs)
+    if way.reduction is RadialSystems:
+        return RadialSystems(hessian, mu, rhs, sizes, scattered)
     if device.has_kernels and (updated := UpdatedFactors.of(hessian, mu, rhs)):
         return updated
     if problems > 1 and size <= device.largest_stacked:

@@ -108,19 +108,23 @@ class SeparateSystems(DirectSolver):
             out[k][own] = solution
         return out
 
-    def _factor(self, k: int, size: int, mu: float) -> FactoredSystem:
-        own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]
-        system = FactoredSystem(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
+    def _factor(self, k: int, size: int, mu: float) -> Any:
+        system = self._system(
+            k, slice(size) if self.scattered is None else self.scattered[k].nonzero()[0], mu
+        )
         if self._entries_left > 0:
-            self._systems[k, 0], self._entries_left = system, self._entries_left - 2 * size**2
+            self._systems[k, 0], self._entries_left = system, self._entries_left - system.stored
         return system
+
+    def _system(self, k: int, own: Indices | slice, mu: float) -> Any:
+        return FactoredSystem(add_to_diagonal(self.hessian.matrix(k, own), mu), self.rhs[k][own], own)
 
 
 class FactoredSystem:
     """One system, on some `entries` of its problem's vector."""
 
     def __init__(self, matrix: Array, rhs: Coefficients, entries: Any = None) -> None:
-        self.matrix, self.rhs, self.entries = matrix, rhs, entries
+        self.matrix, self.rhs, self.entries, self.stored = matrix, rhs, entries, 2 * matrix.size
         #: The latest factor, and the coordinates that it covers (None for all).
         self._factor = _Factor(matrix, rhs)
         self._covered: Indices | None = None

@@ -109,7 +109,7 @@ class DataFit(Batched, Traceable, ABC):
     def __init__(self, loss: Loss, data: Observations) -> None:
         b, weights, offset, intercept = data
         self.loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
-        self.offset, self.weights, self.has_intercept, self.m = offset, weights, intercept, b.shape[1]
+        self.offset, self.weights, self.has_intercept, self.m = offset, weights, intercept, self.b.shape[-1]
         self.rank = mass = np.float64(self.m)
         if weights is not None:
             self.rank, mass = fetch(count(weights > 0), total(weights))

@@ -108,6 +108,10 @@ class Matrix(ABC):
     def check_products(self) -> None:  # noqa: B027
         """Raise if any product so far went wrong in a way that it was too costly to check at once."""
 
+    def removed_means(self, index: Indices) -> Array | None:
+        """If it has centred its columns itself, the sizes of their means, which set their rounding error."""
+        return None
+
     def column_counts(self) -> Array | None:
         """The number of stored entries in each column, if it is sparse and that is at hand."""
         return None

@@ -74,8 +74,12 @@ class DenseMatrix(Matrix):
         return max(rows, self.shape[1])
 
     def fits_dense(self, index: Indices) -> int:
-        share = self.lines.nbytes / (8 if self.mapped else 2)
-        return dense_capacity(self, len(index), min(share, self._memory / 4))
+        return dense_capacity(self, len(index), self.copy_budget)
+
+    @property
+    def copy_budget(self) -> float:
+        """The bytes of its columns that may be copied."""
+        return min(self.lines.nbytes / (8 if self.mapped else 2), self._memory / 4)
 
     def gather(self, index: Indices, out: Array) -> None:
         if self.by_column and self.contiguous and self.lines.dtype == out.dtype and not self.mapped:
@@ -85,7 +89,7 @@ class DenseMatrix(Matrix):
                 out[part] = self.lines[index[part]]
         else:
             for rows in slices(self.shape[0], max(32, self.device.tile_entries // len(index))):
-                out[:, rows] = self._pick(rows, index).T
+                out[:, rows] = self.pick(rows, index).T
 
     def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         width = self.shape[1] if index is None else len(index)
@@ -93,7 +97,7 @@ class DenseMatrix(Matrix):
         height = max(entries // width, min(GRAM_ROWS, 16 * entries // width))
         height = min(height, self.device.most_entries // width)
         for rows in slices(self.shape[0], height):
-            yield rows, self._pick(rows, index).astype(np.float64, copy=False)
+            yield rows, self.pick(rows, index).astype(np.float64, copy=False)
 
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         width = 8 * self.device.tile_entries // min(self.shape[0], GRAM_ROWS)
@@ -120,7 +124,7 @@ class DenseMatrix(Matrix):
         reading = self.mapped * costs.FILE_ENTRY * entries
         return costs.dense_product(entries, problems, slowness * entries) + reading
 
-    def _pick(self, rows: slice, index: Indices | None) -> Array:
+    def pick(self, rows: slice, index: Indices | None) -> Array:
         """A[rows, index], read in memory order."""
         if self.by_column:
             return self.lines[slice(None) if index is None else index, rows].T

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from .. import checks
 from ..backend import CPU, Device, device_of, is_sparse, to_host
+from ..backend.arrays import Array
 from ..checks import containers
 from ..checks.caller import caller
 from . import chunks
 from .base import Matrix
 from .compiled import sparse_matrix
+from .complex import ComplexOperator, StoredComplex
+from .complex_parts import StridedParts, has_contiguous_rows, real_parts
 from .dense import DenseMatrix
 from .distributed import DaskMatrix, check_dask
 from .offloaded import OffloadedMatrix
@@ -43,15 +47,20 @@ class Source:
         """The size of A on a GPU."""
         if self.kind == "sparse":
             return 12 * self.data.nnz + 4 * self.shape[1]
-        return self.shape[0] * self.shape[1] * min(8, self.dtype.itemsize)
+        return self.shape[0] * self.shape[1] * min(self.widest.itemsize, self.dtype.itemsize)
+
+    @property
+    def widest(self) -> Any:
+        """The widest dtype of its kind that a GPU has."""
+        return np.dtype(np.complex128 if self.dtype.kind == "c" else np.float64)
 
     def __str__(self) -> str:
         size = "" if self.kind == "operator" else f", {self.nbytes / 1e6:,.1f} MB"
         return f"{caller().matrix} ({self.shape[0]} x {self.shape[1]}, {self.kind}, {self.dtype}{size})"
 
 
-def recognise(A: Any, vector_home: Device = CPU) -> Source:
-    """Check A without reading its entries. An operator is taken to live where the vectors do."""
+def recognise(A: Any, b: Array | None = None) -> Source:
+    """Check A without reading its entries. An operator lives where b does, and is as complex if it does not say."""
     name = caller().matrix
     A = containers.unwrap(A, name)
     if is_sparse(A):
@@ -63,12 +72,15 @@ def recognise(A: Any, vector_home: Device = CPU) -> Source:
             raise TypeError(NO_RMATVEC)
         if not hasattr(A, "shape"):
             raise TypeError(f"{name} is an operator without a shape")
-        kind, home = "operator", vector_home
+        kind, home = "operator", device_of(b)
     else:
-        A = checks.real_array(A, name)
+        A = checks.numeric_array(A, name)
         kind, home = "dense", device_of(A)
-    dtype = np.dtype(getattr(A, "dtype", None))
-    checks.require_real(dtype, name)
+    dtype: Any = np.dtype(getattr(A, "dtype", None))
+    if getattr(A, "dtype", None) is None and b is not None and b.dtype.kind == "c":
+        dtype = np.dtype(np.complex128)
+    if not (dtype.kind == "c" and caller().takes_complex):
+        checks.require_real(dtype, name)
     if len(A.shape) != 2:
         raise ValueError(f"{name} must have two dimensions, but has shape {tuple(A.shape)}")
     if 0 in A.shape:
@@ -83,17 +95,29 @@ def as_it_lies(source: Source) -> Matrix:
 
 def place(source: Source, device: Device, answer_dtype: Any) -> Matrix:
     """The matrix that the solver sees on `device`."""
+    if source.dtype.kind != "c":
+        return _place(source, device, answer_dtype, DenseMatrix)
+    if source.kind == "operator":
+        return ComplexOperator(source.data, source.home, device, answer_dtype)
+    if source.kind == "dense" and not (has_contiguous_rows(source.data) and source.dtype.isnative):
+        return StoredComplex(_place(source, device, answer_dtype, StridedParts))
+    return StoredComplex(place(recognise(real_parts(source.data)), device, answer_dtype))
+
+
+def _place(source: Source, device: Device, answer_dtype: Any, dense: Callable[[Array], Matrix]) -> Matrix:
     data, home = source.data, source.home
     if source.kind in ("dense", "sparse") and home != device:
         movable = source.kind == "dense" or indexable(data.nnz, source.shape, device)
         if device.is_gpu and movable and source.nbytes <= UPLOAD_SHARE * device.memory():
             if source.kind == "sparse":
                 return upload(data, device)
-            return DenseMatrix(device.put(data, np.float64 if source.dtype.itemsize > 8 else None))
+            return dense(
+                device.put(data, source.widest if source.dtype.itemsize > source.widest.itemsize else None)
+            )
         data, home = to_host(data), CPU
     if source.kind == "operator":
         matrix: Matrix = OperatorMatrix(data, home, answer_dtype)
     else:
-        kinds: dict[str, Any] = {"dense": DenseMatrix, "sparse": sparse_matrix, "dask": DaskMatrix}
+        kinds: dict[str, Any] = {"dense": dense, "sparse": sparse_matrix, "dask": DaskMatrix}
         matrix = kinds[source.kind](data)
     return matrix if home == device else OffloadedMatrix(matrix, device)

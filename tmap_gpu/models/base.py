@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Device, count, fetch, namespace
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, Batched, CoordinateSubset, ProblemSubset, Shared, batch_max
+from ..penalties.base import Penalty
 from ..penalties.term import PenaltyTerm
 from ..working_set.base import WorkingSet
 
@@ -29,6 +30,14 @@ class Scales(NamedTuple):
     rounding_error: Coefficients
     #: The suboptimality that rounding the predictions alone would cause.
     resolution: DevicePerProblem = 0.0
+
+    def of_groups(self, penalty: Penalty) -> Scales:
+        """With each entry's scale and error replaced by its group's. A negative error stays negative."""
+        if not penalty.grouped:
+            return self
+        error, where = penalty.magnitude(self.rounding_error), namespace(self.rounding_error).where
+        error = where(penalty.inner(self.rounding_error < 0, 1.0) > 0, -error, error)
+        return self._replace(gradient_scale=penalty.magnitude(self.gradient_scale), rounding_error=error)
 
 
 class ScaleEstimator(Protocol):
@@ -55,9 +64,9 @@ class LowRankForm(NamedTuple):
     working_set: WorkingSet
     subset: CoordinateSubset
     weights: RowValues
-    ridge: Coefficients
-    #: The greatest entry of the ridge, on the whole working set.
-    unit: DevicePerProblem
+    ridge: Coefficients | None
+    #: The greatest entry of the l2 term's ridge on the whole working set, if there is one.
+    unit: DevicePerProblem | None
 
 
 class Submatrices(NamedTuple):
@@ -80,6 +89,9 @@ class Hessian(Batched, ABC):
     subset: CoordinateSubset
     #: Each problem's place in the batch that the Hessian was made for.
     places: Indices
+
+    #: If it repeats one matrix for several outputs, their number.
+    outputs = 1
 
     def __init__(self, subset: CoordinateSubset, problems: int) -> None:
         self.subset, self.places = subset, np.arange(problems)[:, None]
@@ -104,6 +116,22 @@ class Hessian(Batched, ABC):
     def diagonal(self) -> Coefficients | None:
         """Near enough for a preconditioner; None if its entries are all alike."""
         return None
+
+    def step(self, solution: Coefficients) -> Coefficients:
+        """The step in x that a solution of its system stands for."""
+        return solution
+
+    def for_one_output(self) -> Hessian:
+        """The matrix that it repeats."""
+        return self
+
+    def in_one_output(self, entries: Indices | slice) -> Indices | slice:
+        """The entries of that matrix, for some that cover all the outputs."""
+        return entries
+
+    def product_cost(self, vectors: int) -> float:
+        """Of `apply`, were there this many problems."""
+        raise NotImplementedError
 
     def submatrices(self) -> Submatrices | None:
         """That form, if the entries are stored already."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import all_true, costs, count, device_of, dot, largest, read, safe_norm, total
+from ..backend import all_true, costs, count, device_of, dot, largest, read, safe_norm, scatter, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset
 from ..checks import returned_scalar, returned_vector
@@ -39,8 +39,15 @@ class FunctionScales(NamedTuple):
 class FunctionModel(Model):
     """A batch of one problem, with no working set and no scaling of coordinates."""
 
-    def __init__(self, callables: tuple[Callable[..., Any], ...], x0: Coefficients, dtype: Any) -> None:
-        (self.fun, self.grad, self.hessp), self.dtype = callables, dtype
+    def __init__(
+        self,
+        callables: tuple[Callable[..., Any], ...],
+        x0: Coefficients,
+        dtype: Any,
+        order: Indices | None = None,
+    ) -> None:
+        """x0 and the model's other vectors have the user's coordinates in this `order`, if there is one."""
+        (self.fun, self.grad, self.hessp), self.dtype, self.order = callables, dtype, order
         self.x, self.size, self.device, self.eps = x0, x0.size, device_of(x0), float(np.finfo(dtype).eps)
         #: Gradients so far.
         self.passes = 0
@@ -84,8 +91,14 @@ class FunctionModel(Model):
         self._arrive(self._gradient(self.x) if gradient is None else gradient)
 
     def hessian_product(self, v: Coefficients) -> Coefficients:
-        result = self.hessp(self.x[0].astype(self.dtype), v[0].astype(self.dtype))
-        return returned_vector(result, "hessp", self.size, self.device)[None]
+        return self._from_user(self.hessp(self.for_user(self.x), self.for_user(v)), "hessp")
+
+    def for_user(self, v: Coefficients) -> Array:
+        return (v[0] if self.order is None else scatter(v[0], self.order, self.size)).astype(self.dtype)
+
+    def _from_user(self, result: Any, source: str) -> Coefficients:
+        vector = returned_vector(result, source, self.size, self.device)
+        return (vector if self.order is None else vector[self.order])[None]
 
     def _arrive(self, gradient: Coefficients) -> None:
         """Take the scales at a new point from Hessian products with a random vector, alone and times x."""
@@ -106,14 +119,14 @@ class FunctionModel(Model):
         self._magnitude = abs(self.value) + magnitude
 
     def _value(self, x: Coefficients) -> float:
-        return returned_scalar(self.fun(x[0].astype(self.dtype)), "fun")
+        return returned_scalar(self.fun(self.for_user(x)), "fun")
 
     def _gradient(self, x: Coefficients) -> Coefficients:
         self.passes += 1
-        gradient = returned_vector(self.grad(x[0].astype(self.dtype)), "grad", self.size, self.device)
+        gradient = self._from_user(self.grad(self.for_user(x)), "grad")
         if not all_true(self.device.xp.isfinite(gradient)):
             raise ValueError("grad returned NaN or infinity")
-        return gradient[None]
+        return gradient
 
 
 class FunctionHessian(Hessian):

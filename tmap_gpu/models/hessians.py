@@ -54,10 +54,11 @@ class LinearHessian(Hessian):
     def _low_rank_form(self, weights: Callable[[], RowValues | None]) -> LowRankForm | None:
         """`weights` gives D."""
         working_set, m = self.working_set, self.working_set.matrix.shape[0]
-        if self._whole_ridge is None or self.subset.size < WIDE * m:
+        if (self._whole_ridge is None and working_set.grouping is None) or self.subset.size < WIDE * m:
             return None
         curvature = working_set.device.xp.ones((1, m)) if (found := weights()) is None else found
-        return LowRankForm(working_set, self.subset, curvature, self.ridge, largest(self._whole_ridge))
+        unit = None if self._whole_ridge is None else largest(self._whole_ridge)
+        return LowRankForm(working_set, self.subset, curvature, self.ridge, unit)
 
     def _positions(self, problem: int, entries: Indices | slice) -> Indices:
         positions = self.subset.positions
@@ -95,7 +96,7 @@ class ColumnHessian(LinearHessian):
 
     def diagonal(self) -> Coefficients | None:
         fit, working_set = self.curvature.fit, self.working_set
-        if fit.loss.quadratic and self.ridge is None:
+        if fit.loss.quadratic and self.ridge is None and working_set.unit_columns:
             return None
         if self._squares is None and fit.loss.quadratic:
             self._squares = working_set.device.send(fit.mean_weight) * working_set.scaled_norm**2
@@ -163,13 +164,16 @@ class WeightedHessian(ColumnHessian):
     def low_rank_form(self) -> LowRankForm | None:
         return self._low_rank_form(lambda: self.curvature.weights)
 
+    def product_cost(self, vectors: int) -> float:
+        product = self.working_set.normal_cost(self._own, vectors)
+        if self.curvature.weights is None:
+            return product
+        return product + costs.COPIED_ENTRY * (vectors - 1) * self.working_set.matrix.shape[0]
+
     def costs(self, size: int) -> tuple[float, float]:
         working_set, problems = self.working_set, len(self.places)
-        product = working_set.normal_cost(self._own, problems)
-        if self.curvature.weights is not None:
-            product += costs.COPIED_ENTRY * (problems - 1) * working_set.matrix.shape[0]
         forming = working_set.gram_cost(size) + costs.ADJUSTED_ENTRY * size**2
-        return product, problems * forming + (problems - 1) * working_set.device.overhead
+        return self.product_cost(problems), problems * forming + (problems - 1) * working_set.device.overhead
 
 
 class CoupledHessian(ColumnHessian):
@@ -222,7 +226,7 @@ class GramHessian(LinearHessian):
         return self._plus_ridge(self.subset.pick(product)[0], v)
 
     def diagonal(self) -> Coefficients | None:
-        if self.ridge is None and not self.grams.reweighted:
+        if self.ridge is None and not self.grams.reweighted and self.working_set.unit_columns:
             return None
         (squares,) = self.subset.pick(self.grams.diagonal(self.users.gram_index))
         return abs(squares) if self.ridge is None else abs(squares) + self.ridge
@@ -243,8 +247,11 @@ class GramHessian(LinearHessian):
         matrices = self.grams.buffer[:, :width, :width]
         return Submatrices(matrices, index, self.subset, self.ridge, places, size, self.grams.cache)
 
+    def product_cost(self, vectors: int) -> float:
+        return self.grams.product_cost(vectors)
+
     def costs(self, size: int) -> tuple[float, float]:
-        return self.grams.product_cost(len(self.places)), 0.0
+        return self.product_cost(len(self.places)), 0.0
 
     def low_rank_form(self) -> LowRankForm | None:
         weights, put, index = self.grams.weights, self.working_set.device.put, self.users.gram_index

@@ -16,6 +16,7 @@ from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Per
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
 from ..losses.base import FitSummary
 from ..penalties.term import PenaltyTerm
+from ..working_set.base import WorkingSet
 from ..working_set.grams import Grams
 from .base import Hessian, Submatrices
 from .hessians import Curvature, GramHessian, GramUsers, WeightedHessian
@@ -35,9 +36,17 @@ class LeastSquaresModel(LinearModel):
     at_zero: AtZero | None
     users: GramUsers
 
-    def __init__(self, grams: Grams, tasks: Tasks, task: PerProblem, l2: PerProblem, solves: int) -> None:
+    def __init__(
+        self,
+        working_set: WorkingSet,
+        grams: Grams,
+        tasks: Tasks,
+        task: PerProblem,
+        l2: PerProblem,
+        solves: int,
+    ) -> None:
         """`solves` is the number of problems over which a Gram matrix can repay its cost."""
-        super().__init__(grams.working_set, tasks, task, l2)
+        super().__init__(working_set, tasks, task, l2)
         self.grams, self.solves, size = grams, solves, np.size(task)
         self.at_zero = tasks.each(tasks.at_zero, task)
         self.users = GramUsers(task if grams.count > 1 else np.int64(0), np.arange(size)[:, None], size)
@@ -89,17 +98,24 @@ class LeastSquaresModel(LinearModel):
             yield chosen, model
 
     def _reported(self, intercept: DevicePerProblem) -> Array:
-        return intercept
+        return super()._reported(intercept) if self.at_zero is None else intercept
+
+    def _ridge_of_columns(self) -> Coefficients | None:
+        """On the working set of `grams`."""
+        return self.ridge
+
+    def _gram_product(self, v: Coefficients, index: PerProblem) -> Coefficients:
+        return self.grams.product(v, index)
 
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
         grams, working_set, problems = self.grams, self.working_set, len(self.x)
         overhead = self.device.overhead
         if not grams.ready:
             by_cg = EXPECTED_STEPS * self.solves * (working_set.product_cost(problems) + overhead) / problems
-            faster = len(working_set) ** 2 <= 2 * working_set.product_cost() + overhead
+            faster = len(grams.working_set) ** 2 <= 2 * grams.working_set.product_cost() + overhead
             if faster and grams.extension_cost() <= max(by_cg, grams.spent):
                 grams.extend()
-        from_gram = GramHessian(grams, self.users, subset, self.ridge)
+        from_gram = GramHessian(grams, self.users, subset, self._ridge_of_columns())
         return from_gram if grams.ready else DeferredGramHessian(self._curvature(damping), from_gram)
 
     def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
@@ -111,7 +127,7 @@ class LeastSquaresModel(LinearModel):
         state = _Quadratic(self.x, self.gradient, self.value, self.ridge, self.summary.mean_curvature)
         state, index = chosen.take((state, self.users.gram_index))
         step = x - state.x
-        product, error = self.grams.product(step, index), EPS * len(self.working_set)
+        product, error = self._gram_product(step, index), EPS * len(self.working_set)
         change, gradient, value = state.after(step, product, error)
         self._note_trial(chosen, x, gradient, value)
         return change

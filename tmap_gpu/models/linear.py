@@ -29,7 +29,7 @@ class LinearScales(NamedTuple):
     #: The least value of the data term, for losses that know it.
     least_value: DevicePerProblem
     summary: FitSummary
-    #: `scale`, `inverse_scale`, `scaled_norm` and `stored_norm` of the working set.
+    #: `group_scale`, `inverse_group_scale`, `scaled_norm` and `stored_norm` of the working set.
     columns: tuple[Coefficients, ...]
     #: Factors on the estimates of the gradient's scale and rounding error, if they have been measured.
     corrections: tuple[Coefficients, ...] | None
@@ -244,10 +244,10 @@ class LinearModel(Model):
         scaled = working_set.scaled_norm[None]
         same = working_set.stored_norm is working_set.scaled_norm
         stored = scaled if same else working_set.stored_norm[None]
-        self._columns = working_set.scale[None], working_set.inverse_scale[None], scaled, stored
+        self._columns = working_set.group_scale[None], working_set.inverse_group_scale[None], scaled, stored
         self.ridge = self.corrections = None
         if anywhere(self.l2 > 0):
-            self.ridge = (self.device.send(self.l2**0.5) * self.standardised(working_set.scale)) ** 2
+            self.ridge = (self.device.send(self.l2**0.5) * self.standardised(working_set.group_scale)) ** 2
 
     def _evaluate(self, predictions: Predictions, value: DevicePerProblem | None = None) -> None:
         self.predictions, self.intercept = predictions, predictions.intercept

@@ -13,7 +13,8 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from ..backend import Traceable
-from ..backend.arrays import Coefficients, DevicePerProblem
+from ..backend.arrays import Array, Coefficients, DevicePerProblem
+from ..backend.batch import CoordinateSubset
 
 
 class SmoothPart(NamedTuple):
@@ -27,6 +28,16 @@ class SmoothPart(NamedTuple):
 class Penalty(ABC, Traceable):
     #: Whether `smooth_part` exists. If it does there is no duality gap, and copies of a column are all used.
     has_smooth_part = False
+    #: Whether a group may have several coordinates. Then the norm has curvature, and there are no bounds.
+    grouped = False
+
+    def pick(self, subset: CoordinateSubset) -> Penalty:
+        """The penalty on some whole groups."""
+        return self
+
+    def once(self, values: Array) -> Array:
+        """Values that each group's coordinates share, with zeros for all but one of them: for a sum."""
+        return values
 
     @abstractmethod
     def norm(self, x: Coefficients, weights: Coefficients) -> DevicePerProblem:

@@ -23,7 +23,7 @@ class Orthant(NamedTuple):
     def pick(self, subset: CoordinateSubset) -> Orthant:
         bounds = self.step_bounds and Bounds(*subset.pick(*self.step_bounds))
         x, sign = subset.pick(self.x, self.sign)
-        return Orthant(self.penalty, x, sign, bounds)
+        return Orthant(self.penalty.pick(subset), x, sign, bounds)
 
     def overshoot(self, p: Coefficients) -> Coefficients:
         """How far x - p lies beyond zero, or beyond a bound."""

@@ -28,7 +28,7 @@ class PenaltyTerm(NamedTuple):
     def pick(self, subset: CoordinateSubset) -> PenaltyTerm:
         threshold, scale = subset.pick(self.threshold, self.scale)
         bounds = self.bounds and Bounds(*subset.pick(*self.bounds))
-        return PenaltyTerm(self.penalty, threshold, bounds, self.any_unpenalised, scale)
+        return PenaltyTerm(self.penalty.pick(subset), threshold, bounds, self.any_unpenalised, scale)
 
     def value(self, x: Coefficients) -> DevicePerProblem:
         norm = self.penalty.norm(x, self.threshold)

@@ -7,8 +7,8 @@ import math
 from ..backend.arrays import Array, Coefficients, PerProblem
 from ..models.base import Point
 from ..models.function import FunctionModel
+from ..penalties.base import Penalty
 from ..penalties.bounds import HUGE, Bounds
-from ..penalties.l1 import L1
 from ..penalties.term import PenaltyTerm
 from .base import Certificate, Problem, Verdict
 from .optimality import Allowances, Optimality
@@ -17,14 +17,19 @@ from .optimality import Allowances, Optimality
 class FunctionProblem(Problem):
     model: FunctionModel
 
-    def __init__(self, model: FunctionModel, weights: Coefficients, bounds: Bounds | None) -> None:
-        self.model, self.weights, self.bounds = model, weights, bounds
+    def __init__(
+        self, model: FunctionModel, penalty: Penalty, weights: Coefficients, bounds: Bounds | None
+    ) -> None:
+        """All are in the model's order."""
+        self.model, self.penalty, self.weights, self.bounds = model, penalty, weights, bounds
 
     def term(self, gamma: PerProblem) -> PenaltyTerm:
-        return PenaltyTerm(L1(), self.model.device.xp.fmin(float(gamma) * self.weights, HUGE), self.bounds)
+        return PenaltyTerm(
+            self.penalty, self.model.device.xp.fmin(float(gamma) * self.weights, HUGE), self.bounds
+        )
 
     def solution(self) -> Array:
-        return self.model.x[0].astype(self.model.dtype)
+        return self.model.for_user(self.model.x)
 
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
         model, point = self.model, Point.of(self.model, self.term(gamma))

@@ -70,7 +70,8 @@ def _measure(
     allowances: Allowances,
 ) -> Optimality:
     xp, penalty_value, ridge = namespace(x), term.value(x), estimator.ridge
-    scales, violation = estimator.scales(x, gradient, penalty_value), term.violation(x, gradient)
+    scales = estimator.scales(x, gradient, penalty_value).of_groups(term.penalty)
+    violation = term.violation(x, gradient)
     rounding, reference = scales.rounding_error, references(term, scales)
     steepness = term.steepness(x, gradient)
     coarse_rounding, allowed = allowances.coarseness * rounding, COORDINATE_SLACK * allowances.tolerance

@@ -10,6 +10,7 @@ from ..backend import EPS, any_true, choose, fetch, fused, larger, largest, mark
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..backend.batch import anywhere, batch_max, batch_min
 from ..models.linear import LinearModel
+from ..penalties.base import Penalty
 from ..penalties.bounds import HUGE, Bounds
 from ..penalties.term import PenaltyTerm, thresholds
 from .base import Certificate, Problem
@@ -103,14 +104,13 @@ class Regression(Problem):
             if not np.isfinite(*fetch(largest(abs(model.gradient)))).all():
                 shared.refuse(model.gradient[:, :0])
             return
-        allowed = PASS_ERROR * gamma * min(shared.tasks.least_weight, HUGE)
+        allowed = self._allowed_error(gamma)
         if self._pass is None or anywhere(self._pass_error > allowed):
             self._pass, self._pass_error = self.matrix.rmatvec_within(model.predictions.dloss, allowed)
-        error = send(self._pass_error) if anywhere(self._pass_error) else None
-        penalty, bounds = self.settings.penalty, self.settings.bounds
-        outside, size = scores_at_zero(penalty, self._pass, self.weights, error, bounds)
-        outside[:, self.working_set.index] = 0.0
-        size, self._strongest, self._excess = fetch(size, *excess_over(outside, self.weights, send(gamma)))
+        outside, weights, size = self._scores_outside(
+            self._pass, send(self._pass_error) if anywhere(self._pass_error) else None
+        )
+        size, self._strongest, self._excess = fetch(size, *excess_over(outside, weights, send(gamma)))
         self._outside = outside
         if not np.isfinite(size).all():
             shared.refuse(self._pass)
@@ -150,6 +150,15 @@ class Regression(Problem):
         eligible = self.shared.tasks.eligible
         return len(self.working_set) >= (self.matrix.shape[1] if eligible is None else len(eligible))
 
+    @property
+    def group_size(self) -> float:
+        """The mean number of coordinates in a group."""
+        return 1.0
+
+    def sizes(self) -> Array:
+        """For each of `Scores.inside`, a number that is zero if that part of x is."""
+        return self.model.x
+
     def scores(self) -> Scores:
         inside, strongest_inside = self._scores_inside()
         outside, strongest = (None, np.float64(0.0)) if self.complete else (self._outside, self._strongest)
@@ -161,16 +170,12 @@ class Regression(Problem):
         """Keep these positions of the working set (None for all), and append these columns of A."""
         if keep is not None and self.shared.grams is not None:
             keep = self.shared.grams.ordered(keep)
-        self.shared.resize(keep, new, batch_min(self.model.l2))
-        inexact = anywhere(self._pass_error) or self.working_set.center
-        self.model.resize(keep, None if self._pass is None or inexact else self._pass[:, new])
-        if self.redundancy.look_for_copies(self.model):
-            self._merge_copies()
+        self._resize(keep, new)
 
     def admit_all(self) -> None:
         eligible = self.shared.tasks.eligible
         columns = self.device.xp.arange(self.matrix.shape[1]) if eligible is None else eligible
-        self.resize(None, self.working_set.missing(columns))
+        self._resize(None, self.working_set.missing(columns))
 
     def look_for_parallels(self) -> None:
         """Called once in each round, when its columns have joined."""
@@ -183,12 +188,39 @@ class Regression(Problem):
     def release_copies(self) -> None:
         self._holds_copies = False
 
+    def _resize(self, keep: Indices | None, new: Indices) -> None:
+        self.shared.resize(keep, new, batch_min(self.model.l2))
+        inexact = anywhere(self._pass_error) or self.working_set.center
+        self.model.resize(keep, None if self._pass is None or inexact else self._pass[:, new])
+        if self.redundancy.look_for_copies(self.model):
+            self._merge_copies()
+
+    def _penalty(self) -> Penalty:
+        """On the working set."""
+        return self.settings.penalty
+
+    def _allowed_error(self, gamma: PerProblem) -> PerProblem:
+        """In each entry of a pass."""
+        return PASS_ERROR * gamma * min(self.shared.tasks.least_weight, HUGE)
+
+    def _scores_outside(
+        self, gradient: Coefficients, error: DevicePerProblem | None
+    ) -> tuple[Array, Array | None, DevicePerProblem]:
+        """From a pass: `Scores.outside`, their weights, and a number that is finite if the pass is."""
+        scores, size = scores_at_zero(
+            self.settings.penalty, gradient, self.weights, error, self.settings.bounds
+        )
+        scores[:, self.working_set.index] = 0.0
+        return scores, self.weights, size
+
     def _scores_inside(self) -> tuple[Coefficients, DevicePerProblem]:
         model, working_set = self.model, self.working_set
         model.update()
         # Scores do not depend on the thresholds.
-        term = PenaltyTerm(self.settings.penalty, 0.0, self._scaled_bounds())
-        found = scores_inside(term, model.x, model.gradient, working_set.inverse_scale, self._own_weights())
+        term = PenaltyTerm(self._penalty(), 0.0, self._scaled_bounds())
+        found = scores_inside(
+            term, model.x, model.gradient, working_set.inverse_group_scale, self._own_weights()
+        )
         redundant = self._redundant_copies()
         return found if redundant is None else scores_without(found[0], redundant[:, working_set.index])
 
@@ -210,7 +242,7 @@ class Regression(Problem):
     # Between the user's units and the solver's.
 
     def _true_term(self, gamma: PerProblem) -> PenaltyTerm:
-        penalty, scale = self.settings.penalty, self.working_set.penalty_scale
+        penalty, scale = self._penalty(), self.working_set.penalty_scale
         threshold = thresholds(scale[None], self.device.send(gamma), self._own_weights())
         any_unpenalised = self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
         scale = self.model.standardised(scale) if penalty.has_smooth_part else None

@@ -9,6 +9,7 @@ from ..backend.arrays import Coefficients, Indices, PerProblem, RowValues
 from ..checks.caller import caller
 from ..losses.base import Loss
 from ..matrices.base import Matrix
+from ..models.joint import JointLeastSquaresModel
 from ..models.least_squares import LeastSquaresModel
 from ..models.linear import LinearModel
 from ..models.tasks import AtZero, Tasks
@@ -16,7 +17,8 @@ from ..options import Options
 from ..penalties.base import Penalty
 from ..penalties.bounds import Bounds
 from ..working_set.grams import Grams
-from ..working_set.outputs import working_set_of
+from ..working_set.grouping import Grouping
+from ..working_set.outputs import JointWorkingSet, working_set_of
 from .redundancy import Redundancy
 
 
@@ -31,6 +33,8 @@ class Settings(NamedTuple):
     #: Of the answers.
     dtype: Any
     options: Options
+    #: If the norm is over groups.
+    grouping: Grouping | None = None
 
 
 class SharedState:
@@ -39,8 +43,8 @@ class SharedState:
     def __init__(self, matrix: Matrix, weights: RowValues | None, settings: Settings) -> None:
         """The columns are centred and scaled under `weights`."""
         self.matrix, self.device, self.settings, options = matrix, matrix.device, settings, settings.options
-        center, rescale = settings.fit_intercept, options.rescale
-        self.working_set = working_set_of(matrix, weights, center=center, rescale=rescale)
+        center, rescale, self.grouping = settings.fit_intercept, options.rescale, settings.grouping
+        self.working_set = working_set_of(matrix, weights, self.grouping, center=center, rescale=rescale)
         #: Whether iterating on few columns saves time.
         self.selects_columns = options.working_set and matrix.has_columns
         self.grams: Grams | None = None
@@ -50,8 +54,9 @@ class SharedState:
         self.known_finite = not matrix.has_columns
         #: About how many problems are still to come under the present row weights.
         self.solves = 1
-        copies = options.adaptive and not settings.penalty.has_smooth_part
-        self.redundancy = Redundancy(self.working_set, settings.bounds, copies, options.adaptive)
+        parallels = options.adaptive and self.grouping is None
+        copies = parallels and not settings.penalty.has_smooth_part
+        self.redundancy = Redundancy(self.working_set, settings.bounds, copies, parallels)
 
     def begin(self, tasks: Tasks, solves: int = 1) -> None:
         """Turn to other tasks, with about this many problems to come under their row weights."""
@@ -59,8 +64,10 @@ class SharedState:
             none = self.working_set.index[:0]
             self.resize(none, none, 0.0)
         self.tasks, self.solves, previous = tasks, solves, self.grams
-        if self.settings.loss.quadratic and (most := self.settings.options.max_direct):
-            self.grams = Grams(self.working_set, tasks.fit.weights, most, reweighted=tasks.reweighted)
+        working_set, most = self.working_set, self.settings.options.max_direct
+        if self.settings.loss.quadratic and (most or self.matrix.output_shape):
+            columns = working_set.columns if isinstance(working_set, JointWorkingSet) else working_set
+            self.grams = Grams(columns, tasks.fit.weights, most, reweighted=tasks.reweighted)
             if previous is not None:
                 self.grams.inherit(previous)
 
@@ -69,20 +76,22 @@ class SharedState:
         self.check_finite()
         self.admit(self.device.xp.arange(self.matrix.shape[1]), l2)
         self.whole = True
-        if without_rows and self.grams is not None and len(self.working_set) <= self.grams.max_columns:
+        if without_rows and self.grams is not None and len(self.grams.working_set) <= self.grams.max_columns:
             if not self.grams.ready:
                 self.grams.extend()
-            self.tasks.at_zero = AtZero.of(self.working_set, self.tasks)
+            if not self.matrix.output_shape:
+                self.tasks.at_zero = AtZero.of(self.working_set, self.tasks)
 
     def model(self, task: PerProblem, l2: PerProblem) -> LinearModel:
         if self.grams is None:
             return LinearModel(self.working_set, self.tasks, task, l2)
-        return LeastSquaresModel(self.grams, self.tasks, task, l2, max(1, self.solves))
+        kind = JointLeastSquaresModel if self.matrix.output_shape else LeastSquaresModel
+        return kind(self.working_set, self.grams, self.tasks, task, l2, max(1, self.solves))
 
     def resize(self, keep: Indices | None, new: Indices, l2: float) -> None:
         """As `WorkingSet.resize`. `l2` is typical of the problems that the new columns are for."""
         if keep is not None and self.grams is not None:
-            self.grams.compact(keep)
+            self.grams.compact(self.working_set.column_positions(keep))
         self.redundancy.grown |= len(new) > 0
         row_weight = 1 / self.tasks.fit.m if self.settings.loss.mean else self.working_set.mean_weight
         norm, stds = float((l2 / row_weight) ** 0.5), self.tasks.stds

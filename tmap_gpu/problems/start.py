@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..backend import count, dot, fetch, marked_columns, namespace, top
-from ..backend.arrays import Coefficients, PerProblem
+from ..backend.arrays import Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import anywhere, as_flat, as_per_problem, batch_max
 from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm, thresholds
@@ -36,13 +36,7 @@ def worthwhile_start(
         return None
     few = shared.selects_columns and len(support) <= matrix.shape[1] // 8
     z = matrix.restrict(support).matvec(values) if few else matrix.matvec(x0)
-    weights, stds = (None if a is None else a[:, support] for a in (tasks.penalty_weights, tasks.stds))
-    threshold = thresholds(xp.ones((1, len(support))), send(gamma), weights)
-    term = PenaltyTerm(shared.settings.penalty, threshold, scale=stds)
-    value = tasks.fit.value(tasks.fit.predict(z).z) + term.value(values)
-    if batch_max(l2):
-        sizes = values if stds is None else values * stds
-        value = value + 0.5 * send(l2) * dot(sizes, sizes)
+    value = tasks.fit.value(tasks.fit.predict(z).z) + _penalties(shared, x0, support, gamma, l2)
     (better,) = fetch(value < tasks.fit.value(tasks.fit.predict(xp.zeros(z.shape)).z))
     if anywhere(lasso := better & (l2 == 0) & (gamma > 0)):
         better = better & ~_swollen(shared, x0, lasso)
@@ -52,12 +46,33 @@ def worthwhile_start(
     return SparsePoints(support, x0[:, support] * send(better))
 
 
+def _penalties(
+    shared: SharedState, x0: Coefficients, support: Indices, gamma: PerProblem, l2: PerProblem
+) -> DevicePerProblem:
+    xp, send, tasks, grouping = shared.device.xp, shared.device.send, shared.tasks, shared.grouping
+    if grouping is None:
+        values = x0[:, support]
+        weights, stds = (None if a is None else a[:, support] for a in (tasks.penalty_weights, tasks.stds))
+    else:
+        # A group norm is the l1 norm of the groups' norms.
+        values, stds = grouping.norms(x0, 1), None
+        weights = None if tasks.penalty_weights is None else grouping.per_group(tasks.penalty_weights)
+    threshold = thresholds(xp.ones((1, values.shape[1])), send(gamma), weights)
+    value = PenaltyTerm(shared.settings.penalty, threshold, scale=stds).value(values)
+    if not batch_max(l2):
+        return value
+    sizes = values if stds is None else values * stds
+    return value + 0.5 * send(l2) * dot(sizes, sizes)
+
+
 def _swollen(shared: SharedState, x0: Coefficients, tested: PerProblem) -> PerProblem:
     """Of the `tested` points, those with far more nonzeros than a solution can have.
 
     Their Newton systems are singular, and shed a few nonzeros at a time. Starting from zero is faster.
     """
     sizes, redundancy, bounds = abs(x0), shared.redundancy, shared.settings.bounds
+    if shared.grouping is not None:
+        return tested & (fetch(count(shared.grouping.norms(x0) > 0))[0] > BEYOND_RANK * shared.tasks.fit.rank)
     if bounds is not None:
         sizes = sizes * ((x0 > bounds.lower) & (x0 < bounds.upper))
     (nonzeros,) = fetch(count(sizes > 0))

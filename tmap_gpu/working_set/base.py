@@ -11,7 +11,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 
-from ..backend import EPS, fused, namespace, slices, true_float32
+from ..backend import EPS, Segments, costs, fused, namespace, slices, true_float32
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
 from ..backend.per_problem import all_true, dot, largest, read, safe_norm, total
 from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
@@ -19,6 +19,7 @@ from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
 from .float32 import Float32Copy
+from .grouping import Grouping
 from .norms import column_norms, estimated_norms
 from .row_grams import RowGrams
 from .sampling import sample_rows
@@ -42,8 +43,20 @@ NORM_PROBES = 8
 class WorkingSet:
     """A *position* counts among its columns, and `index` has the column of A at each."""
 
-    def __init__(self, matrix: Matrix, weights: RowValues | None, *, center: bool, rescale: bool) -> None:
-        """Means and norms are taken under `weights`, which all problems share."""
+    def __init__(
+        self,
+        matrix: Matrix,
+        weights: RowValues | None,
+        grouping: Grouping | None = None,
+        *,
+        center: bool,
+        rescale: bool,
+    ) -> None:
+        """Means and norms are taken under `weights`, which all problems share.
+
+        With a `grouping`, columns come and go in whole groups, and those of a group stay together.
+        """
+        self.grouping = grouping
         self.matrix, self.weights, self.center, self.rescale = matrix, weights, center, rescale
         self.device, xp = matrix.device, matrix.device.xp
         self.mean_weight = 1.0 if weights is None else read(total(weights))[0] / weights.size
@@ -53,8 +66,11 @@ class WorkingSet:
         self.index = xp.zeros(0, dtype="int64")
         #: For each column. The last two are both 0 for a column that cannot change the fit.
         self.mean = self.norm = self.scale = self.inverse_scale = xp.zeros(0)
+        #: The same two for the variables whose norm a group's penalty takes, which all share them. Without
+        #: groups they are `scale` and `inverse_scale`.
+        self.group_scale = self.inverse_group_scale = self.scale
         #: The norm once scaled; that norm with any mean that products still see, which sets their rounding
-        #: error; and `scale` with ones in place of zeros.
+        #: error; and `group_scale` with ones in place of zeros.
         self.scaled_norm = self.stored_norm = self.penalty_scale = self.scale
         #: For sparse columns, the size of a typical stored entry once scaled.
         self.typical_entries: Array | None = None
@@ -65,9 +81,23 @@ class WorkingSet:
         self._float32, self._row_grams = Float32Copy(self.device, matrix.shape), RowGrams()
         self._extreme = self._large_means = self._moderate = False
         self._product_cost = 0.0
+        self._segments: tuple[Indices, Segments] | None = None
 
     def __len__(self) -> int:
         return len(self.index)
+
+    @property
+    def unit_columns(self) -> bool:
+        """Whether every column is scaled by itself, and not with others of its group."""
+        return self.grouping is None or self.grouping.single_columns
+
+    @property
+    def segments(self) -> Segments:
+        """Where its groups lie."""
+        assert self.grouping is not None
+        if self._segments is None or self._segments[0] is not self.index:
+            self._segments = self.index, Segments.of(self.grouping.groups_of(self.index))
+        return self._segments[1]
 
     def resize(self, keep: Indices | None, new: Indices, ridge_norm: Array) -> None:
         """Keep the positions `keep` (None for all), in that order, and append the columns `new` of A.
@@ -83,7 +113,8 @@ class WorkingSet:
         if len(self) and self.matrix.has_columns and (capacity := self.matrix.fits_dense(self.index)):
             copied = self._fill_buffer(kept, capacity)
         elif len(self):
-            whole, self._buffer = len(self) == self.matrix.shape[1] and not kept, None
+            in_order = not kept and (self.grouping is None or self.grouping.in_order)
+            whole, self._buffer = len(self) == self.matrix.shape[1] and in_order, None
             self._stored = self.matrix.whole() if whole else self.matrix.restrict(self.index)
         if len(new):
             self._measure(copied, kept, ridge_norm)
@@ -97,8 +128,10 @@ class WorkingSet:
         return positions[columns]
 
     def missing(self, columns: Indices) -> Indices:
+        """Those that are not here, with the rest of their groups."""
         if len(self) == self.matrix.shape[1]:
             return columns[:0]
+        columns = columns if self.grouping is None else self.grouping.whole_groups(columns)
         return columns[self.positions(columns) < 0] if len(self) else columns
 
     def matvec(self, u: Coefficients) -> RowValues:
@@ -158,6 +191,10 @@ class WorkingSet:
     def norm_in_own_output(self, r: RowValues) -> Coefficients:
         """For each position, the norm of r over its output's rows; infinity if those are all the rows."""
         return math.inf
+
+    def column_positions(self, positions: Indices | None) -> Indices | None:
+        """From its own positions, those in the working set that has the Gram matrices."""
+        return positions
 
     def for_outputs(self, slots: Indices, outputs: int) -> WorkingSet:
         """A copy that serves for products only: see `Matrix.for_outputs`."""
@@ -224,7 +261,8 @@ class WorkingSet:
 
     def normal_cost(self, positions: Indices | None, problems: int) -> float:
         if positions is not None and self._uses_float32(len(positions)):
-            return len(positions) * self.matrix.shape[0] / 2
+            entries = len(positions) * self.matrix.shape[0] / 2
+            return costs.dense_product(entries, problems, entries)
         return self.product_cost(problems)
 
     def gram_cost(self, count: int, start: int = 0) -> float:
@@ -262,6 +300,11 @@ class WorkingSet:
                 self._buffer[holes[part]] = self._buffer[keep[holes[part]]]
         self.index, self.mean, self.norm = self.index[keep], self.mean[keep], self.norm[keep]
         self.scale, self.inverse_scale = self.scale[keep], self.inverse_scale[keep]
+        if self.grouping is not None:
+            self.group_scale, self.inverse_group_scale = (
+                self.group_scale[keep],
+                self.inverse_group_scale[keep],
+            )
 
     def _fill_buffer(self, kept: int, capacity: int) -> Array:
         """Copy in the columns that the buffer lacks, and return the part that holds them."""
@@ -297,7 +340,14 @@ class WorkingSet:
             norm = estimated_norms(source, weights, center=self.center)[first:]
         # Centring leaves only rounding error of a constant column.
         rounding = 16 * max(EPS, self.matrix.eps) * m**0.5
-        scale, inverse_scale, extreme = _scaling(norm, mean, rounding, ridge_norm, bool(self.rescale))
+        new = self.index[kept:]
+        removed = mean if (sizes := self.matrix.removed_means(new)) is None else sizes
+        scale, inverse_scale, extreme = _scaling(norm, removed, rounding, ridge_norm, bool(self.rescale))
+        if self.grouping is not None:
+            scaling = self.grouping.scaling(new, norm * (scale > 0), ridge_norm if self.rescale else None)
+            scale, inverse_scale, group_scale, inverse = (each[0] for each in scaling)
+            self.group_scale = xp.concatenate([self.group_scale, group_scale])
+            self.inverse_group_scale = xp.concatenate([self.inverse_group_scale, inverse])
         self._extreme |= read(extreme)[0] > EXTREME_SCALE
         if self._hides_rows and self.matrix.has_columns:
             lengths = column_norms(source, Columns(positions), None) * scale
@@ -308,7 +358,9 @@ class WorkingSet:
 
     def _choose_centring(self) -> None:
         """Decide how much of the means each product must take off, and derive what depends on that."""
-        self.scaled_norm, self.penalty_scale = _derived(self.norm, self.scale)
+        if self.grouping is None:
+            self.group_scale, self.inverse_group_scale = self.scale, self.inverse_scale
+        self.scaled_norm, self.penalty_scale = _derived(self.norm, self.scale, self.group_scale)
         self.stored_norm, self._stored_mean, longest = self.scaled_norm, None, 0.0
         if self.center and self._buffer is None and len(self):
             self._leave_in(self.mean)
@@ -372,5 +424,5 @@ def _scaling(
 
 
 @fused
-def _derived(norm: Array, scale: Array) -> tuple[Array, Array]:
-    return norm * scale, namespace(scale).where(scale > 0, scale, 1.0)
+def _derived(norm: Array, scale: Array, group_scale: Array) -> tuple[Array, Array]:
+    return norm * scale, namespace(scale).where(group_scale > 0, group_scale, 1.0)

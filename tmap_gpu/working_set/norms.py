@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 from ..backend import EPS, count, fused, largest, read, total
 from ..backend.arrays import Array, RowValues
 from ..matrices.base import Columns, Matrix
+from ..matrices.complex import ComplexMatrix
 
 # Columns whose squares leave this range are measured again after scaling by RESCUE or its inverse.
 SAFE_SQUARES = (1e-250, 1e250)
@@ -69,6 +72,8 @@ def standard_deviations(matrix: Matrix, weights: RowValues | None) -> Array:
     """Of the columns under each vector of weights, with their sum as the divisor. A constant column has 0."""
     xp, m = matrix.device.xp, matrix.shape[0]
     relative = xp.ones((1, m)) if weights is None else weights * (m / total(weights))
+    if isinstance(matrix, ComplexMatrix):
+        return _complex_deviations(matrix.centred(weights), relative)
     means = matrix.rmatvec(relative / m)
     center = means.mean(axis=0)
     squares = matrix.squares(Columns(center=center), relative) / m
@@ -83,3 +88,12 @@ def standard_deviations(matrix: Matrix, weights: RowValues | None) -> Array:
             for moved in (mean[index] + row[index], mean[index] - row[index]):
                 row[index] = xp.minimum(row[index], column_norms(matrix, Columns(index, moved), own) / m**0.5)
     return xp.where(found <= 16 * max(EPS, matrix.eps) * abs(means), 0.0, found)
+
+
+def _complex_deviations(centred: ComplexMatrix, relative: RowValues) -> Array:
+    """For one vector of weights. Both parts of a coefficient get the same."""
+    xp, (m, n) = centred.device.xp, (centred.shape[0] // 2, centred.shape[1] // 2)
+    index = xp.arange(n)
+    found = column_norms(centred, Columns(index), relative[0]) / m**0.5
+    rounding = max(16 * centred.eps, m * EPS) * cast(Array, centred.removed_means(index))
+    return xp.tile(xp.where(found <= rounding, 0.0, found), (1, 2))

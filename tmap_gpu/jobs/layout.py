@@ -1,0 +1,82 @@
+"""How the user's b and x, which may be complex or have several outputs, lie in the solver's real vectors.
+
+Outputs follow one another, and a complex one has its real parts and then its imaginary parts.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import checks
+from ..backend import Device
+from ..backend.arrays import Array, Coefficients
+
+
+class Means(NamedTuple):
+    """What was taken off a complex A and b in place of an intercept, on the host."""
+
+    #: As `ComplexMatrix.means`, and as (task, output and part).
+    columns: Array
+    targets: Array
+
+
+class Layout(NamedTuple):
+    #: That of the user's x.
+    shape: tuple[int, ...]
+    has_intercept: bool = False
+    is_complex: bool = False
+    means: Means | None = None
+
+    @property
+    def size(self) -> int:
+        """The solver's coordinates."""
+        return math.prod(self.shape) * (1 + self.is_complex)
+
+    def start(self, x0: Any, device: Device) -> Coefficients:
+        """From the user's, checked."""
+        shape, counted = self.shape, f"A has {self.shape[-1]} columns"
+        x0 = (checks.numeric_array if self.is_complex else checks.real_array)(x0, "x0")
+        if len(shape) > 1:
+            counted = f"{counted} and there are {shape[0]} classes or targets"
+            if x0.ndim > 1 and x0.shape != shape:
+                raise ValueError(f"x0 has shape {x0.shape} but {counted}")
+            x0 = device.put(x0).ravel()
+        x0 = device.put(x0)
+        parts = (x0.real, x0.imag) if self.is_complex else (x0,)
+        vectors = (
+            checks.require_finite(checks.vector(p, "x0", math.prod(shape), counted, device), "x0")
+            for p in parts
+        )
+        return device.xp.stack([v.reshape(-1, shape[-1]) for v in vectors], axis=1).reshape(1, -1)
+
+    def solution(self, x: Array) -> Array:
+        """One vector as the user gets it."""
+        if not self.is_complex:
+            return x.reshape(self.shape)
+        parts = x.reshape(-1, 2, self.shape[-1])
+        return (parts[:, 0] + 1j * parts[:, 1]).reshape(self.shape)
+
+    def solutions(self, x: Any) -> Any:
+        """The same for the rows of a SciPy array, which stay flat."""
+        if not self.is_complex:
+            return x
+        real, imaginary = np.arange(self.size).reshape(-1, 2, self.shape[-1]).transpose(1, 0, 2)
+        x = x[:, real.ravel()] + np.complex64(1j) * x[:, imaginary.ravel()]
+        x.sort_indices()
+        return x
+
+    def intercepts(self, found: Array, x: Any) -> Array:
+        """From the solver's intercepts and solutions on the host, which have a row for each problem."""
+        problems, outputs = x.shape[0], self.shape[:-1]
+        if self.means is not None:
+            shifts = x.reshape(-1, 2 * self.shape[-1]) @ self.means.columns.T
+            found = self.means.targets - shifts.reshape(problems, -1)
+        elif not self.has_intercept:
+            found = np.zeros((problems, math.prod(outputs) * (1 + self.is_complex)))
+        found = np.array(found).reshape(problems, -1)
+        return (found[:, 0::2] + 1j * found[:, 1::2] if self.is_complex else found).reshape(
+            problems, *outputs
+        )

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from tmap_gpu.kernels.threads import thread_limit
 
-from .problems import Case
+from .problems import Case, GroupCase
 
 Solver = Callable[[float], Any]
 MANY = 10**6
@@ -63,6 +63,8 @@ def celer(case: Case) -> Solver:
 def skglm(case: Case) -> Solver:
     from skglm import Lasso, SparseLogisticRegression
 
+    if isinstance(case, GroupCase):
+        return _skglm_on_groups(case)
     A, squared = by_columns(case.A), case.loss == "squared"
     model = (
         partial(Lasso, case.gamma / len(case.b)) if squared else partial(SparseLogisticRegression, case.gamma)
@@ -70,11 +72,36 @@ def skglm(case: Case) -> Solver:
     return lambda tol: model(tol=tol, fit_intercept=False, max_iter=200).fit(A, case.b).coef_
 
 
+def _by_groups(case: GroupCase) -> tuple[Any, Any, Any]:
+    """A with each group's columns together; where the groups start and end; and the way back."""
+    order = np.argsort(case.labels, kind="stable")
+    ends = np.append(0, np.bincount(case.labels).cumsum())
+    return by_columns(case.A[:, order]), ends, np.argsort(order)
+
+
+def _skglm_on_groups(case: GroupCase) -> Solver:
+    from skglm import datafits, penalties, solvers
+
+    (A, ends, back), squared = _by_groups(case), case.loss == "squared"
+    layout = ends.astype(np.int32), np.arange(A.shape[1], dtype=np.int32)
+    if not squared and scipy.sparse.issparse(A):
+        # Its logistic solver for groups takes no sparse matrix.
+        A = A.toarray(order="F") if np.prod(A.shape) < 2**27 else A
+    penalty = penalties.WeightedGroupL2(case.gamma / (len(case.b) if squared else 1), case.weights, *layout)
+    datafit = (datafits.QuadraticGroup if squared else datafits.LogisticGroup)(*layout)
+    solver = partial(solvers.GroupBCD if squared else solvers.GroupProxNewton, max_iter=1000)
+    return lambda tol: solver(tol=tol, fit_intercept=False).solve(A, case.b, datafit, penalty)[0][back]
+
+
 def adelie(case: Case, *, points: int = 1) -> Solver:
     A, threads, squared = by_columns(case.A), thread_limit(), case.loss == "squared"
     scale = len(case.b) if squared else 1
     penalties = np.atleast_1d(case.gamma / scale)
     top = np.abs(A.T @ case.dloss(np.zeros(len(case.b)))).max() / scale
+    groups, back = None, slice(None)
+    if isinstance(case, GroupCase):
+        A, ends, back = _by_groups(case)
+        groups, top = ends[:-1], case.at(1.0).gamma / scale
     if points > 1:
         penalties = np.geomspace(top, penalties[0], points + 1)[1:]
 
@@ -86,8 +113,10 @@ def adelie(case: Case, *, points: int = 1) -> Solver:
         X = (ad.matrix.sparse if scipy.sparse.issparse(A) else ad.matrix.dense)(A, n_threads=threads)
         glm = ad.glm.gaussian(case.b) if squared else ad.glm.binomial((case.b > 0).astype(float))
         settings = {"intercept": False, "early_exit": False, "progress_bar": False, "max_iters": 100 * MANY}
-        state = ad.grpnet(X, glm, lmda_path=penalties, tol=tol, irls_tol=tol, n_threads=threads, **settings)
-        return state.betas if np.ndim(case.gamma) else state.betas[-1].toarray()
+        state = ad.grpnet(
+            X, glm, groups=groups, lmda_path=penalties, tol=tol, irls_tol=tol, n_threads=threads, **settings
+        )
+        return state.betas if np.ndim(case.gamma) else state.betas[-1].toarray()[0, back]
 
     return solve
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import lzma
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
-from scipy.special import expit
+from scipy.special import entr, expit
 
 import tmap_gpu
 
@@ -43,6 +43,48 @@ class Case:
         primal = (residuals**2).sum(axis=1) / 2 + self.gamma * np.abs(solutions).sum(axis=1)
         theta = residuals / np.maximum(1, np.abs(residuals @ self.A).max(axis=1) / self.gamma)[:, None]
         return float(((primal + (theta * (self.b + theta / 2)).sum(axis=1)) / primal).max())
+
+
+@dataclass(frozen=True)
+class GroupCase(Case):
+    """The penalty is over `groups` of columns, or else over each column's targets or complex parts."""
+
+    groups: Any = None
+
+    @property
+    def labels(self) -> Any:
+        return (
+            np.arange(self.A.shape[1])
+            if self.groups is None
+            else np.unique(self.groups, return_inverse=True)[1]
+        )
+
+    @property
+    def weights(self) -> Any:
+        return np.bincount(self.labels) ** 0.5
+
+    def norms(self, x: Any) -> Any:
+        """x has a row for each column of A."""
+        return np.bincount(self.labels, (abs(x) ** 2).reshape(len(x), -1).sum(axis=1)) ** 0.5
+
+    def dual_norm(self, theta: Any) -> float:
+        return float((self.norms(self.A.T @ theta.conj()) / self.weights).max())
+
+    def at(self, fraction: float) -> GroupCase:
+        """At this fraction of gamma_max."""
+        return replace(self, gamma=fraction * self.dual_norm(self.dloss(0 * self.b)))
+
+    def error(self, x: Any) -> float:
+        """The relative duality gap."""
+        z = self.A @ x.T
+        theta = self.dloss(z)
+        theta /= max(1.0, self.dual_norm(theta) / self.gamma)
+        if self.loss == "squared":
+            fit, dual = np.vdot(z - self.b, z - self.b).real / 2, -np.vdot(theta, self.b + theta / 2).real
+        else:
+            p = (-self.b * theta * len(z)).clip(0, 1)
+            fit, dual = np.logaddexp(0, -self.b * z).mean(), (entr(p) + entr(1 - p)).mean()
+        return float(1 - dual / (fit + self.gamma * self.weights @ self.norms(x.T)))
 
 
 def gaussian(power: int, rho: float, seed: int = 0) -> Case:

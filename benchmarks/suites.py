@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import convergence, everyday, kernels, large, multinomial, problems, shared_cores
+from . import convergence, everyday, groups, kernels, large, multinomial, problems, shared_cores
 from .baselines import baselines_for
 from .peers import PEERS
 from .problems import Case
@@ -176,6 +176,11 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "glmnet": lambda plan: everyday.against_glmnet(plan.runner, everyday.jobs(plan.tables, full=plan.full)),
     "targets": lambda plan: everyday.more_targets(plan.runner, full=plan.full),
     "multinomial": lambda plan: multinomial.rows(plan.runner, full=plan.full),
+    "groups": lambda plan: groups.against_peers(plan.runner, groups.grouped_cases(full=plan.full)),
+    "multitask": lambda plan: groups.against_scikit_learn(
+        plan.runner, groups.multi_task_cases(full=plan.full)
+    ),
+    "fourier": lambda plan: groups.against_fista(plan.runner, groups.fourier_cases(full=plan.full)),
     "textpath": lambda plan: everyday.text_paths(plan.runner, plan.files),
     "textcv": lambda plan: everyday.small_gammas(plan.runner, plan.files if plan.full else []),
     "kernels": lambda plan: kernels.each_kernel(plan.runner, plan.text(), 1000 if plan.full else 300),

@@ -17,9 +17,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import choose, count, dot, fetch, fused, larger, largest, namespace, smaller
+from ..backend import (
+    Device,
+    any_true,
+    choose,
+    count,
+    device_of,
+    dot,
+    fetch,
+    fused,
+    larger,
+    largest,
+    namespace,
+    smaller,
+)
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
-from ..backend.batch import ALL, anywhere, problems_where
+from ..backend.batch import ALL, CoordinateSubset, anywhere, problems_where
+from ..linear_solvers.base import DirectSolver
+from ..linear_solvers.radial import RadialSystems
+from ..penalties.l1 import L1
 from ..penalties.orthant import Orthant
 from .linesearch import LineSearch, try_step
 from .newton import Direction, FreeSet, NewtonSystem
@@ -29,6 +45,8 @@ GOOD_ENOUGH = 0.4
 # CG pays in full for every solve. So it corrects only a step that fails, and unless progress is slow it
 # solves again at most this often.
 CG_CORRECTIONS = 2
+# Under a group norm, the system is reduced again this often without the groups that have been held.
+REDUCTIONS = 1
 # Each shortening of the step is by this factor.
 SHORTEN = 0.25
 # Lengths tried after a solve. The last is the first breakpoint, where the model is sure to be lower.
@@ -49,7 +67,11 @@ def offer_correction(
         fully = system.direct or anywhere(system.rules.struggling)
         solves = options.face_corrections if fully else min(options.face_corrections, CG_CORRECTIONS)
         system, p, arc, step_norm = chosen.take((system, newton.p, search.arc, step_norm))
-        p = system.step(correct_face(system, p, solves))
+        if system.radial is None:
+            p = correct_face(system, p, solves, releases=system.rules.history.many_parallel and system.direct)
+        else:
+            p = _correct_norms(system.radial, system.free.orthant.x, solves)
+        p = system.step(p)
         trial = try_step(search.model, arc._replace(newton=p), 1.0, chosen).fetched()
         # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
         floor = step_norm / (system.curvature + system.mu)
@@ -57,10 +79,63 @@ def offer_correction(
         search.replace(chosen, trial.decrease, trial.decrease >= required)
 
 
+class _Norms(NamedTuple):
+    """A `Reduction`, which is the Newton system of an l1 problem in the groups' norms."""
+
+    free: FreeSet
+    solver: DirectSolver
+    device: Device
+
+    def apply(self, v: Coefficients) -> Coefficients:
+        return self.solver.apply(v)
+
+    def solve(self, mask: Mask, guess: Coefficients) -> Coefficients:
+        return guess if (solution := self.solver.solve(mask, guess)) is None else solution
+
+
+def _correct_norms(systems: RadialSystems, x: Coefficients, solves: int) -> Coefficients:
+    """`correct_face` on the small systems. Those still let a held group move a little, so it is repeated."""
+    device, out = device_of(x), namespace(x).zeros(x.shape)
+    for k, system in systems.each():
+        own, reduction = x[k][system.entries].reshape(system.shape), system.whole
+        columns, u = device.xp.arange(len(own)), system.directions.along.reshape(system.shape)
+        radial, penalised, p = (u * own).sum(axis=1)[None], (u * u).sum(axis=1)[None], own.copy()
+        for remaining in range(REDUCTIONS, -1, -1):
+            segments, size = reduction.segments, reduction.rho.size
+            norms, sign = (
+                segments.totals(radial[:, columns]),
+                1.0 * (segments.totals(penalised[:, columns]) > 0),
+            )
+            free = FreeSet(
+                CoordinateSubset(None, size),
+                size,
+                None,
+                Orthant(L1(), norms, sign),
+                reduction.solver.rhs,
+                size,
+            )
+            rho = correct_face(
+                _Norms(free, reduction.solver, device),
+                reduction.rho,
+                solves,
+            )
+            stopped = (rho == norms) & (sign > 0)
+            moving = ~stopped[0][segments.labels()]
+            p[columns] = device.xp.where(moving[:, None], reduction.step(rho), own[columns])
+            if not (remaining and any_true(stopped & (norms > 0)) and len(columns := columns[moving])):
+                break
+            held = own.copy()
+            held[columns] = 0.0
+            if (reduction := system.reduced(columns, held)) is None:
+                break
+        out[k][system.entries] = device.xp.where((p == own).reshape(-1), own.reshape(-1), system.in_q(p))
+    return out
+
+
 class _Face(NamedTuple):
     """The state of the correction, for the problems that are still in it."""
 
-    system: NewtonSystem
+    system: NewtonSystem | _Norms
     #: A step within the orthant, and its value in the quadratic model.
     p: Coefficients
     value: PerProblem
@@ -79,9 +154,11 @@ class _Breakpoints(NamedTuple):
     first: PerProblem
 
 
-def correct_face(system: NewtonSystem, target: Coefficients, solves: int) -> Coefficients:
+def correct_face(
+    system: NewtonSystem | _Norms, target: Coefficients, solves: int, *, releases: bool = False
+) -> Coefficients:
     """Directions p that keep x - p in the orthant, given the Newton directions `target`."""
-    xp, releases = system.device.xp, system.rules.history.many_parallel and system.direct
+    xp = system.device.xp
     movable = xp.ones(target.shape, dtype=bool) if system.free.mask is None else system.free.mask
     answer = xp.zeros(target.shape)
     face, unfinished = _Face(system, answer, np.float64(0.0), movable, target), ALL

@@ -18,6 +18,7 @@ from ..backend.batch import ALL, Batched, CoordinateSubset, anywhere, batch_max,
 from ..linear_solvers.base import DirectSolver
 from ..linear_solvers.cg import DampedSystem, conjugate_gradients
 from ..linear_solvers.choice import FEWEST_STEPS, MISLED, direct_solver, factorings
+from ..linear_solvers.radial import RadialSystems
 from ..models.base import Hessian
 from ..penalties.orthant import Orthant
 from .iterate import Iterate
@@ -108,6 +109,11 @@ class NewtonSystem(Batched):
     @property
     def direct(self) -> bool:
         return self._direct is not None
+
+    @property
+    def radial(self) -> RadialSystems | None:
+        """The direct solver, if it has reduced the systems to the groups' norms."""
+        return self._direct if isinstance(self._direct, RadialSystems) else None
 
     @property
     def cost(self) -> float:

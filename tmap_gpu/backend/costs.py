@@ -107,18 +107,16 @@ def woodbury(m: int, size: int, problems: int, overhead: float, *, compiled: boo
 
 def radial_by_columns(columns: int, groups: int, outputs: int, overhead: float) -> float:
     """One system that is reduced to its groups' norms, from one target's Hessian."""
-    return (
-        columns**2 * ((1.1 * columns + 6 * outputs) / GEMM_SPEED + 50)
-        + library_cholesky(groups)
-        + 12 * overhead
-    )
+    side = groups if outputs == 1 else columns
+    products = columns * (0.6 * columns**2 + columns * (side + 6 * outputs) + side**2 / 2) / GEMM_SPEED
+    return products + 15 * columns**2 + compiled_cholesky(groups) + 5 * overhead
 
 
 def radial_by_rows(m: int, columns: int, groups: int, outputs: int, overhead: float) -> float:
     """The same from m rows."""
     side = groups if outputs == 1 else columns
     products = m * (m * (columns / 2 + 0.6 * m + side) + side**2 / 2 + 10 * columns * outputs) / GEMM_SPEED
-    return products + 40 * (m * columns + side**2) + library_cholesky(groups) + 15 * overhead
+    return products + 15 * (m * columns + side**2) + compiled_cholesky(groups) + 7 * overhead
 
 
 def cg_step(product: float, size: int, problems: int, overhead: float) -> float:

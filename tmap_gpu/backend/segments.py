@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .arrays import Array, Coefficients, Indices, Mask
 from .batch import Batched, CoordinateSubset
 from .device import namespace
 from .fusion import Traceable, fused
+from .products import SHORT_PRODUCT
 from .tracing import Node, Symbols
+
+# NumPy's `reduceat` is slow to start on each segment, so shorter ones than this are added up by label.
+SHORT_SEGMENT = 8
 
 
 class Segments(Batched, Traceable):
@@ -16,6 +22,7 @@ class Segments(Batched, Traceable):
 
     #: Marks the first entry of each segment.
     first: Mask
+    _host = None
 
     def __init__(self, first: Mask) -> None:
         self.first = first
@@ -34,7 +41,7 @@ class Segments(Batched, Traceable):
     def sums(self, values: Coefficients) -> Coefficients:
         if type(values) is np.ndarray:
             runs = self._runs()
-            return runs.spread(runs.totals(values))
+            return runs.totals(values).repeat(runs.sizes, -1).reshape(values.shape)
         if type(values) is Node:
             return Symbols.segment_sums(values, self.first)
         return values if values.shape[-1] < 2 else _sums(self, values)
@@ -43,27 +50,28 @@ class Segments(Batched, Traceable):
         if type(values) is not np.ndarray:
             return self.sums(values * values) ** 0.5
         runs = self._runs()
-        return runs.spread(np.sqrt(runs.totals(values * values)))
+        return np.sqrt(runs.totals(values * values)).repeat(runs.sizes, -1).reshape(values.shape)
+
+    # The rest is for segments that all problems share.
 
     def totals(self, values: Array) -> Array:
-        """One sum for each segment, in each row of a matrix. All rows must have the same segments."""
+        """One sum for each segment, in each row of a matrix."""
         if type(values) is np.ndarray:
-            return self._runs().totals(values)
+            return self._runs().totals(values).reshape(len(values), -1)
         return self.sums(values)[:, self.starts()]
 
     def starts(self) -> Indices:
-        return self._runs().starts if type(self.first) is np.ndarray else self.first[0].nonzero()[0]
+        return self.first[0].nonzero()[0]
 
     def labels(self) -> Indices:
         """The number of each entry's segment."""
-        return self._runs().labels if type(self.first) is np.ndarray else self.first[0].cumsum() - 1
+        return self.first[0].cumsum() - 1
 
     def _runs(self) -> _Runs:
-        runs = vars(self).get("_host")
         # Cutting a batch down replaces `first`.
-        if runs is None or runs.first is not self.first:
-            runs = self._host = _Runs(self.first)
-        return runs
+        if self._host is None or self._host.first is not self.first:
+            self._host = _Runs(self.first)
+        return self._host
 
 
 @fused
@@ -75,11 +83,30 @@ class _Runs:
     """Segments as NumPy needs them. If problems differ in theirs, their vectors are joined end to end."""
 
     def __init__(self, first: Mask) -> None:
-        self.first, self.starts, self.labels = first, first.ravel().nonzero()[0], first.cumsum() - 1
+        self.first, flat = first, first.ravel()
+        count = np.count_nonzero(flat)
+        #: One for each segment, or one number if they are all alike.
+        self.sizes: Any = flat.size // count if count else 1
+        self._ones = self._labels = None
+        if count * self.sizes == flat.size and np.count_nonzero(flat[:: self.sizes]) == count:
+            self._ones = np.ones(self.sizes)
+            return
+        self._starts = flat.nonzero()[0]
+        if self.sizes < SHORT_SEGMENT:
+            self._labels = flat.cumsum() - 1
+        self.sizes = np.concatenate([self._starts[1:], [flat.size]]) - self._starts
 
     def totals(self, values: Array) -> Array:
-        return np.add.reduceat(values if len(self.first) == 1 else values.ravel(), self.starts, axis=-1)
-
-    def spread(self, totals: Array) -> Array:
-        values = totals.take(self.labels, axis=-1)
-        return values if len(self.first) == 1 else values.reshape(self.first.shape)
+        if self._ones is not None:
+            parts = values.reshape(-1, self.sizes)
+            return (
+                parts.dot(self._ones)
+                if values.size <= SHORT_PRODUCT
+                else np.einsum("ij->i", parts, dtype=float)
+            )
+        if values.size != self.first.size:
+            return np.add.reduceat(values, self._starts, axis=-1)
+        flat = values.ravel()
+        return (
+            np.add.reduceat(flat, self._starts) if self._labels is None else np.bincount(self._labels, flat)
+        )

@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple, cast
 
-from ..backend import Device, costs, device_of
+from ..backend import Device, costs
 from ..backend.arrays import Coefficients, Mask, PerProblem
 from ..models.base import Hessian, LowRankForm
 from ..models.group_hessian import GroupHessian
 from .base import DirectSolver
-from .direct import SeparateSystems, StackedSystems
+from .cholesky import cholesky_solver
 from .lbfgs import LBFGS
 from .radial import RadialSystems
-from .updated import UpdatedFactors
 from .woodbury import Woodbury
 
 # CG gets at least this many steps, which even an easy system takes.
@@ -109,14 +108,6 @@ def direct_solver(
     sizes: PerProblem,
     scattered: Mask | None,
 ) -> DirectSolver:
-    """Each problem's system is on its first `sizes` entries, or on those that are `scattered`."""
-    (problems, size), device = rhs.shape, device_of(rhs)
     if way.reduction is Woodbury:
         return Woodbury(cast(LowRankForm, hessian.low_rank_form()), mu, rhs)
-    if way.reduction is RadialSystems:
-        return RadialSystems(hessian, mu, rhs, sizes, scattered)
-    if device.has_kernels and (updated := UpdatedFactors.of(hessian, mu, rhs)):
-        return updated
-    if problems > 1 and size <= device.largest_stacked:
-        return StackedSystems(hessian, mu, rhs, sizes if scattered is None else size)
-    return SeparateSystems(hessian, mu, rhs, sizes, scattered)
+    return (way.reduction or cholesky_solver)(hessian, mu, rhs, sizes, scattered)

@@ -94,11 +94,7 @@ class SeparateSystems(DirectSolver):
 
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         out = namespace(self.rhs).zeros(self.rhs.shape)
-        sizes, dampings = (as_flat(each, len(out)).tolist() for each in (self.sizes, self.mu))
-        for k, (size, mu) in enumerate(zip(sizes, dampings, strict=True)):
-            if not size:
-                continue
-            system = self._systems[k, 0] or self._factor(k, int(size), mu)
+        for k, system in self.each():
             own = system.entries
             solution = system.solution
             if mask is not None and guess is not None:
@@ -107,6 +103,13 @@ class SeparateSystems(DirectSolver):
                 return None
             out[k][own] = solution
         return out
+
+    def each(self) -> Iterator[tuple[int, Any]]:
+        """Each problem that has free coordinates, with its system."""
+        sizes, dampings = (as_flat(each, len(self.rhs)).tolist() for each in (self.sizes, self.mu))
+        for k, (size, mu) in enumerate(zip(sizes, dampings, strict=True)):
+            if size:
+                yield k, self._systems[k, 0] or self._factor(k, int(size), mu)
 
     def _factor(self, k: int, size: int, mu: float) -> Any:
         system = self._system(

@@ -178,13 +178,12 @@ class _InRealNumbers:
         return self._call("rmatvec", r, self.shape[1] // 2)
 
     def _call(self, method: str, vector: Array, length: int) -> Array:
+        xp, source = self.home.xp, f"the result of A.{method}"
         with self.home.current():
-            real, imaginary = self.home.put(vector).reshape(2, -1)
-            source = f"A.{method}"
-            result = checks.numeric_array(
-                getattr(self.operator, method)(real + 1j * imaginary), f"the result of {source}"
-            )
-            parts = [
-                checks.returned_vector(part, source, length, self.home) for part in (result.real, result.imag)
-            ]
-            return self.home.xp.concatenate(parts)
+            argument = xp.empty(len(vector) // 2, np.result_type(vector.dtype, np.complex64))
+            argument.real, argument.imag = self.home.put(vector).reshape(2, -1)
+            result = checks.numeric_array(getattr(self.operator, method)(argument), source)
+            if result.shape not in ((length,), (length, 1)):
+                raise ValueError(f"{source} has shape {result.shape} but should have {length} entries")
+            result = self.home.put(result)
+            return xp.concatenate([result.real, result.imag])

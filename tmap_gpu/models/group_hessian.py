@@ -22,8 +22,6 @@ from .base import Hessian
 
 # With s below this, a group moves along u only.
 LEAST_ACROSS = 1e-8
-# Up to this order, multiplying by S as a dense matrix is faster than using its structure.
-DENSE_ORDER = 100
 
 
 class Directions(NamedTuple):
@@ -93,19 +91,17 @@ class GroupHessian(Hessian):
 
     def matrix(self, problem: int, entries: Indices | slice) -> Array:
         matrix, directions = self.smooth.matrix(problem, entries), self.directions.of(problem, entries)
-        if len(matrix) <= DENSE_ORDER:
-            return _by_dense_products(matrix[None], directions)[0]
-        return _by_structure(matrix, directions)
+        return _transformed(matrix[None], directions)[0]
 
     def stack(self) -> Array:
-        if self.subset.size > max(DENSE_ORDER, device_of(self._x).largest_stacked):
-            return super().stack()
-        return _by_dense_products(self.smooth.stack(), self.directions)
+        return _transformed(self.smooth.stack(), self.directions)
 
     def costs(self, size: int) -> tuple[float, float]:
         (product, forming), problems = self.smooth.costs(size), len(self.places)
         arithmetic = device_of(self._x).overhead / 2 + costs.GROUPED_ENTRY * problems * size
-        return product + arithmetic, forming + problems * costs.ADJUSTED_ENTRY * size**2
+        return product + arithmetic, forming + problems * size**2 * (
+            costs.ADJUSTED_ENTRY + 2 * size / costs.GEMM_SPEED
+        )
 
 
 @fused
@@ -131,26 +127,10 @@ def _step(directions: Directions, q: Coefficients, x: Coefficients) -> Coefficie
     return namespace(q).where(q == x, x, directions.times(q))
 
 
-def _by_dense_products(matrices: Array, directions: Directions) -> Array:
+def _transformed(matrices: Array, directions: Directions) -> Array:
     """The Hessians in q, from a stack of those of the smooth terms."""
     segments, along, across, stiffness = directions
     labels = segments.first.cumsum(axis=1)
     radial = along[:, :, None] * along[:, None, :] * (labels[:, :, None] == labels[:, None, :])
     s = add_to_diagonal(radial * (1 - across)[:, :, None], across)
     return add_to_diagonal(s @ matrices @ s - radial * stiffness[:, :, None], stiffness)
-
-
-def _by_structure(matrix: Array, directions: Directions) -> Array:
-    """The same for one matrix, which is overwritten: s H s + U Z + Z' U', with a column of U for each group."""
-    segments, along, across, stiffness = directions
-    xp, labels, lifted = namespace(matrix), segments.labels(), (1 - across) * along
-    z = xp.ascontiguousarray(segments.totals(matrix * lifted).T)
-    z = z * across + 0.5 * segments.sums(z * lifted) * along
-    z[labels, xp.arange(len(labels))] -= 0.5 * (stiffness * along)[0]
-    half = z.take(labels, axis=0)
-    half *= along.T
-    matrix *= across
-    matrix *= across.T
-    matrix += half
-    matrix += half.T
-    return add_to_diagonal(matrix, stiffness[0])

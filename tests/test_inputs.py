@@ -134,9 +134,9 @@ def spoilt(array, where, value=np.nan):
 
 
 REFUSED = [
-    ({"A": A + 0j}, "A holds complex"),
-    ({"A": sp.csr_matrix(A + 0j)}, "A holds complex"),
-    ({"A": aslinearoperator(A + 0j)}, "A holds complex"),
+    ({"A": A + 0j, "loss": "huber"}, "A holds complex"),
+    ({"A": sp.csr_matrix(A + 0j), "loss": "huber"}, "A holds complex"),
+    ({"A": aslinearoperator(A + 0j), "loss": "huber"}, "A holds complex"),
     ({"A": A.astype(str)}, "A holds text"),
     ({"A": pd.DataFrame({"word": ["1"] * 90})}, "A holds text"),
     ({"A": np.ma.masked_array(A)}, "A is a masked array"),
@@ -150,7 +150,7 @@ REFUSED = [
     ({"A": LinearOperator(A.shape, A.dot, lambda r: r @ A * np.nan, dtype=float)}, "A.* returned NaN"),
     ({"b": B[:-1]}, "b has 89 entries but A has 90 rows"),
     ({"b": np.ones((90, 2))}, "b must be a vector"),
-    ({"b": B + 0j}, "b holds complex"),
+    ({"b": B + 0j, "loss": "huber"}, "b holds complex"),
     ({"b": np.ma.masked_array(B)}, "b is a masked array"),
     ({"b": spoilt(B, 3, np.inf)}, "b holds NaN or infinity, first at entry 3"),
     ({"b": B * 1e-200}, "rescale b"),

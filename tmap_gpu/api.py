@@ -14,18 +14,15 @@ from .algorithm.driver import Outcome, Solver
 from .algorithm.monitor import Monitor
 from .algorithm.rules import rules_for
 from .algorithm.stopping import Tolerance
-from .backend import Device, Segments, choose_device, device_of, scatter, to_host, working_on
+from .backend import Device, choose_device, device_of, scatter, to_host, working_on
 from .backend.arrays import Array
 from .checks.caller import caller, warn
 from .jobs.answers import describe
 from .jobs.arguments import MAX_ITER, Arguments, answer_dtype
-from .jobs.inputs import Reader, open_job
+from .jobs.inputs import open_job
 from .jobs.layout import Layout
-from .models.function import FunctionModel
+from .jobs.reader import Reader
 from .options import Options
-from .penalties.base import Penalty
-from .penalties.group_norm import GroupNorm
-from .penalties.l1 import L1
 from .problems.base import Verdict
 from .problems.function import FunctionProblem
 from .problems.start import feasible
@@ -208,25 +205,13 @@ def minimize(
         labels, bounds = arguments.checked_labels(*columns[:2]), arguments.checked_bounds(*columns, dtype)
         vectors, _ = Reader(*columns, many=False).read_penalty_weights(penalty_weights, labels)
         weights = target.xp.ones((1, len(x0))) if vectors is None else vectors(slice(0, 1))
-        penalty: Penalty = L1()
-        start, order = feasible(x0[None], weights, bounds), None
         if labels is not None:
             arguments.refuse_beside_groups("groups")
-            order = target.put(np.argsort(labels, kind="stable"))
-            penalty, start, weights = (
-                GroupNorm(Segments.of(target.put(np.sort(labels)))),
-                start[:, order],
-                weights[:, order],
-            )
-        model, tolerance = (
-            FunctionModel((fun, grad, hessp), start, dtype, order),
-            arguments.checked_tolerance(dtype),
-        )
-        descent = Descent(
-            FunctionProblem(model, penalty, weights, bounds), rules_for(options), max_iter, monitor
-        )
+        start, tolerance = feasible(x0[None], weights, bounds), arguments.checked_tolerance(dtype)
+        problem = FunctionProblem((fun, grad, hessp), start, dtype, weights, bounds, labels)
+        descent = Descent(problem, rules_for(options), max_iter, monitor)
         (outcome,) = Solver(descent, tolerance).run(np.float64(gamma))
-        return _report(outcome, tolerance, monitor, model.passes, Layout(x0.shape), target, home)
+        return _report(outcome, tolerance, monitor, problem.model.passes, Layout(x0.shape), target, home)
 
 
 def gamma_max(
@@ -281,7 +266,7 @@ def _report(
 ) -> Result:
     found, verdict = outcome.certificate, Verdict(*map(float, outcome.certificate.verdict))
     x = scatter(found.values, found.columns, layout.size)
-    (intercept,) = layout.intercepts(found.intercept, x if layout.means is None else to_host(x))
+    (intercept,) = layout.intercepts(found.intercept, x if layout.column_means is None else to_host(x))
     result = Result(
         x=home.put(layout.solution(x)),
         intercept=home.put(intercept) if intercept.ndim else intercept.item(),

@@ -45,6 +45,8 @@ def convergence(result: Result, *, ax: Any = None) -> Any:
 def coefficient_path(path: PathResult, *, feature_names: Any = None, ax: Any = None) -> Any:
     """Every coefficient that leaves zero, against gamma. With `feature_names`, a legend names the largest.
 
+    A complex one is drawn as its modulus.
+
     Examples
     --------
     >>> import tmap_gpu
@@ -59,6 +61,7 @@ def coefficient_path(path: PathResult, *, feature_names: Any = None, ax: Any = N
     ax = _axes(ax)
     order, support = np.argsort(path.gammas), np.unique(path.x.indices)
     values = path.x[:, support].toarray()[order]
+    values = abs(values) if values.dtype.kind == "c" else values
     for rank, j in enumerate(np.argsort(-np.abs(values).max(axis=0))):
         style = {} if rank < MOST_NAMED else {"color": "0.75", "linewidth": 0.6, "zorder": 1}
         label = str(feature_names[support[j]]) if feature_names is not None and not style else None

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tmap_gpu
 from benchmarks.problems import blur
 from tmap_gpu.backend import (
+    Segments,
     choose,
     count,
     dot,
@@ -95,6 +96,33 @@ def test_a_lone_reduction_takes_any_shape_and_type(gpu, dtype, shape):
         assert_array_equal(largest(gpu.put(values)).get(), values.max(axis=-1, keepdims=True))
 
 
+@fused
+def over_segments(segments, x, y):
+    unit = x / segments.norms(x)
+    return segments.sums(unit * y - total(y)), largest(segments.sums(segments.norms(y) * unit))
+
+
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize(
+    ("width", "longest"), [(2, 2), (60, 1), (700, 4), (700, 300), (fusion.LONG_VECTOR + 9, 50)]
+)
+def test_sums_over_segments_agree_with_a_loop(backend, width, longest, shared):
+    rng = np.random.default_rng(width)
+    (x, y), first = rng.standard_normal((2, 3, width)), rng.random((1 if shared else 3, width)) < 1 / longest
+    first[:, 0] = True
+    sums, peaks = map(
+        backend.get, over_segments(Segments(backend.put(first)), backend.put(x), backend.put(y))
+    )
+    for k in range(3):
+        parts = np.split(np.arange(width), np.flatnonzero(first[0 if shared else k])[1:])
+        units = [x[k, j] / np.linalg.norm(x[k, j]) for j in parts]
+        wanted = [[u @ y[k, j] - len(j) * y[k].sum()] * len(j) for u, j in zip(units, parts, strict=True)]
+        assert_allclose(sums[k], np.concatenate(wanted), atol=1e-8)
+        assert_allclose(
+            peaks[k], max(u.sum() * np.linalg.norm(y[k, j]) for u, j in zip(units, parts, strict=True))
+        )
+
+
 def test_a_nan_survives_a_maximum(gpu):
     rows = gpu.put(np.array([[1.0, np.nan, 2.0], [1.0, 3.0, 2.0]]))
     assert_array_equal(fused(lambda x: largest(x))(rows).get(), [[np.nan], [3]])
@@ -173,6 +201,8 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     gpu.solve(problem[0].astype(np.float32), *problem[1:])
     ElasticNetCV(alphas=5, cv=2).fit(*map(gpu.put, reference.problem(60, 8)[:2]))
     gpu.solve(*problem, penalty=examples()["ReverseHuber"](0.1))
+    gpu.solve(*problem, groups=5, options=tmap_gpu.Options(max_direct=0))
+    gpu.solve(*problem, groups=5)
     ours = {f: kernels for f, kernels in fusion.KERNELS.items() if f.__module__.startswith("tmap_gpu")}
     assert [function.__qualname__ for function, kernels in ours.items() if not kernels] == []
     for kernel in (kernel for kernels in ours.values() for kernel in kernels.values()):

@@ -310,3 +310,28 @@ def test_csr_chunks_are_not_converted_for_a_product(gpu, machine):
         counts = machine.restart_counts()
         assert tmap_gpu.gamma_max(chunks, B) == pytest.approx(10 * GAMMA)
     assert set(counts.library_calls) <= {"cusparse.spMV", "cusparse.spMM"}
+
+
+@pytest.mark.parametrize("max_direct", [0, 6000])
+@pytest.mark.parametrize("form", ["groups", "joint", "complex"])
+def test_group_norm_budgets(gpu, machine, events, form, max_direct):
+    """For each iteration and CG step, whatever the number of groups."""
+    A, b, _ = reference.problem(200, 2000)
+    model = {"groups": np.arange(2000) % 400} if form == "groups" else {"joint": form == "joint"}
+    A, b = A * np.exp(1j * A) if form == "complex" else A, np.c_[b, b + A[:, 0]] if form == "joint" else b
+    gamma, moved = 0.1 * tmap_gpu.gamma_max(A, b, **model), (gpu.put(A), gpu.put(b))
+    counts = machine.restart_counts()
+    events.clear()
+    result = tmap_gpu.solve(*moved, gamma, options=tmap_gpu.Options(max_direct=max_direct), **model)
+    print(
+        form,
+        max_direct,
+        launches(counts),
+        counts.waits,
+        result.n_iter,
+        result.n_cg,
+        result.n_passes,
+        largest(events, "to_host"),
+        counts.kernels.most_common(12),
+    )
+    assert result.converged

@@ -228,8 +228,6 @@ def test_path_functions_match_scikit_learn(backend, name, settings):
     wanted = getattr(linear_model, name)(X, Y, alphas=alphas, tol=1e-13, max_iter=10**5, **settings)[1]
     assert_allclose(coefs, wanted, atol=1e-6)
     assert len(alphas) == len(gaps) == len(n_iter) == 100 and not coefs[:, 0].any() and coefs[:, 1].any()
-    with pytest.raises(ValueError, match="multi-task"):
-        getattr(estimators, name)(X, np.c_[Y, Y])
 
 
 def test_scikit_learns_callbacks_see_each_iterate_and_may_stop():

@@ -112,7 +112,6 @@ def _correct_norms(systems: RadialSystems, x: Coefficients, solves: int) -> Coef
                 None,
                 Orthant(L1(), norms, sign),
                 reduction.solver.rhs,
-                size,
             )
             rho = correct_face(
                 _Norms(free, reduction.solver, device),

@@ -39,8 +39,8 @@ class FreeSet(NamedTuple):
     orthant: Orthant
     #: gradient + omega.
     rhs: Coefficients
-    #: About how many groups they are.
-    groups: PerProblem
+    #: Under a group norm, about how many groups they are.
+    groups: PerProblem = 0.0
 
     @classmethod
     def of(cls, here: Iterate, split: Partition, groups: PerProblem, *, gather: bool) -> FreeSet:
@@ -96,7 +96,10 @@ class NewtonSystem(Batched):
         self._factoring_cost = self._ways[0].cost if self._ways else math.inf
         #: The number of CG steps that a factorisation costs.
         self._break_even = self._factoring_cost / self._step_cost
-        direct = self._break_even <= rules.history.expected_steps(problems)
+        # A group norm is curved, so there an exact step does not finish a problem.
+        direct = self._break_even <= rules.history.expected_steps(
+            problems > 1 and not free.orthant.penalty.grouped
+        )
         self.mu = rules.final_damping(mu, curvature, direct=direct)
         remembers = self._product_cost > self.device.lbfgs_cost and problems == 1 and rules.options.rescale
         #: The coordinates as columns of A, if earlier CG steps are to precondition later ones.

@@ -28,7 +28,7 @@ COPIED_ENTRY, ADJUSTED_ENTRY = 6.0, 30.0
 # Per prediction, in a Hessian product under a loss that couples rows or outputs.
 COUPLED_ROW = 8.0
 # Per coordinate, in a Hessian product under a group norm.
-GROUPED_ENTRY = 60.0
+GROUPED_ENTRY = 20.0
 # About the products with a working set that take a loose solution to full accuracy.
 FINISHING_PRODUCTS = 30
 
@@ -109,14 +109,19 @@ def radial_by_columns(columns: int, groups: int, outputs: int, overhead: float) 
     """One system that is reduced to its groups' norms, from one target's Hessian."""
     side = groups if outputs == 1 else columns
     products = columns * (0.6 * columns**2 + columns * (side + 6 * outputs) + side**2 / 2) / GEMM_SPEED
-    return products + 15 * columns**2 + compiled_cholesky(groups) + 5 * overhead
+    return products + 15 * columns**2 + compiled_cholesky(groups) + 10 * overhead
+
+
+def radial_in_stack(columns: int, outputs: int) -> float:
+    """The same as one of a stack, which the library solves at a lower speed."""
+    return columns * ((columns + outputs) * (columns / 3 + 60) + 100 * outputs)
 
 
 def radial_by_rows(m: int, columns: int, groups: int, outputs: int, overhead: float) -> float:
     """The same from m rows."""
     side = groups if outputs == 1 else columns
     products = m * (m * (columns / 2 + 0.6 * m + side) + side**2 / 2 + 10 * columns * outputs) / GEMM_SPEED
-    return products + 15 * (m * columns + side**2) + compiled_cholesky(groups) + 7 * overhead
+    return products + 15 * (m * columns + side**2) + compiled_cholesky(groups) + 12 * overhead
 
 
 def cg_step(product: float, size: int, problems: int, overhead: float) -> float:

@@ -58,9 +58,9 @@ def least_by_label(values: Array, labels: Array, count: int) -> Array:
 
 
 def solve_stack(matrices: Array, rhs: Array) -> Array | None:
-    """Solve each matrix with its row of `rhs`. A singular one gives None, or on a GPU a row of NaN."""
+    """Solve each matrix with its row of `rhs`, or its matrix. A singular one gives None, or on a GPU NaN."""
     try:
-        return namespace(rhs).linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
+        return namespace(rhs).linalg.solve(matrices, rhs.reshape(*rhs.shape[:2], -1)).reshape(rhs.shape)
     except np.linalg.LinAlgError:
         return None
 

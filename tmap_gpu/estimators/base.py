@@ -26,8 +26,9 @@ from ..checks.caller import CALLER, Caller
 from ..checks.extras import require
 from ..jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_penalty_weights, checked_sample_weight
 from ..jobs.data import TaskData
-from ..jobs.inputs import Reader, open_job
+from ..jobs.inputs import open_job
 from ..jobs.job import Job
+from ..jobs.reader import Reader
 from ..matrices.placement import Source, as_it_lies, recognise
 from ..result import ConvergenceWarning
 

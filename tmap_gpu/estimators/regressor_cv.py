@@ -98,7 +98,7 @@ def _errors(
     rows = job.device.put(fold.test)
     shares = job.device.put(fold.test_weights[counted] / fold.test_weights.sum())
     y, parts = targets.reshape(job.matrix.outputs, -1)[:, rows], fold.predictions(job, data, answers, numbers)
-    errors = np.concatenate([to_host(measure(z, y) @ shares) for z in parts])
+    errors = np.concatenate([to_host(measure(z, y).reshape(-1, len(rows)) @ shares) for z in parts])
     return errors.reshape(len(numbers), -1).mean(axis=1)
 
 

@@ -15,20 +15,15 @@ from ..backend import Device
 from ..backend.arrays import Array, Coefficients
 
 
-class Means(NamedTuple):
-    """What was taken off a complex A and b in place of an intercept, on the host."""
-
-    #: As `ComplexMatrix.means`, and as (task, output and part).
-    columns: Array
-    targets: Array
-
-
 class Layout(NamedTuple):
     #: That of the user's x.
     shape: tuple[int, ...]
     has_intercept: bool = False
     is_complex: bool = False
-    means: Means | None = None
+    #: On the host, what was taken off a complex A and b in place of an intercept: `ComplexMatrix.means`, and
+    #: the means of b as (task, output and part).
+    column_means: Array = None
+    target_means: Array = None
 
     @property
     def size(self) -> int:
@@ -71,9 +66,9 @@ class Layout(NamedTuple):
     def intercepts(self, found: Array, x: Any) -> Array:
         """From the solver's intercepts and solutions on the host, which have a row for each problem."""
         problems, outputs = x.shape[0], self.shape[:-1]
-        if self.means is not None:
-            shifts = x.reshape(-1, 2 * self.shape[-1]) @ self.means.columns.T
-            found = self.means.targets - shifts.reshape(problems, -1)
+        if self.column_means is not None:
+            shifts = x.reshape(-1, 2 * self.shape[-1]) @ self.column_means.T
+            found = self.target_means - shifts.reshape(problems, -1)
         elif not self.has_intercept:
             found = np.zeros((problems, math.prod(outputs) * (1 + self.is_complex)))
         found = np.array(found).reshape(problems, -1)

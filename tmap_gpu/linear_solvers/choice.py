@@ -12,7 +12,7 @@ from ..models.group_hessian import GroupHessian
 from .base import DirectSolver
 from .cholesky import cholesky_solver
 from .lbfgs import LBFGS
-from .radial import RadialSystems
+from .radial import RadialSystems, StackedRadialSystems
 from .woodbury import Woodbury
 
 # CG gets at least this many steps, which even an easy system takes.
@@ -66,9 +66,8 @@ class CGHistory:
     def _recent_steps(self) -> int:
         return self._steps * (4 if self._gave_up else 1)
 
-    def expected_steps(self, problems: int) -> float:
-        in_batch = self._batch_steps * (problems > 1)
-        return max(self._recent_steps, in_batch, PARALLEL_STEPS * self.many_parallel)
+    def expected_steps(self, in_batch: bool) -> float:
+        return max(self._recent_steps, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)
 
 
 class Factoring(NamedTuple):
@@ -95,6 +94,12 @@ def factorings(
     reduced = Factoring(math.inf)
     if isinstance(hessian, GroupHessian) and size:
         reduced = Factoring(RadialSystems.cost(hessian, size, groups, most), RadialSystems)
+        if (
+            len(hessian.places) > 1
+            and most
+            and (stacked := StackedRadialSystems.cost(hessian, size)) < reduced.cost
+        ):
+            reduced = Factoring(stacked, StackedRadialSystems)
     elif ways and size > device.largest_stacked and (form := hessian.low_rank_form()) is not None:
         reduced = Factoring(Woodbury.cost(form, size, len(hessian.places)), Woodbury)
     return [reduced, *ways] if reduced.cost < (ways[0].cost if ways else math.inf) else ways

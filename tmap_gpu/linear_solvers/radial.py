@@ -17,10 +17,10 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ..backend import Segments, add_to_diagonal, costs, device_of, namespace
-from ..backend.arrays import Array, Coefficients, Indices, Mask
+from ..backend import Segments, add_to_diagonal, costs, device_of, namespace, solve_stack
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..models.group_hessian import Directions, GroupHessian
-from .base import DirectSolver
+from .base import KEPT_ENTRIES, DirectSolver
 from .cholesky import matrix_solver
 from .direct import SeparateSystems
 from .elimination import ByColumns, ByRows, Terms, over_targets
@@ -54,6 +54,66 @@ class RadialSystems(SeparateSystems):
         return RadialSystem(smooth, self.hessian.directions.of(k, own), mu, self.rhs[k][own], own)
 
 
+class StackedRadialSystems(DirectSolver):
+    """The same for a batch of small systems, in which each column's targets are a group."""
+
+    directions: Directions
+    mu: DevicePerProblem
+    #: One target's H, for each problem.
+    grams: Array
+
+    def __init__(self, hessian: GroupHessian, mu: PerProblem, rhs: Coefficients, *_: Any) -> None:
+        self.directions, self.rhs, self.mu = hessian.directions, rhs, device_of(rhs).send(mu)
+        self.grams = hessian.smooth.for_one_output().stack()
+
+    @staticmethod
+    def cost(hessian: GroupHessian, size: int) -> float:
+        """Infinity if it does not apply."""
+        one, outputs, problems = hessian.smooth.for_one_output(), hessian.smooth.outputs, len(hessian.places)
+        if not hessian.smooth.single_columns or problems * (columns := size // outputs) ** 2 > KEPT_ENTRIES:
+            return math.inf
+        overhead = device_of(hessian.directions.along).overhead
+        return one.costs(columns)[1] + problems * costs.radial_in_stack(columns, outputs) + 10 * overhead
+
+    def apply(self, v: Coefficients) -> Coefficients:
+        smooth = self.grams @ self._by_column(self.directions.times(v))
+        return self.directions.product(v, smooth.reshape(v.shape)) + self.mu * v
+
+    def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
+        xp, grams, (_, along, across, stiffness) = namespace(self.rhs), self.grams, self.directions
+        r, u, movable = self._by_column(self.directions.inverse_times(self.rhs)), self._by_column(along), 1.0
+        outputs = r.shape[2]
+        if mask is not None:
+            movable = mask[:, ::outputs]
+            r = r if guess is None else r - grams @ self._by_column(guess * ~mask)
+        k = _stiffness_across(across[:, ::outputs], stiffness[:, ::outputs], self.mu)
+        # With E = D^-1/2, N is E (I + E H E)^-1 E.
+        e, v = (movable * (k + self.mu) ** -0.5)[:, :, None], u * (movable * k / (k + self.mu))[:, :, None]
+        scaled = e * grams
+        found = solve_stack(
+            add_to_diagonal(scaled * e.transpose(0, 2, 1), 1.0), xp.concatenate([scaled, e * r], axis=2)
+        )
+        if found is None:
+            return None
+        q, rest = xp.split(scaled.transpose(0, 2, 1) @ found, [len(grams[0])], axis=2)
+        a = (u * v).sum(axis=2) * self.mu
+        matrices = add_to_diagonal((grams - q) * (v @ v.transpose(0, 2, 1)), a + (a == 0))
+        if (rho := solve_stack(matrices, (v * (r - rest)).sum(axis=2))) is None:
+            return None
+        radial = v * rho[:, :, None]
+        p = radial + e * (found[:, :, -outputs:] - found[:, :, :-outputs] @ radial)
+        solution = self.directions.inverse_times(p.reshape(self.rhs.shape))
+        return solution if guess is None else xp.where(mask, solution, guess)
+
+    def _by_column(self, v: Coefficients) -> Array:
+        return v.reshape(*self.grams.shape[:2], -1)
+
+
+def _stiffness_across(across: Array, stiffness: Array, mu: DevicePerProblem) -> Array:
+    """k. Damping q is damping p, and a little more across u."""
+    return (stiffness + mu * (1 - across**2)) / (across**2 + 1 / RIGID)
+
+
 class Reduction(NamedTuple):
     """The system for rho, on the groups that are not held."""
 
@@ -76,9 +136,8 @@ class RadialSystem:
         self.shape = len(smooth[0]), len(rhs) // len(smooth[0])
         (segments, along, across, stiffness), outputs = directions, self.shape[1]
         self._first, self._turning = segments.first[:, ::outputs], across[0, ::outputs] > 0
-        squared, damping, u = across[0, ::outputs, None] ** 2, mu + smooth.ridge, along.reshape(self.shape)
-        # Damping q is damping p, and a little more across u.
-        k = (stiffness[0, ::outputs, None] + mu * (1 - squared)) / (squared + 1 / RIGID)
+        k = _stiffness_across(across[0, ::outputs, None], stiffness[0, ::outputs, None], mu)
+        damping, u = mu + smooth.ridge, along.reshape(self.shape)
         self._d = k + damping
         self._v = u * (k / self._d)
         self._a = over_targets(u, self._v) * damping

@@ -5,7 +5,7 @@ Vectors over the rows hold one target after another, as `matrices.repeated` lays
 
 from __future__ import annotations
 
-from ..backend import dot, namespace, to_host, total
+from ..backend import dot, namespace, total
 from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from .base import DataFit, FitSummary, Loss, Observations, Predictions
 
@@ -71,9 +71,6 @@ class MultiTargetFit(DataFit):
         intercept = abs(here.intercept[:, :, None]) if self.has_intercept else 0.0
         extent = namespace(terms).maximum(self._by_target(abs(here.z)) + intercept, self._by_target(terms))
         return self._weigh(self._masked(extent)).reshape(terms.shape)
-
-    def reported_intercept(self, here: Predictions, intercept: Array) -> Array:
-        return to_host(intercept)
 
     def _mean(self, values: Array) -> Array:
         """Over the rows, for each target."""

@@ -90,8 +90,8 @@ class Hessian(Batched, ABC):
     #: Each problem's place in the batch that the Hessian was made for.
     places: Indices
 
-    #: If it repeats one matrix for several outputs, their number.
-    outputs = 1
+    #: If it repeats one matrix for several outputs: their number, and whether each column is a group.
+    outputs, single_columns = 1, False
 
     def __init__(self, subset: CoordinateSubset, problems: int) -> None:
         self.subset, self.places = subset, np.arange(problems)[:, None]

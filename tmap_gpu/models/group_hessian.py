@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from typing import NamedTuple, cast
 
-from ..backend import EPS, Segments, add_to_diagonal, costs, device_of, fused, namespace
+from ..backend import EPS, Segments, add_to_diagonal, costs, device_of, fused, namespace, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices
 from ..penalties.group_norm import GroupNorm
 from ..penalties.orthant import Orthant
@@ -98,10 +98,9 @@ class GroupHessian(Hessian):
 
     def costs(self, size: int) -> tuple[float, float]:
         (product, forming), problems = self.smooth.costs(size), len(self.places)
-        arithmetic = device_of(self._x).overhead / 2 + costs.GROUPED_ENTRY * problems * size
-        return product + arithmetic, forming + problems * size**2 * (
-            costs.ADJUSTED_ENTRY + 2 * size / costs.GEMM_SPEED
-        )
+        overhead = device_of(self._x).overhead
+        forming += problems * size**2 * (costs.ADJUSTED_ENTRY + 2 * size / costs.GEMM_SPEED) + 6 * overhead
+        return product + overhead / 2 + costs.GROUPED_ENTRY * problems * size, forming
 
 
 @fused
@@ -128,9 +127,17 @@ def _step(directions: Directions, q: Coefficients, x: Coefficients) -> Coefficie
 
 
 def _transformed(matrices: Array, directions: Directions) -> Array:
-    """The Hessians in q, from a stack of those of the smooth terms."""
-    segments, along, across, stiffness = directions
-    labels = segments.first.cumsum(axis=1)
-    radial = along[:, :, None] * along[:, None, :] * (labels[:, :, None] == labels[:, None, :])
-    s = add_to_diagonal(radial * (1 - across)[:, :, None], across)
-    return add_to_diagonal(s @ matrices @ s - radial * stiffness[:, :, None], stiffness)
+    """The Hessians in q, written over a stack of those of the smooth terms."""
+    xp, (problems, size, _) = namespace(matrices), matrices.shape
+    vectors = [
+        xp.broadcast_to(v, (problems, size))
+        for v in (directions.segments.first.cumsum(axis=1), *directions[1:])
+    ]
+    for part in slices(problems, device_of(matrices).tile_entries // size**2):
+        labels, along, across, stiffness = (v[part] for v in vectors)
+        radial = along[:, :, None] * along[:, None, :]
+        radial *= labels[:, :, None] == labels[:, None, :]
+        s = add_to_diagonal(radial * (1 - across)[:, :, None], across)
+        radial *= stiffness[:, :, None]
+        xp.subtract(s @ matrices[part] @ s, radial, out=matrices[part])
+    return add_to_diagonal(matrices, directions.stiffness)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import costs, namespace
+from ..backend import costs, dot, namespace, to_host
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem
 from ..backend.batch import CoordinateSubset, ProblemSubset
+from ..working_set.base import WorkingSet
 from ..working_set.outputs import by_column, by_output
 from .base import Hessian
 from .hessians import Curvature
@@ -21,7 +22,7 @@ class JointLeastSquaresModel(LeastSquaresModel):
         columns = CoordinateSubset(
             self.working_set.column_positions(subset.positions), subset.width // outputs
         )
-        return JointHessian(super().hessian(columns, damping), subset, outputs)
+        return JointHessian(super().hessian(columns, damping), subset, self.working_set)
 
     def _curvature(self, damping: PerProblem) -> Curvature:
         return (
@@ -32,6 +33,14 @@ class JointLeastSquaresModel(LeastSquaresModel):
 
     def _ridge_of_columns(self) -> Coefficients | None:
         return None if self.ridge is None else self.ridge[:, :: self.working_set.matrix.outputs].copy()
+
+    def _reported(self, intercept: Array) -> Array:
+        return to_host(intercept)
+
+    def _shift(self, x: Coefficients, means: Array) -> Array:
+        outputs = self.working_set.matrix.outputs
+        means = means if len(means) == 1 else means.repeat(outputs, axis=0)
+        return dot(by_output(x, outputs), means).reshape(len(x), outputs)
 
     def _gram_product(self, v: Coefficients, index: PerProblem) -> Coefficients:
         outputs = self.working_set.matrix.outputs
@@ -44,9 +53,13 @@ class JointHessian(Hessian):
 
     one: Hessian
 
-    def __init__(self, one: Hessian, subset: CoordinateSubset, outputs: int) -> None:
+    def __init__(self, one: Hessian, subset: CoordinateSubset, working_set: WorkingSet) -> None:
         super().__init__(subset, len(one.places))
-        self.one, self.outputs = one, outputs
+        self.one, self.outputs, self.single_columns = (
+            one,
+            working_set.matrix.outputs,
+            working_set.unit_columns,
+        )
         #: `one` for a batch in which each target is a problem, and the number of problems that it was made for.
         self._repeated = one, 0
 

@@ -55,13 +55,22 @@ class LeastSquaresModel(LinearModel):
         if self.at_zero is None:
             return super().move_to(x)
         (gradient, value, self.intercept, mean_weight), index = self.at_zero, self.users.gram_index
-        self.x, product = x, self.grams.product(x, index)
+        self.x, product, outputs = x, self._gram_product(x, index), self.working_set.matrix.outputs
         self.gradient = self._with_ridge(gradient + product)
         value = larger(value + dot(x, gradient + 0.5 * product), 0.0)
         if self.grams.means is not None:
-            self.intercept = self.intercept - dot(x, self.grams.means[self.device.put(np.ravel(index))])
-        z_squares = self._z_factor * abs(dot(x, product)) / mean_weight + self.tasks.fit.m * self.intercept**2
-        self._summarise(FitSummary(value, (2 * mean_weight * value) ** 0.5, mean_weight, z_squares))
+            self.intercept = self.intercept - self._shift(
+                x, self.grams.means[self.device.put(np.ravel(index))]
+            )
+        squares = (
+            self.intercept**2
+            if outputs == 1 or not self.working_set.center
+            else dot(self.intercept, self.intercept)
+        )
+        z_squares = (
+            self._z_factor * abs(dot(x, product)) / mean_weight + self.tasks.fit.m * squares
+        ) / outputs
+        self._summarise(FitSummary(value, (2 * mean_weight * value / outputs) ** 0.5, mean_weight, z_squares))
         self.certifiable, self._outdated = True, False
 
     def gradient_error(self, term: PenaltyTerm, tolerance: float) -> PerProblem:
@@ -89,7 +98,7 @@ class LeastSquaresModel(LinearModel):
             yield ALL, self
             return
         size = len(self.x)
-        for part in slices(size, self.device.batch_entries // self.tasks.fit.m):
+        for part in slices(size, self.device.batch_entries // self.working_set.matrix.shape[0]):
             chosen = ProblemSubset(np.arange(size)[part], size) if part.stop - part.start < size else ALL
             task, l2, x, intercept = chosen.take((self.task, self.l2, self.x, self.intercept))
             model = LinearModel(self.working_set, self.tasks, task, l2)
@@ -98,7 +107,11 @@ class LeastSquaresModel(LinearModel):
             yield chosen, model
 
     def _reported(self, intercept: DevicePerProblem) -> Array:
-        return super()._reported(intercept) if self.at_zero is None else intercept
+        return intercept
+
+    def _shift(self, x: Coefficients, means: Array) -> DevicePerProblem:
+        """The predictions' mean, given those of the columns."""
+        return dot(x, means)
 
     def _ridge_of_columns(self) -> Coefficients | None:
         """On the working set of `grams`."""

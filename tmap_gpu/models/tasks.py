@@ -28,7 +28,7 @@ class AtZero(NamedTuple):
     @classmethod
     def of(cls, working_set: WorkingSet, tasks: Tasks) -> AtZero:
         fit, device = tasks.fit, tasks.device
-        here = fit.predict(device.xp.zeros((tasks.size, fit.m)))
+        here = fit.predict(device.xp.zeros((tasks.size, working_set.matrix.shape[0])))
         gradient = working_set.rmatvec(here.dloss)
         return cls(gradient, fit.value(here.z), here.intercept, device.send(fit.mean_weight))
 

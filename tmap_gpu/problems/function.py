@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
-from ..backend.arrays import Array, Coefficients, PerProblem
+import numpy as np
+
+from ..backend import Segments, device_of
+from ..backend.arrays import Array, Coefficients, Indices, PerProblem
 from ..models.base import Point
 from ..models.function import FunctionModel
 from ..penalties.base import Penalty
 from ..penalties.bounds import HUGE, Bounds
+from ..penalties.group_norm import GroupNorm
+from ..penalties.l1 import L1
 from ..penalties.term import PenaltyTerm
 from .base import Certificate, Problem, Verdict
 from .optimality import Allowances, Optimality
@@ -18,10 +25,25 @@ class FunctionProblem(Problem):
     model: FunctionModel
 
     def __init__(
-        self, model: FunctionModel, penalty: Penalty, weights: Coefficients, bounds: Bounds | None
+        self,
+        callables: tuple[Callable[..., Any], ...],
+        x0: Coefficients,
+        dtype: Any,
+        weights: Coefficients,
+        bounds: Bounds | None,
+        labels: Indices | None,
     ) -> None:
-        """All are in the model's order."""
-        self.model, self.penalty, self.weights, self.bounds = model, penalty, weights, bounds
+        """`labels` is on the host, and numbers the coordinates' groups. With those there are no bounds."""
+        self.penalty: Penalty = L1()
+        order, put = None, device_of(x0).put
+        if labels is not None:
+            order = put(np.argsort(labels, kind="stable"))
+            self.penalty, x0, weights = (
+                GroupNorm(Segments.of(put(np.sort(labels)))),
+                x0[:, order],
+                weights[:, order],
+            )
+        self.model, self.weights, self.bounds = FunctionModel(callables, x0, dtype, order), weights, bounds
 
     def term(self, gamma: PerProblem) -> PenaltyTerm:
         return PenaltyTerm(

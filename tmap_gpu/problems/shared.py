@@ -79,8 +79,7 @@ class SharedState:
         if without_rows and self.grams is not None and len(self.grams.working_set) <= self.grams.max_columns:
             if not self.grams.ready:
                 self.grams.extend()
-            if not self.matrix.output_shape:
-                self.tasks.at_zero = AtZero.of(self.working_set, self.tasks)
+            self.tasks.at_zero = AtZero.of(self.working_set, self.tasks)
 
     def model(self, task: PerProblem, l2: PerProblem) -> LinearModel:
         if self.grams is None:

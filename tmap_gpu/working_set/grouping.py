@@ -90,7 +90,7 @@ class Grouping:
             values = (values.reshape(-1, n) * factors).reshape(problems, -1)
         squares, peak = _relative_squares(values)
         if self.joint and self.outputs > 1:
-            squares = xp.ones((1, self.outputs)) @ squares.reshape(problems, self.outputs, n)
+            squares = xp.ones((problems, 1, self.outputs)) @ squares.reshape(problems, self.outputs, n)
         squares = squares.reshape(-1, n)
         squares = squares if self.in_order else squares.take(self._order, axis=1)
         squares = squares if self.single_columns else self._segments.totals(squares)

@@ -84,7 +84,7 @@ class MultiOutputWorkingSet(WorkingSet):
     ) -> tuple[Coefficients, Array, DevicePerProblem]:
         x, _, lost = super().uncentred(u, largest(abs(intercept)), curvature)
         shifts = total(self._by_output(self.device.xp.where(u != 0, x * self.mean, 0.0)))
-        return x, intercept - shifts.reshape(intercept.shape), lost
+        return x, intercept - shifts.reshape(len(u), -1), lost
 
     def mean_over_outputs(self, u: Coefficients, chosen: Mask) -> Coefficients:
         shape = len(u), self.matrix.outputs, len(self.columns)

@@ -141,7 +141,7 @@ def against_scikit_learn(runner: Runner, cases: Iterator[GroupCase]) -> Iterator
 
 
 def fista(case: GroupCase, iterations: int | None = None) -> int:
-    """With restarts and a step of 1. Returns the iterations that reach the gap, or runs that many unchecked."""
+    """With restarts and a step of 1. Returns the iterations that reach the gap, or runs these unchecked."""
     x = y = np.zeros(case.A.shape[1], complex)
     t = 1.0
     for done in count():

@@ -100,7 +100,7 @@ def objective(A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, offs
 def group_penalties(
     A, outputs, *, groups=None, joint=False, penalty_weights=None, standardize=False, **model
 ):
-    """Each coefficient's group, as (output, column); each group's weight; and what multiplies a column's x."""
+    """Each coefficient's group, as (output, column); each group's weight; and each column's unit."""
     n = A.shape[1]
     _, labels, sizes = np.unique(
         np.arange(n) if groups is None else groups, return_inverse=True, return_counts=True

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tmap_gpu
-from benchmarks import convergence, everyday, kernels, multinomial, plots, problems, report
+from benchmarks import convergence, everyday, groups, kernels, multinomial, plots, problems, report
 from benchmarks.baselines import BASELINES, COMPILED, Objective, baselines_for
 from benchmarks.runner import OURS, Runner
 from tmap_gpu.backend import CPU, cuda_device
@@ -66,6 +66,17 @@ def test_everyday_benchmarks_run():
     ]
     table = report.markdown({"environment": {}, "rows": rows})
     assert "LassoCV diabetes 442x10" in table and "Lasso, 3000 targets" in table and "miss" not in table
+
+
+def test_the_group_benchmarks_run():
+    runner, cases = Runner(CPU, 60, repeats=0), groups.grouped_cases(full=False)
+    rows = [
+        *(groups.ours(runner, "groups", case) for case in cases),
+        *groups.against_scikit_learn(runner, islice(groups.multi_task_cases(full=False), 1)),
+        *groups.against_fista(runner, islice(groups.fourier_cases(full=False), 1)),
+    ]
+    assert all(row["seconds"] > 0 and row.get("error", 0) < 1e-2 for row in rows)
+    assert "| FISTA |" in report.markdown({"environment": {}, "rows": rows})
 
 
 def test_every_kernel_and_every_path_has_a_line(needs_kernels):

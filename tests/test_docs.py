@@ -72,3 +72,15 @@ def test_stability_selection_example(tmp_path):
 
 def test_dask_example(tmp_path):
     assert "Found 16 of 16" in output(tmp_path, ROOT / "examples/dask_cluster.py", "--n", "2048")
+
+
+def test_categorical_groups_example(tmp_path):
+    printed = output(tmp_path, ROOT / "examples/categorical_groups.py")
+    assert "Group LASSO uses 3 factors, 3 of them" in printed
+    assert (tmp_path / "categorical_groups.png").stat().st_size > 10_000
+
+
+def test_fourier_image_example(tmp_path):
+    printed = output(tmp_path, ROOT / "examples/fourier_image.py")
+    assert float(re.search(r"LASSO: error ([\d.]+)%", printed)[1]) < 10
+    assert (tmp_path / "fourier_image.png").stat().st_size > 10_000

@@ -130,7 +130,9 @@ def solve_many(
         The most Newton iterations for each problem.
     progress : bool
         Show a progress bar.
-    A, loss, penalty, groups, joint, fit_intercept, positive, bounds, standardize, tol, gap_tol, device, options
+    A, loss, penalty, groups, joint, fit_intercept, positive, bounds, standardize
+        As in `solve`.
+    tol, gap_tol, device, options
         As in `solve`.
 
     Examples

@@ -21,11 +21,12 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import newton
-from tmap_gpu.backend import GPU, cholesky, discovery, true_float32
+from tmap_gpu.backend import GPU, Segments, cholesky, discovery, true_float32
 from tmap_gpu.backend import device as device_layer
 from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
 from tmap_gpu.matrices.base import Columns
 from tmap_gpu.matrices.dense import DenseMatrix
+from tmap_gpu.models.group_hessian import Directions
 
 from .. import reference
 from ..conftest import Backend
@@ -318,20 +319,21 @@ def test_group_norm_budgets(gpu, machine, events, form, max_direct):
     """For each iteration and CG step, whatever the number of groups."""
     A, b, _ = reference.problem(200, 2000)
     model = {"groups": np.arange(2000) % 400} if form == "groups" else {"joint": form == "joint"}
-    A, b = A * np.exp(1j * A) if form == "complex" else A, np.c_[b, b + A[:, 0]] if form == "joint" else b
-    gamma, moved = 0.1 * tmap_gpu.gamma_max(A, b, **model), (gpu.put(A), gpu.put(b))
+    A = A + 1j * A[::-1, ::-1] if form == "complex" else A
+    b = np.c_[b, b + A[:, 0]] if form == "joint" else b
+    gamma, moved = 0.2 * tmap_gpu.gamma_max(A, b, **model), (gpu.put(A), gpu.put(b))
     counts = machine.restart_counts()
     events.clear()
     result = tmap_gpu.solve(*moved, gamma, options=tmap_gpu.Options(max_direct=max_direct), **model)
-    print(
-        form,
-        max_direct,
-        launches(counts),
-        counts.waits,
-        result.n_iter,
-        result.n_cg,
-        result.n_passes,
-        largest(events, "to_host"),
-        counts.kernels.most_common(12),
-    )
-    assert result.converged
+    per_step = 22 if form == "complex" else 14
+    assert result.converged and largest(events, "to_host") <= SCALARS
+    assert launches(counts) <= 150 + (50 if result.n_cg else 80) * result.n_iter + per_step * result.n_cg
+    assert counts.waits <= 25 + (3 if result.n_cg else 6) * result.n_iter + result.n_cg / 4
+
+
+def test_the_group_kernels_take_one_launch(gpu, machine):
+    x, first = gpu.put(reference.design(3, 900)), gpu.put(np.arange(900)[None] % 9 == 0)
+    directions = Directions(Segments(first), x, abs(x), abs(x))
+    counts = machine.restart_counts()
+    directions.inverse_times(directions.product(x, directions.times(x)))
+    assert (launches(counts), counts.waits) == (3, 0)

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tmap_gpu
+from benchmarks.problems import blur
 from tmap_gpu.matrices import base, distributed, placement
 from tmap_gpu.penalties.l1 import L1
 
@@ -128,6 +129,20 @@ def test_awkward_groups(defect, targets):
     b = several_targets(A) if targets else reference.targets(A)
     x = assert_solves(CPU, A, b, 1e-3, most=60, groups=labels, joint=bool(targets), fit_intercept=True)
     assert defect not in ("empty", "constant") or not x[..., ::3].any()
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_joint_outputs_use_one_of_a_set_of_copies(backend, standardize):
+    rng, A = np.random.default_rng(0), reference.design(80, 60)
+    b, origins = several_targets(A), rng.zipf(1.3, 900) % 60
+    model = {"joint": True, "standardize": standardize, "penalty_weights": rng.choice([1.0, 2.0], 900)}
+    x = assert_solves(backend, A[:, origins] * rng.choice([-1, 1, 3], 900), b, 0.03, most=25, **model)
+    assert np.bincount(origins, x.any(axis=0)).max() == 1
+
+
+def test_joint_outputs_on_nearly_parallel_columns(backend):
+    case = blur(400, 10)
+    assert_solves(backend, case.A, np.c_[case.b, np.roll(case.b, 2)], 0.01, joint=True)
 
 
 @pytest.mark.parametrize("size", [1e-150, 1e150])

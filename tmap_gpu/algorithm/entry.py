@@ -33,7 +33,7 @@ def admit(
         fullest, positions = int(np.argmax(n_free)), here.point.subset.positions
         free = namespace(sketches).flatnonzero(here.split.free[fullest])
         share = parallel_share(sketches[free if positions is None else positions[fullest][free]])
-        sizes, share = fetch(count(split.free), share)
+        sizes, share = fetch(count(here.point.term.penalty.once(split.free)), share)
         rules.history.many_parallel = bool(share >= MANY_PARALLEL)
         return split, sizes
     if not anywhere(n_free > n_interior + limit):
@@ -58,7 +58,8 @@ def limit_entry(here: Iterate, limit: PerProblem) -> Partition:
 
 def _apart(here: Iterate, sketches: Array, fewest: PerProblem, most: PerProblem) -> Partition:
     """Let those enter that no steeper one is parallel to, and then those with the fewest such rivals."""
-    steepness, positions, device = _steepness(here, 1.0), here.point.subset.positions, device_of(sketches)
+    penalty, positions, device = here.point.term.penalty, here.point.subset.positions, device_of(sketches)
+    steepness = penalty.once(_steepness(here, 1.0))
     xp, problems = device.xp, device.xp.arange(len(steepness))[:, None]
     wanting = batch_max(here.progress.n_free - here.progress.n_interior)
     size = int(min(wanting, max(FEWEST_COMPARED, (COMPARED_PAIRS / len(steepness)) ** 0.5)))
@@ -70,7 +71,8 @@ def _apart(here: Iterate, sketches: Array, fewest: PerProblem, most: PerProblem)
     limit = xp.where(rivals[problems, order] == 0, device.send(most), device.send(fewest))
     entering = xp.zeros(steepness.shape, dtype=bool)
     entering[problems, ranked[problems, order]] = xp.arange(size) < limit
-    return here.split.without((steepness > 0) & ~entering)
+    waiting = (steepness > 0) & ~entering
+    return here.split.without(penalty.inner(waiting, 1.0) > 0 if penalty.grouped else waiting)
 
 
 def _steepness(here: Iterate, factor: Coefficients) -> Coefficients:

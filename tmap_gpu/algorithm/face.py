@@ -8,12 +8,16 @@ A bound stops a coordinate as zero does.
 
 Among nearly parallel columns, holding one often makes a held neighbour useful again. There, if solves
 are direct, such coordinates are released, as in an active-set method for the model.
+
+Under a group norm whole groups are held. If the system has been reduced to the groups' norms, the
+correction is first tried on that small one.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -32,9 +36,10 @@ from ..backend import (
     smaller,
 )
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
-from ..backend.batch import ALL, CoordinateSubset, anywhere, problems_where
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere, problems_where
 from ..linear_solvers.base import DirectSolver
-from ..linear_solvers.radial import RadialSystems
+from ..linear_solvers.elimination import over_targets
+from ..linear_solvers.radial import RadialSystem, RadialSystems
 from ..penalties.l1 import L1
 from ..penalties.orthant import Orthant
 from .linesearch import LineSearch, try_step
@@ -63,72 +68,37 @@ def offer_correction(
     if not (options.face_corrections and anywhere(newton.overshoot)):
         return
     poor = search.failing | (search.decrease < GOOD_ENOUGH * system.direct * newton.decrement)
-    if chosen := problems_where((newton.overshoot > 0) & poor):
-        fully = system.direct or anywhere(system.rules.struggling)
-        solves = options.face_corrections if fully else min(options.face_corrections, CG_CORRECTIONS)
-        system, p, arc, step_norm = chosen.take((system, newton.p, search.arc, step_norm))
-        if system.radial is None:
-            p = correct_face(system, p, solves, releases=system.rules.history.many_parallel and system.direct)
-        else:
-            p = _correct_norms(system.radial, system.free.orthant.x, solves)
-        p = system.step(p)
-        trial = try_step(search.model, arc._replace(newton=p), 1.0, chosen).fetched()
-        # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
-        floor = step_norm / (system.curvature + system.mu)
-        required = options.sigma * (1 - options.tau) * system.mu * larger(trial.distance, floor * floor)
-        search.replace(chosen, trial.decrease, trial.decrease >= required)
+    wanted = (newton.overshoot > 0) & poor
+    if system.radial is not None and (chosen := problems_where(wanted)):
+        # This way is far cheaper, but not sure to descend.
+        _offer(search, chosen, _correct_norms, system, newton, step_norm)
+        wanted = wanted & search.failing
+    if chosen := problems_where(wanted):
+        _offer(search, chosen, _correct_coordinates, system, newton, step_norm)
 
 
-class _Norms(NamedTuple):
-    """A `Reduction`, which is the Newton system of an l1 problem in the groups' norms."""
+def _offer(
+    search: LineSearch,
+    chosen: ProblemSubset,
+    correct: Callable[[NewtonSystem, Coefficients], Coefficients],
+    system: NewtonSystem,
+    newton: Direction,
+    step_norm: PerProblem,
+) -> None:
+    system, p, arc, step_norm = chosen.take((system, newton.p, search.arc, step_norm))
+    trial = try_step(
+        search.model, arc._replace(newton=system.step(correct(system, p))), 1.0, chosen
+    ).fetched()
+    # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
+    options, floor = system.rules.options, step_norm / (system.curvature + system.mu)
+    required = options.sigma * (1 - options.tau) * system.mu * larger(trial.distance, floor * floor)
+    search.replace(chosen, trial.decrease, trial.decrease >= required)
 
-    free: FreeSet
-    solver: DirectSolver
-    device: Device
 
-    def apply(self, v: Coefficients) -> Coefficients:
-        return self.solver.apply(v)
-
-    def solve(self, mask: Mask, guess: Coefficients) -> Coefficients:
-        return guess if (solution := self.solver.solve(mask, guess)) is None else solution
-
-
-def _correct_norms(systems: RadialSystems, x: Coefficients, solves: int) -> Coefficients:
-    """`correct_face` on the small systems. Those still let a held group move a little, so it is repeated."""
-    device, out = device_of(x), namespace(x).zeros(x.shape)
-    for k, system in systems.each():
-        own, reduction = x[k][system.entries].reshape(system.shape), system.whole
-        columns, u = device.xp.arange(len(own)), system.directions.along.reshape(system.shape)
-        radial, penalised, p = (u * own).sum(axis=1)[None], (u * u).sum(axis=1)[None], own.copy()
-        for remaining in range(REDUCTIONS, -1, -1):
-            segments, size = reduction.segments, reduction.rho.size
-            norms, sign = (
-                segments.totals(radial[:, columns]),
-                1.0 * (segments.totals(penalised[:, columns]) > 0),
-            )
-            free = FreeSet(
-                CoordinateSubset(None, size),
-                size,
-                None,
-                Orthant(L1(), norms, sign),
-                reduction.solver.rhs,
-            )
-            rho = correct_face(
-                _Norms(free, reduction.solver, device),
-                reduction.rho,
-                solves,
-            )
-            stopped = (rho == norms) & (sign > 0)
-            moving = ~stopped[0][segments.labels()]
-            p[columns] = device.xp.where(moving[:, None], reduction.step(rho), own[columns])
-            if not (remaining and any_true(stopped & (norms > 0)) and len(columns := columns[moving])):
-                break
-            held = own.copy()
-            held[columns] = 0.0
-            if (reduction := system.reduced(columns, held)) is None:
-                break
-        out[k][system.entries] = device.xp.where((p == own).reshape(-1), own.reshape(-1), system.in_q(p))
-    return out
+def _correct_coordinates(system: NewtonSystem, p: Coefficients) -> Coefficients:
+    rules, solves = system.rules, system.rules.options.face_corrections
+    solves = solves if system.direct or anywhere(rules.struggling) else min(solves, CG_CORRECTIONS)
+    return correct_face(system, p, solves, releases=rules.history.many_parallel and system.direct)
 
 
 class _Face(NamedTuple):
@@ -239,3 +209,53 @@ def _released(
     steep = orthant.penalty.magnitude(orthant.projected(p, product - rhs)) > share * largest(abs(rhs))
     released = steep & ~movable if mask is None else steep & ~movable & mask
     return movable | released, count(released), _model_value(p, product, rhs)
+
+
+class _Norms(NamedTuple):
+    """A `Reduction`, which is the Newton system of an l1 problem in the groups' norms."""
+
+    free: FreeSet
+    solver: DirectSolver
+    device: Device
+
+    def apply(self, v: Coefficients) -> Coefficients:
+        return self.solver.apply(v)
+
+    def solve(self, mask: Mask, guess: Coefficients) -> Coefficients:
+        return guess if (solution := self.solver.solve(mask, guess)) is None else solution
+
+
+def _correct_norms(systems: NewtonSystem, _: Coefficients) -> Coefficients:
+    """`correct_face` on each problem's `Reduction`."""
+    x, solves = systems.free.orthant.x, systems.rules.options.face_corrections
+    out = namespace(x).zeros(x.shape)
+    for k, system in cast(RadialSystems, systems.radial).each():
+        own = x[k][system.entries]
+        p = _on_norms(system, own.reshape(system.shape), solves)
+        out[k][system.entries] = namespace(x).where(p.reshape(-1) == own, own, system.in_q(p))
+    return out
+
+
+def _on_norms(system: RadialSystem, x: Array, solves: int) -> Array:
+    """A reduction still lets a held group move a little, so it is made again without those."""
+    device, reduction, p = device_of(x), system.whole, x.copy()
+    columns, u = device.xp.arange(len(x)), system.directions.along.reshape(x.shape)
+    radial, penalised = over_targets(u, x).T, over_targets(u, u).T
+    for remaining in range(REDUCTIONS, -1, -1):
+        if reduction is None:
+            break
+        solver, rho, segments, step = reduction
+        norms, sign = segments.totals(radial[:, columns]), 1.0 * (segments.totals(penalised[:, columns]) > 0)
+        free = FreeSet(
+            CoordinateSubset(None, rho.size), rho.size, None, Orthant(L1(), norms, sign), solver.rhs
+        )
+        rho = correct_face(_Norms(free, solver, device), rho, solves)
+        stopped = (rho == norms) & (sign > 0)
+        moving = ~stopped[0][segments.labels()]
+        p[columns] = device.xp.where(moving[:, None], step(rho), x[columns])
+        if not (remaining and any_true(stopped & (norms > 0)) and len(columns := columns[moving])):
+            break
+        held = x.copy()
+        held[columns] = 0.0
+        reduction = system.reduced(columns, held)
+    return p

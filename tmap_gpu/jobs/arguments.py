@@ -85,7 +85,8 @@ class Arguments(NamedTuple):
             size = checks.integer(int(labels), name, least=1)
             if length % size:
                 raise ValueError(
-                    f"{name}={size} is a size, but {counted}, which is no multiple of it: give a label for each column"
+                    f"{name}={size} is a size, but {counted}, which is no multiple of it: "
+                    "give a label for each column"
                 )
             return np.arange(length) // size
         if len(labels) != length:

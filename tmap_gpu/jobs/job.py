@@ -16,7 +16,7 @@ from ..algorithm.monitor import Monitor
 from ..algorithm.rules import rules_for
 from ..algorithm.stopping import Tolerance
 from ..backend import Device, all_true, read, total
-from ..backend.arrays import Array, Coefficients, PerProblem, RowValues
+from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..linear_solvers.choice import CGHistory
 from ..losses.base import Observations
 from ..matrices.base import Matrix
@@ -29,7 +29,7 @@ from ..result import Status
 from ..working_set.norms import standard_deviations
 from . import schedule, sizing
 from .answers import Answers
-from .data import TaskData, TaskVectors
+from .data import TaskData, TaskVectors, for_all_tasks
 from .layout import Layout
 from .waves import Waves
 
@@ -95,27 +95,33 @@ class Job:
         answers, self.history = Answers(gammas, self.matrix, self.settings.dtype, self.tolerance), CGHistory()
         order = np.lexsort((-l2s, -gammas), axis=-1)
         numbers = order + gammas.shape[2] * np.arange(gammas[..., 0].size).reshape(*gammas.shape[:2], 1)
+        # Standardising sets the scales within a group, so there tasks with their own rows share no columns.
+        apart = data.reweighted and self.settings.standardize and self.settings.grouping is not None
         with _bar(gammas.size, progress) as advance:
-            for job, own, first in self._jobs(data):
-                waves = Waves(job.shared, job._solver, answers, l2s.ravel(), advance, job.history)
-                shape = len(gammas) if job is self else 1, *gammas.shape[1:]
-                for part in job._tasks_together(own, shape, l2s.min()):
-                    part = slice(first + part.start, first + part.stop)
-                    waves.solve(numbers[part], starts and starts(part))
-        if data.reweighted and job is self:
+            if apart:
+                for task in range(data.size):
+                    own, first = data.only(task), starts and for_all_tasks(starts(slice(task, task + 1)))
+                    self._alone(own, self.max_iter)._fill(
+                        answers, own, numbers[task : task + 1], l2s, first, advance
+                    )
+            else:
+                self._fill(answers, data, numbers, l2s, starts, advance)
+        if data.reweighted and not apart:
             self._retry_alone(data, answers, l2s.ravel())
         return answers
 
-    def _jobs(self, data: TaskData) -> Iterator[tuple[Job, TaskData, int]]:
-        """Yield this job, or one for each task; with its data and the number of its first task.
-
-        Standardising sets the scales within a group, so tasks with their own row weights cannot share columns.
-        """
-        if not (data.reweighted and self.settings.standardize and self.settings.grouping is not None):
-            yield self, data, 0
-            return
-        for task in range(data.size):
-            yield self._alone(own := data.only(task), self.max_iter), own, task
+    def _fill(
+        self,
+        answers: Answers,
+        data: TaskData,
+        numbers: Indices,
+        l2s: Array,
+        starts: TaskVectors | None,
+        advance: Callable[[int], object],
+    ) -> None:
+        waves = Waves(self.shared, self._solver, answers, l2s.ravel(), advance, self.history)
+        for part in self._tasks_together(data, numbers.shape, l2s.min()):
+            waves.solve(numbers[part], starts and starts(part))
 
     def _alone(self, own: TaskData, max_iter: int) -> Job:
         return replace(self, weights=own.typical_weights(self.matrix.unrepeated.shape[0]), max_iter=max_iter)

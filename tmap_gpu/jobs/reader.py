@@ -72,7 +72,7 @@ class Reader(NamedTuple):
         return targets, width
 
     def read_penalty_weights(self, weights: Any, labels: Indices | None) -> tuple[TaskVectors | None, int]:
-        """For each column. With `labels` they are given for each group, and default to the root of its size."""
+        """For each column. With `labels` they are given for each group, by default the root of its size."""
         if labels is None:
             return self.read(weights, "penalty_weights", valid_penalty_weights)
         sizes, index = np.bincount(labels), self.device.put(labels)

@@ -1,6 +1,6 @@
 """For `radial`: eliminates t, given one target's H in either of two forms.
 
-Here a vector is a matrix, with a row for each column of A and a column for each target. `d` is one such column.
+Here a vector is a matrix, with a row for each column of A and a column for each target.
 """
 
 from __future__ import annotations

@@ -5,9 +5,9 @@ D^-1 + v v' / a, where v = k D^-1 u and a is a number. So (H + Lambda) p = r has
 
     (V' Q V + diag(a)) rho = V' (r - H N r),    t = N (r - H V rho),
 
-where N = (H + D)^-1 and Q = H - H N H. Groups that leave zero have an infinite D, and drop out of N. If several
-targets have the same H, so do N and Q, and no matrix is larger than one target's. If H = B' B for a B with few
-rows, N comes from a matrix of that order. And face correction can work on the small system alone.
+where N = (H + D)^-1 and Q = H - H N H. Groups that leave zero have an infinite D, and drop out of N. If
+several targets have the same H, so do N and Q, and no matrix is larger than one target's. If H = B' B for a B
+with few rows, N comes from a matrix of that order. And face correction can work on the small system alone.
 """
 
 from __future__ import annotations

@@ -60,7 +60,10 @@ class Source:
 
 
 def recognise(A: Any, b: Array | None = None) -> Source:
-    """Check A without reading its entries. An operator lives where b does, and is as complex if it does not say."""
+    """Check A without reading its entries.
+
+    An operator is taken to live where b does. If it has no dtype, it is complex if b is.
+    """
     name = caller().matrix
     A = containers.unwrap(A, name)
     if is_sparse(A):

@@ -60,7 +60,7 @@ class JointHessian(Hessian):
             working_set.matrix.outputs,
             working_set.unit_columns,
         )
-        #: `one` for a batch in which each target is a problem, and the number of problems that it was made for.
+        #: `one` for a batch with a problem for each target, and the number of problems that it was made for.
         self._repeated = one, 0
 
     def for_one_output(self) -> Hessian:

@@ -163,7 +163,7 @@ class Regression(Problem):
         inside, strongest_inside = self._scores_inside()
         outside, strongest = (None, np.float64(0.0)) if self.complete else (self._outside, self._strongest)
         if outside is not None and (redundant := self._redundant_copies()) is not None:
-            outside, strongest = scores_without(outside, redundant)
+            outside, strongest = scores_without(outside, redundant[:, : outside.shape[1]])
         return Scores(inside, outside, strongest_inside, *fetch(strongest))
 
     def resize(self, keep: Indices | None, new: Indices) -> None:

@@ -54,7 +54,8 @@ class SharedState:
         self.known_finite = not matrix.has_columns
         #: About how many problems are still to come under the present row weights.
         self.solves = 1
-        parallels = options.adaptive and self.grouping is None
+        # Only a column that is a group by itself can stand in for another.
+        parallels = options.adaptive and (self.grouping is None or self.grouping.single_columns)
         copies = parallels and not settings.penalty.has_smooth_part
         self.redundancy = Redundancy(self.working_set, settings.bounds, copies, parallels)
 

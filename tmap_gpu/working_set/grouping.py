@@ -14,7 +14,7 @@ from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices
 class Grouping:
     """Groups of columns. Several outputs share each one if they are `joint`, and else have one each.
 
-    Wherever coordinates are listed, those of a group stand together. If it is joint, they go column by column.
+    In a list of coordinates those of a group stand together. If it is joint, they go column by column.
     """
 
     def __init__(self, labels: Indices, device: Device, outputs: int = 1, *, joint: bool = False) -> None:

@@ -145,6 +145,10 @@ class JointWorkingSet(MultiOutputWorkingSet):
         self._position, self._output = xp.arange(len(self)) // outputs, xp.arange(len(self)) % outputs
         self._follow_columns()
 
+    def sample_gram(self, positions: Indices) -> Array:
+        """The positions are those of `columns`, since the outputs share their scores."""
+        return self.columns.sample_gram(positions)
+
     def column_positions(self, positions: Indices | None) -> Indices | None:
         return None if positions is None else positions[..., :: self.matrix.outputs] // self.matrix.outputs
 

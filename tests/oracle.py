@@ -56,7 +56,7 @@ def _gradient(A, b, x, c, *, loss="squared", fit_intercept=False, sample_weight=
 def _conditions(A, b, gamma, x, c, **model):
     """For each coordinate: its miss beyond rounding, its threshold, and the size of its terms."""
     (w, ridge), (lower, upper) = reference.penalties(np.asarray(A), **model), reference.bounds(**model)
-    x = np.asarray(x, WIDE).reshape(-1, A.shape[1])
+    x = np.asarray(x, WIDE).reshape(-1, np.shape(A)[1])
     (gradient, error, terms), (sums, sums_error, size) = _gradient(A, b, x, c, **model)
     gradient, terms = gradient + ridge * x, terms + ridge * abs(x)
     threshold = np.where(np.isinf(w), WIDE(1e300), gamma * np.where(np.isinf(w), 0, w)) + 0 * x

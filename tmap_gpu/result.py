@@ -66,10 +66,11 @@ class Result:
     Attributes
     ----------
     x
-        The solution, where A lives. Its zeros are exact. Under the multinomial loss it has a row for
-        each class.
+        The solution, where A lives. Its zeros are exact. Under the multinomial loss, or `joint`, it has
+        a row for each class or target.
     intercept
-        0.0 unless one was fitted. Under the multinomial loss, an array beside `x` that sums to zero.
+        0.0 unless one was fitted. With several outputs it is an array beside `x`, which under the
+        multinomial loss sums to zero.
     status, message
         Why the solve ended, and what to try if it fell short.
     objective
@@ -123,7 +124,7 @@ class PathResult:
         In the order given, or falling if the grid is the default one.
     x
         A SciPy CSR array with one solution per row. ``path.x[[i]].toarray()[0]`` is solution i.
-        Under the multinomial loss a row is ``x.ravel()``.
+        With several outputs a row is ``x.ravel()``.
     intercept, objective, residual, duality_gap, n_iter, status
         As in `Result`. A gap is NaN where there is no dual point.
     n_passes, device

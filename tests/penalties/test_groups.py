@@ -38,6 +38,24 @@ def assert_solves(backend, A, b, fraction, kind="C", most=40, **model):
     return x
 
 
+@pytest.mark.parametrize(
+    ("x", "wrong"),
+    [
+        ([2.4, 3.2, 0], []),
+        ([2.4, 3.2, 0.1], [1]),  # A group that should be zero.
+        ([0, 0, 0], [0]),  # One that should not.
+        ([3.2, 2.4, 0], [0]),  # The right norm, in the wrong direction.
+        ([2, 3, 0], [0]),  # The answer under the l1 norm.
+    ],
+)
+def test_the_oracle_names_the_wrong_groups(x, wrong):
+    model = {"groups": np.array([0, 0, 1]), "penalty_weights": np.ones(2)}
+    assert (
+        oracle.judge_groups(np.eye(3), np.array([3.0, 4.0, 0.5]), 1.0, np.array(x, float), **model)[0]
+        == wrong
+    )
+
+
 def test_orthogonal_columns_shrink_by_groups(backend):
     b, labels = np.array([3.0, 0.5, 4.0, -2.0]), np.array([7, 2, 7, -1])
     result, x = backend.solve(np.eye(4), b, 1.0, groups=labels, penalty_weights=np.array([0.5, 1, 2.5]))

@@ -86,9 +86,8 @@ def _offer(
     step_norm: PerProblem,
 ) -> None:
     system, p, arc, step_norm = chosen.take((system, newton.p, search.arc, step_norm))
-    trial = try_step(
-        search.model, arc._replace(newton=system.step(correct(system, p))), 1.0, chosen
-    ).fetched()
+    arc = arc._replace(newton=system.step(correct(system, p)))
+    trial = try_step(search.model, arc, 1.0, chosen).fetched()
     # Bounded below by the residual, as eq. 37 is, so that short steps cannot stall the method.
     options, floor = system.rules.options, step_norm / (system.curvature + system.mu)
     required = options.sigma * (1 - options.tau) * system.mu * larger(trial.distance, floor * floor)
@@ -246,9 +245,8 @@ def _on_norms(system: RadialSystem, x: Array, solves: int) -> Array:
             break
         solver, rho, segments, step = reduction
         norms, sign = segments.totals(radial[:, columns]), 1.0 * (segments.totals(penalised[:, columns]) > 0)
-        free = FreeSet(
-            CoordinateSubset(None, rho.size), rho.size, None, Orthant(L1(), norms, sign), solver.rhs
-        )
+        whole = CoordinateSubset(None, rho.size)
+        free = FreeSet(whole, rho.size, None, Orthant(L1(), norms, sign), solver.rhs)
         rho = correct_face(_Norms(free, solver, device), rho, solves)
         stopped = (rho == norms) & (sign > 0)
         moving = ~stopped[0][segments.labels()]

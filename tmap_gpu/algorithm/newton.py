@@ -52,9 +52,8 @@ class FreeSet(NamedTuple):
             (sizes,) = fetch(count(split.free))
         orthant = Orthant(term.penalty, x, split.sign, term.bounds and term.bounds.on_step(x))
         if not gather:
-            return cls(
-                CoordinateSubset(None, x.shape[1]), sizes, split.free, orthant, rhs * split.free, groups
-            )
+            whole = CoordinateSubset(None, x.shape[1])
+            return cls(whole, sizes, split.free, orthant, rhs * split.free, groups)
         subset = CoordinateSubset.covering(split.free, int(batch_max(sizes)))
         sizes, (rhs,) = sizes if len(x) > 1 else np.float64(subset.size), subset.pick(rhs)
         mask = subset.pick(split.free)[0] if anywhere(sizes < subset.size) else None

@@ -161,9 +161,9 @@ class CoordinateSubset(NamedTuple):
 
     def repeated(self, times: int) -> CoordinateSubset:
         """For a batch in which each problem stands this many times in a row."""
-        return (
-            self if self.positions is None else self._replace(positions=self.positions.repeat(times, axis=0))
-        )
+        if self.positions is None:
+            return self
+        return CoordinateSubset(self.positions.repeat(times, axis=0), self.width)
 
     def within(self, outer: CoordinateSubset) -> CoordinateSubset:
         """The same coordinates, counted in the vectors that `outer` was taken from."""

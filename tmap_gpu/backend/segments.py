@@ -99,14 +99,10 @@ class _Runs:
     def totals(self, values: Array) -> Array:
         if self._ones is not None:
             parts = values.reshape(-1, self.sizes)
-            return (
-                parts.dot(self._ones)
-                if values.size <= SHORT_PRODUCT
-                else np.einsum("ij->i", parts, dtype=float)
-            )
+            return parts.dot(self._ones) if values.size <= SHORT_PRODUCT else np.einsum("ij->i", parts)
         if values.size != self.first.size:
             return np.add.reduceat(values, self._starts, axis=-1)
         flat = values.ravel()
-        return (
-            np.add.reduceat(flat, self._starts) if self._labels is None else np.bincount(self._labels, flat)
-        )
+        if self._labels is None:
+            return np.add.reduceat(flat, self._starts)
+        return np.bincount(self._labels, flat)

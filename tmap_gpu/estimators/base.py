@@ -24,7 +24,7 @@ from ..backend.arrays import Array
 from ..checks import containers, limits
 from ..checks.caller import CALLER, Caller
 from ..checks.extras import require
-from ..jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_penalty_weights, checked_sample_weight
+from ..jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_sample_weight
 from ..jobs.data import TaskData
 from ..jobs.inputs import open_job
 from ..jobs.job import Job
@@ -139,8 +139,9 @@ class LinearEstimator(BaseEstimator):
     ) -> AbstractContextManager[tuple[Job, TaskData]]:
         """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
-        # Every target has the same weights, so they must be a vector.
-        model["penalty_weights"] = checked_penalty_weights(self.penalty_weights, None, "", CPU)
+        if self.penalty_weights is not None:
+            # Every target has the same weights, so they must be a vector.
+            model["penalty_weights"] = checks.vector(self.penalty_weights, "penalty_weights", None, "", CPU)
         model |= {name: getattr(self, name) for name in PASSED_ON}
         arguments = Arguments(groups=self.feature_groups, sample_weight=weights, gap_tol=gap_tol, **model)
         return open_job(X, y, arguments, many=many, dtype=np.float64)

@@ -83,9 +83,8 @@ class Regressor(RegressorMixin, LinearEstimator):
         coef = answers.full(np.arange(data.size), dtype).reshape(data.size, *shape)
         self.coef_ = within_bounds(coef, self.bounds, dtype)[pick]
         intercepts = answers.intercept.astype(dtype)
-        self.intercept_: Array = (
-            (intercepts[0] if flat or len(shape) > 1 else intercepts) if self.fit_intercept else 0.0
-        )
+        intercepts = intercepts[0] if flat or len(shape) > 1 else intercepts
+        self.intercept_: Array = intercepts if self.fit_intercept else 0.0
         self.dual_gap_ = reported_gap(answers.gap, answers.residual)[pick] / total
         self.n_iter_ = np.maximum(answers.n_iter, 1).tolist()[pick]
 

@@ -135,12 +135,6 @@ def answer_dtype(*given: Any) -> Any:
     return np.float32 if all(dtype.char in "fF" for dtype in given) else np.float64
 
 
-def checked_penalty_weights(weights: Any, length: int | None, counted: str, device: Device) -> Array | None:
-    if weights is None:
-        return None
-    return valid_penalty_weights(checks.vector(weights, "penalty_weights", length, counted, device))
-
-
 def checked_sample_weight(weights: Any, length: int, device: Device) -> Array | None:
     if weights is None:
         return None

@@ -30,10 +30,8 @@ class Form(NamedTuple):
     def of(cls, source: Source, b: Array, loss: Loss, arguments: Arguments) -> Form:
         """Refuses the combinations that are not built."""
         names, n, joint = caller(), source.shape[1], checks.flag(arguments.joint, "joint")
-        labels, complex_matrix = (
-            arguments.checked_labels(n, f"{names.matrix} has {n} columns"),
-            source.dtype.kind == "c",
-        )
+        labels = arguments.checked_labels(n, f"{names.matrix} has {n} columns")
+        complex_matrix = source.dtype.kind == "c"
         if is_complex := complex_matrix or b.dtype.kind == "c":
             name = names.matrix if complex_matrix else names.targets
             if not loss.quadratic:

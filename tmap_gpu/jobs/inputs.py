@@ -49,22 +49,18 @@ def open_job(
     rows = Reader(m, f"{names.matrix} has {m} rows", device, many)
     columns = Reader(n, f"{names.matrix} has {n} columns", device, many)
     with working_on(device, source):
-        loss, data, layout = _read(
-            b, loss.for_targets(b, source.shape, device), form, arguments, rows, columns
-        )
-        bounds, matrix = (
-            arguments.checked_bounds(n, columns.counted, device, dtype),
-            place(source, device, dtype),
-        )
+        loss = loss.for_targets(b, source.shape, device)
+        loss, data, layout = _read(b, loss, form, arguments, rows, columns)
+        bounds = arguments.checked_bounds(n, columns.counted, device, dtype)
+        matrix = place(source, device, dtype)
         weights = data.typical_weights(matrix.shape[0])
         if intercept and isinstance(matrix, ComplexMatrix):
             matrix, intercept = matrix.centred(weights), False
             layout = layout._replace(column_means=to_host(matrix.means))
         matrix = repeated(matrix, loss.output_shape)
         bounds = bounds and Bounds(*map(matrix.for_each_output, bounds))
-        settings = Settings(
-            loss, penalty, intercept, standardize, bounds, dtype, options, form.grouping(matrix)
-        )
+        grouping = form.grouping(matrix)
+        settings = Settings(loss, penalty, intercept, standardize, bounds, dtype, options, grouping)
         yield Job(matrix, source.home, layout, weights, settings, tolerance, max_iter), data
 
 
@@ -96,8 +92,5 @@ def _read(
     names = caller().targets, "sample_weight", "penalty_weights", "offset"
     size = checks.common_count(dict(zip(names, (n_targets, n_weights, n_penalties, n_offsets), strict=True)))
     weights, penalty_weights = map(form.for_both_parts, (weights, penalty_weights))
-    return (
-        loss,
-        TaskData(size, targets, weights, penalty_weights, offsets, n_weights > 1, n_targets > 1),
-        layout,
-    )
+    data = TaskData(size, targets, weights, penalty_weights, offsets, n_weights > 1, n_targets > 1)
+    return loss, data, layout

@@ -101,9 +101,8 @@ class Job:
             if apart:
                 for task in range(data.size):
                     own, first = data.only(task), starts and for_all_tasks(starts(slice(task, task + 1)))
-                    self._alone(own, self.max_iter)._fill(
-                        answers, own, numbers[task : task + 1], l2s, first, advance
-                    )
+                    job = self._alone(own, self.max_iter)
+                    job._fill(answers, own, numbers[task : task + 1], l2s, first, advance)
             else:
                 self._fill(answers, data, numbers, l2s, starts, advance)
         if data.reweighted and not apart:

@@ -38,8 +38,7 @@ class Layout(NamedTuple):
             counted = f"{counted} and there are {shape[0]} classes or targets"
             if x0.ndim > 1 and x0.shape != shape:
                 raise ValueError(f"x0 has shape {x0.shape} but {counted}")
-            x0 = device.put(x0).ravel()
-        x0 = device.put(x0)
+        x0 = device.put(x0).ravel() if len(shape) > 1 else device.put(x0)
         parts = (x0.real, x0.imag) if self.is_complex else (x0,)
         vectors = (
             checks.require_finite(checks.vector(p, "x0", math.prod(shape), counted, device), "x0")
@@ -72,6 +71,5 @@ class Layout(NamedTuple):
         elif not self.has_intercept:
             found = np.zeros((problems, math.prod(outputs) * (1 + self.is_complex)))
         found = np.array(found).reshape(problems, -1)
-        return (found[:, 0::2] + 1j * found[:, 1::2] if self.is_complex else found).reshape(
-            problems, *outputs
-        )
+        found = found[:, 0::2] + 1j * found[:, 1::2] if self.is_complex else found
+        return found.reshape(problems, *outputs)

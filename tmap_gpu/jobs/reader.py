@@ -77,9 +77,8 @@ class Reader(NamedTuple):
             return self.read(weights, "penalty_weights", valid_penalty_weights)
         sizes, index = np.bincount(labels), self.device.put(labels)
         reader = self._replace(length=len(sizes), counted=f"{caller().groups} makes {len(sizes)} groups")
-        vectors, width = reader.read(
-            sizes**0.5 if weights is None else weights, "penalty_weights", valid_penalty_weights
-        )
+        weights = sizes**0.5 if weights is None else weights
+        vectors, width = reader.read(weights, "penalty_weights", valid_penalty_weights)
         assert vectors is not None
         return lambda part: vectors(part).take(index, axis=1), width
 

@@ -50,13 +50,10 @@ def without_means(targets: Array, weights: Array | None) -> tuple[Array, Array]:
 
 def _offset(offset: Any, shape: tuple[int, ...], rows: Reader, form: Form) -> Array:
     """In a shape that broadcasts against (row, output, task)."""
-    offset = rows.device.put(
-        (checks.numeric_array if form.is_complex else checks.real_array)(offset, "offset")
-    )
+    as_array = checks.numeric_array if form.is_complex else checks.real_array
+    offset = checks.require_finite(rows.device.put(as_array(offset, "offset")), "offset")
     (m, outputs, tasks), columns = shape, offset.shape[1] if offset.ndim == 2 else 1
     allowed = (1, outputs) if form.joint else (1, columns if rows.many and tasks == 1 else tasks)
     if offset.ndim > 2 or offset.shape[:1] not in ((), (m,)) or columns not in allowed or not columns:
         raise ValueError(f"offset has shape {offset.shape}, which does not match that of {caller().targets}")
-    return checks.require_finite(offset, "offset").reshape(
-        (-1, columns, 1) if form.joint else (-1, 1, columns)
-    )
+    return offset.reshape((-1, columns, 1) if form.joint else (-1, 1, columns))

@@ -74,8 +74,8 @@ class Factoring(NamedTuple):
     """A way to solve the systems directly."""
 
     cost: float
-    #: `Woodbury` or `RadialSystems`, which may fail for lack of accuracy; or None for Cholesky.
-    reduction: Any = None
+    #: A solver that works through a smaller system, which may fail; or None to factor the whole one.
+    solver: Any = None
 
 
 def _by_cholesky(hessian: Hessian, forming: float, size: int, device: Device) -> Factoring:
@@ -94,12 +94,8 @@ def factorings(
     reduced = Factoring(math.inf)
     if isinstance(hessian, GroupHessian) and size:
         reduced = Factoring(RadialSystems.cost(hessian, size, groups, most), RadialSystems)
-        if (
-            len(hessian.places) > 1
-            and most
-            and (stacked := StackedRadialSystems.cost(hessian, size)) < reduced.cost
-        ):
-            reduced = Factoring(stacked, StackedRadialSystems)
+        stacked = StackedRadialSystems.cost(hessian, size) if len(hessian.places) > 1 and most else math.inf
+        reduced = Factoring(stacked, StackedRadialSystems) if stacked < reduced.cost else reduced
     elif ways and size > device.largest_stacked and (form := hessian.low_rank_form()) is not None:
         reduced = Factoring(Woodbury.cost(form, size, len(hessian.places)), Woodbury)
     return [reduced, *ways] if reduced.cost < (ways[0].cost if ways else math.inf) else ways
@@ -113,6 +109,6 @@ def direct_solver(
     sizes: PerProblem,
     scattered: Mask | None,
 ) -> DirectSolver:
-    if way.reduction is Woodbury:
+    if way.solver is Woodbury:
         return Woodbury(cast(LowRankForm, hessian.low_rank_form()), mu, rhs)
-    return (way.reduction or cholesky_solver)(hessian, mu, rhs, sizes, scattered)
+    return (way.solver or cholesky_solver)(hessian, mu, rhs, sizes, scattered)

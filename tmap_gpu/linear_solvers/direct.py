@@ -112,9 +112,8 @@ class SeparateSystems(DirectSolver):
                 yield k, self._systems[k, 0] or self._factor(k, int(size), mu)
 
     def _factor(self, k: int, size: int, mu: float) -> Any:
-        system = self._system(
-            k, slice(size) if self.scattered is None else self.scattered[k].nonzero()[0], mu
-        )
+        own = slice(size) if self.scattered is None else self.scattered[k].nonzero()[0]
+        system = self._system(k, own, mu)
         if self._entries_left > 0:
             self._systems[k, 0], self._entries_left = system, self._entries_left - system.stored
         return system

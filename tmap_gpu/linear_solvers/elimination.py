@@ -133,11 +133,8 @@ class ByRows(NamedTuple):
         (d, v, r, segments, _), root = terms, self.root
         matrix = weighted_gram(root, 1 / d[:, 0], 0)
         if not read(total(matrix.diagonal()))[0] < LARGEST_TRACE:
-            return (
-                ByColumns(weighted_gram(root.T, None, 0)).eliminated(terms)
-                if len(d) <= LARGEST_GRAM
-                else None
-            )
+            affordable = len(d) <= LARGEST_GRAM
+            return ByColumns(weighted_gram(root.T, None, 0)).eliminated(terms) if affordable else None
         if (factor := inverse_factor(add_to_diagonal(matrix, 1.0))) is None:
             return None
         if one_target := v.shape[1] == 1:

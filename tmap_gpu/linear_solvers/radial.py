@@ -90,9 +90,8 @@ class StackedRadialSystems(DirectSolver):
         # With E = D^-1/2, N is E (I + E H E)^-1 E.
         e, v = (movable * (k + self.mu) ** -0.5)[:, :, None], u * (movable * k / (k + self.mu))[:, :, None]
         scaled = e * grams
-        found = solve_stack(
-            add_to_diagonal(scaled * e.transpose(0, 2, 1), 1.0), xp.concatenate([scaled, e * r], axis=2)
-        )
+        matrices = add_to_diagonal(scaled * e.transpose(0, 2, 1), 1.0)
+        found = solve_stack(matrices, xp.concatenate([scaled, e * r], axis=2))
         if found is None:
             return None
         q, rest = xp.split(scaled.transpose(0, 2, 1) @ found, [len(grams[0])], axis=2)
@@ -172,13 +171,12 @@ class RadialSystem:
         smooth, r = self.smooth, self._r
         if held is not None:
             smooth, r = smooth.take(columns), (r - smooth.times(held))[columns]
-        terms = Terms(
-            self._d[columns], self._v[columns], r, Segments(self._first[:, columns]), self._turning[columns]
-        )
+        segments = Segments(self._first[:, columns])
+        terms = Terms(self._d[columns], self._v[columns], r, segments, self._turning[columns])
         if (found := smooth.eliminated(terms)) is None:
             return None
-        a = terms.segments.totals(self._a[columns].T)[0]
+        a = segments.totals(self._a[columns].T)[0]
         # A group with no penalty has no unknown here.
         solver = matrix_solver(add_to_diagonal(found.matrix, a + (a == 0)), found.rhs)
         rho = solver.solve(None, None)
-        return None if rho is None else Reduction(solver, rho, terms.segments, found.step)
+        return None if rho is None else Reduction(solver, rho, segments, found.step)

@@ -63,9 +63,8 @@ class MultiTargetFit(DataFit):
         z_squares = z_factor * _dot(z, self._weigh(z)) / mean_weight
         if self.has_intercept:
             z_squares = z_squares + self.m * dot(here.intercept, here.intercept)
-        return FitSummary(
-            value, (2 * mean_weight * value / self.targets) ** 0.5, mean_weight, z_squares / self.targets
-        )
+        dloss_norm = (2 * mean_weight * value / self.targets) ** 0.5
+        return FitSummary(value, dloss_norm, mean_weight, z_squares / self.targets)
 
     def dloss_errors(self, here: Predictions, terms: RowValues) -> RowValues:
         intercept = abs(here.intercept[:, :, None]) if self.has_intercept else 0.0

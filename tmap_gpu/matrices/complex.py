@@ -79,7 +79,7 @@ class StoredComplex(ComplexMatrix):
         pairs, means, positions = self._pairs(index)
         if not self.parts.fits_dense(pairs):
             return ColumnView(StoredComplex(self.parts.restrict(pairs), means), positions)
-        # This copy is half the size of the working set's own buffer.
+        # This copy is half the size that the real columns would take.
         parts = self.device.xp.empty((len(pairs), self.parts.shape[0]))
         self.parts.gather(pairs, parts)
         if means is not None:
@@ -113,16 +113,14 @@ class StoredComplex(ComplexMatrix):
         return self.parts.matvec(vectors.reshape(-1, 2 * n)).reshape(*x.shape[:-1], -1)
 
     def _transposed_times(self, r: RowValues) -> Coefficients:
-        return self._combined(self.parts.rmatvec(r.reshape(-1, self.parts.shape[0]))).reshape(
-            *r.shape[:-1], -1
-        )
+        products = self.parts.rmatvec(r.reshape(-1, self.parts.shape[0]))
+        return self._combined(products).reshape(*r.shape[:-1], -1)
 
     def _combined(self, products: Array) -> Coefficients:
         """The adjoint's product, from those of the parts with each half of a vector."""
         upper, lower = products[0::2], products[1::2]
-        return self.device.xp.concatenate(
-            [upper[:, 0::2] + lower[:, 1::2], lower[:, 0::2] - upper[:, 1::2]], axis=1
-        )
+        real, imaginary = upper[:, 0::2] + lower[:, 1::2], lower[:, 0::2] - upper[:, 1::2]
+        return self.device.xp.concatenate([real, imaginary], axis=1)
 
     def _pairs(self, index: Indices) -> tuple[Indices, Array | None, Indices]:
         """For the complex columns that `index` touches: their parts, their means, and where `index` is."""

@@ -47,22 +47,17 @@ def real_parts(data: Any) -> Any:
 
 def _of_chunk(chunk: Any, name: str) -> Any:
     data = containers.unwrap(chunk, f"a chunk of {name}")
-    return real_parts(
-        checks.well_formed(data, f"a chunk of {name}")
-        if is_sparse(data)
-        else checks.numeric_array(data, name)
-    )
+    if is_sparse(data):
+        return real_parts(checks.well_formed(data, f"a chunk of {name}"))
+    return real_parts(checks.numeric_array(data, name))
 
 
 class StridedParts(Matrix):
     """For a dense array whose parts cannot be viewed as a real one, as in Fortran order."""
 
     def __init__(self, array: Array) -> None:
-        self.dense, self.device, self.shape = (
-            DenseMatrix(array),
-            device_of(array),
-            (len(array), 2 * array.shape[1]),
-        )
+        self.dense, self.device = DenseMatrix(array), device_of(array)
+        self.shape = (len(array), 2 * array.shape[1])
 
     @property
     def passes(self) -> int:  # type: ignore[override]

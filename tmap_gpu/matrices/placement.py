@@ -114,9 +114,8 @@ def _place(source: Source, device: Device, answer_dtype: Any, dense: Callable[[A
         if device.is_gpu and movable and source.nbytes <= UPLOAD_SHARE * device.memory():
             if source.kind == "sparse":
                 return upload(data, device)
-            return dense(
-                device.put(data, source.widest if source.dtype.itemsize > source.widest.itemsize else None)
-            )
+            too_wide = source.dtype.itemsize > source.widest.itemsize
+            return dense(device.put(data, source.widest if too_wide else None))
         data, home = to_host(data), CPU
     if source.kind == "operator":
         matrix: Matrix = OperatorMatrix(data, home, answer_dtype)

@@ -38,11 +38,8 @@ class FunctionProblem(Problem):
         order, put = None, device_of(x0).put
         if labels is not None:
             order = put(np.argsort(labels, kind="stable"))
-            self.penalty, x0, weights = (
-                GroupNorm(Segments.of(put(np.sort(labels)))),
-                x0[:, order],
-                weights[:, order],
-            )
+            self.penalty, x0 = GroupNorm(Segments.of(put(np.sort(labels)))), x0[:, order]
+            weights = weights[:, order]
         self.model, self.weights, self.bounds = FunctionModel(callables, x0, dtype, order), weights, bounds
 
     def term(self, gamma: PerProblem) -> PenaltyTerm:

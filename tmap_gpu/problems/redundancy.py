@@ -117,10 +117,10 @@ class Redundancy:
     def _representatives_for(self, found: Copies, model: LinearModel) -> tuple[Indices, Mask]:
         if self._representatives is None or self._representatives[0] is not model.tasks:
             coordinates, n = self.matrix.device.xp.arange(self.matrix.shape[1]), len(found.length)
-            # Every output has the weights and bounds of the first.
             weights, grouping = model.tasks.penalty_weights, self.working_set.grouping
             if grouping is not None and grouping.stds is not None:
                 weights = grouping.stds[None] * (1.0 if weights is None else weights[:, :n])
+            # Every output has the weights and bounds of the first.
             columns = found.representatives(weights, self.bounds)
             chosen = self.matrix.for_each_output(columns) + coordinates // n * n
             self._representatives = model.tasks, (chosen, chosen != coordinates)

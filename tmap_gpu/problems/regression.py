@@ -163,6 +163,7 @@ class Regression(Problem):
         inside, strongest_inside = self._scores_inside()
         outside, strongest = (None, np.float64(0.0)) if self.complete else (self._outside, self._strongest)
         if outside is not None and (redundant := self._redundant_copies()) is not None:
+            # Joint outputs have one score for each column, and the same copies in every output.
             outside, strongest = scores_without(outside, redundant[:, : outside.shape[1]])
         return Scores(inside, outside, strongest_inside, *fetch(strongest))
 

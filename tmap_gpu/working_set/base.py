@@ -301,10 +301,8 @@ class WorkingSet:
         self.index, self.mean, self.norm = self.index[keep], self.mean[keep], self.norm[keep]
         self.scale, self.inverse_scale = self.scale[keep], self.inverse_scale[keep]
         if self.grouping is not None:
-            self.group_scale, self.inverse_group_scale = (
-                self.group_scale[keep],
-                self.inverse_group_scale[keep],
-            )
+            self.group_scale = self.group_scale[keep]
+            self.inverse_group_scale = self.inverse_group_scale[keep]
 
     def _fill_buffer(self, kept: int, capacity: int) -> Array:
         """Copy in the columns that the buffer lacks, and return the part that holds them."""

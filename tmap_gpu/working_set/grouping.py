@@ -20,12 +20,8 @@ class Grouping:
     def __init__(self, labels: Indices, device: Device, outputs: int = 1, *, joint: bool = False) -> None:
         """`labels` is on the host, and numbers the columns' groups from 0."""
         order, n = np.argsort(labels, kind="stable"), len(labels)
-        self.device, self.outputs, self.joint, self._per_output = (
-            device,
-            outputs,
-            joint,
-            int(labels.max()) + 1,
-        )
+        self.device, self.outputs, self.joint = device, outputs, joint
+        self._per_output = int(labels.max()) + 1
         #: Whether each group's columns are neighbours in A, and whether each group has one column.
         self.in_order, self.single_columns = bool((order == np.arange(n)).all()), self._per_output == n
         #: If the penalties act on x times the columns' standard deviations, those.

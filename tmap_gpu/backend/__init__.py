@@ -21,6 +21,7 @@ from .device import (
 )
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
 from .fusion import Traceable, fused
+from .labels import Labels
 from .linalg import (
     EPS,
     add_to_diagonal,
@@ -50,4 +51,5 @@ from .per_problem import (
     total,
 )
 from .products import compiled_times, kernels_can_read, times, times_own_matrix, weighted_gram
+from .scans import running_maxima, running_sums
 from .segments import Segments

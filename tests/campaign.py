@@ -1,7 +1,7 @@
 """Random problems of every kind, each checked against its optimality conditions.
 
 The test suite runs a few hundred. For a long campaign: python -m tests.campaign FIRST_SEED COUNT [crowded]
-With `groups` there instead, the penalty is a group norm.
+With `groups` there too, the penalty is a group norm, and with `cox` the loss is Cox's.
 """
 
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 
 import tmap_gpu
 
-from . import group_campaign, oracle, reference
+from . import group_campaign, oracle, reference, survival
 from .conftest import Backend
 
 STRUCTURES = ("plain", "correlated", "low rank", "duplicates", "sparse", "binary", "offset", "constant")
@@ -202,6 +202,13 @@ def check_groups(backend, seed, **fixed):
     return group_campaign.check(backend, *problem, way), f"{problem[3]} {form} {way}"
 
 
+def check_cox(backend, seed, **fixed):
+    """`check` under the Cox loss."""
+    way = fixed.get("way", np.random.default_rng([seed, 2]).choice(["cold", "cold", "warm", "path", "batch"]))
+    problem = survival.with_times(draw(seed, loss="logistic", **fixed), seed)
+    return survival.check(backend, *problem, way), f"{problem[3]} {way}"
+
+
 def _relatives(rng, A, b, settings):
     """Five problems like the given one: their targets, their settings, and the settings that vary."""
     m, n = A.shape
@@ -244,7 +251,8 @@ def _judge(A, b, settings, gamma, x, intercept, objective, status):
 
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:3])
-    tally, checked = Counter(), check_groups if "groups" in sys.argv[3:] else check
+    families = {"groups": check_groups, "cox": check_cox}
+    tally, checked = Counter(), next((families[word] for word in sys.argv[3:] if word in families), check)
     for seed in range(first, first + count):
         crowding = CROWDINGS[seed // 2 % len(CROWDINGS)] if "crowded" in sys.argv[3:] else None
         try:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import tmap_gpu
 from tmap_gpu.backend.batch import Batched, ProblemSubset
 
-from . import reference
+from . import reference, survival
 
 PACKAGE = Path(tmap_gpu.__file__).parent
 #: From the bottom up. A module may import from its own layer and from those before it.
@@ -76,7 +76,7 @@ def is_per_problem(value, problems):
     return isinstance(value, np.ndarray) and value.ndim > 1 and len(value) == problems
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic", "huber", "multinomial", "groups", "joint"])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "huber", "multinomial", "cox", "groups", "joint"])
 @pytest.mark.parametrize("max_direct", [0, 6000])
 @pytest.mark.parametrize(("form", "shape"), [(np.asarray, (40, 150)), (sp.csr_matrix, (200, 400))])
 def test_records_declare_all_that_they_hold_for_each_problem(monkeypatch, loss, max_direct, form, shape):
@@ -96,7 +96,7 @@ def test_records_declare_all_that_they_hold_for_each_problem(monkeypatch, loss, 
     norm = {"groups": {"groups": 5}, "joint": {"joint": True}}.get(loss, {})
     loss = "squared" if norm else loss
     b = reference.labels(A, 3) if loss == "multinomial" else reference.targets(A, loss)
-    b = np.c_[b, np.roll(b, 1)] if "joint" in norm else b
+    b = np.c_[b, np.roll(b, 1)] if "joint" in norm else survival.times(A, per_unit=9) if loss == "cox" else b
     gammas = tmap_gpu.gamma_max(A, b, loss=loss, **norm) * np.geomspace(0.5, 0.02, 7)
     weights = {
         "sample_weight": 1 + rng.random((shape[0], 7)),
@@ -104,6 +104,14 @@ def test_records_declare_all_that_they_hold_for_each_problem(monkeypatch, loss, 
     }
     options = tmap_gpu.Options(max_direct=max_direct)
     tmap_gpu.solve_many(
-        form(A), b, gammas, l2=gammas, loss=loss, fit_intercept=True, options=options, **weights, **norm
+        form(A),
+        b,
+        gammas,
+        l2=gammas,
+        loss=loss,
+        fit_intercept=loss != "cox",
+        options=options,
+        **weights,
+        **norm,
     )
     assert "AdaptiveRules" in cut and not undeclared

@@ -4,7 +4,7 @@ from . import datasets
 from .api import gamma_max, minimize, solve
 from .backend import DeviceError
 from .kernels import cpu_kernels
-from .losses import Huber, Tweedie
+from .losses import Cox, Huber, Tweedie
 from .many import solve_many, solve_path
 from .options import Options
 from .result import BatchResult, ConvergenceWarning, Iteration, PathResult, Result, Status
@@ -14,6 +14,7 @@ __version__ = "0.2.0"
 __all__ = [
     "BatchResult",
     "ConvergenceWarning",
+    "Cox",
     "DeviceError",
     "Huber",
     "Iteration",

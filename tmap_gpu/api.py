@@ -64,14 +64,16 @@ def solve(
         operator with ``shape``, ``matvec`` and ``rmatvec``. It is never changed.
     b : (m,) array
         Targets. For the logistic loss, -1 and 1, or 0 and 1, or proportions. For the multinomial loss,
-        class numbers from 0 to K - 1. Under the squared loss A and b may be complex. Then so is x,
-        ``abs`` is the modulus, and an operator's ``rmatvec`` is its adjoint.
+        class numbers from 0 to K - 1. For the Cox loss, two columns: a time, and 1 for an event or 0 for
+        censoring. Under the squared loss A and b may be complex. Then so is x, ``abs`` is the modulus,
+        and an operator's ``rmatvec`` is its adjoint.
     gamma : float
         Strength of the l1 penalty. See `gamma_max` for its useful range.
-    loss : {"squared", "logistic", "poisson", "gamma", "huber", "multinomial"} or object
+    loss : {"squared", "logistic", "poisson", "gamma", "huber", "multinomial", "cox"} or object
         f(z) is ``sum((z - b)**2) / 2``, ``mean(log(1 + exp(-b * z)))``, ``mean(exp(z) - b * z)``, that of
         ``Tweedie(power=2)``, the sum of the Huber function of ``z - b``, or the mean of
-        ``logsumexp(z[i]) - z[i, b[i]]``, for which x is (K, n). Or pass `Huber`, `Tweedie` or your own loss.
+        ``logsumexp(z[i]) - z[i, b[i]]``, for which x is (K, n), or that of ``Cox()``. Or pass `Cox`, `Huber`,
+        `Tweedie` or your own loss.
     penalty : optional
         None is the l1 norm. CONTRIBUTING.md shows how to write another.
     groups : int or (n,) array of int, optional

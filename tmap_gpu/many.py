@@ -123,6 +123,7 @@ def solve_many(
     ----------
     b, sample_weight, offset : (m,) or (m, K) array
         For several targets under `joint`, b is (m, T) or (m, T, K), and the offset (m,) or (m, T).
+        Under the Cox loss b is (m, 2) or (m, 2, K).
     gamma, l2 : float or (K,) array
     penalty_weights : (n,) or (n, K) array, optional
         With `groups`, a row for each group.

@@ -23,6 +23,8 @@ class Status(enum.Enum):
     STALLED = "stalled"
     #: The callback asked to stop.
     STOPPED = "stopped"
+    #: The objective keeps falling as some coefficients grow without bound.
+    NO_MINIMUM = "no_minimum"
 
 
 @dataclass(frozen=True, kw_only=True)

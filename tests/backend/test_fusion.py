@@ -26,7 +26,7 @@ from tmap_gpu.backend import (
 )
 from tmap_gpu.estimators import ElasticNetCV
 
-from .. import reference
+from .. import reference, survival
 from ..penalties.test_example import examples
 
 BLUR = blur(400, 10)
@@ -206,6 +206,7 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     # Many targets on correlated columns make the reduced Newton system the cheapest.
     targets = problem[0][:, :30] @ np.random.default_rng(0).standard_normal((30, 40))
     gpu.solve(problem[0][:, :60], targets, 1.0, joint=True)
+    gpu.solve(problem[0], survival.times(problem[0]), 0.1, loss="cox", options=tmap_gpu.Options(max_direct=0))
     ours = {f: kernels for f, kernels in fusion.KERNELS.items() if f.__module__.startswith("tmap_gpu")}
     assert [function.__qualname__ for function, kernels in ours.items() if not kernels] == []
     for kernel in (kernel for kernels in ours.values() for kernel in kernels.values()):

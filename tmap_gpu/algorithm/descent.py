@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +14,9 @@ from ..backend import EPS, choose, smaller
 from ..backend.arrays import PerProblem
 from ..backend.batch import ALL, Batched, ProblemSubset, anywhere, as_per_problem, problems_where
 from ..models.base import Model
+from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
+from ..problems import recession
 from ..problems.base import Problem
 from .iterate import Iterate
 from .iteration import Step, take_step
@@ -22,6 +26,8 @@ from .stopping import Goal
 
 # Iterations that may pass with no progress before a problem stops.
 IDLE_ITERATIONS = 5
+# Iterations from one test of separation to the next.
+SEPARATION_INTERVAL = 4
 # A descent that has spent its budget goes on until `Progress.step_norm` has fallen to this share.
 LEAST_PROGRESS = 0.3
 
@@ -41,6 +47,7 @@ class _Active(Batched):
     #: `Progress.step_norm` at the start and at its least, and the iterations since the last progress.
     first_step_norm: PerProblem
     least_step_norm: PerProblem
+    separated: PerProblem
     idle: PerProblem = 0.0
 
     @property
@@ -62,16 +69,28 @@ class Descent(Batched):
     rules: Rules
     #: In all the runs so far.
     n_iter: PerProblem
+    #: Whether the data term has been found to fall to its infimum as x runs to infinity.
+    separated: PerProblem
 
     def __init__(self, problem: Problem, rules: Rules, max_iter: int, monitor: Monitor | None) -> None:
         self.problem, self.rules, self.max_iter, self.monitor = problem, rules, max_iter, monitor
         self.n_iter = as_per_problem(np.zeros(len(problem.model.x)))
+        self.separated = np.False_
         #: Whether the user's callback has asked to stop.
         self.stopped = False
 
     @property
     def may_go_on(self) -> PerProblem:
-        return (self.n_iter < self.max_iter) & (not self.stopped)
+        return (self.n_iter < self.max_iter) & ~self.separated & (not self.stopped)
+
+    def without_minimum(self, gamma: PerProblem, ended: PerProblem) -> PerProblem:
+        """Of the problems that have just `ended`, those that are on their way to infinity."""
+        if self.stopped or not self.problem.may_run_away(gamma):
+            return np.False_
+        model = cast(LinearModel, self.problem.model)
+        return self.separated | recession.running_away(
+            model, self.problem.term(gamma), ended & ~self.separated
+        )
 
     def run(
         self, gamma: PerProblem, goal: Goal, *, forced: PerProblem = np.False_, budget: float = math.inf
@@ -90,26 +109,38 @@ class Descent(Batched):
         measure = partial(Iterate.of, options=self.rules.options, monitored=self.monitor is not None)
         here = measure(model, term, goal)
         step_norm = here.progress.step_norm
-        active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm)
-        while True:
+        active = _Active(
+            model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm, self.separated
+        )
+        watched = self.problem.may_run_away(gamma)
+        for turn in itertools.count(1):
+            if watched and turn % SEPARATION_INTERVAL == 0:
+                active.separated = active.separated | recession.separated(
+                    cast(LinearModel, active.model), active.term
+                )
             going = ((active.here.progress.shortfall > 1) | active.forced) & active.here.progress.can_move
             if budget < 0 and anywhere(pausing := going & active.progressed):
                 paused, going = True, going & ~pausing
-            going = going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter)
+            going = (
+                going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter) & ~active.separated
+            )
             if (remaining := problems_where(going & (not self.stopped))) is not ALL:
                 self._merge(chosen, active)
                 if remaining is None:
-                    return paused
+                    break
                 chosen, active = remaining.within(chosen), remaining.take(active)
             step = take_step(active.model, active.here, active.rules, sketches)
             active.here, budget = measure(active.model, active.term, active.goal), budget - step.cost
             active.note(step)
             if self.monitor and step.length > 0:
                 self.stopped = self.monitor.record(self.problem, gamma, active.here, step)
+        return paused
 
     def _merge(self, chosen: ProblemSubset, active: _Active) -> None:
         """Bring the whole batch up to date with the chosen problems."""
         self.n_iter = chosen.put(self.n_iter, active.n_iter)
+        if anywhere(active.separated):
+            self.separated = chosen.put(self.separated, active.separated)
         if chosen is not ALL:
             self.problem.model.merge(chosen, active.model)
             self.rules.merge(chosen, active.rules)

@@ -143,10 +143,12 @@ class Solver(Batched):
     def _outcomes(self, check: _Check, ended: PerProblem) -> Iterator[Outcome]:
         descent, size, passed = self.descent, np.size(self.places), check.shortfall <= 1
         ending = descent.n_iter, descent.rules.c
-        if chosen := problems_where(ended & passed):
-            places, *found = chosen.take((self.places, check.certificate, *ending))
-            yield Outcome(np.ravel(places), Status.CONVERGED, *found)
-        if not anywhere(failed := ended & ~passed):
+        away = ended & descent.without_minimum(self.planner.target, ended)
+        for status, where in ((Status.CONVERGED, ended & passed & ~away), (Status.NO_MINIMUM, away)):
+            if chosen := problems_where(where):
+                places, *found = chosen.take((self.places, check.certificate, *ending))
+                yield Outcome(np.ravel(places), status, *found)
+        if not anywhere(failed := ended & ~passed & ~away):
             return
         assert self.best is not None
         for k in np.flatnonzero(as_flat(failed, size)).tolist():

@@ -71,6 +71,12 @@ def coupled_hessian(m: int, size: int, outputs: int, overhead: float) -> float:
     return m * size * (12 + (size + 2 * outputs) / GEMM_SPEED) + (outputs / 2 + 4) * overhead
 
 
+def risk_set_hessian(m: int, ranks: int, size: int, overhead: float) -> tuple[float, float]:
+    """The Cox loss's own part of a product, and forming its Hessian from dense columns."""
+    sums = 12 * (m + ranks)
+    return 1.5 * sums, size * (sums + (m + ranks / 2) * size / GEMM_SPEED) + 4 * overhead
+
+
 def library_sparse_product(entries: int, m: int, problems: int) -> float:
     # From about eight vectors on, each costs half as much.
     return LIBRARY_SPARSE.entry * (entries + m) * min(1.2 * problems - 0.2, 4 + problems / 2)

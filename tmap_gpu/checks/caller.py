@@ -20,6 +20,7 @@ class Caller:
     #: The class of warning for a solve that falls short.
     warning: type[Warning] = ConvergenceWarning
     gap_tol: str = "gap_tol"
+    ridge: str = "an l2 term: l2 > 0"
     #: Advice, in terms of the arguments that this caller has. Each ends a message.
     to_resume: str = " To go on from here, pass x0=result.x."
     if_stalled: str = (

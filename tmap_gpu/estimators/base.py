@@ -45,6 +45,7 @@ ESTIMATOR = Caller(
     not_finite="Input X contains NaN or infinity",
     warning=EstimatorConvergenceWarning,
     gap_tol="tol",
+    ridge="an l2 term: l1_ratio < 1",
     to_resume="",
     if_stalled=" Rounding error prevents progress. Raise tol, or strengthen the penalty.",
     for_many_columns="",

@@ -26,6 +26,7 @@ OPENINGS = {
     Status.STOPPED: "Stopped by the callback",
     Status.MAX_ITER: "Reached max_iter",
     Status.STALLED: "Stalled",
+    Status.NO_MINIMUM: "Found no minimum",
 }
 
 
@@ -44,6 +45,10 @@ def describe(status: Status, n_iter: int, tolerance: Tolerance, verdict: Verdict
         Status.STOPPED: caller().to_resume,
         Status.MAX_ITER: f" Raise max_iter. With no penalty there may be no minimum.{caller().to_resume}",
         Status.STALLED: caller().if_stalled,
+        Status.NO_MINIMUM: (
+            " The objective keeps falling as some coefficients run to infinity: their columns separate the "
+            f"classes, or order the events, and their penalty is zero or flat. Add {caller().ridge}."
+        ),
     }
     return f"{OPENINGS[status]} after {n_iter} iterations: {' and '.join(figures)}.{advice.get(status, '')}"
 

@@ -39,7 +39,7 @@ def open_job(
     loss, penalty, options = as_loss(arguments.loss), arguments.checked_penalty(), arguments.checked_options()
     names, intercept = caller(), checks.flag(arguments.fit_intercept, "fit_intercept")
     standardize = checks.flag(arguments.standardize, "standardize")
-    b = (checks.numeric_array if names.takes_complex else checks.real_array)(b, names.targets)
+    b = loss.as_array(b)
     source = recognise(A, b)
     (m, n), dtype = source.shape, dtype or answer_dtype(source.dtype, b.dtype)
     tolerance, max_iter = arguments.checked_tolerance(dtype), checks.integer(arguments.max_iter, "max_iter")
@@ -50,7 +50,7 @@ def open_job(
     columns = Reader(n, f"{names.matrix} has {n} columns", device, many)
     with working_on(device, source):
         loss = loss.for_targets(b, source.shape, device)
-        loss, data, layout = _read(b, loss, form, arguments, rows, columns)
+        loss, data, layout = _read(loss.encoded(b, many=many), loss, form, arguments, rows, columns)
         bounds = arguments.checked_bounds(n, columns.counted, device, dtype)
         matrix = place(source, device, dtype)
         weights = data.typical_weights(matrix.shape[0])

@@ -186,7 +186,8 @@ class Job:
         return solver
 
     def _retry_alone(self, data: TaskData, answers: Answers, l2s: Array) -> None:
-        unfinished = (answers.status != Status.CONVERGED) & (answers.n_iter < self.max_iter)
+        ended = (answers.status == Status.CONVERGED) | (answers.status == Status.NO_MINIMUM)
+        unfinished = ~ended & (answers.n_iter < self.max_iter)
         for number in np.flatnonzero(unfinished).tolist():
             own, used = data.only(number // (len(l2s) // data.size)), int(answers.n_iter[number])
             job = self._alone(own, self.max_iter - used)

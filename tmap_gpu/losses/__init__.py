@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from .base import Loss
+from .cox import Cox
 from .logistic import Logistic, softplus
 from .multinomial import Multinomial
 from .rates import LogLinked, Poisson, Tweedie
@@ -14,7 +15,7 @@ from .residuals import Huber, Squared
 from .separable import SeparableLoss
 from .user import UserLoss
 
-__all__ = ["Huber", "LogLinked", "Logistic", "Loss", "SeparableLoss", "Tweedie", "as_loss", "softplus"]
+__all__ = ["Cox", "Huber", "LogLinked", "Logistic", "Loss", "SeparableLoss", "Tweedie", "as_loss", "softplus"]
 
 NAMED: dict[str, Callable[[], Loss]] = {
     "squared": Squared,
@@ -23,6 +24,7 @@ NAMED: dict[str, Callable[[], Loss]] = {
     "gamma": partial(Tweedie, power=2),
     "huber": Huber,
     "multinomial": Multinomial,
+    "cox": Cox,
 }
 
 

@@ -10,13 +10,15 @@ makes the dual point feasible and removes the worst-conditioned direction.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Device, Traceable, count, device_of, dot, fetch, largest, total
+from .. import checks
+from ..backend import Device, Traceable, costs, count, device_of, dot, fetch, largest, total
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import Batched, Shared, anywhere
 from ..checks.caller import caller
@@ -51,9 +53,19 @@ class Loss(ABC):
     least_is_zero = True
     #: Whether adding one number to all the outputs of a row changes nothing.
     shift_invariant = False
+    #: Whether adding one number to every row's prediction changes nothing, so that columns may be centred.
+    ignores_constant = False
 
     @abstractmethod
     def fit(self, data: Observations) -> DataFit: ...
+
+    def as_array(self, b: Any) -> Array:
+        """From the container that the user gave."""
+        return (checks.numeric_array if caller().takes_complex else checks.real_array)(b, caller().targets)
+
+    def encoded(self, b: Array, *, many: bool) -> Array:
+        """With one number for each row, and if `many`, for each problem."""
+        return b
 
     def for_targets(self, b: Array, shape: tuple[int, int], device: Device) -> Loss:
         """This loss with its `output_shape` known, from all of a call's targets. `shape` is that of A."""
@@ -77,7 +89,7 @@ class Predictions(NamedTuple):
     z: RowValues
     intercept: DevicePerProblem
     dloss: RowValues
-    #: The diagonal of the Hessian in z. None stands for all ones.
+    #: The diagonal of the Hessian in z, or if that is coupled, near it. None stands for all ones.
     curvature: RowValues | None
     #: What a coupled fit needs for the rest of that Hessian.
     coupling: Any = None
@@ -171,6 +183,11 @@ class DataFit(Batched, Traceable, ABC):
         `outputs` has the output that each column serves, in rising order.
         """
         raise NotImplementedError
+
+    def hessian_costs(self, size: int, overhead: float) -> tuple[float, float]:
+        """For one problem: of `hessian_product`, and of `hessian_matrix` on this many columns."""
+        outputs = math.prod(self.loss.output_shape)
+        return costs.COUPLED_ROW * outputs * self.m, costs.coupled_hessian(self.m, size, outputs, overhead)
 
     def _sum(self, values: RowValues) -> DevicePerProblem:
         return total(values) * self._mean_weight if self.weights is None else dot(values, self.weights)

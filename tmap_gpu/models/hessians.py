@@ -196,11 +196,10 @@ class CoupledHessian(ColumnHessian):
         return self._with_ridge(hessian.take(back, axis=0).take(back, axis=1), problem, entries)
 
     def costs(self, size: int) -> tuple[float, float]:
-        working_set, matrix, problems = self.working_set, self.working_set.matrix, len(self.places)
-        overhead = matrix.device.overhead
-        product = working_set.product_cost(problems) + costs.COUPLED_ROW * problems * matrix.shape[0]
-        forming = costs.coupled_hessian(matrix.unrepeated.shape[0], size, matrix.outputs, overhead)
-        return product + overhead, problems * (forming + working_set.dense_cost(size))
+        working_set, problems, overhead = self.working_set, len(self.places), self.working_set.device.overhead
+        coupling, forming = self.curvature.fit.hessian_costs(size, overhead)
+        product = working_set.product_cost(problems) + problems * coupling + overhead
+        return product, problems * (forming + working_set.dense_cost(size))
 
 
 class GramUsers(NamedTuple):

@@ -82,7 +82,7 @@ class LinearModel(Model):
     corrections: tuple[Coefficients, ...] | None
     _fit: DataFit | None
     _rank: PerProblem
-    _least_value: DevicePerProblem
+    least_value: DevicePerProblem
     #: The rows' curvatures in the last Hessian, and the `dual` of `SeparableFit.secant_curvature`.
     _weights: RowValues | None
     _dual: RowValues | None
@@ -97,7 +97,7 @@ class LinearModel(Model):
         #: Whether all was computed anew at x as it will be returned, and whether `merge` has moved x since.
         self.certifiable = self._outdated = False
         self._rank = tasks.each(tasks.fit.rank, task)
-        self._least_value = self.device.send(tasks.each(tasks.least_value, task))
+        self.least_value = self.device.send(tasks.each(tasks.least_value, task))
         self._follow_working_set()
 
     @property
@@ -148,7 +148,7 @@ class LinearModel(Model):
         ridge, *columns = subset.pick(self.ridge, *self._columns)
         corrections = self.corrections and tuple(subset.pick(*self.corrections))
         error, quadratic = ROUNDING_MARGIN * self.working_set.matrix.eps, self.loss.quadratic
-        least, summary = self._least_value, self.summary
+        least, summary = self.least_value, self.summary
         return LinearScales(self.value, ridge, least, summary, tuple(columns), corrections, error, quadratic)
 
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
@@ -167,7 +167,7 @@ class LinearModel(Model):
         self.certifiable, self._trial, value = False, (), self.summary.value
         if self.loss.has_straight_parts:
             self._dual = self.predictions.dloss + self._weights * (z - self.predictions.z)
-        most = None if self.device.is_gpu else CARRIED_CHANGE * abs(value - self._least_value)
+        most = None if self.device.is_gpu else CARRIED_CHANGE * abs(value - self.least_value)
         carried = most is not None and not anywhere(~(abs(change) <= most))
         self._evaluate(self.fit.evaluate(z, intercept), value + change if carried else None)
 

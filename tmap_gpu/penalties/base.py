@@ -30,6 +30,8 @@ class Penalty(ABC, Traceable):
     has_smooth_part = False
     #: Whether a group may have several coordinates. Then the norm has curvature, and there are no bounds.
     grouped = False
+    #: Whether it becomes constant far from zero.
+    bounded = False
 
     def pick(self, subset: CoordinateSubset) -> Penalty:
         """The penalty on some whole groups."""

@@ -87,6 +87,15 @@ class PenaltyTerm(NamedTuple):
         zero = self.penalty.magnitude(x) == 0
         return zero if self.bounds is None else zero | (x <= self.bounds.lower) | (x >= self.bounds.upper)
 
+    def flat(self, x: Coefficients) -> Mask:
+        """The coordinates that could move away from zero for ever, at no cost."""
+        flat = self.threshold == 0
+        if self.penalty.bounded:
+            flat = flat | (abs(self.smooth_part(x).derivative) >= (1 - 8 * EPS) * self.threshold)
+        if self.bounds is not None:
+            flat = flat & (namespace(x).where(x > 0, self.bounds.upper, -self.bounds.lower) >= HUGE)
+        return flat & (x != 0)
+
     def may_move(self, x: Coefficients, gradient: Coefficients) -> Mask:
         """All coordinates but those that are zero, and optimal there."""
         return (self.penalty.magnitude(x) != 0) | ~(self.penalty.magnitude(gradient) < self.threshold)

@@ -70,6 +70,10 @@ class Problem(Batched, ABC):
         """How many times wider the curved part of the loss must be to reach a typical row; 1 if it does."""
         return 1.0
 
+    def may_run_away(self, gamma: PerProblem) -> bool:
+        """Whether to watch for coefficients that run to infinity. If so, the model is a linear one."""
+        return False
+
     def full_pass(self, gamma: PerProblem) -> None:
         """Compute the whole gradient, which the planner needs. `certify` does this too."""
 

@@ -127,6 +127,15 @@ class Regression(Problem):
         verdict = verdict._replace(residual=np.hypot(verdict.residual, lost))
         return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
 
+    def may_run_away(self, gamma: PerProblem) -> bool:
+        loss, unpenalised = (
+            self.settings.loss,
+            self.shared.tasks.unpenalised is not None or anywhere(gamma == 0),
+        )
+        # Under l1, programs rely on getting a large finite fit from the losses of earlier releases.
+        flat = self.settings.penalty.bounded or (unpenalised and loss.ignores_constant)
+        return loss.self_concordant and flat and anywhere(self.model.l2 == 0)
+
     def gamma_max(self) -> PerProblem:
         """The least gamma at which each point, with only unpenalised coordinates fitted, is optimal."""
         self.full_pass(np.float64(0.0))
@@ -138,7 +147,7 @@ class Regression(Problem):
 
     def in_user_units(self) -> tuple[Coefficients, PerProblem, PerProblem]:
         """x on the working set, the intercept, and the residual that is left by rounding that."""
-        if not self.working_set.center:
+        if not self.settings.fit_intercept:
             return self._values(), np.float64(0.0), 0.0
         values, *numbers = self.model.in_user_units()
         return values if self.settings.bounds is None else self._values(), *fetch(*numbers)

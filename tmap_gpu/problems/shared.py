@@ -43,7 +43,8 @@ class SharedState:
     def __init__(self, matrix: Matrix, weights: RowValues | None, settings: Settings) -> None:
         """The columns are centred and scaled under `weights`."""
         self.matrix, self.device, self.settings, options = matrix, matrix.device, settings, settings.options
-        center, rescale, self.grouping = settings.fit_intercept, options.rescale, settings.grouping
+        center, rescale = settings.fit_intercept or settings.loss.ignores_constant, options.rescale
+        self.grouping = settings.grouping
         self.working_set = working_set_of(matrix, weights, self.grouping, center=center, rescale=rescale)
         #: Whether iterating on few columns saves time.
         self.selects_columns = options.working_set and matrix.has_columns

@@ -211,13 +211,20 @@ class WorkingSet:
 
     def dense_tiles(self, positions: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield some rows of A at a time, and a new array whose rows are these columns there."""
-        xp, height = self.device.xp, max(GRAM_ROWS, 16 * self.device.tile_entries // len(positions))
+        xp, stored, mean = self.device.xp, self._stored, self._stored_mean
+        if self._buffer is None and isinstance(stored, DenseMatrix) and stored.by_column:
+            columns = Columns(positions, None if mean is None else mean[positions], self.scale[positions])
+            for rows, tile in stored.tiles(positions):
+                yield rows, xp.ascontiguousarray(columns.transform(tile).T)
+            return
         if self._buffer is None:
             distinct = xp.unique(positions)
-            columns = self.matvec((distinct[:, None] == xp.arange(len(self))).astype("float64"))
-        for rows in slices(self.matrix.shape[0], height):
+            formed = self.matvec((distinct[:, None] == xp.arange(len(self))).astype("float64"))
+        for rows in slices(
+            self.matrix.shape[0], max(GRAM_ROWS, 16 * self.device.tile_entries // len(positions))
+        ):
             if self._buffer is None:
-                yield rows, columns[xp.searchsorted(distinct, positions), rows]
+                yield rows, formed[xp.searchsorted(distinct, positions), rows]
             else:
                 tile = self._buffer[positions, rows]
                 tile *= self.scale[positions, None]

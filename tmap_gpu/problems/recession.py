@@ -1,0 +1,92 @@
+"""Whether a point is on its way to infinity, because the objective has no minimum along some direction.
+
+A loss of exponentials can fall for ever, and a coordinate whose penalty is flat does nothing to stop it. The
+gradient vanishes on the way, so such a point meets any tolerance in the end, and there the Hessian has next
+to no curvature in that direction. So the direction sought is the part of x that the Hessian does not see.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..backend import add_to_diagonal, cholesky, fetch, largest, smaller
+from ..backend.arrays import Coefficients, Mask, PerProblem
+from ..backend.batch import CoordinateSubset, ProblemSubset, anywhere, as_flat, as_per_problem, batch_max
+from ..models.linear import LinearModel
+from ..penalties.term import PenaltyTerm
+
+# A point that has run away has moved some prediction at least this far.
+LEAST_MOVE = 4.0
+# The objective must not rise by this share of its fall from zero, this many times further on.
+RISE, FURTHER = 1e-8, 20.0
+# Below this excess, separation is worth testing for. The losses are means, of about 1 at zero.
+NEARLY_SEPARATED = 1e-2
+# Curvatures that count as none, as shares of a unit column's at zero. The tolerance decides which fits.
+NO_CURVATURE = (1e-8, 1e-5)
+# Each solve with the damped Hessian takes off more of what it does see.
+SOLVES = 4
+# With more flat coordinates than this the Hessian is not formed, and only all of x is tried.
+MOST_FLAT = 4000
+
+
+def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
+    """Whether growing the flat coordinates takes the whole data term to its infimum, at any point of a solve.
+
+    Then nothing is left to fit, and no tolerance that is relative to the data term could ever be met.
+    """
+    (excess,) = fetch(model.summary.value - model.least_value)
+    if not anywhere(near := (excess < NEARLY_SEPARATED) & (model.l2 == 0)):
+        return np.False_
+    least = fetch(model.least_value)[0]
+    further = _value(model, term, model.x + FURTHER * model.x * term.flat(model.x)) - least
+    return near & (further <= smaller(RISE, 1e-3 * excess)) & (excess > 0)
+
+
+def running_away(model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> PerProblem:
+    """Among the `tested` problems, whose iterations have ended."""
+    found, tested = np.zeros(len(model.x), dtype=bool), tested & (model.l2 == 0)
+    if anywhere(tested) and model.x.size:
+        flat = term.flat(model.x)
+        (move,) = fetch(largest(abs(model.working_set.matvec(model.x * flat))))
+        for k in np.flatnonzero(as_flat(tested & (move > LEAST_MOVE), len(found))):
+            found[k] = _runs_away(*ProblemSubset(np.array([k]), len(found)).take((model, term, flat)))
+    return as_per_problem(found)
+
+
+def _runs_away(model: LinearModel, term: PenaltyTerm, flat: Mask) -> bool:
+    value = partial(_value, model, term)
+    here = value(model.x)
+    level = here + RISE * abs(value(0 * model.x) - here)
+    # Along a direction that changes nothing, the way back would not rise either.
+    return any(value(model.x + FURTHER * d) <= level < value(model.x - d) for d in _directions(model, flat))
+
+
+def _value(model: LinearModel, term: PenaltyTerm, x: Coefficients) -> PerProblem:
+    """Of the data term."""
+    product = model.working_set.matvec(x if term.bounds is None else term.bounds.clip(x))
+    return fetch(model.fit.value(model.fit.predict(product, model.intercept).z))[0]
+
+
+def _directions(model: LinearModel, flat: Mask) -> Iterator[Coefficients]:
+    yield model.x * flat
+    subset = CoordinateSubset.covering(flat, 0)
+    hessian = model.hessian(subset, 0.0)
+    if not 1 < subset.size <= MOST_FLAT or hessian.costs(subset.size)[1] == math.inf:
+        return
+    matrix, (lengths, x) = (
+        hessian.matrix(0, slice(None)),
+        subset.pick(model.working_set.scaled_norm[None], model.x),
+    )
+    for share in NO_CURVATURE:
+        damping, d = (
+            share * float(batch_max(model.fit.mean_weight)) * (lengths[0] ** 2 + (lengths[0] == 0)),
+            x[0],
+        )
+        if solve := cholesky(add_to_diagonal(matrix.copy(), damping)):
+            for _ in range(SOLVES):
+                d = solve(damping * d)
+            yield subset.spread(d[None])

@@ -97,14 +97,16 @@ def cv_curve(estimator: Any, *, ax: Any = None) -> Any:
         grid, values = _classification_curve(estimator)
     else:
         raise TypeError(
-            "estimator must be a fitted LassoCV, ElasticNetCV, SparseGLMCV or LogisticRegressionCV"
+            "estimator must be a fitted LassoCV, LogisticRegressionCV or other CV estimator of ours"
         )
     from .estimators.choice import standard_error  # needs scikit-learn, which the other plots do not
 
     ax = _axes(ax)
     order = np.argsort(grid)
-    grid, values = grid[order], values[order][:, ~np.isnan(values).all(axis=0)]
-    mean, error = values.mean(axis=1), standard_error(values)
+    usable = ~np.isnan(values).all(axis=0)
+    grid, values = grid[order], values[order][:, usable]
+    weights = getattr(estimator, "fold_weights_", np.ones(len(usable)))[usable]
+    mean, error = np.average(values, 1, weights), standard_error(values, weights)
     (line,) = ax.plot(grid, mean, label="mean over folds")
     ax.fill_between(
         grid, mean - error, mean + error, color=line.get_color(), alpha=0.2, label="standard error"

@@ -17,19 +17,20 @@ def checked_rule(rule: Any) -> str:
     return rule
 
 
-def standard_error(errors: Array) -> Array:
-    """Of the mean over the last axis. It takes no squares, which could overflow or vanish."""
+def standard_error(errors: Array, weights: Array | None = None) -> Array:
+    """Of the weighted mean over the last axis. It takes no squares, which could overflow or vanish."""
     folds = errors.shape[-1]
-    deviations = abs(errors - errors.mean(axis=-1, keepdims=True))
-    return np.hypot.reduce(deviations, axis=-1) / (folds * max(folds - 1, 1)) ** 0.5
+    shares = np.full(folds, 1 / folds) if weights is None else weights / weights.sum()
+    deviations = abs(errors - np.average(errors, -1, weights, keepdims=True)) * shares**0.5
+    return np.hypot.reduce(deviations, axis=-1) / max(folds - 1, 1) ** 0.5
 
 
-def within_one_standard_error(alphas: Array, errors: Array, best: int) -> int:
+def within_one_standard_error(alphas: Array, errors: Array, best: int, weights: Array | None = None) -> int:
     """The largest alpha whose mean error is within one standard error of the best one's.
 
-    `errors` is laid out as (alpha, fold).
+    `errors` is laid out as (alpha, fold), and `weights` are the folds'.
     """
-    mean = errors.mean(axis=1)
+    mean = np.average(errors, 1, weights)
     with np.errstate(invalid="ignore"):
-        close = mean <= mean[best] + standard_error(errors[best])
+        close = mean <= mean[best] + standard_error(errors[best], weights)
     return int(np.where(close, alphas, -1.0).argmax()) if close.any() else best

@@ -12,22 +12,18 @@ from .. import checks
 from ..backend import CPU, device_of, read, to_host
 from ..backend.arrays import Array
 from ..jobs.arguments import answer_dtype, checked_sample_weight
+from ..jobs.data import TaskData
 from ..jobs.job import Job
 from ..losses import Logistic, LogLinked, SeparableLoss, as_loss
 from ..losses.base import Observations
+from ..losses.cox import Cox
 from .base import as_estimator, checked_l1_ratio, offset_like, on_host, parsed
-from .regressor import Regressor
-from .regressor_cv import Search
+from .regressor import MostlyL1
+from .regressor_cv import Search, Validation, mean_errors
 
 
-class Generalised(Regressor):
+class Generalised(MostlyL1):
     loss: Any
-
-    @property
-    def penalty(self) -> str:
-        """What `SelectFromModel` reads to decide that every nonzero counts."""
-        ratio = vars(self).get("l1_ratio_", vars(self)["l1_ratio"])
-        return "l1" if np.all(np.ravel(ratio) == 1) else "elasticnet"
 
     def predict(self, X: Any, *, offset: Any = None) -> Array:
         """The mean of y, where X lives."""
@@ -60,6 +56,8 @@ class Generalised(Regressor):
 
     def _loss(self) -> SeparableLoss:
         loss = as_loss(self.loss)
+        if isinstance(loss, Cox):
+            raise ValueError(f"loss={self.loss!r} has no mean to predict: use CoxRegression")
         if not isinstance(loss, SeparableLoss):
             raise ValueError(f"loss={self.loss!r} has a prediction for each class: use LogisticRegression")
         return loss
@@ -77,8 +75,8 @@ class Generalised(Regressor):
 class SparseGLM(Generalised):
     """Minimise ``mean(loss(X @ w + c + offset, y))`` plus the penalty of `ElasticNet`.
 
-    `loss` is any that `tmap_gpu.solve` takes but "multinomial". The other parameters and the attributes
-    are those of `ElasticNet`.
+    `loss` is any that `tmap_gpu.solve` takes but "multinomial" and "cox". The other parameters and the
+    attributes are those of `ElasticNet`.
 
     Examples
     --------
@@ -139,10 +137,12 @@ class SparseGLMCV(Generalised, Search):
         self.deviance_path_ = self._search(X, y, sample_weight, groups, params, **model)
         return self
 
-    def _scorer(self, job: Job, y: Array) -> Any:
-        self._note_labels(y)
+    def _validation(self, job: Job, data: TaskData) -> Validation:
+        self._note_labels(y := data.targets(slice(0, 1)))
         loss, b = job.loss.prepared(y, None, intercept=False)
-        return loss.deviance, b, partial(_defect, job, to_host(y))
+        return Validation(
+            partial(mean_errors, job, data, loss.deviance, b), partial(_defect, job, to_host(y))
+        )
 
 
 def _null_deviance(loss: SeparableLoss, y: Array, weights: Array, offset: Array) -> float:

@@ -89,6 +89,16 @@ class Regressor(RegressorMixin, LinearEstimator):
         self.n_iter_ = np.maximum(answers.n_iter, 1).tolist()[pick]
 
 
+class MostlyL1(Regressor):
+    """For estimators whose names do not tell `SelectFromModel` that they are sparse."""
+
+    @property
+    def penalty(self) -> str:
+        """What it reads to decide that every nonzero counts."""
+        ratio = vars(self).get("l1_ratio_", vars(self)["l1_ratio"])
+        return "l1" if np.all(np.ravel(ratio) == 1) else "elasticnet"
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
 class LeastSquares(Regressor):
     path = staticmethod(enet_path)

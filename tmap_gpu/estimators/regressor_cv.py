@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -27,6 +28,17 @@ from .routing import Splitting
 Errors: TypeAlias = Callable[[Array, Array], Array]
 
 
+class Validation(NamedTuple):
+    """How a loss is judged on folds."""
+
+    #: From the folds, one of them, the answers and some of their numbers: those problems' held-out errors.
+    errors: Callable[[Folds, Fold, Answers, Array], Array]
+    #: `Folds`' test of a fold's training weights.
+    defect: Callable[[Array], str | None] = lambda _: None
+    #: What the splitter gets in place of y.
+    strata: Array | None = None
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
 class Search(Splitting, Regressor):
     eps: float = 1e-3
@@ -47,20 +59,21 @@ class Search(Splitting, Regressor):
             self._fitting(X, y, sample_weight) as (X, y, weights),
             self._job(X, parsed(y), weights, **model) as (job, data),
         ):
-            measure, targets, defect = self._scorer(job, data.targets(slice(0, 1)))
-            folds = Folds(splitter_for(self.cv), X, y, weights, for_splitter, points, defect=defect)
+            measure, defect, strata = self._validation(job, data)
+            seen = y if strata is None else strata
+            folds = Folds(splitter_for(self.cv), X, seen, weights, for_splitter, points, defect=defect)
             grids = alpha_grids(job, data, ratios, self.alphas, length, self.eps)
             power, progress = int(not job.loss.mean), bool(self.verbose)
             answers = folds.solve(job, data, grids, np.array(ratios), power=power, progress=progress)
             errors = np.full((*grids.shape, folds.count), np.nan)
             for task, fold in enumerate(folds.usable):
                 numbers = task * grids.size + np.arange(grids.size)
-                found = _errors(job, data, fold, answers, numbers, measure, targets)
-                errors[..., fold.number] = found.reshape(grids.shape)
-            usable = errors[..., [fold.number for fold in folds.usable]]
+                errors[..., fold.number] = measure(folds, fold, answers, numbers).reshape(grids.shape)
+            kept = [fold.number for fold in folds.usable]
+            usable, shares = errors[..., kept], self._weigh_folds(folds)[kept]
             usable = np.where(np.isnan(usable), np.inf, usable)
-            i, j = map(int, np.unravel_index(usable.mean(axis=2).argmin(), grids.shape))
-            j = within_one_standard_error(grids[i], usable[i], j) if rule == "1se" else j
+            i, j = map(int, np.unravel_index(np.average(usable, 2, shares).argmin(), grids.shape))
+            j = within_one_standard_error(grids[i], usable[i], j, shares) if rule == "1se" else j
             self.alpha_ = grids[i, j]
             self.alphas_ = grids[0] if is_listed(self.alphas) or len(ratios) == 1 else grids
             if "l1_ratio" in self.get_params(deep=False):
@@ -69,9 +82,12 @@ class Search(Splitting, Regressor):
             self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=answer_dtype(X.dtype))
         return errors.squeeze()
 
-    def _scorer(self, job: Job, y: Array) -> tuple[Errors, Array, Callable[[Array], str | None]]:
-        """How to measure errors, y as that needs it, and `Folds`' test of a fold's training weights."""
-        return _squared_errors, y, lambda _: None
+    def _validation(self, job: Job, data: TaskData) -> Validation:
+        return Validation(partial(mean_errors, job, data, _squared_errors, data.targets(slice(0, 1))))
+
+    def _weigh_folds(self, folds: Folds) -> Array:
+        """Their weights in the mean error."""
+        return np.ones(folds.count)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -89,8 +105,15 @@ class CrossValidated(Search, LeastSquares):
         return self
 
 
-def _errors(
-    job: Job, data: TaskData, fold: Fold, answers: Answers, numbers: Array, measure: Errors, targets: Array
+def mean_errors(
+    job: Job,
+    data: TaskData,
+    measure: Errors,
+    targets: Array,
+    _: Folds,
+    fold: Fold,
+    answers: Answers,
+    numbers: Array,
 ) -> Array:
     """The mean held-out errors of some problems, over all their targets."""
     counted = fold.test_weights > 0

@@ -65,11 +65,30 @@ def skglm(case: Case) -> Solver:
 
     if isinstance(case, GroupCase):
         return _skglm_on_groups(case)
+    if case.loss == "cox":
+        return _skglm_on_survival(case)
     A, squared = by_columns(case.A), case.loss == "squared"
     model = (
         partial(Lasso, case.gamma / len(case.b)) if squared else partial(SparseLogisticRegression, case.gamma)
     )
     return lambda tol: model(tol=tol, fit_intercept=False, max_iter=200).fit(A, case.b).coef_
+
+
+def _skglm_on_survival(case: Case) -> Solver:
+    """In skglm 0.5 `CoxEstimator` takes Efron's ties whatever it is told, so this calls its solver."""
+    from skglm import datafits, penalties, solvers
+
+    A, b = by_columns(case.A), np.asfortranarray(case.b)
+
+    def solve(tol: float) -> Any:
+        datafit, solver = (
+            datafits.Cox(use_efron=False),
+            solvers.ProxNewton(max_iter=1000, tol=tol, fit_intercept=False),
+        )
+        datafit.initialize(A, b)
+        return solver.solve(A, b, datafit, penalties.L1(case.gamma))[0]
+
+    return solve
 
 
 def _by_groups(case: GroupCase) -> tuple[Any, Any, Any]:
@@ -130,6 +149,17 @@ def glmnet(case: Case) -> Solver:
     return lambda tol: model(tol=tol).fit(case.A, case.b).coef_path_.T
 
 
+def coxnet(case: Case) -> Solver:
+    """For a path. It may end that early, and then misses."""
+    from sksurv.linear_model import CoxnetSurvivalAnalysis
+    from sksurv.util import Surv
+
+    A = np.asfortranarray(case.A.toarray() if scipy.sparse.issparse(case.A) else case.A)
+    y = Surv.from_arrays(case.b[:, 1] > 0, case.b[:, 0])
+    model = partial(CoxnetSurvivalAnalysis, alphas=case.gamma, l1_ratio=1.0, max_iter=100 * MANY)
+    return lambda tol: model(tol=tol).fit(A, y).coef_.T
+
+
 def cuml(case: Case) -> Solver:
     """`case` is on the GPU already."""
     from cuml.linear_model import Lasso, LogisticRegression
@@ -165,5 +195,6 @@ PEERS = {
     "adelie": Peer("adelie", adelie, SQUARES),
     "adelie 5-point": Peer("adelie", partial(adelie, points=5), SQUARES),
     "glmnet": Peer("glmnet", glmnet, SQUARES[3:]),
+    "Coxnet": Peer("sksurv", coxnet, SQUARES[2:]),
     "cuML": Peer("cuml", cuml, DECADES),
 }

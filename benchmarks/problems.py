@@ -87,6 +87,30 @@ class GroupCase(Case):
         return float(1 - dual / (fit + self.gamma * self.weights @ self.norms(x.T)))
 
 
+@dataclass(frozen=True)
+class SurvivalCase(Case):
+    """Cox regression with Breslow's ties, which every peer has."""
+
+    def dloss(self, z: Any) -> Any:
+        order = np.argsort(self.b[:, 0])
+        (time, event), z, dloss = self.b[order].T, z[order], np.empty(len(z))
+        log_risks = np.logaddexp.accumulate(z[::-1])[::-1][time.searchsorted(time)]
+        log_hazards = np.logaddexp.accumulate(np.where(event > 0, -log_risks, -np.inf))
+        dloss[order] = np.exp(z + log_hazards[time.searchsorted(time, "right") - 1]) - event
+        return dloss / len(z)
+
+    def error(self, x: Any) -> float:
+        """The worst violation of a coordinate's optimality condition, over gamma."""
+        x, gamma = (
+            np.atleast_2d(x.toarray() if scipy.sparse.issparse(x) else x),
+            np.reshape(self.gamma, (-1, 1)),
+        )
+        if len(x) < len(gamma):
+            return np.inf
+        gradient = np.array([self.dloss(z) for z in x @ self.A.T]) @ self.A / gamma
+        return float(np.where(x != 0, abs(gradient + np.sign(x)), abs(gradient) - 1).max(initial=0))
+
+
 def gaussian(power: int, rho: float, seed: int = 0) -> Case:
     return Case(
         f"n=2^{power} rho={rho}", *tmap_gpu.datasets.gaussian_lasso(2**power, rho, seed=seed), seed=seed

@@ -25,6 +25,7 @@ PACKAGES = (
     "numpy",
     "scipy",
     "scikit-learn",
+    "scikit-survival",
     "celer",
     "skglm",
     "adelie",

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import convergence, everyday, groups, kernels, large, multinomial, problems, shared_cores
+from . import convergence, everyday, groups, kernels, large, multinomial, problems, shared_cores, survival
 from .baselines import baselines_for
 from .peers import PEERS
 from .problems import Case
@@ -181,6 +181,9 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
         plan.runner, groups.multi_task_cases(full=plan.full)
     ),
     "fourier": lambda plan: groups.against_fista(plan.runner, groups.fourier_cases(full=plan.full)),
+    "cox": lambda plan: survival.solves(plan.runner, survival.cases(full=plan.full)),
+    "coxpath": lambda plan: survival.paths(plan.runner, survival.cases(full=plan.full)),
+    "coxrows": lambda plan: survival.more_rows(plan.runner, full=plan.full),
     "textpath": lambda plan: everyday.text_paths(plan.runner, plan.files),
     "textcv": lambda plan: everyday.small_gammas(plan.runner, plan.files if plan.full else []),
     "kernels": lambda plan: kernels.each_kernel(plan.runner, plan.text(), 1000 if plan.full else 300),

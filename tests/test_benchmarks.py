@@ -1,13 +1,14 @@
 """The benchmark runs, and its methods solve the problems that they are timed on."""
 
 import json
-from itertools import islice
+from dataclasses import replace
+from itertools import chain, islice
 
 import numpy as np
 import pytest
 
 import tmap_gpu
-from benchmarks import convergence, everyday, groups, kernels, multinomial, plots, problems, report
+from benchmarks import convergence, everyday, groups, kernels, multinomial, plots, problems, report, survival
 from benchmarks.baselines import BASELINES, COMPILED, Objective, baselines_for
 from benchmarks.runner import OURS, Runner
 from tmap_gpu.backend import CPU, cuda_device
@@ -77,6 +78,18 @@ def test_the_group_benchmarks_run():
     ]
     assert all(row["seconds"] > 0 and row.get("error", 0) < 1e-2 for row in rows)
     assert "| FISTA |" in report.markdown({"environment": {}, "rows": rows})
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_the_cox_benchmarks_run():
+    runner, case = Runner(CPU, 60, repeats=0), next(survival.cases(full=False))
+    rows = [
+        row
+        for row in chain(survival.solves(runner, [case]), islice(survival.paths(runner, [case]), 1))
+        if row["method"] == OURS
+    ]
+    assert [row["error"] <= 1e-6 for row in rows] == [True] * 3
+    assert replace(case, gamma=case.gamma / 2).error(np.zeros(30)) == pytest.approx(1)
 
 
 def test_every_kernel_and_every_path_has_a_line(needs_kernels):

@@ -80,6 +80,12 @@ def test_categorical_groups_example(tmp_path):
     assert (tmp_path / "categorical_groups.png").stat().st_size > 10_000
 
 
+def test_survival_example(tmp_path):
+    printed = output(tmp_path, ROOT / "examples/survival.py")
+    assert "markers [0, 1, 2, 3" in printed and float(re.search(r"patients: ([\d.]+)", printed)[1]) > 0.7
+    assert (tmp_path / "survival.png").stat().st_size > 10_000
+
+
 def test_fourier_image_example(tmp_path):
     printed = output(tmp_path, ROOT / "examples/fourier_image.py")
     assert float(re.search(r"LASSO: error ([\d.]+)%", printed)[1]) < 10

@@ -1,0 +1,84 @@
+"""Cox regression. Every answer is judged by its worst violation of optimality, over gamma."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+import tmap_gpu
+from tmap_gpu.backend import to_host
+
+from . import problems
+from .peers import PEERS
+from .problems import SurvivalCase
+from .runner import OURS, Row, Runner, peak_bytes
+
+VIOLATION = 1e-6
+
+
+def simulated(name: str, A: Any, *, tied: bool, seed: int = 0) -> SurvivalCase:
+    """Exponential times that ten columns govern, about a third of them censored. gamma is `gamma_max`."""
+    rng = np.random.default_rng(seed)
+    z = A[:, rng.choice(min(A.shape[1], 1000), 10, replace=False)] @ rng.standard_normal(10)
+    end, censoring = rng.exponential(np.exp(-(z - z.mean()) / z.std())), rng.exponential(2, len(z))
+    time = np.minimum(end, censoring)
+    b = np.c_[np.ceil(10 * time) if tied else time, end < censoring]
+    case = SurvivalCase(f"{name} {A.shape[0]}x{A.shape[1]}{' tied' * tied}", A, b, None, "cox", seed)
+    return replace(case, gamma=abs(A.T @ case.dloss(0 * z)).max())
+
+
+def cases(*, full: bool) -> Iterator[SurvivalCase]:
+    from sklearn.datasets import load_breast_cancer
+    from sklearn.preprocessing import scale
+
+    yield simulated("cancer", scale(load_breast_cancer().data), tied=True)
+    shapes = [(100, 2000, 0.5, False), (1000, 200, 0.0, True), (1000, 200, 0.9, False)]
+    for m, n, correlation, tied in shapes + full * [(500, 3000, 0.6, True), (20_000, 100, 0.5, False)]:
+        A = problems.regression(m, n, correlation, 1.0).A * m**0.5
+        yield simulated(f"corr={correlation}", A, tied=tied)
+
+
+def ours(runner: Runner, suite: str, case: SurvivalCase) -> Row:
+    label = {"suite": suite, "case": case.name, "seed": case.seed, "method": OURS, "tolerance": VIOLATION}
+    function = tmap_gpu.solve_path if np.ndim(case.gamma) else tmap_gpu.solve
+    loss = tmap_gpu.Cox(ties="breslow")
+    solve = partial(function, case.A, case.b, case.gamma, loss=loss, device=str(runner.device))
+    result = solve()
+    if not (error := case.error(to_host(result.x))) <= VIOLATION:
+        return label | {"note": f"reached {error:.0e}"}
+    seconds = runner.best(solve, runner.timed(solve)[0])
+    return label | {
+        "seconds": seconds,
+        "error": error,
+        "passes": result.n_passes,
+        "peak_bytes": peak_bytes(solve),
+    }
+
+
+def solves(runner: Runner, cases: Iterable[SurvivalCase]) -> Iterator[Row]:
+    for case, fraction in product(cases, (0.3, 0.02)):
+        case = replace(case, name=f"{case.name} gamma={fraction:g}", gamma=fraction * case.gamma)
+        yield ours(runner, "cox", case)
+        if PEERS["skglm"].installed():
+            # Compiled here, the forked runs inherit the result.
+            PEERS["skglm"].prepare(replace(case, A=case.A[:50, :4], b=case.b[:50], gamma=1e-2))(1e-6)
+        yield from runner.rows("cox", case, "skglm", [VIOLATION])
+
+
+def paths(runner: Runner, cases: Iterable[SurvivalCase]) -> Iterator[Row]:
+    """100 points down to 0.01 of `gamma_max`."""
+    for case in cases:
+        case = replace(case, gamma=case.gamma * np.geomspace(1, 0.01, 100))
+        yield ours(runner, "coxpath", case)
+        yield from replace(runner, limit=4 * runner.limit).rows("coxpath", case, "Coxnet", [VIOLATION])
+
+
+def more_rows(runner: Runner, *, full: bool) -> Iterator[Row]:
+    for tied, m in product((True, False), (50_000, 500_000) if full else (5000, 50_000)):
+        case = simulated("corr=0.5", problems.regression(m, 50, 0.5, 1.0).A, tied=tied)
+        yield ours(runner, "coxrows", replace(case, gamma=0.05 * case.gamma))

@@ -78,7 +78,13 @@ def _cell(rows: list[Row], ours: list[Row]) -> str:
     if seconds is None:
         return f"miss: {next(row['note'] for row in rows if 'seconds' not in row)}"
     base = mean_seconds([row for row in ours if row["seed"] in {other["seed"] for other in rows}])
-    return f"{seconds:.3g} s" + ("" if rows is ours or base is None else f" ({seconds / base:.2g}x)")
+    if rows is ours or base is None:
+        return f"{seconds:.3g} s"
+    cell = f"{seconds:.3g} s ({seconds / base:.2g}x)"
+    if "objective" not in rows[0]:
+        return cell
+    theirs, own = (geometric_mean(row["objective"] for row in each) for each in (rows, ours))
+    return f"{cell}; our objective is {own / theirs:.3f} of its"
 
 
 def _table(header: list[str], lines: list[list[str]]) -> str:

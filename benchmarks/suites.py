@@ -10,7 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from . import convergence, everyday, groups, kernels, large, multinomial, problems, shared_cores, survival
+from . import (
+    convergence,
+    everyday,
+    groups,
+    kernels,
+    large,
+    multinomial,
+    nonconvex,
+    problems,
+    shared_cores,
+    survival,
+)
 from .baselines import baselines_for
 from .peers import PEERS
 from .problems import Case
@@ -184,6 +195,7 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "cox": lambda plan: survival.solves(plan.runner, survival.cases(full=plan.full)),
     "coxpath": lambda plan: survival.paths(plan.runner, survival.cases(full=plan.full)),
     "coxrows": lambda plan: survival.more_rows(plan.runner, full=plan.full),
+    "nonconvex": lambda plan: nonconvex.rows(plan.runner, nonconvex.data_sets(full=plan.full)),
     "textpath": lambda plan: everyday.text_paths(plan.runner, plan.files),
     "textcv": lambda plan: everyday.small_gammas(plan.runner, plan.files if plan.full else []),
     "kernels": lambda plan: kernels.each_kernel(plan.runner, plan.text(), 1000 if plan.full else 300),

@@ -1,7 +1,7 @@
 """Random problems of every kind, each checked against its optimality conditions.
 
 The test suite runs a few hundred. For a long campaign: python -m tests.campaign FIRST_SEED COUNT [crowded]
-With `groups` there too, the penalty is a group norm, and with `cox` the loss is Cox's.
+With `groups` or `nonconvex` there too the penalty is of that kind, and with `cox` the loss is Cox's.
 """
 
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 
 import tmap_gpu
 
-from . import group_campaign, oracle, reference, survival
+from . import group_campaign, nonconvex, oracle, reference, survival
 from .conftest import Backend
 
 STRUCTURES = ("plain", "correlated", "low rank", "duplicates", "sparse", "binary", "offset", "constant")
@@ -209,6 +209,15 @@ def check_cox(backend, seed, **fixed):
     return survival.check(backend, *problem, way), f"{problem[3]} {way}"
 
 
+def check_nonconvex(backend, seed, **fixed):
+    """`check` under MCP, SCAD or l0."""
+    way = fixed.get("way", np.random.default_rng([seed, 2]).choice(["cold", "cold", "warm", "path", "batch"]))
+    problem = nonconvex.with_penalty(draw(seed, **fixed), seed)
+    return nonconvex.check(
+        backend, *problem, way
+    ), f"{problem[3]} {way} {problem[4]['loss']} {problem[4]['penalty']}"
+
+
 def _relatives(rng, A, b, settings):
     """Five problems like the given one: their targets, their settings, and the settings that vary."""
     m, n = A.shape
@@ -251,7 +260,7 @@ def _judge(A, b, settings, gamma, x, intercept, objective, status):
 
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:3])
-    families = {"groups": check_groups, "cox": check_cox}
+    families = {"groups": check_groups, "cox": check_cox, "nonconvex": check_nonconvex}
     tally, checked = Counter(), next((families[word] for word in sys.argv[3:] if word in families), check)
     for seed in range(first, first + count):
         crowding = CROWDINGS[seed // 2 % len(CROWDINGS)] if "crowded" in sys.argv[3:] else None

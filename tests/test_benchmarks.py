@@ -8,7 +8,18 @@ import numpy as np
 import pytest
 
 import tmap_gpu
-from benchmarks import convergence, everyday, groups, kernels, multinomial, plots, problems, report, survival
+from benchmarks import (
+    convergence,
+    everyday,
+    groups,
+    kernels,
+    multinomial,
+    nonconvex,
+    plots,
+    problems,
+    report,
+    survival,
+)
 from benchmarks.baselines import BASELINES, COMPILED, Objective, baselines_for
 from benchmarks.runner import OURS, Runner
 from tmap_gpu.backend import CPU, cuda_device
@@ -90,6 +101,12 @@ def test_the_cox_benchmarks_run():
     ]
     assert [row["error"] <= 1e-6 for row in rows] == [True] * 3
     assert replace(case, gamma=case.gamma / 2).error(np.zeros(30)) == pytest.approx(1)
+
+
+def test_the_nonconvex_benchmark_runs():
+    rows = list(islice(nonconvex.rows(Runner(CPU, 60, repeats=0), nonconvex.data_sets(full=False)), 1))
+    rows.append(rows[0] | {"method": "peer", "objective": 2 * rows[0]["objective"]})
+    assert "our objective is 0.500 of its" in report.markdown({"environment": {}, "rows": rows})
 
 
 def test_every_kernel_and_every_path_has_a_line(needs_kernels):

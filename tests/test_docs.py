@@ -86,6 +86,15 @@ def test_survival_example(tmp_path):
     assert (tmp_path / "survival.png").stat().st_size > 10_000
 
 
+def test_nonconvex_example(tmp_path):
+    printed = output(tmp_path, ROOT / "examples/nonconvex.py")
+    (lasso, *others) = [
+        tuple(map(float, found)) for found in re.findall(r"(\d+) false ones.* of (\S+)", printed)
+    ]
+    assert len(others) == 3 and all(false < lasso[0] and abs(bias) < abs(lasso[1]) for false, bias in others)
+    assert (tmp_path / "nonconvex.png").stat().st_size > 10_000
+
+
 def test_fourier_image_example(tmp_path):
     printed = output(tmp_path, ROOT / "examples/fourier_image.py")
     assert float(re.search(r"LASSO: error ([\d.]+)%", printed)[1]) < 10

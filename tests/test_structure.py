@@ -76,7 +76,9 @@ def is_per_problem(value, problems):
     return isinstance(value, np.ndarray) and value.ndim > 1 and len(value) == problems
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic", "huber", "multinomial", "cox", "groups", "joint"])
+@pytest.mark.parametrize(
+    "loss", ["squared", "logistic", "huber", "multinomial", "cox", "groups", "joint", "MCP"]
+)
 @pytest.mark.parametrize("max_direct", [0, 6000])
 @pytest.mark.parametrize(("form", "shape"), [(np.asarray, (40, 150)), (sp.csr_matrix, (200, 400))])
 def test_records_declare_all_that_they_hold_for_each_problem(monkeypatch, loss, max_direct, form, shape):
@@ -93,7 +95,9 @@ def test_records_declare_all_that_they_hold_for_each_problem(monkeypatch, loss, 
 
     monkeypatch.setattr(ProblemSubset, "_take", watching)
     rng, A = np.random.default_rng(0), reference.design(*shape, density=0.3)
-    norm = {"groups": {"groups": 5}, "joint": {"joint": True}}.get(loss, {})
+    norm = {"groups": {"groups": 5}, "joint": {"joint": True}, "MCP": {"penalty": tmap_gpu.MCP()}}.get(
+        loss, {}
+    )
     loss = "squared" if norm else loss
     b = reference.labels(A, 3) if loss == "multinomial" else reference.targets(A, loss)
     b = np.c_[b, np.roll(b, 1)] if "joint" in norm else survival.times(A, per_unit=9) if loss == "cox" else b

@@ -7,11 +7,17 @@ from .kernels import cpu_kernels
 from .losses import Cox, Huber, Tweedie
 from .many import solve_many, solve_path
 from .options import Options
+from .penalties.l0 import L0
+from .penalties.mcp import MCP
+from .penalties.scad import SCAD
 from .result import BatchResult, ConvergenceWarning, Iteration, PathResult, Result, Status
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "L0",
+    "MCP",
+    "SCAD",
     "BatchResult",
     "ConvergenceWarning",
     "Cox",

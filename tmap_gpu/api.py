@@ -74,8 +74,10 @@ def solve(
         ``Tweedie(power=2)``, the sum of the Huber function of ``z - b``, or the mean of
         ``logsumexp(z[i]) - z[i, b[i]]``, for which x is (K, n), or that of ``Cox()``. Or pass `Cox`, `Huber`,
         `Tweedie` or your own loss.
-    penalty : optional
-        None is the l1 norm. CONTRIBUTING.md shows how to write another.
+    penalty : MCP, SCAD or L0, optional
+        None is the l1 norm. The others are not convex, so there is no duality gap: `converged` then means
+        stationary and, under the squared loss, that no single coordinate can lower the objective. They do
+        not go with `groups`, `joint`, `bounds`, `positive` or complex data.
     groups : int or (n,) array of int, optional
         A label for each column, or the size of consecutive groups. The penalty becomes
         ``gamma * sum(w[g] * norm(x[groups == g]))``, so that a group is used whole or not at all.
@@ -237,7 +239,8 @@ def gamma_max(
     """The smallest gamma at which every penalised coordinate of the solution is zero.
 
     The arguments are those of `solve`. The intercept and any unpenalised coordinates are fitted
-    first; `l2` matters only through those coordinates.
+    first; under the l1 norm `l2` matters only through those coordinates. Under a nonconvex `penalty` it is
+    where zero stops meeting the conditions of `converged`.
 
     Examples
     --------

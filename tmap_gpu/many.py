@@ -117,7 +117,8 @@ def solve_many(
 ) -> BatchResult:
     """Solve K problems of `solve` that share A. What is not given for each problem is shared too.
 
-    Each gets the answer, the certificate and the status that it would get alone, to the tolerance.
+    Each gets the answer, the certificate and the status that it would get alone, to the tolerance. Under a
+    nonconvex `penalty` it may be another local minimum.
 
     Parameters
     ----------

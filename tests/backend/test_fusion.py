@@ -203,6 +203,7 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     gpu.solve(*problem, penalty=examples()["ReverseHuber"](0.1))
     gpu.solve(*problem, groups=5, options=tmap_gpu.Options(max_direct=0))
     gpu.solve(*problem, groups=5)
+    gpu.solve(*problem, loss="huber", penalty=tmap_gpu.SCAD())
     # Many targets on correlated columns make the reduced Newton system the cheapest.
     targets = problem[0][:, :30] @ np.random.default_rng(0).standard_normal((30, 40))
     gpu.solve(problem[0][:, :60], targets, 1.0, joint=True)

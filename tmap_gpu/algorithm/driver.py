@@ -83,7 +83,7 @@ class Solver(Batched):
 
     def run(self, gamma: PerProblem, start: Start = Start.UNKNOWN) -> Iterator[Outcome]:
         """Yield the problems as they end."""
-        self.planner = Planner(gamma, self.descent.rules.options)
+        self.planner = Planner(gamma**self.descent.problem.power, self.descent.rules.options)
         solver, check = self, self._first_check(start)
         while True:
             going = (check.shortfall > 1) & (solver.idle < IDLE_ROUNDS) & solver.descent.may_go_on

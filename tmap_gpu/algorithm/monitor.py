@@ -28,7 +28,7 @@ class Monitor:
         entry = Iteration(
             n_iter=len(self.history) + 1,
             # An infinite gamma is for fitting the unpenalised coordinates alone.
-            gamma=float(gamma) if gamma < math.inf else 0.0,
+            gamma=float(gamma ** (1 / problem.power)) if gamma < math.inf else 0.0,
             objective=float(here.progress.objective - problem.model.value_error()),
             residual=float(here.progress.residual),
             n_nonzero=math.ceil(here.progress.n_nonzero / self.parts),

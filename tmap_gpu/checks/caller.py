@@ -15,6 +15,7 @@ class Caller:
     matrix: str = "A"
     targets: str = "b"
     groups: str = "groups"
+    penalty: str = "penalty"
     takes_complex: bool = True
     not_finite: str = "A holds NaN or infinity"
     #: The class of warning for a solve that falls short.

@@ -24,6 +24,7 @@ from ..backend.arrays import Array
 from ..checks import containers, limits
 from ..checks.caller import CALLER, Caller
 from ..checks.extras import require
+from ..jobs.answers import Answers
 from ..jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_sample_weight
 from ..jobs.data import TaskData
 from ..jobs.inputs import open_job
@@ -41,6 +42,7 @@ ESTIMATOR = Caller(
     matrix="X",
     targets="y",
     groups="feature_groups",
+    penalty="nonconvex",
     takes_complex=False,
     not_finite="Input X contains NaN or infinity",
     warning=EstimatorConvergenceWarning,
@@ -74,6 +76,7 @@ class LinearEstimator(BaseEstimator):
     max_iter: int = MAX_ITER
     tol: float | None = None
     device: str | None = None
+    nonconvex: Any = None
     feature_groups: Any = None
     penalty_weights: Any = None
     bounds: Any = None
@@ -144,7 +147,8 @@ class LinearEstimator(BaseEstimator):
             # Every target has the same weights, so they must be a vector.
             model["penalty_weights"] = checks.vector(self.penalty_weights, "penalty_weights", None, "", CPU)
         model |= {name: getattr(self, name) for name in PASSED_ON}
-        arguments = Arguments(groups=self.feature_groups, sample_weight=weights, gap_tol=gap_tol, **model)
+        model |= {"penalty": self.nonconvex, "groups": self.feature_groups}
+        arguments = Arguments(sample_weight=weights, gap_tol=gap_tol, **model)
         return open_job(X, y, arguments, many=many, dtype=np.float64)
 
     def _linear_scores(
@@ -204,9 +208,10 @@ def gamma_per_alpha(job: Job) -> float:
     return 1.0 if job.loss.mean else job.total_weight
 
 
-def reported_gap(gap: Array, residual: Array) -> Array:
-    """The duality gap. With no penalty there is none, and like scikit-learn we give the squared gradient."""
-    return np.where(np.isnan(gap), residual**2, gap)[()]
+def reported_gap(job: Job, answers: Answers) -> Array:
+    """With no penalty it is the squared gradient, as in scikit-learn, and with a nonconvex one NaN."""
+    missing = np.isnan(answers.gap) & (not job.settings.penalty.bounded)
+    return np.where(missing, answers.residual**2, answers.gap)
 
 
 def checked_l1_ratio(value: Any, name: str = "l1_ratio") -> float:

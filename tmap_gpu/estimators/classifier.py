@@ -160,7 +160,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
         answers.record(np.array([0]), outcome)
         answers.warn("fits")
         self._set_solution(answers.full(np.array([0]))[0], answers.intercept[0], dtype)
-        self.dual_gap_ = float(reported_gap(answers.gap, answers.residual)[0])
+        self.dual_gap_ = float(reported_gap(job, answers)[0])
         return max(1, int(answers.n_iter[0]))
 
     def _set_solution(self, coef: Array, intercept: Array, dtype: Any) -> None:
@@ -176,7 +176,8 @@ class LogisticRegression(CallbackSupport, Classifier):
     the penalty is l1 unless `penalty` or `l1_ratio` says otherwise, and `tol` is the relative duality
     gap (1e-8 if None). `device`, `penalty_weights`, `bounds` and `standardize` are as in `tmap_gpu.solve`.
     The strength may be given as `C` or as ``alpha = 1 / C``. More than two classes are multinomial,
-    and with `joint` they all use a feature or none does. `feature_groups` is the `groups` of `solve`.
+    and with `joint` they all use a feature or none does. `feature_groups` is the `groups` of `solve`,
+    and `nonconvex` its `penalty`.
 
     Examples
     --------

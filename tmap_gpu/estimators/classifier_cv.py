@@ -194,7 +194,7 @@ class LogisticRegressionCV(Splitting, Classifier):
         if self.rule == "1se":
             i = np.intp(within_one_standard_error(self.alphas_, -scores[:, :, j].T, int(i)))
         if self.refit:
-            start = points[:, i, j, :, :-1].mean(axis=0)
+            start = points[:, i, j, :, :-1].mean(axis=0) if self.nonconvex is None else None
             self._fit_at(job, data, self.alphas_[i], self.l1_ratios_[j], start, dtype)
             return self.Cs_[i], self.alphas_[i], self.l1_ratios_[j]
         if self.rule == "best":

@@ -18,6 +18,7 @@ class MultiTask(Regressor):
     # These are no parameters here.
     positive: ClassVar[bool] = False  # type: ignore[misc]
     bounds: ClassVar[Any] = None  # type: ignore[misc]
+    nonconvex: ClassVar[Any] = None  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -42,7 +43,7 @@ class MultiTaskLasso(MultiTask, Lasso):
     """Minimise ``sum((Y - X @ W.T - c)**2) / (2 * n_samples) + alpha * sum(norm(W, axis=0))``.
 
     Parameters and attributes are those of `sklearn.linear_model.MultiTaskLasso`, with the differences of
-    `Lasso`. There are no `bounds`.
+    `Lasso`. There is no `bounds` or `nonconvex`.
 
     Examples
     --------

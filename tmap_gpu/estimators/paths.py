@@ -42,8 +42,8 @@ def enet_path(
     """The path of `ElasticNet` with no intercept: falling alphas, (n, alphas) coefficients, and dual gaps.
 
     Parameters are those of `sklearn.linear_model.enet_path`. `tol` is the relative duality gap, and
-    `params` may also hold `device`, `sample_weight`, `feature_groups`, `penalty_weights`, `bounds` and
-    `standardize`. A y with T columns gives the path of `MultiTaskElasticNet`, as (T, n, alphas).
+    `params` may also hold `device`, `sample_weight`, `feature_groups`, `nonconvex`, `penalty_weights`,
+    `bounds` and `standardize`. A y with T columns gives the path of `MultiTaskElasticNet`, as (T, n, alphas).
     `precompute`, `Xy`, `copy_X`, `coef_init` and `check_input` are ignored.
 
     Examples
@@ -51,14 +51,15 @@ def enet_path(
     >>> enet_path([[1.0], [1.0]], [3.0, 3.0], alphas=[2.0, 4.0])[1].round(6)
     array([[0.333333, 1.      ]])
     """
-    if unknown := set(params) - {"tol", "feature_groups", *PASSED, *IGNORED}:
+    if unknown := set(params) - {"tol", "feature_groups", "nonconvex", *PASSED, *IGNORED}:
         raise ValueError(f"Unexpected parameters in params: {', '.join(sorted(unknown))}")
     flags = {"precompute": precompute, "copy_X": copy_X, "check_input": check_input}
     check_switches(verbose=verbose, return_n_iter=return_n_iter, **flags)
     ratio, tol, length = checked_l1_ratio(l1_ratio), params.get("tol"), grid_length(alphas, n_alphas)
     gap_tol = None if tol is None else checks.number(tol, "tol")
     passed = {name: params[name] for name in PASSED if name in params}
-    arguments = Arguments(groups=params.get("feature_groups"), gap_tol=gap_tol, positive=positive, **passed)
+    passed |= {"groups": params.get("feature_groups"), "penalty": params.get("nonconvex")}
+    arguments = Arguments(gap_tol=gap_tol, positive=positive, **passed)
     with as_estimator():
         source, y = recognise(parsed(containers.unwrap(X, "X"))), parsed(containers.dense(y, "y"))
         if joint := y.ndim == 2 and y.shape[1] > 1:
@@ -72,7 +73,7 @@ def enet_path(
             answers.warn("alphas")
             dtype = answer_dtype(source.dtype)
             coefs = within_bounds(answers.full(np.arange(len(grid)), dtype), params.get("bounds"), dtype).T
-    gaps = reported_gap(answers.gap, answers.residual) / job.total_weight
+    gaps = reported_gap(job, answers) / job.total_weight
     found = grid, coefs.reshape(*y.shape[1:], -1, len(grid)), gaps
     return (*found, np.maximum(answers.n_iter, 1).tolist()) if return_n_iter else found
 

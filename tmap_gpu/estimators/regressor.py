@@ -85,7 +85,7 @@ class Regressor(RegressorMixin, LinearEstimator):
         intercepts = answers.intercept.astype(dtype)
         intercepts = intercepts[0] if flat or len(shape) > 1 else intercepts
         self.intercept_: Array = intercepts if self.fit_intercept else 0.0
-        self.dual_gap_ = reported_gap(answers.gap, answers.residual)[pick] / total
+        self.dual_gap_ = reported_gap(job, answers)[pick] / total
         self.n_iter_ = np.maximum(answers.n_iter, 1).tolist()[pick]
 
 
@@ -137,7 +137,7 @@ class Lasso(SingleAlpha):
 
     Parameters and attributes are those of `sklearn.linear_model.Lasso`, except that `tol` is the
     relative duality gap (1e-8 if None) and that `device`, `penalty_weights`, `bounds` and `standardize`
-    are as in `tmap_gpu.solve`. `feature_groups` is its `groups`.
+    are as in `tmap_gpu.solve`. `feature_groups` is its `groups`, and `nonconvex` its `penalty`.
 
     Examples
     --------

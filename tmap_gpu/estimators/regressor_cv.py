@@ -79,6 +79,8 @@ class Search(Splitting, Regressor):
             if "l1_ratio" in self.get_params(deep=False):
                 self.l1_ratio_ = ratios[i]
             start = answers.full(np.array([i * grids.shape[1] + j])).reshape(job.layout.shape)
+            # Where there are several minima, the refit must find the one that a plain fit would.
+            start = start if self.nonconvex is None else None
             self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=answer_dtype(X.dtype))
         return errors.squeeze()
 

@@ -12,9 +12,11 @@ from ..backend import CPU, Device, all_true, any_true, count, fetch, to_host
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks import containers
 from ..checks.caller import caller
+from ..losses.base import Loss
 from ..options import Options
 from ..penalties.base import Penalty
 from ..penalties.bounds import Bounds
+from ..penalties.concave import Concave
 from ..penalties.l1 import L1
 
 MAX_ITER = 1000
@@ -62,12 +64,19 @@ class Arguments(NamedTuple):
             raise TypeError(f"options must be a tmap_gpu.Options, not {type(self.options).__name__}")
         return self.options or DEFAULT_OPTIONS
 
-    def checked_penalty(self) -> Penalty:
-        if not (self.penalty is None or isinstance(self.penalty, Penalty)):
+    def checked_penalty(self, loss: Loss) -> Penalty:
+        penalty, name = L1() if self.penalty is None else self.penalty, caller().penalty
+        if not isinstance(penalty, Penalty):
             raise TypeError(
-                f"penalty must be None, for the l1 norm, or a Penalty object, not {self.penalty!r}"
+                f"{name} must be None, for the l1 norm, or tmap_gpu.MCP(), SCAD() or L0(), not {penalty!r}"
             )
-        return self.penalty or L1()
+        if isinstance(penalty, Concave):
+            if penalty.needs_least_squares and not loss.quadratic:
+                raise ValueError(
+                    f"{name}={penalty} needs loss='squared', not loss={self.loss!r}: use MCP or SCAD"
+                )
+            self._refuse_bounds(f"{name}={penalty}")
+        return penalty
 
     def checked_labels(self, length: int, counted: str) -> Indices | None:
         """On the host: the number of each column's group, in the order of the sorted labels."""
@@ -95,13 +104,15 @@ class Arguments(NamedTuple):
 
     def refuse_beside_groups(self, cause: str) -> None:
         """`cause` names the argument that makes the norm one over groups."""
-        others = {
-            "bounds": self.bounds is not None,
-            "positive=True": checks.flag(self.positive, "positive"),
-            "penalty": self.penalty is not None,
-        }
-        for name in (name for name, given in others.items() if given):
-            raise ValueError(f"{cause} cannot be combined with {name}")
+        self._refuse_bounds(cause)
+        if self.penalty is not None:
+            raise ValueError(f"{cause} cannot be combined with {caller().penalty}")
+
+    def _refuse_bounds(self, cause: str) -> None:
+        if self.bounds is not None or checks.flag(self.positive, "positive"):
+            raise ValueError(
+                f"{cause} cannot be combined with {'positive=True' if self.bounds is None else 'bounds'}"
+            )
 
     def checked_bounds(self, length: int, counted: str, device: Device, dtype: Any) -> Bounds | None:
         """Moved inwards to numbers of `dtype`; None if there are none."""

@@ -36,7 +36,8 @@ def open_job(
     If `many`, b, the weights and the offset may have a column for each task. `dtype` is that of the
     answers, if it is not to follow from A and b.
     """
-    loss, penalty, options = as_loss(arguments.loss), arguments.checked_penalty(), arguments.checked_options()
+    loss = as_loss(arguments.loss)
+    penalty, options = arguments.checked_penalty(loss), arguments.checked_options()
     names, intercept = caller(), checks.flag(arguments.fit_intercept, "fit_intercept")
     standardize = checks.flag(arguments.standardize, "standardize")
     b = loss.as_array(b)

@@ -21,12 +21,13 @@ from ..linear_solvers.choice import CGHistory
 from ..losses.base import Observations
 from ..matrices.base import Matrix
 from ..models.tasks import Tasks
-from ..problems.grouped import new_regression
-from ..problems.regression import Regression
+from ..problems.kinds import new_regression
+from ..problems.regression import Regression, SparsePoints
 from ..problems.shared import Settings, SharedState
 from ..problems.start import worthwhile_start
+from ..problems.stepwise import stepwise_starts
 from ..result import Status
-from ..working_set.norms import standard_deviations
+from ..working_set.norms import standard_deviations, whole_norms
 from . import schedule, sizing
 from .answers import Answers
 from .data import TaskData, TaskVectors, for_all_tasks
@@ -67,7 +68,7 @@ class Job:
         self._begin(data, slice(0, 1))
         problem = new_regression(self.shared, np.int64(0), np.float64(l2))
         self._solver(problem, cold=True)
-        return float(problem.gamma_max())
+        return float(problem.gamma_max() ** (1 / problem.power))
 
     def solve_one(
         self, data: TaskData, gamma: float, l2: float, x0: Coefficients | None, monitor: Monitor | None
@@ -77,6 +78,9 @@ class Job:
             self.shared.take_whole(l2, without_rows=False)
         gamma, l2 = np.float64(gamma), np.float64(l2)
         start = None if x0 is None else worthwhile_start(self.shared, x0, gamma, l2)
+        if start is None and self.shared.tasks.norms is not None:
+            (found,) = stepwise_starts(self.shared, 0, np.array([gamma]), np.array([l2]))
+            start = found and SparsePoints(*map(self.device.put, found))
         problem = new_regression(self.shared, np.int64(0), l2, start)
         solver = self._solver(problem, cold=start is None, monitor=monitor)
         (outcome,) = solver.run(gamma, Start.FAR if start is None else Start.UNKNOWN)
@@ -169,6 +173,21 @@ class Job:
         self.shared.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
         if stds is not None and not all_true(self.device.xp.isfinite(stds)):
             self.shared.refuse(stds)
+        if self.settings.penalty.bounded and self.loss.quadratic:
+            self.shared.tasks.norms = self._norms_under(weights, stds) if data.reweighted else self._norms
+
+    def _norms_under(self, weights: RowValues | None, stds: Coefficients | None) -> Coefficients:
+        centred = self.settings.fit_intercept
+        if centred and stds is None:
+            stds = standard_deviations(self.matrix, weights)
+        found = whole_norms(self.matrix, weights, stds if centred else None)
+        if not all_true(self.device.xp.isfinite(found)):
+            self.shared.refuse(found)
+        return found
+
+    @cached_property
+    def _norms(self) -> Coefficients:
+        return self._norms_under(self.weights, self._stds if self.settings.standardize else None)
 
     @cached_property
     def _stds(self) -> Coefficients:

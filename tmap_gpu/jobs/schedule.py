@@ -19,6 +19,8 @@ from ..backend.arrays import Array, Indices
 COARSE_FACTOR, COARSE_STRIDE = 6.0, 50
 # A wave usually makes the solved points this many times denser.
 REFINEMENT = 5
+# Points in such a stretch need much the same columns.
+STRETCH = 20
 
 
 class Wave(NamedTuple):
@@ -53,6 +55,13 @@ def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iter
             yield from _filling(np.array([previous, place]), refinement)
     if not local:
         yield from _filling(np.array(coarse), refinement)
+
+
+def in_turn(points: int) -> Iterator[Wave]:
+    """Consecutive stretches, for points that have starts of their own."""
+    for first in range(0, points, STRETCH):
+        places = np.arange(first, min(first + STRETCH, points))
+        yield Wave(places, np.full(len(places), first - 1) if first else None)
 
 
 def _filling(solved: Indices, refinement: int) -> Iterator[Wave]:

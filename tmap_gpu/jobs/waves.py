@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +15,11 @@ from ..backend.batch import as_per_problem
 from ..linear_solvers.base import KEPT_ENTRIES
 from ..linear_solvers.choice import CGHistory
 from ..models.hessians import WIDE
-from ..problems.grouped import new_regression
+from ..problems.kinds import new_regression
 from ..problems.regression import SparsePoints
 from ..problems.shared import SharedState
 from ..problems.start import worthwhile_start
+from ..problems.stepwise import stepwise_starts
 from . import schedule, sizing
 from .answers import Answers
 
@@ -45,6 +46,8 @@ class Waves:
     history: CGHistory
     #: Whether the last batch started from afar.
     _jumped: bool = False
+    #: Starts from stepwise selection, by the numbers of problems that have yet to be solved.
+    _selected: dict[int, SparsePoints | None] = field(default_factory=dict)
 
     def solve(self, numbers: Indices, x0: Coefficients | None) -> None:
         """`numbers` is laid out as (task, path, point), with each path's penalties falling."""
@@ -54,7 +57,11 @@ class Waves:
         refinement = min(matrix.vectors_per_product + 1, 3) if small else schedule.REFINEMENT
         local = not shared.whole and sizing.fills_locally(matrix)
         tiny = shared.whole and sizing.is_tiny(matrix)
-        for wave in schedule.waves((gammas + l2s)[numbers[0, 0]], refinement, local=local, tiny=tiny):
+        waves = schedule.waves((gammas + l2s)[numbers[0, 0]], refinement, local=local, tiny=tiny)
+        if shared.tasks.norms is not None and x0 is None:
+            self._select(numbers)
+            waves = schedule.in_turn(numbers.shape[2])
+        for wave in waves:
             own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
             task = np.arange(len(numbers)).repeat(numbers.shape[1] * len(wave.places))
             problems = _Problems(own, task, left, right, x0)
@@ -67,6 +74,26 @@ class Waves:
                     size = sizing.even_share(len(waiting), self._largest_batch(left, right, small))
                     chosen, waiting = np.split(waiting, [size])
                     self._batch(_Problems(*(None if each is None else each[chosen] for each in problems)))
+
+    def _select(self, numbers: Indices) -> None:
+        for task, path in np.ndindex(numbers.shape[:2]):
+            own = numbers[task, path]
+            starts = stepwise_starts(self.shared, task, self.answers.gammas[own], self.l2s[own])
+            self._selected.update(zip(own.tolist(), starts, strict=True))
+
+    def _selected_starts(self, own: Indices, left: Indices | None) -> SparsePoints | None:
+        """A problem that the search offers nothing starts from its neighbour, or from zero."""
+        starts = [self._selected.pop(number) for number in own.tolist()]
+        if left is not None:
+            starts = [start or self.answers.dense(left[k : k + 1]) for k, start in enumerate(starts)]
+        if not any(starts):
+            return None
+        columns = np.unique(np.concatenate([start.columns for start in starts if start]))
+        values = np.zeros((len(own), len(columns)))
+        for row, start in zip(values, starts, strict=True):
+            if start:
+                row[columns.searchsorted(start.columns)] = start.values[0]
+        return SparsePoints(*map(self.shared.device.put, (columns, values)))
 
     def _largest_batch(self, left: Indices | None, right: Indices | None, small: bool) -> int:
         matrix, nonzeros = self.shared.matrix, self.answers.nonzeros
@@ -84,7 +111,11 @@ class Waves:
         own, task, left, right, x0 = batch
         shared, answers = self.shared, self.answers
         gamma, l2, c = as_per_problem(answers.gammas[own]), as_per_problem(self.l2s[own]), None
-        if left is None:
+        # Between two local minima lies no good start.
+        right = None if shared.settings.penalty.bounded else right
+        if selected := bool(self._selected):
+            start = self._selected_starts(own, left)
+        elif left is None:
             start = None if x0 is None else worthwhile_start(shared, x0, gamma, l2)
         else:
             columns, values = answers.dense(left if right is None else np.concatenate([left, right]))
@@ -98,7 +129,8 @@ class Waves:
             # This start spans the whole stretch, so it has the columns that later batches will need.
             trim(problem, gamma)
         solver, self._jumped = self.new_solver(problem, cold=start is None, c=c), right is None
-        known = Start.NEAR if right is not None else Start.UNKNOWN if left is None and start else Start.FAR
+        given = start is not None and (selected or left is None)
+        known = Start.NEAR if right is not None else Start.UNKNOWN if given else Start.FAR
         for outcome in solver.run(gamma, known):
             answers.record(own[outcome.places], outcome)
             self.advance(len(outcome.places))

@@ -55,6 +55,8 @@ class Tasks:
         self.size = max(len(each) for each in given if each is not None)
         #: Whether a step moves the best intercept, although the columns are centred.
         self.recenter = fit.has_intercept and (reweighted or not fit.loss.quadratic)
+        #: Set for least squares under a concave penalty: all columns' norms, centred under an intercept.
+        self.norms: Coefficients | None = None
         #: Set if Gram matrices of all the columns can replace the rows.
         self.at_zero: AtZero | None = None
         #: The columns that some task may use (None for all), and that some task leaves unpenalised.
@@ -73,6 +75,13 @@ class Tasks:
     def each(self, value: T, task: PerProblem) -> T:
         """Something that is given for each task, for each problem of a batch instead."""
         return value if self.size == 1 else ProblemSubset(np.ravel(task), self.size).take(value)
+
+    def concave_terms(self, n: int) -> tuple[Coefficients, Coefficients, DevicePerProblem]:
+        """For a `Concave` penalty on n coordinates: its weights, its units of x, and its total."""
+        ones, fit = self.device.xp.ones((1, n)), self.fit
+        stds = ones if self.stds is None else self.stds
+        weights = ones if self.penalty_weights is None else self.penalty_weights / stds
+        return weights, stds, 1.0 if fit.loss.mean else self.device.send(fit.m * fit.mean_weight)
 
     @cached_property
     def least_value(self) -> PerProblem:

@@ -26,11 +26,11 @@ class SmoothPart(NamedTuple):
 
 
 class Penalty(ABC, Traceable):
-    #: Whether `smooth_part` exists. If it does there is no duality gap, and copies of a column are all used.
+    #: Whether `smooth_part` exists. If it does there is no duality gap.
     has_smooth_part = False
     #: Whether a group may have several coordinates. Then the norm has curvature, and there are no bounds.
     grouped = False
-    #: Whether it becomes constant far from zero.
+    #: Whether it is concave in |x|, and becomes constant far from zero: see `concave`.
     bounded = False
 
     def pick(self, subset: CoordinateSubset) -> Penalty:

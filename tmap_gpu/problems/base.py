@@ -44,6 +44,8 @@ class Problem(Batched, ABC):
     """The defaults are for a model that is all there is, with no columns to choose among."""
 
     model: Model
+    #: The user's gamma is raised to this power, to give the one that thresholds are proportional to.
+    power = 1.0
 
     @abstractmethod
     def term(self, gamma: PerProblem) -> PenaltyTerm:

@@ -9,14 +9,7 @@ from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Per
 from ..penalties.base import Penalty
 from ..penalties.group_norm import GroupNorm
 from ..working_set.grouping import Grouping
-from .regression import Regression, SparsePoints
-from .shared import SharedState
-
-
-def new_regression(
-    shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
-) -> Regression:
-    return (Regression if shared.grouping is None else GroupedRegression)(shared, task, l2, start)
+from .regression import Regression
 
 
 class GroupedRegression(Regression):

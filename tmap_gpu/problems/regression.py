@@ -24,7 +24,7 @@ PASS_ERROR = 0.05
 
 
 class SparsePoints(NamedTuple):
-    """Points in the user's units that are zero outside some columns of A."""
+    """Points in the user's units that are zero outside some columns of A, which are in rising order."""
 
     columns: Indices
     values: Coefficients

@@ -57,7 +57,7 @@ class SharedState:
         self.solves = 1
         # Only a column that is a group by itself can stand in for another.
         parallels = options.adaptive and (self.grouping is None or self.grouping.single_columns)
-        copies = parallels and not settings.penalty.has_smooth_part
+        copies = parallels and (settings.penalty.bounded or not settings.penalty.has_smooth_part)
         self.redundancy = Redundancy(self.working_set, settings.bounds, copies, parallels)
 
     def begin(self, tasks: Tasks, solves: int = 1) -> None:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..backend import count, dot, fetch, marked_columns, namespace, top
 from ..backend.arrays import Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import anywhere, as_flat, as_per_problem, batch_max
 from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm, thresholds
 from ..working_set.parallel import MOST_COMPARED, is_swollen
+from .concave import concave_value
 from .redundancy import FEW_COLUMNS, STRONGEST
 from .regression import SparsePoints
 from .shared import SharedState
@@ -58,7 +61,12 @@ def _penalties(
         values, stds = grouping.norms(x0, 1), None
         weights = None if tasks.penalty_weights is None else grouping.per_group(tasks.penalty_weights)
     threshold = thresholds(xp.ones((1, values.shape[1])), send(gamma), weights)
-    value = PenaltyTerm(shared.settings.penalty, threshold, scale=stds).value(values)
+    if shared.settings.penalty.bounded:
+        value = concave_value(
+            shared, as_per_problem(np.arange(tasks.size)), gamma, SparsePoints(support, values)
+        )
+    else:
+        value = PenaltyTerm(shared.settings.penalty, threshold, scale=stds).value(values)
     if not batch_max(l2):
         return value
     sizes = values if stds is None else values * stds

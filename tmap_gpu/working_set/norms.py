@@ -90,6 +90,14 @@ def standard_deviations(matrix: Matrix, weights: RowValues | None) -> Array:
     return xp.where(found <= 16 * max(EPS, matrix.eps) * abs(means), 0.0, found)
 
 
+def whole_norms(matrix: Matrix, weights: RowValues | None, stds: Array | None) -> Array:
+    """Of the columns under each vector of weights. Given their `stds`, of the centred columns."""
+    if stds is not None:
+        return stds * (matrix.shape[0] if weights is None else total(weights)) ** 0.5
+    each = [None] if weights is None else weights
+    return matrix.device.xp.stack([column_norms(matrix, Columns(), own) for own in each])
+
+
 def _complex_deviations(centred: ComplexMatrix, relative: RowValues) -> Array:
     """For one vector of weights. Both parts of a coefficient get the same."""
     xp, (m, n) = centred.device.xp, (centred.shape[0] // 2, centred.shape[1] // 2)

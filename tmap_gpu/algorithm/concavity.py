@@ -1,0 +1,33 @@
+"""The curvature of a penalty's smooth part in the Newton system, where it may be negative."""
+
+from __future__ import annotations
+
+from ..backend import device_of, fused, namespace
+from ..backend.arrays import Coefficients
+from ..models.base import Hessian
+from ..penalties.term import PenaltyTerm
+from .iterate import Iterate
+from .newton import FreeSet
+
+
+def add_smooth_part(hessian: Hessian, here: Iterate, free: FreeSet) -> Coefficients | None:
+    """Add it to the Hessian. If it is concave, returns what was added, which the solver may take back."""
+    term = here.point.term.pick(free.subset)
+    if not term.penalty.bounded:
+        hessian.add_diagonal(term.smooth_part(free.orthant.x).curvature)
+        return None
+    if (diagonal := hessian.diagonal()) is None:
+        diagonal = device_of(free.rhs).send(here.progress.curvature)
+    hessian.add_diagonal(concavity := _secant(term, free.orthant.x, free.rhs, diagonal))
+    return concavity
+
+
+@fused
+def _secant(term: PenaltyTerm, x: Coefficients, rhs: Coefficients, diagonal: Coefficients) -> Coefficients:
+    """The curvature, or its mean on the way if a coordinate alone would go on to where the penalty is flat.
+
+    So the diagonal stays positive, and near a strict minimum the system is Newton's.
+    """
+    xp, (_, derivative, curvature) = namespace(x), term.smooth_part(x)
+    slope = xp.maximum(term.threshold - abs(derivative), 0.0)
+    return xp.maximum(curvature, -diagonal * (slope / (slope + abs(rhs) + 1e-300)))

@@ -1,0 +1,32 @@
+"""The number of nonzeros."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..backend.arrays import Coefficients, DevicePerProblem
+from .concave import Concave, Shape
+
+
+@dataclass(frozen=True)
+class L0(Concave):
+    """``gamma * sum(w * (x != 0))``, for the squared loss.
+
+    Examples
+    --------
+    >>> import tmap_gpu
+    >>> [tmap_gpu.solve([[1.0]], [b], 1.0, penalty=tmap_gpu.L0()).x.round(6).item() for b in (1, 2)]
+    [0.0, 2.0]
+    """
+
+    power, needs_least_squares = 0.5, True
+
+    def value(self, size: Coefficients, strength: Coefficients, total: DevicePerProblem) -> Coefficients:
+        return strength * (size > 0)
+
+    def shape(self, weights: Coefficients, total: DevicePerProblem) -> Shape:
+        return Shape(math.inf, math.inf, weights)
+
+
+L0.__module__ = "tmap_gpu"

@@ -1,0 +1,113 @@
+"""Whole problems under a concave penalty, which the iteration sees as in `penalties.concave`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ..backend import any_true, fetch, larger, largest, read, total
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
+from ..penalties.bounds import HUGE
+from ..penalties.concave import Concave, Folded
+from ..penalties.term import PenaltyTerm
+from .base import Certificate, Verdict
+from .regression import PASS_ERROR, Regression, SparsePoints
+from .shared import SharedState
+
+# Along a coordinate whose slope is below this share of its threshold, the envelope's two ends are tied.
+TIED = 1e-6
+
+
+class ConcaveRegression(Regression):
+    """The gamma that its methods take, and its scores, are the user's to the penalty's `power`."""
+
+    #: For all columns: the root of `Shape.rate`, `Shape.straight`, and where the envelope is not the penalty.
+    _root_rate: Coefficients
+    _straight: Coefficients
+    _enveloped: Mask
+
+    def __init__(
+        self, shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
+    ) -> None:
+        super().__init__(shared, task, l2, start)
+        xp, tasks, self.penalty = self.device.xp, shared.tasks, cast(Concave, shared.settings.penalty)
+        weights, stds, total = tasks.each(tasks.concave_terms(self.matrix.shape[1]), task)
+        shape = given = self.penalty.shape(weights, total)
+        if tasks.norms is not None:
+            curvature = (tasks.each(tasks.norms, task) / stds) ** 2 + self.device.send(l2)
+            # A column that changes nothing stays at zero in any case.
+            shape = given.envelope(xp.where(curvature > 0, curvature, 1.0))
+        self.power, self.weights, self._straight = self.penalty.power, shape.threshold * stds, shape.straight
+        self._root_rate = shape.rate**0.5 + xp.zeros(weights.shape)
+        self._enveloped = self._root_rate < given.rate**0.5
+        self._least_weight = -read(largest(xp.where(self.weights > 0, -self.weights, -HUGE).reshape(-1)))[0]
+
+    def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
+        """The verdict is on the penalty itself. Only under its envelope do the two differ."""
+        if not self.settings.loss.quadratic:
+            return super().certify(gamma, tolerance)
+        self._settle_ties(gamma)
+        certificate, term, x = super().certify(gamma, tolerance), self._true_term(gamma), self.model.x
+        slopes = self.device.xp.where(
+            self._under_envelope(term), term.threshold * self.working_set.inverse_scale, 0.0
+        )
+        own = concave_value(
+            self.shared,
+            self.model.task,
+            gamma ** (1 / self.power),
+            SparsePoints(self.working_set.index, self._values()),
+        )
+        excess, slope = fetch(own - term.value(x), largest(slopes))
+        objective, residual, gap, error, violation = certificate.verdict
+        verdict = Verdict(
+            objective + excess, np.hypot(residual, slope), gap, larger(error, 1.0 * (slope > 0)), violation
+        )
+        return replace(certificate, verdict=verdict)
+
+    def _settle_ties(self, gamma: PerProblem) -> None:
+        """Move coordinates that rest under their envelope to its inner end, which costs nothing."""
+        xp, model, term = self.device.xp, self.model, self._true_term(gamma)
+        for _ in range(len(self.working_set)):
+            if not any_true(under := self._under_envelope(term)):
+                return
+            model.update()
+            tied = under & (
+                term.violation(model.x, term.with_smooth_part(model.x, model.gradient))
+                <= TIED * term.threshold
+            )
+            if not any_true(tied):
+                return
+            end = (
+                (1 - TIED**2)
+                * self._straight[:, self.working_set.index]
+                * term.threshold
+                / cast(Array, term.scale) ** 2
+            )
+            model.move_to(xp.where(tied & (tied.cumsum(axis=1) == 1), xp.sign(model.x) * end, model.x))
+            model.certifiable = False
+
+    def _under_envelope(self, term: PenaltyTerm) -> Mask:
+        x = self.model.x
+        return self._enveloped[:, self.working_set.index] & (x != 0) & (term.smooth_part(x).curvature < 0)
+
+    def _true_term(self, gamma: PerProblem) -> PenaltyTerm:
+        term, index = super()._true_term(gamma), self.working_set.index
+        return term._replace(
+            penalty=Folded(self._straight[:, index]), scale=term.scale * self._root_rate[:, index]
+        )
+
+    def _allowed_error(self, gamma: PerProblem) -> PerProblem:
+        return PASS_ERROR * gamma * self._least_weight
+
+
+def concave_value(
+    shared: SharedState, task: PerProblem, gamma: PerProblem, points: SparsePoints
+) -> DevicePerProblem:
+    """The penalty at points of these tasks."""
+    tasks, xp, (columns, values) = shared.tasks, shared.device.xp, points
+    weights, stds, whole = tasks.each(tasks.concave_terms(shared.matrix.shape[1]), task)
+    strength = shared.device.send(gamma) * weights[:, columns]
+    found = cast(Concave, shared.settings.penalty).value(abs(values) * stds[:, columns], strength, whole)
+    return total(xp.where(values != 0, found, 0.0))

@@ -1,0 +1,17 @@
+"""The kind of problem that each penalty needs."""
+
+from __future__ import annotations
+
+from ..backend.arrays import PerProblem
+from .concave import ConcaveRegression
+from .grouped import GroupedRegression
+from .regression import Regression, SparsePoints
+from .shared import SharedState
+
+
+def new_regression(
+    shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
+) -> Regression:
+    if shared.grouping is not None:
+        return GroupedRegression(shared, task, l2, start)
+    return (ConcaveRegression if shared.settings.penalty.bounded else Regression)(shared, task, l2, start)

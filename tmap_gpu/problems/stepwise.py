@@ -1,0 +1,219 @@
+"""Starts for least squares under a concave penalty, by stepwise selection.
+
+No coefficient costs more than the penalty's cap. So a set of columns whose least-squares fit is good, at that
+price for each, is a good start. Columns are added and dropped one at a time, each judged with all the others
+refitted, which coordinate descent cannot do. The search runs on the host, on rows of A's Gram matrix.
+"""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from ..backend import dot, times, to_host, top, total
+from ..backend.arrays import Array, Coefficients, RowValues
+from ..matrices.base import Matrix
+from ..penalties.concave import Concave
+from .regression import SparsePoints
+from .shared import SharedState
+
+# The rows that are held have at most this many entries, and the support this many columns.
+MOST_ENTRIES, MOST_COLUMNS = 2**24, 1000
+# One pass forms the rows of this many of the best candidates, or of this share of the support if more.
+FEWEST_ROWS, ROW_SHARE = 4, 0.25
+# A column whose row is at hand is taken in place of the best, if it gains this share as much.
+NEARLY_BEST = 0.6
+# A column with less than this share of its squared length outside the support's span cannot join.
+LEAST_PIVOT = 1e-8
+# A move must gain this share of its column's cap, and of the fall of the objective so far.
+LEAST_GAIN, ROUNDING = 1e-9, 1e-13
+# At a local minimum, this many columns are added at a loss, in case others can then be dropped.
+LOOKAHEAD = 2
+
+
+class GramRows:
+    """Rows of A' W A, for columns that are centred if there is an intercept, and have unit length."""
+
+    def __init__(
+        self, matrix: Matrix, weights: RowValues | None, norms: Coefficients, *, center: bool
+    ) -> None:
+        self.matrix, self.weights, self.center = matrix, weights, center
+        self.scale = matrix.device.xp.where(norms[0] > 0, 1 / norms[0], 0.0)
+        self.capacity = min(MOST_COLUMNS, MOST_ENTRIES // matrix.shape[1])
+        self.known: dict[int, Array] = {}
+
+    def products(self, vectors: RowValues) -> Array:
+        """With each column, for vectors that are weighted and centred already."""
+        return to_host(self.matrix.rmatvec(vectors) * self.scale)
+
+    def form(self, wanted: list[int]) -> None:
+        xp, index = self.matrix.device.xp, self.matrix.device.put(np.sort(wanted))
+        if self.matrix.has_columns and self.matrix.fits_dense(index):
+            self.matrix.gather(index, columns := xp.empty((len(index), self.matrix.shape[0])))
+        else:
+            columns = self.matrix.restrict(index).matvec(xp.eye(len(index)))
+        weights = xp.ones((1, columns.shape[1])) if self.weights is None else self.weights
+        # The second step takes off what rounding left of a large mean.
+        for _ in range(2 * self.center):
+            columns -= dot(columns, weights) / total(weights)
+        columns *= self.scale[index, None] * weights
+        if len(self.known) > self.capacity:
+            self.known.clear()
+        self.known.update(zip(sorted(wanted), self.products(columns), strict=True))
+
+
+class Stepwise:
+    """One task's support, and its least-squares fit in the units of `GramRows`."""
+
+    support: list[int]
+    x: Array
+    gradient: Array
+    #: The support's rows of the Gram matrix with the ridge, and the inverse of their square part.
+    _rows: Array
+    _inverse: Array
+    #: Each column's squared length outside the support's span.
+    _outside: Array
+
+    def __init__(self, gram: GramRows, at_zero: Array) -> None:
+        """`at_zero` is the gradient at x = 0."""
+        self.gram, self._at_zero, self._ridge = gram, at_zero, np.zeros(len(at_zero))
+        self._rows = np.empty((min(gram.capacity, len(at_zero)), len(at_zero)))
+        self._reset([])
+
+    @property
+    def full(self) -> bool:
+        return len(self.support) == self.gram.capacity
+
+    def search(self, caps: Array, ridge: Array) -> None:
+        """Go on from the present support, to a local minimum under these prices and this l2 term."""
+        self._caps = caps
+        if (ridge != self._ridge).any():
+            self._ridge = ridge
+            self._reset(self.support)
+        for column in np.flatnonzero(caps == 0).tolist():
+            self._add(column)
+        # From gamma_max on the answer is zero, even if several columns together would be better.
+        if (
+            not caps[self.support].any()
+            and not (self.gradient**2 > 2 * (1 + ridge) * (1 + LEAST_GAIN) * caps)[caps > 0].any()
+        ):
+            return
+        before = set(self.support)
+        self._descend()
+        while set(self.support) != before:
+            before, support, objective = set(self.support), list(self.support), self._objective()
+            for _ in range(LOOKAHEAD):
+                self._add_best(at_a_loss=True)
+            self._descend()
+            if set(self.support) != before and self._objective() > objective - ROUNDING * abs(objective):
+                self._reset(support)
+
+    def _objective(self) -> float:
+        """Less that at zero."""
+        return self._at_zero[self.support] @ self.x / 2 + self._caps[self.support].sum()
+
+    def _descend(self) -> None:
+        # The limit is for rounding errors, which could make moves go round in a circle.
+        for _ in range(10 * len(self._rows)):
+            caps = self._caps[self.support]
+            gains = (1 - LEAST_GAIN) * caps - self.x**2 / (2 * self._inverse.diagonal())
+            if len(gains) and gains[worst := gains.argmax()] > 0:
+                self._drop(worst)
+            elif not self._add_best(at_a_loss=False):
+                return
+
+    def _add_best(self, *, at_a_loss: bool) -> bool:
+        """Returns whether there was a candidate."""
+        gains = self.gradient**2 / (2 * np.maximum(self._outside, LEAST_PIVOT)) - self._caps
+        gains[self.support] = -np.inf
+        column = int(gains.argmax())
+        least = LEAST_GAIN * self._caps[column] - ROUNDING * (self._at_zero[self.support] @ self.x)
+        if self.full or not gains[column] > (-np.inf if at_a_loss else least):
+            return False
+        known = np.fromiter(self.gram.known, int)
+        if (
+            len(known)
+            and not at_a_loss
+            and gains[ready := known[gains[known].argmax()]] > NEARLY_BEST * gains[column] + least
+        ):
+            column = int(ready)
+        elif column not in self.gram.known:
+            size = int(max(FEWEST_ROWS, ROW_SHARE * len(self.support))) if self.gram.matrix.has_columns else 1
+            gains[known] = -np.inf
+            self.gram.form(list({column, *top(gains, min(size, len(gains), self.gram.capacity)).tolist()}))
+        self._add(column)
+        return True
+
+    def _add(self, column: int) -> None:
+        if self.full or column in self.support:
+            return
+        if column not in self.gram.known:
+            self.gram.form([column])
+        size, row = len(self.support), self._rows[len(self.support)]
+        row[:] = self.gram.known[column]
+        row[column] += self._ridge[column]
+        shares = self._inverse @ row[self.support]
+        rest = row - times(shares, self._rows[:size])
+        if not (pivot := rest[column]) > LEAST_PIVOT:
+            self.gradient[column] = 0.0
+            return
+        step, shares = -self.gradient[column] / pivot, np.append(-shares, 1.0)
+        inverse = shares[:, None] * (shares / pivot)
+        inverse[:size, :size] += self._inverse
+        self.x, self._inverse = np.append(self.x, 0.0) + step * shares, inverse
+        self.gradient += step * rest
+        self._outside -= rest * rest / pivot
+        self.support.append(column)
+
+    def _drop(self, position: int) -> None:
+        last, shares = len(self.support) - 1, self._inverse[position]
+        rest, step = times(shares, self._rows[: last + 1]), self.x[position] / shares[position]
+        self.gradient -= step * rest
+        self._outside += rest * rest / shares[position]
+        x, inverse = self.x - step * shares, self._inverse - shares[:, None] * (shares / shares[position])
+        # The last takes its place.
+        x[position], self._rows[position], self.support[position] = (
+            x[last],
+            self._rows[last],
+            self.support[last],
+        )
+        inverse[position] = inverse[last]
+        inverse[:, position] = inverse[:, last]
+        self.x, self._inverse, self.support = x[:last], inverse[:last, :last], self.support[:last]
+
+    def _reset(self, support: list[int]) -> None:
+        self.support = []
+        self.x, self._inverse, self.gradient = np.zeros(0), np.zeros((0, 0)), self._at_zero.copy()
+        self._outside = 1 + self._ridge
+        if missing := [column for column in support if column not in self.gram.known]:
+            self.gram.form(missing)
+        for column in support:
+            self._add(column)
+
+
+def stepwise_starts(shared: SharedState, task: int, gammas: Array, l2s: Array) -> list[SparsePoints | None]:
+    """On the host, for one task's falling gammas. None where the search has nothing to offer."""
+    tasks, matrix, device, number = shared.tasks, shared.matrix, shared.device, np.int64(task)
+    fit, norms = tasks.each((tasks.fit, tasks.norms), number)
+    gram = GramRows(matrix, fit.weights, norms, center=fit.has_intercept)
+    at_zero = gram.products(fit.predict(device.xp.zeros((1, fit.m))).dloss)[0]
+    starts: list[SparsePoints | None] = [None] * len(gammas)
+    if not (gram.capacity and np.isfinite(at_zero).all()):
+        return starts
+    weights, stds, whole = tasks.each(tasks.concave_terms(matrix.shape[1]), number)
+    penalty, scale, stepwise = (
+        cast(Concave, shared.settings.penalty),
+        to_host(gram.scale),
+        Stepwise(gram, at_zero),
+    )
+    caps = np.where(scale > 0, to_host(penalty.shape(weights, whole).cap)[0], np.inf)
+    ridge = (to_host(stds)[0] * scale) ** 2
+    for k in np.flatnonzero(gammas > 0):
+        stepwise.search(caps * gammas[k] ** (2 * penalty.power), ridge * l2s[k])
+        if stepwise.support:
+            columns, order = np.sort(stepwise.support), np.argsort(stepwise.support)
+            starts[k] = SparsePoints(columns, stepwise.x[None, order] * scale[columns])
+        if stepwise.full:
+            break
+    return starts

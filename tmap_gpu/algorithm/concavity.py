@@ -10,16 +10,14 @@ from .iterate import Iterate
 from .newton import FreeSet
 
 
-def add_smooth_part(hessian: Hessian, here: Iterate, free: FreeSet) -> Coefficients | None:
-    """Add it to the Hessian. If it is concave, returns what was added, which the solver may take back."""
+def smooth_curvature(hessian: Hessian, here: Iterate, free: FreeSet) -> Coefficients:
+    """On the free set. If it makes the system indefinite, factoring fails, and CG goes as far as it can."""
     term = here.point.term.pick(free.subset)
     if not term.penalty.bounded:
-        hessian.add_diagonal(term.smooth_part(free.orthant.x).curvature)
-        return None
+        return term.smooth_part(free.orthant.x).curvature
     if (diagonal := hessian.diagonal()) is None:
         diagonal = device_of(free.rhs).send(here.progress.curvature)
-    hessian.add_diagonal(concavity := _secant(term, free.orthant.x, free.rhs, diagonal))
-    return concavity
+    return _secant(term, free.orthant.x, free.rhs, diagonal)
 
 
 @fused

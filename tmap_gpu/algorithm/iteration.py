@@ -9,7 +9,7 @@ from ..backend.arrays import Array, PerProblem
 from ..backend.batch import anywhere
 from ..models.base import Model
 from ..models.group_hessian import GroupHessian
-from .concavity import add_smooth_part
+from .concavity import smooth_curvature
 from .entry import admit
 from .face import offer_correction
 from .iterate import Iterate
@@ -40,7 +40,8 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
     mu = rules.damping(progress)
     free = FreeSet.of(here, split, n_free, gather=model.gathers)
     hessian = model.hessian(free.subset.within(point.subset), mu)
-    concavity = add_smooth_part(hessian, here, free) if point.term.penalty.has_smooth_part else None
+    if point.term.penalty.has_smooth_part:
+        hessian.add_diagonal(smooth_curvature(hessian, here, free))
     if rules.options.adaptive:
         hessian.damp_rare_columns(free.rhs)
     if point.term.penalty.grouped:
@@ -48,7 +49,7 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
         hessian = GroupHessian(hessian, free.orthant, threshold, model.device.send(progress.curvature))
         free = free._replace(rhs=hessian.directions.times(free.rhs))
     system = NewtonSystem(hessian, free, rules, mu=progress.curvature * mu, curvature=progress.curvature)
-    newton = system.direction(concavity)
+    newton = system.direction()
 
     # 6: the projection arc x(t).
     curvature = model.device.send(progress.curvature) if anywhere(progress.n_proximal) else None

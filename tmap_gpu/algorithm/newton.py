@@ -80,13 +80,12 @@ class NewtonSystem(Batched):
     mu: PerProblem
     curvature: PerProblem
     _direct: DirectSolver | None
-    _concavity: Coefficients | None
 
     def __init__(
         self, hessian: Hessian, free: FreeSet, rules: Rules, *, mu: PerProblem, curvature: PerProblem
     ) -> None:
         self.hessian, self.free, self.rules, self.curvature = hessian, free, rules, curvature
-        self._direct = self._concavity = None
+        self._direct = None
         self.device, self.steps = device_of(free.rhs), 0
         problems, size = len(free.rhs), int(batch_max(free.sizes))
         self._product_cost, forming = hessian.costs(size)
@@ -123,9 +122,7 @@ class NewtonSystem(Batched):
         solving = self.steps * self._step_cost + (self._factoring_cost if self.direct else 0.0)
         return costs.rest_of_iteration(self._step_cost, self.device.overhead) + solving
 
-    def direction(self, concavity: Coefficients | None = None) -> Direction:
-        """`concavity` is a negative part of the diagonal, to leave out where a factorisation fails."""
-        self._concavity = concavity
+    def direction(self) -> Direction:
         p = self.solve() if anywhere(self.free.sizes) else self.free.rhs
         return _describe(self.free.orthant, self.free.rhs, p, self.device.send(self.curvature + self.mu))
 
@@ -156,10 +153,6 @@ class NewtonSystem(Batched):
         solution = None if self.direct else self._by_cg(mask, guess)
         if self._direct is not None:
             solution = self._direct.solve(mask, guess)
-        if solution is None and self._direct is not None and self._concavity is not None:
-            # Without it the model is convex, and lies above the objective.
-            self.hessian.add_diagonal(-self._concavity * self.device.send(1.0 * self._direct.failed))
-            self._concavity, solution = None, self._factor().solve(mask, guess)
         if solution is None and len(self._ways) > 1:
             self._ways = self._ways[1:]
             solution = self._factor().solve(mask, guess)

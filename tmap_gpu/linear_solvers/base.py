@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-import numpy as np
-
-from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
+from ..backend.arrays import Coefficients, DevicePerProblem, Mask
 from ..backend.batch import Batched
 
 # A batch keeps its matrices and factors up to this many entries, and forms the others again when needed.
@@ -19,8 +17,6 @@ class DirectSolver(Batched, ABC):
     """A batch's systems (H + mu I) p = rhs, to be solved whole or with some coordinates held."""
 
     rhs: Coefficients
-    #: Once `solve` has returned None: the problems whose matrices may be the cause.
-    failed: PerProblem = np.True_
 
     @abstractmethod
     def apply(self, v: Coefficients) -> Coefficients:

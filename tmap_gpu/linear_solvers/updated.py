@@ -10,7 +10,7 @@ import numpy as np
 from .. import kernels
 from ..backend import costs, slices, times_own_matrix
 from ..backend.arrays import Coefficients, Indices, Mask, PerProblem
-from ..backend.batch import CoordinateSubset, as_per_problem
+from ..backend.batch import CoordinateSubset
 from ..kernels.threads import threads_for
 from ..models.base import Hessian, Submatrices
 from .base import KEPT_ENTRIES, DirectSolver, damped_ridge
@@ -63,13 +63,14 @@ class UpdatedFactors(DirectSolver):
 
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         (problems, size), out = self.rhs.shape, np.empty(self.rhs.shape)
-        work, solved = costs.compiled_cholesky(size), np.empty(problems, dtype=bool)
+        work = costs.compiled_cholesky(size)
         for part in slices(problems, int(LONGEST_CALL / work)):
             given = self._subset.positions, mask, guess
             positions, unknown, held = (None if each is None else each[part] for each in given)
-            out[part], solved[part] = self._factors.solve(
+            out[part], solved = self._factors.solve(
                 self._slots[part, 0], self._index[part, 0], positions, self._shifts[part], self.rhs[part],
                 unknown, held, threads_for(problems * work),
             )  # fmt: skip
-        self.failed = as_per_problem(~solved)
-        return out if solved.all() else None
+            if not solved.all():
+                return None
+        return out

@@ -42,11 +42,12 @@ class ConcaveRegression(Regression):
         self.power, self.weights, self._straight = self.penalty.power, shape.threshold * stds, shape.straight
         self._root_rate = shape.rate**0.5 + xp.zeros(weights.shape)
         self._enveloped = self._root_rate < given.rate**0.5
+        self._any_enveloped = tasks.norms is not None and any_true(self._enveloped)
         self._least_weight = -read(largest(xp.where(self.weights > 0, -self.weights, -HUGE).reshape(-1)))[0]
 
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
         """The verdict is on the penalty itself. Only under its envelope do the two differ."""
-        if not self.settings.loss.quadratic:
+        if not self._any_enveloped:
             return super().certify(gamma, tolerance)
         self._settle_ties(gamma)
         certificate, term, x = super().certify(gamma, tolerance), self._true_term(gamma), self.model.x

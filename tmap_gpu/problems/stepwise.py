@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from ..backend import dot, times, to_host, top, total
+from ..backend import CPU, dot, times, to_host, top, total
 from ..backend.arrays import Array, Coefficients, RowValues
 from ..matrices.base import Matrix
 from ..penalties.concave import Concave
@@ -28,8 +28,9 @@ NEARLY_BEST = 0.6
 LEAST_PIVOT = 1e-8
 # A move must gain this share of its column's cap, and of the fall of the objective so far.
 LEAST_GAIN, ROUNDING = 1e-9, 1e-13
-# At a local minimum, this many columns are added at a loss, in case others can then be dropped.
-LOOKAHEAD = 2
+# Refitting changes little if, once this many columns are in, all others have this share outside their span.
+# Then a single solve is left to the iteration, which is faster, if a product costs this many overheads.
+SAMPLE, NEARLY_ORTHOGONAL, COSTLY_PRODUCT = 16, 0.9, 50
 
 
 class GramRows:
@@ -85,65 +86,49 @@ class Stepwise:
     def full(self) -> bool:
         return len(self.support) == self.gram.capacity
 
-    def search(self, caps: Array, ridge: Array) -> None:
-        """Go on from the present support, to a local minimum under these prices and this l2 term."""
-        self._caps = caps
+    def search(self, caps: Array, ridge: Array, *, hasty: bool) -> None:
+        """Go on from the present support, to a local minimum under these prices and this l2 term.
+
+        If `hasty`, stop early among columns that are nearly orthogonal.
+        """
         if (ridge != self._ridge).any():
             self._ridge = ridge
             self._reset(self.support)
-        for column in np.flatnonzero(caps == 0).tolist():
-            self._add(column)
+        self._add_all(np.flatnonzero(caps == 0)[: self.gram.capacity].tolist())
         # From gamma_max on the answer is zero, even if several columns together would be better.
         if (
             not caps[self.support].any()
             and not (self.gradient**2 > 2 * (1 + ridge) * (1 + LEAST_GAIN) * caps)[caps > 0].any()
         ):
             return
-        before = set(self.support)
-        self._descend()
-        while set(self.support) != before:
-            before, support, objective = set(self.support), list(self.support), self._objective()
-            for _ in range(LOOKAHEAD):
-                self._add_best(at_a_loss=True)
-            self._descend()
-            if set(self.support) != before and self._objective() > objective - ROUNDING * abs(objective):
-                self._reset(support)
-
-    def _objective(self) -> float:
-        """Less that at zero."""
-        return self._at_zero[self.support] @ self.x / 2 + self._caps[self.support].sum()
-
-    def _descend(self) -> None:
         # The limit is for rounding errors, which could make moves go round in a circle.
         for _ in range(10 * len(self._rows)):
-            caps = self._caps[self.support]
-            gains = (1 - LEAST_GAIN) * caps - self.x**2 / (2 * self._inverse.diagonal())
+            gains = (1 - LEAST_GAIN) * caps[self.support] - self.x**2 / (2 * self._inverse.diagonal())
             if len(gains) and gains[worst := gains.argmax()] > 0:
                 self._drop(worst)
-            elif not self._add_best(at_a_loss=False):
+            elif self.full or (column := self._candidate(caps)) is None:
                 return
+            else:
+                self._add(column)
+            if hasty and len(self.support) == SAMPLE:
+                outside = np.delete(self._outside / (1 + ridge), self.support)
+                if (outside > NEARLY_ORTHOGONAL).all():
+                    return
 
-    def _add_best(self, *, at_a_loss: bool) -> bool:
-        """Returns whether there was a candidate."""
-        gains = self.gradient**2 / (2 * np.maximum(self._outside, LEAST_PIVOT)) - self._caps
+    def _candidate(self, caps: Array) -> int | None:
+        """The column to add next, with its row formed."""
+        gains = self.gradient**2 / (2 * np.maximum(self._outside, LEAST_PIVOT)) - (1 + LEAST_GAIN) * caps
+        gains += ROUNDING * (self._at_zero[self.support] @ self.x)
         gains[self.support] = -np.inf
-        column = int(gains.argmax())
-        least = LEAST_GAIN * self._caps[column] - ROUNDING * (self._at_zero[self.support] @ self.x)
-        if self.full or not gains[column] > (-np.inf if at_a_loss else least):
-            return False
+        if not gains[best := int(gains.argmax())] > 0:
+            return None
         known = np.fromiter(self.gram.known, int)
-        if (
-            len(known)
-            and not at_a_loss
-            and gains[ready := known[gains[known].argmax()]] > NEARLY_BEST * gains[column] + least
-        ):
-            column = int(ready)
-        elif column not in self.gram.known:
-            size = int(max(FEWEST_ROWS, ROW_SHARE * len(self.support))) if self.gram.matrix.has_columns else 1
-            gains[known] = -np.inf
-            self.gram.form(list({column, *top(gains, min(size, len(gains), self.gram.capacity)).tolist()}))
-        self._add(column)
-        return True
+        if len(known) and gains[ready := known[gains[known].argmax()]] >= NEARLY_BEST * gains[best]:
+            return int(ready)
+        size = int(max(FEWEST_ROWS, ROW_SHARE * len(self.support))) if self.gram.matrix.has_columns else 1
+        gains[known] = -np.inf
+        self.gram.form(top(gains, min(size, len(gains), self.gram.capacity)).tolist())
+        return best
 
     def _add(self, column: int) -> None:
         if self.full or column in self.support:
@@ -186,9 +171,12 @@ class Stepwise:
         self.support = []
         self.x, self._inverse, self.gradient = np.zeros(0), np.zeros((0, 0)), self._at_zero.copy()
         self._outside = 1 + self._ridge
-        if missing := [column for column in support if column not in self.gram.known]:
-            self.gram.form(missing)
-        for column in support:
+        self._add_all(support)
+
+    def _add_all(self, columns: list[int]) -> None:
+        if missing := set(columns).difference(self.support, self.gram.known):
+            self.gram.form(list(missing))
+        for column in columns:
             self._add(column)
 
 
@@ -209,8 +197,9 @@ def stepwise_starts(shared: SharedState, task: int, gammas: Array, l2s: Array) -
     )
     caps = np.where(scale > 0, to_host(penalty.shape(weights, whole).cap)[0], np.inf)
     ridge = (to_host(stds)[0] * scale) ** 2
+    hasty = len(gammas) == 1 and matrix.product_cost() > COSTLY_PRODUCT * CPU.overhead
     for k in np.flatnonzero(gammas > 0):
-        stepwise.search(caps * gammas[k] ** (2 * penalty.power), ridge * l2s[k])
+        stepwise.search(caps * gammas[k] ** (2 * penalty.power), ridge * l2s[k], hasty=hasty)
         if stepwise.support:
             columns, order = np.sort(stepwise.support), np.argsort(stepwise.support)
             starts[k] = SparsePoints(columns, stepwise.x[None, order] * scale[columns])

@@ -150,7 +150,7 @@ def glmnet(case: Case) -> Solver:
 
 
 def coxnet(case: Case) -> Solver:
-    """For a path. It may end that early, and then misses."""
+    """For a path."""
     from sksurv.linear_model import CoxnetSurvivalAnalysis
     from sksurv.util import Surv
 

@@ -105,9 +105,10 @@ class SurvivalCase(Case):
             np.atleast_2d(x.toarray() if scipy.sparse.issparse(x) else x),
             np.reshape(self.gamma, (-1, 1)),
         )
-        if len(x) < len(gamma):
+        # Coxnet leaves out the last points of a path if they add little.
+        if len(x) < 0.8 * len(gamma):
             return np.inf
-        gradient = np.array([self.dloss(z) for z in x @ self.A.T]) @ self.A / gamma
+        gradient = np.array([self.dloss(z) for z in x @ self.A.T]) @ self.A / gamma[: len(x)]
         return float(np.where(x != 0, abs(gradient + np.sign(x)), abs(gradient) - 1).max(initial=0))
 
 

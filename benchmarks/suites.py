@@ -193,7 +193,7 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     ),
     "fourier": lambda plan: groups.against_fista(plan.runner, groups.fourier_cases(full=plan.full)),
     "cox": lambda plan: survival.solves(plan.runner, survival.cases(full=plan.full)),
-    "coxpath": lambda plan: survival.paths(plan.runner, survival.cases(full=plan.full)),
+    "coxpath": lambda plan: survival.paths(plan.runner, survival.cases(full=plan.full, ties=False)),
     "coxrows": lambda plan: survival.more_rows(plan.runner, full=plan.full),
     "nonconvex": lambda plan: nonconvex.rows(plan.runner, nonconvex.data_sets(full=plan.full)),
     "textpath": lambda plan: everyday.text_paths(plan.runner, plan.files),

@@ -32,15 +32,16 @@ def simulated(name: str, A: Any, *, tied: bool, seed: int = 0) -> SurvivalCase:
     return replace(case, gamma=abs(A.T @ case.dloss(0 * z)).max())
 
 
-def cases(*, full: bool) -> Iterator[SurvivalCase]:
+def cases(*, full: bool, ties: bool = True) -> Iterator[SurvivalCase]:
+    """Without `ties` none has any. With them Coxnet ends its path after six points."""
     from sklearn.datasets import load_breast_cancer
     from sklearn.preprocessing import scale
 
-    yield simulated("cancer", scale(load_breast_cancer().data), tied=True)
+    yield simulated("cancer", scale(load_breast_cancer().data), tied=ties)
     shapes = [(100, 2000, 0.5, False), (1000, 200, 0.0, True), (1000, 200, 0.9, False)]
     for m, n, correlation, tied in shapes + full * [(500, 3000, 0.6, True), (20_000, 100, 0.5, False)]:
         A = problems.regression(m, n, correlation, 1.0).A * m**0.5
-        yield simulated(f"corr={correlation}", A, tied=tied)
+        yield simulated(f"corr={correlation}", A, tied=tied and ties)
 
 
 def ours(runner: Runner, suite: str, case: SurvivalCase) -> Row:

@@ -199,6 +199,8 @@ def test_an_outlier_or_a_bound_is_no_runaway(outlier):
     columns = A.copy()
     columns[np.where(UNTIED[:, 1], UNTIED[:, 0], np.inf).argmin(), 0] = outlier
     assert tmap_gpu.solve(columns, UNTIED, 0.0, loss="cox").converged
+    with pytest.warns(tmap_gpu.ConvergenceWarning, match="Reached max_iter"):
+        tmap_gpu.solve(columns, UNTIED, 0.0, loss="cox", max_iter=4)
     result = tmap_gpu.solve(np.c_[NO_EVENTS, A], UNTIED, 0.0, loss="cox", bounds=(-10, 10))
     assert result.converged and result.x[0] == -10
 

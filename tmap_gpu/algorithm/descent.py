@@ -47,8 +47,9 @@ class _Active(Batched):
     #: `Progress.step_norm` at the start and at its least, and the iterations since the last progress.
     first_step_norm: PerProblem
     least_step_norm: PerProblem
-    separated: PerProblem
     idle: PerProblem = 0.0
+    #: See `Descent`.
+    separated: PerProblem = np.False_
 
     @property
     def progressed(self) -> PerProblem:
@@ -88,9 +89,9 @@ class Descent(Batched):
         if self.stopped or not self.problem.may_run_away(gamma):
             return np.False_
         model = cast(LinearModel, self.problem.model)
-        return self.separated | recession.running_away(
-            model, self.problem.term(gamma), ended & ~self.separated
-        )
+        # A point that was cut short may only be far from its minimum.
+        tested = ended & self.may_go_on
+        return self.separated | recession.running_away(model, self.problem.term(gamma), tested)
 
     def run(
         self, gamma: PerProblem, goal: Goal, *, forced: PerProblem = np.False_, budget: float = math.inf
@@ -109,21 +110,18 @@ class Descent(Batched):
         measure = partial(Iterate.of, options=self.rules.options, monitored=self.monitor is not None)
         here = measure(model, term, goal)
         step_norm = here.progress.step_norm
-        active = _Active(
-            model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm, self.separated
-        )
+        active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm)
+        active.separated = self.separated
         watched = self.problem.may_run_away(gamma)
         for turn in itertools.count(1):
             if watched and turn % SEPARATION_INTERVAL == 0:
-                active.separated = active.separated | recession.separated(
-                    cast(LinearModel, active.model), active.term
-                )
+                found = recession.separated(cast(LinearModel, active.model), active.term)
+                active.separated = active.separated | found
             going = ((active.here.progress.shortfall > 1) | active.forced) & active.here.progress.can_move
             if budget < 0 and anywhere(pausing := going & active.progressed):
                 paused, going = True, going & ~pausing
-            going = (
-                going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter) & ~active.separated
-            )
+            going = going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter)
+            going = going & ~active.separated
             if (remaining := problems_where(going & (not self.stopped))) is not ALL:
                 self._merge(chosen, active)
                 if remaining is None:

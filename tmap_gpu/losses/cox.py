@@ -288,10 +288,8 @@ def _change(
     sum_error: float,
 ) -> DevicePerProblem:
     (z, _, old_dloss), where = here, namespace(dz).where
-    difference, trapezoid = (
-        excesses[1] - excesses[0],
-        total(where(weights > 0, dz * (old_dloss + dloss), 0.0)) / 2,
-    )
+    difference = excesses[1] - excesses[0]
+    trapezoid = total(where(weights > 0, dz * (old_dloss + dloss), 0.0)) / 2
     # Where the two agree to within the rounding of the values, the derivatives are the more accurate.
     rounding = 64 * EPS * (largest(where(weights > 0, abs(z), 0.0)) + abs(excesses[0]) + sum_error)
     return choose(abs(difference - trapezoid) <= rounding, trapezoid, difference)

@@ -50,10 +50,8 @@ class RiskSets(Batched):
     def __init__(self, ranks: RowValues, weights: RowValues, *, efron: bool) -> None:
         xp, is_event = namespace(ranks), ranks % 2 == 1
         last = int(read(largest(ranks.reshape(-1)))[0])
-        self.ranks, self.event_weights = (
-            Labels(ranks.astype("int64"), last + 1 + last % 2),
-            weights * is_event,
-        )
+        self.ranks = Labels(ranks.astype("int64"), last + 1 + last % 2)
+        self.event_weights = weights * is_event
         first = -largest(xp.where(self.event_weights > 0, -ranks, -last))
         self.weights = weights * (ranks >= first)
         counts = self.ranks.sums(1.0 * (self.event_weights > 0))[EVENTS]
@@ -94,13 +92,8 @@ def _terms(events: Array) -> tuple[Labels, Array]:
     """From the number of events at each time: the time of each of Efron's terms, and its place there."""
     xp, ends = namespace(events), events.cumsum(axis=1)
     numbers = xp.arange(read(largest(ends.reshape(-1)))[0])
-    index = xp.stack(
-        [
-            xp.searchsorted(row[:-1], numbers, side="right")
-            if len(row) > 1
-            else xp.zeros(len(numbers), "int64")
-            for row in ends
-        ]
-    )
+    index = xp.stack([xp.searchsorted(row, numbers, side="right") for row in ends])
+    # A problem with fewer events than another has its spare terms at the last time.
+    index = xp.minimum(index, events.shape[1] - 1)
     times = Labels(index, events.shape[1])
     return times, numbers - times.spread(ends - events)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import add_to_diagonal, costs, count, fused, larger, largest, read, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
-from ..backend.batch import CoordinateSubset, ProblemSubset
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset
 from ..losses.base import DataFit, Predictions
 from ..working_set.base import WorkingSet
 from ..working_set.grams import Grams
@@ -186,7 +186,8 @@ class CoupledHessian(ColumnHessian):
 
     def matrix(self, problem: int, entries: Indices | slice) -> Array:
         working_set, xp = self.working_set, self.working_set.device.xp
-        own = ProblemSubset(np.array([problem]), len(self.places)).take(self.curvature)
+        problems = len(self.places)
+        own = (ALL if problems == 1 else ProblemSubset(np.array([problem]), problems)).take(self.curvature)
         positions = xp.arange(len(working_set))[self._positions(problem, entries)]
         outputs = working_set.index[positions] // working_set.matrix.unrepeated.shape[1]
         order = xp.argsort(outputs)

@@ -51,21 +51,14 @@ class ConcaveRegression(Regression):
             return super().certify(gamma, tolerance)
         self._settle_ties(gamma)
         certificate, term, x = super().certify(gamma, tolerance), self._true_term(gamma), self.model.x
-        slopes = self.device.xp.where(
-            self._under_envelope(term), term.threshold * self.working_set.inverse_scale, 0.0
-        )
-        own = concave_value(
-            self.shared,
-            self.model.task,
-            gamma ** (1 / self.power),
-            SparsePoints(self.working_set.index, self._values()),
-        )
+        points = SparsePoints(self.working_set.index, self._values())
+        own = concave_value(self.shared, self.model.task, gamma ** (1 / self.power), points)
+        # A coordinate under its envelope is held there by a slope that the penalty does not have.
+        slopes = self._under_envelope(term) * term.threshold * self.working_set.inverse_scale
         excess, slope = fetch(own - term.value(x), largest(slopes))
         objective, residual, gap, error, violation = certificate.verdict
-        verdict = Verdict(
-            objective + excess, np.hypot(residual, slope), gap, larger(error, 1.0 * (slope > 0)), violation
-        )
-        return replace(certificate, verdict=verdict)
+        residual, error = np.hypot(residual, slope), larger(error, 1.0 * (slope > 0))
+        return replace(certificate, verdict=Verdict(objective + excess, residual, gap, error, violation))
 
     def _settle_ties(self, gamma: PerProblem) -> None:
         """Move coordinates that rest under their envelope to its inner end, which costs nothing."""
@@ -74,18 +67,13 @@ class ConcaveRegression(Regression):
             if not any_true(under := self._under_envelope(term)):
                 return
             model.update()
-            tied = under & (
-                term.violation(model.x, term.with_smooth_part(model.x, model.gradient))
-                <= TIED * term.threshold
-            )
+            violation = term.violation(model.x, term.with_smooth_part(model.x, model.gradient))
+            tied = under & (violation <= TIED * term.threshold)
             if not any_true(tied):
                 return
-            end = (
-                (1 - TIED**2)
-                * self._straight[:, self.working_set.index]
-                * term.threshold
-                / cast(Array, term.scale) ** 2
-            )
+            straight, scale = self._straight[:, self.working_set.index], cast(Array, term.scale)
+            # Just short of the end, or rounding could leave it under the envelope.
+            end = (1 - 1e-12) * straight * term.threshold / scale**2
             model.move_to(xp.where(tied & (tied.cumsum(axis=1) == 1), xp.sign(model.x) * end, model.x))
             model.certifiable = False
 

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import add_to_diagonal, cholesky, fetch, largest, smaller
+from ..backend import EPS, add_to_diagonal, cholesky, fetch, largest, smaller
 from ..backend.arrays import Coefficients, Mask, PerProblem
 from ..backend.batch import CoordinateSubset, ProblemSubset, anywhere, as_flat, as_per_problem, batch_max
 from ..models.linear import LinearModel
@@ -43,7 +43,7 @@ def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
         return np.False_
     least = fetch(model.least_value)[0]
     further = _value(model, term, model.x + FURTHER * model.x * term.flat(model.x)) - least
-    return near & (further <= smaller(RISE, 1e-3 * excess)) & (excess > 0)
+    return near & (further <= smaller(RISE, 1e-3 * excess)) & (excess > 100 * EPS * abs(least))
 
 
 def running_away(model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> PerProblem:
@@ -77,15 +77,11 @@ def _directions(model: LinearModel, flat: Mask) -> Iterator[Coefficients]:
     hessian = model.hessian(subset, 0.0)
     if not 1 < subset.size <= MOST_FLAT or hessian.costs(subset.size)[1] == math.inf:
         return
-    matrix, (lengths, x) = (
-        hessian.matrix(0, slice(None)),
-        subset.pick(model.working_set.scaled_norm[None], model.x),
-    )
+    matrix = hessian.matrix(0, slice(None))
+    (lengths,), (x,) = subset.pick(model.working_set.scaled_norm[None], model.x)
+    at_zero = float(batch_max(model.fit.mean_weight)) * (lengths**2 + (lengths == 0))
     for share in NO_CURVATURE:
-        damping, d = (
-            share * float(batch_max(model.fit.mean_weight)) * (lengths[0] ** 2 + (lengths[0] == 0)),
-            x[0],
-        )
+        damping, d = share * at_zero, x
         if solve := cholesky(add_to_diagonal(matrix.copy(), damping)):
             for _ in range(SOLVES):
                 d = solve(damping * d)

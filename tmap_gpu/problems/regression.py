@@ -128,10 +128,8 @@ class Regression(Problem):
         return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
 
     def may_run_away(self, gamma: PerProblem) -> bool:
-        loss, unpenalised = (
-            self.settings.loss,
-            self.shared.tasks.unpenalised is not None or anywhere(gamma == 0),
-        )
+        loss = self.settings.loss
+        unpenalised = self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
         # Under l1, programs rely on getting a large finite fit from the losses of earlier releases.
         flat = self.settings.penalty.bounded or (unpenalised and loss.ignores_constant)
         return loss.self_concordant and flat and anywhere(self.model.l2 == 0)

@@ -60,12 +60,11 @@ def _penalties(
         # A group norm is the l1 norm of the groups' norms.
         values, stds = grouping.norms(x0, 1), None
         weights = None if tasks.penalty_weights is None else grouping.per_group(tasks.penalty_weights)
-    threshold = thresholds(xp.ones((1, values.shape[1])), send(gamma), weights)
     if shared.settings.penalty.bounded:
-        value = concave_value(
-            shared, as_per_problem(np.arange(tasks.size)), gamma, SparsePoints(support, values)
-        )
+        every_task = as_per_problem(np.arange(tasks.size))
+        value = concave_value(shared, every_task, gamma, SparsePoints(support, values))
     else:
+        threshold = thresholds(xp.ones((1, values.shape[1])), send(gamma), weights)
         value = PenaltyTerm(shared.settings.penalty, threshold, scale=stds).value(values)
     if not batch_max(l2):
         return value

@@ -11,8 +11,8 @@ from typing import cast
 
 import numpy as np
 
-from ..backend import CPU, dot, times, to_host, top, total
-from ..backend.arrays import Array, Coefficients, RowValues
+from ..backend import CPU, dot, slices, times, to_host, top, total
+from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..matrices.base import Matrix
 from ..penalties.concave import Concave
 from .regression import SparsePoints
@@ -49,7 +49,15 @@ class GramRows:
         return to_host(self.matrix.rmatvec(vectors) * self.scale)
 
     def form(self, wanted: list[int]) -> None:
-        xp, index = self.matrix.device.xp, self.matrix.device.put(np.sort(wanted))
+        if len(self.known) > self.capacity:
+            self.known.clear()
+        wanted = sorted(wanted)
+        for part in slices(len(wanted), MOST_ENTRIES // self.matrix.shape[0]):
+            rows = self.products(self._weighted_columns(self.matrix.device.put(np.array(wanted[part]))))
+            self.known.update(zip(wanted[part], rows, strict=True))
+
+    def _weighted_columns(self, index: Indices) -> Array:
+        xp = self.matrix.device.xp
         if self.matrix.has_columns and self.matrix.fits_dense(index):
             self.matrix.gather(index, columns := xp.empty((len(index), self.matrix.shape[0])))
         else:
@@ -59,9 +67,7 @@ class GramRows:
         for _ in range(2 * self.center):
             columns -= dot(columns, weights) / total(weights)
         columns *= self.scale[index, None] * weights
-        if len(self.known) > self.capacity:
-            self.known.clear()
-        self.known.update(zip(sorted(wanted), self.products(columns), strict=True))
+        return columns
 
 
 class Stepwise:
@@ -96,10 +102,8 @@ class Stepwise:
             self._reset(self.support)
         self._add_all(np.flatnonzero(caps == 0)[: self.gram.capacity].tolist())
         # From gamma_max on the answer is zero, even if several columns together would be better.
-        if (
-            not caps[self.support].any()
-            and not (self.gradient**2 > 2 * (1 + ridge) * (1 + LEAST_GAIN) * caps)[caps > 0].any()
-        ):
+        enters_alone = self.gradient**2 > 2 * (1 + ridge) * (1 + LEAST_GAIN) * caps
+        if not (caps[self.support].any() or enters_alone[caps > 0].any()):
             return
         # The limit is for rounding errors, which could make moves go round in a circle.
         for _ in range(10 * len(self._rows)):
@@ -158,13 +162,8 @@ class Stepwise:
         self._outside += rest * rest / shares[position]
         x, inverse = self.x - step * shares, self._inverse - shares[:, None] * (shares / shares[position])
         # The last takes its place.
-        x[position], self._rows[position], self.support[position] = (
-            x[last],
-            self._rows[last],
-            self.support[last],
-        )
-        inverse[position] = inverse[last]
-        inverse[:, position] = inverse[:, last]
+        for entries in (x, self._rows, self.support, inverse, inverse.T):
+            entries[position] = entries[last]
         self.x, self._inverse, self.support = x[:last], inverse[:last, :last], self.support[:last]
 
     def _reset(self, support: list[int]) -> None:
@@ -190,11 +189,8 @@ def stepwise_starts(shared: SharedState, task: int, gammas: Array, l2s: Array) -
     if not (gram.capacity and np.isfinite(at_zero).all()):
         return starts
     weights, stds, whole = tasks.each(tasks.concave_terms(matrix.shape[1]), number)
-    penalty, scale, stepwise = (
-        cast(Concave, shared.settings.penalty),
-        to_host(gram.scale),
-        Stepwise(gram, at_zero),
-    )
+    penalty = cast(Concave, shared.settings.penalty)
+    scale, stepwise = to_host(gram.scale), Stepwise(gram, at_zero)
     caps = np.where(scale > 0, to_host(penalty.shape(weights, whole).cap)[0], np.inf)
     ridge = (to_host(stds)[0] * scale) ** 2
     hasty = len(gammas) == 1 and matrix.product_cost() > COSTLY_PRODUCT * CPU.overhead

@@ -220,9 +220,8 @@ class WorkingSet:
         if self._buffer is None:
             distinct = xp.unique(positions)
             formed = self.matvec((distinct[:, None] == xp.arange(len(self))).astype("float64"))
-        for rows in slices(
-            self.matrix.shape[0], max(GRAM_ROWS, 16 * self.device.tile_entries // len(positions))
-        ):
+        height = max(GRAM_ROWS, 16 * self.device.tile_entries // len(positions))
+        for rows in slices(self.matrix.shape[0], height):
             if self._buffer is None:
                 yield rows, formed[xp.searchsorted(distinct, positions), rows]
             else:

@@ -27,6 +27,8 @@ FILE_ENTRY, OPERATOR_ENTRY = 50.0, 100.0
 COPIED_ENTRY, ADJUSTED_ENTRY = 6.0, 30.0
 # Per prediction, in a Hessian product under a loss that couples rows or outputs.
 COUPLED_ROW = 8.0
+# The sums by rank of the Cox loss that fit in 1 MB.
+CACHED_RANKS = 2**17
 # Per coordinate, in a Hessian product under a group norm.
 GROUPED_ENTRY = 20.0
 # About the products with a working set that take a loose solution to full accuracy.
@@ -74,7 +76,9 @@ def coupled_hessian(m: int, size: int, outputs: int, overhead: float) -> float:
 def risk_set_hessian(m: int, ranks: int, size: int, overhead: float) -> tuple[float, float]:
     """The Cox loss's own part of a product, and forming its Hessian from dense columns."""
     sums = 12 * (m + ranks)
-    return 1.5 * sums, size * (sums + (m + ranks / 2) * size / GEMM_SPEED) + 4 * overhead
+    # Forming it scatters every column over the ranks, which is slow once those have left a core's own cache.
+    scattering = sums * (UNCACHED if ranks > CACHED_RANKS else 1.0)
+    return 1.5 * sums, size * (scattering + (m + ranks / 2) * size / GEMM_SPEED) + 4 * overhead
 
 
 def library_sparse_product(entries: int, m: int, problems: int) -> float:

@@ -43,6 +43,8 @@ class GramRows:
         self.scale = matrix.device.xp.where(norms[0] > 0, 1 / norms[0], 0.0)
         self.capacity = min(MOST_COLUMNS, MOST_ENTRIES // matrix.shape[1])
         self.known: dict[int, Array] = {}
+        #: The keys of `known`.
+        self.formed = np.zeros(0, dtype=np.intp)
 
     def products(self, vectors: RowValues) -> Array:
         """With each column, for vectors that are weighted and centred already."""
@@ -55,6 +57,7 @@ class GramRows:
         for part in slices(len(wanted), MOST_ENTRIES // self.matrix.shape[0]):
             rows = self.products(self._weighted_columns(self.matrix.device.put(np.array(wanted[part]))))
             self.known.update(zip(wanted[part], rows, strict=True))
+        self.formed = np.fromiter(self.known, np.intp)
 
     def _weighted_columns(self, index: Indices) -> Array:
         xp = self.matrix.device.xp
@@ -73,7 +76,7 @@ class GramRows:
 class Stepwise:
     """One task's support, and its least-squares fit in the units of `GramRows`."""
 
-    support: list[int]
+    support: Indices
     x: Array
     gradient: Array
     #: The support's rows of the Gram matrix with the ridge, and the inverse of their square part.
@@ -86,47 +89,53 @@ class Stepwise:
         """`at_zero` is the gradient at x = 0."""
         self.gram, self._at_zero, self._ridge = gram, at_zero, np.zeros(len(at_zero))
         self._rows = np.empty((min(gram.capacity, len(at_zero)), len(at_zero)))
-        self._reset([])
+        self._reset(np.zeros(0, dtype=np.intp))
 
     @property
     def full(self) -> bool:
         return len(self.support) == self.gram.capacity
 
-    def search(self, caps: Array, ridge: Array, *, hasty: bool) -> None:
+    def search(self, caps: Array, ridge: Array, *, may_give_up: bool) -> None:
         """Go on from the present support, to a local minimum under these prices and this l2 term.
 
-        If `hasty`, stop early among columns that are nearly orthogonal.
+        If it `may_give_up`, it stops early among columns that are nearly orthogonal.
         """
         if (ridge != self._ridge).any():
             self._ridge = ridge
             self._reset(self.support)
-        self._add_all(np.flatnonzero(caps == 0)[: self.gram.capacity].tolist())
+        self._add_all(np.flatnonzero(caps == 0)[: self.gram.capacity])
         # From gamma_max on the answer is zero, even if several columns together would be better.
         enters_alone = self.gradient**2 > 2 * (1 + ridge) * (1 + LEAST_GAIN) * caps
         if not (caps[self.support].any() or enters_alone[caps > 0].any()):
             return
+        # Gains are twice the fall of the objective.
+        saved, paid = 2 * (1 - LEAST_GAIN) * caps, 2 * (1 + LEAST_GAIN) * caps
         # The limit is for rounding errors, which could make moves go round in a circle.
         for _ in range(10 * len(self._rows)):
-            gains = (1 - LEAST_GAIN) * caps[self.support] - self.x**2 / (2 * self._inverse.diagonal())
+            gains = saved[self.support] - self.x * self.x / self._inverse.diagonal()
             if len(gains) and gains[worst := gains.argmax()] > 0:
                 self._drop(worst)
-            elif self.full or (column := self._candidate(caps)) is None:
+            elif self.full or (column := self._candidate(paid)) is None:
                 return
             else:
                 self._add(column)
-            if hasty and len(self.support) == SAMPLE:
+            if may_give_up and len(self.support) == SAMPLE:
                 outside = np.delete(self._outside / (1 + ridge), self.support)
                 if (outside > NEARLY_ORTHOGONAL).all():
                     return
 
-    def _candidate(self, caps: Array) -> int | None:
+    def _candidate(self, prices: Array) -> int | None:
         """The column to add next, with its row formed."""
-        gains = self.gradient**2 / (2 * np.maximum(self._outside, LEAST_PIVOT)) - (1 + LEAST_GAIN) * caps
-        gains += ROUNDING * (self._at_zero[self.support] @ self.x)
+        gains = self.gradient * self.gradient
+        gains /= np.maximum(self._outside, LEAST_PIVOT)
+        gains -= prices
         gains[self.support] = -np.inf
-        if not gains[best := int(gains.argmax())] > 0:
+        noise = -2 * ROUNDING * self._at_zero[self.support].dot(self.x)
+        if not gains[best := int(gains.argmax())] > noise:
             return None
-        known = np.fromiter(self.gram.known, int)
+        if best in self.gram.known:
+            return best
+        known = self.gram.formed
         if len(known) and gains[ready := known[gains[known].argmax()]] >= NEARLY_BEST * gains[best]:
             return int(ready)
         size = int(max(FEWEST_ROWS, ROW_SHARE * len(self.support))) if self.gram.matrix.has_columns else 1
@@ -135,48 +144,50 @@ class Stepwise:
         return best
 
     def _add(self, column: int) -> None:
-        if self.full or column in self.support:
-            return
         if column not in self.gram.known:
             self.gram.form([column])
         size, row = len(self.support), self._rows[len(self.support)]
         row[:] = self.gram.known[column]
         row[column] += self._ridge[column]
-        shares = self._inverse @ row[self.support]
+        shares = self._inverse.dot(row[self.support])
         rest = row - times(shares, self._rows[:size])
         if not (pivot := rest[column]) > LEAST_PIVOT:
             self.gradient[column] = 0.0
             return
-        step, shares = -self.gradient[column] / pivot, np.append(-shares, 1.0)
-        inverse = shares[:, None] * (shares / pivot)
+        step, shares = self.gradient[column] / pivot, np.concatenate((shares, (-1.0,)))
+        x, inverse = step * shares, shares[:, None] * (shares / pivot)
+        x[:size] += self.x
         inverse[:size, :size] += self._inverse
-        self.x, self._inverse = np.append(self.x, 0.0) + step * shares, inverse
-        self.gradient += step * rest
-        self._outside -= rest * rest / pivot
-        self.support.append(column)
+        self.x, self._inverse, self.support = x, inverse, np.concatenate((self.support, (column,)))
+        self.gradient -= step * rest
+        rest *= rest
+        self._outside -= rest * (1 / pivot)
 
     def _drop(self, position: int) -> None:
         last, shares = len(self.support) - 1, self._inverse[position]
         rest, step = times(shares, self._rows[: last + 1]), self.x[position] / shares[position]
         self.gradient -= step * rest
-        self._outside += rest * rest / shares[position]
+        self._outside += rest * rest * (1 / shares[position])
         x, inverse = self.x - step * shares, self._inverse - shares[:, None] * (shares / shares[position])
         # The last takes its place.
         for entries in (x, self._rows, self.support, inverse, inverse.T):
             entries[position] = entries[last]
         self.x, self._inverse, self.support = x[:last], inverse[:last, :last], self.support[:last]
 
-    def _reset(self, support: list[int]) -> None:
-        self.support = []
+    def _reset(self, support: Indices) -> None:
+        self.support = support[:0]
         self.x, self._inverse, self.gradient = np.zeros(0), np.zeros((0, 0)), self._at_zero.copy()
         self._outside = 1 + self._ridge
         self._add_all(support)
 
-    def _add_all(self, columns: list[int]) -> None:
-        if missing := set(columns).difference(self.support, self.gram.known):
-            self.gram.form(list(missing))
-        for column in columns:
-            self._add(column)
+    def _add_all(self, columns: Indices) -> None:
+        inside = set(self.support.tolist())
+        joining = [column for column in columns.tolist() if column not in inside]
+        if missing := [column for column in joining if column not in self.gram.known]:
+            self.gram.form(missing)
+        for column in joining:
+            if not self.full:
+                self._add(column)
 
 
 def stepwise_starts(shared: SharedState, task: int, gammas: Array, l2s: Array) -> list[SparsePoints | None]:
@@ -193,10 +204,10 @@ def stepwise_starts(shared: SharedState, task: int, gammas: Array, l2s: Array) -
     scale, stepwise = to_host(gram.scale), Stepwise(gram, at_zero)
     caps = np.where(scale > 0, to_host(penalty.shape(weights, whole).cap)[0], np.inf)
     ridge = (to_host(stds)[0] * scale) ** 2
-    hasty = len(gammas) == 1 and matrix.product_cost() > COSTLY_PRODUCT * CPU.overhead
+    may_give_up = len(gammas) == 1 and matrix.product_cost() > COSTLY_PRODUCT * CPU.overhead
     for k in np.flatnonzero(gammas > 0):
-        stepwise.search(caps * gammas[k] ** (2 * penalty.power), ridge * l2s[k], hasty=hasty)
-        if stepwise.support:
+        stepwise.search(caps * gammas[k] ** (2 * penalty.power), ridge * l2s[k], may_give_up=may_give_up)
+        if len(stepwise.support):
             columns, order = np.sort(stepwise.support), np.argsort(stepwise.support)
             starts[k] = SparsePoints(columns, stepwise.x[None, order] * scale[columns])
         if stepwise.full:

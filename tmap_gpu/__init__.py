@@ -12,7 +12,7 @@ from .penalties.mcp import MCP
 from .penalties.scad import SCAD
 from .result import BatchResult, ConvergenceWarning, Iteration, PathResult, Result, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "L0",

@@ -13,7 +13,7 @@ from .newton import FreeSet
 def smooth_curvature(hessian: Hessian, here: Iterate, free: FreeSet) -> Coefficients:
     """On the free set. If it makes the system indefinite, factoring fails, and CG goes as far as it can."""
     term = here.point.term.pick(free.subset)
-    if not term.penalty.bounded:
+    if not term.penalty.concave:
         return term.smooth_part(free.orthant.x).curvature
     if (diagonal := hessian.diagonal()) is None:
         diagonal = device_of(free.rhs).send(here.progress.curvature)

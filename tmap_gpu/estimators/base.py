@@ -210,7 +210,7 @@ def gamma_per_alpha(job: Job) -> float:
 
 def reported_gap(job: Job, answers: Answers) -> Array:
     """With no penalty it is the squared gradient, as in scikit-learn, and with a nonconvex one NaN."""
-    missing = np.isnan(answers.gap) & (not job.settings.penalty.bounded)
+    missing = np.isnan(answers.gap) & (not job.settings.penalty.concave)
     return np.where(missing, answers.residual**2, answers.gap)
 
 

@@ -30,14 +30,14 @@ from ..losses.cox import Cox
 from .base import as_estimator, checked_l1_ratio, on_host
 from .concordance import concordance
 from .folds import Fold, Folds
-from .regressor import MostlyL1
+from .regressor import OtherLoss
 from .regressor_cv import Search, Validation
 
 STRATIFIED = RepeatedStratifiedKFold, StratifiedGroupKFold, StratifiedKFold, StratifiedShuffleSplit
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class Survival(MostlyL1):
+class Survival(OtherLoss):
     ties: str = "efron"
     # Only there to be refused with the reason.
     fit_intercept: bool = False

@@ -18,11 +18,11 @@ from ..losses import Logistic, LogLinked, SeparableLoss, as_loss
 from ..losses.base import Observations
 from ..losses.cox import Cox
 from .base import as_estimator, checked_l1_ratio, offset_like, on_host, parsed
-from .regressor import MostlyL1
+from .regressor import OtherLoss
 from .regressor_cv import Search, Validation, mean_errors
 
 
-class Generalised(MostlyL1):
+class Generalised(OtherLoss):
     loss: Any
 
     def predict(self, X: Any, *, offset: Any = None) -> Array:

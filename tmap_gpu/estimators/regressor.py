@@ -89,12 +89,12 @@ class Regressor(RegressorMixin, LinearEstimator):
         self.n_iter_ = np.maximum(answers.n_iter, 1).tolist()[pick]
 
 
-class MostlyL1(Regressor):
-    """For estimators whose names do not tell `SelectFromModel` that they are sparse."""
+class OtherLoss(Regressor):
+    """For losses other than the squared one, whose estimators have no "Lasso" in their names."""
 
     @property
     def penalty(self) -> str:
-        """What it reads to decide that every nonzero counts."""
+        """Without that name, `SelectFromModel` reads this to decide that every nonzero counts."""
         ratio = vars(self).get("l1_ratio_", vars(self)["l1_ratio"])
         return "l1" if np.all(np.ravel(ratio) == 1) else "elasticnet"
 

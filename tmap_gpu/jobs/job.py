@@ -78,7 +78,7 @@ class Job:
             self.shared.take_whole(l2, without_rows=False)
         gamma, l2 = np.float64(gamma), np.float64(l2)
         start = None if x0 is None else worthwhile_start(self.shared, x0, gamma, l2)
-        if start is None and self.shared.tasks.norms is not None:
+        if start is None and self.settings.concave_least_squares:
             (found,) = stepwise_starts(self.shared, 0, np.array([gamma]), np.array([l2]))
             start = found and SparsePoints(*map(self.device.put, found))
         problem = new_regression(self.shared, np.int64(0), l2, start)
@@ -171,19 +171,21 @@ class Job:
         given = penalty_weights, stds if self.settings.grouping is None else None
         per_column = (v if v is None else self.matrix.for_each_output(v) for v in given)
         self.shared.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
-        if stds is not None and not all_true(self.device.xp.isfinite(stds)):
-            self.shared.refuse(stds)
-        if self.settings.penalty.bounded and self.loss.quadratic:
+        if stds is not None:
+            self._require_finite(stds)
+        if self.settings.concave_least_squares:
             self.shared.tasks.norms = self._norms_under(weights, stds) if data.reweighted else self._norms
 
     def _norms_under(self, weights: RowValues | None, stds: Coefficients | None) -> Coefficients:
         centred = self.settings.fit_intercept
         if centred and stds is None:
             stds = standard_deviations(self.matrix, weights)
-        found = whole_norms(self.matrix, weights, stds if centred else None)
-        if not all_true(self.device.xp.isfinite(found)):
-            self.shared.refuse(found)
-        return found
+        return self._require_finite(whole_norms(self.matrix, weights, stds if centred else None))
+
+    def _require_finite(self, per_column: Coefficients) -> Coefficients:
+        if not all_true(self.device.xp.isfinite(per_column)):
+            self.shared.refuse(per_column)
+        return per_column
 
     @cached_property
     def _norms(self) -> Coefficients:

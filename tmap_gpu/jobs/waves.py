@@ -58,7 +58,7 @@ class Waves:
         local = not shared.whole and sizing.fills_locally(matrix)
         tiny = shared.whole and sizing.is_tiny(matrix)
         waves = schedule.waves((gammas + l2s)[numbers[0, 0]], refinement, local=local, tiny=tiny)
-        if shared.tasks.norms is not None and x0 is None:
+        if shared.settings.concave_least_squares and x0 is None:
             self._select(numbers)
             waves = schedule.in_turn(numbers.shape[2])
         for wave in waves:
@@ -112,7 +112,7 @@ class Waves:
         shared, answers = self.shared, self.answers
         gamma, l2, c = as_per_problem(answers.gammas[own]), as_per_problem(self.l2s[own]), None
         # Between two local minima lies no good start.
-        right = None if shared.settings.penalty.bounded else right
+        right = None if shared.settings.penalty.concave else right
         if selected := bool(self._selected):
             start = self._selected_starts(own, left)
         elif left is None:

@@ -17,6 +17,11 @@ from ..working_set.base import WorkingSet
 T = TypeVar("T")
 
 
+def least_positive(weights: Array) -> float:
+    """Infinity if there is none."""
+    return -read(largest(namespace(weights).where(weights > 0, -weights, -math.inf).reshape(-1)))[0]
+
+
 class AtZero(NamedTuple):
     """Each task at x = 0, from which the Gram matrix gives any other point."""
 
@@ -65,12 +70,12 @@ class Tasks:
         #: Whether each task has a penalised column, or no column at all; and the least weight above zero.
         self.penalised, self.least_weight = True, 1.0
         if penalty_weights is not None:
-            xp, finite, zero = self.device.xp, penalty_weights < math.inf, penalty_weights == 0
+            finite, zero = penalty_weights < math.inf, penalty_weights == 0
             self.eligible, unpenalised = marked_columns(finite), marked_columns(zero)
             self.unpenalised = unpenalised if len(unpenalised) else None
             n_finite, n_zero = fetch(count(finite), count(zero))
             self.penalised = bool(np.all((n_finite > n_zero) | (n_zero == 0)))
-            self.least_weight = -read(largest(xp.where(zero, -math.inf, -penalty_weights).reshape(-1)))[0]
+            self.least_weight = least_positive(penalty_weights)
 
     def each(self, value: T, task: PerProblem) -> T:
         """Something that is given for each task, for each problem of a batch instead."""

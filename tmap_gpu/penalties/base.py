@@ -30,8 +30,8 @@ class Penalty(ABC, Traceable):
     has_smooth_part = False
     #: Whether a group may have several coordinates. Then the norm has curvature, and there are no bounds.
     grouped = False
-    #: Whether it is concave in |x|, and becomes constant far from zero: see `concave`.
-    bounded = False
+    #: Whether it is concave in |x|, and becomes constant far from zero: see `penalties.concave`.
+    concave = False
 
     def pick(self, subset: CoordinateSubset) -> Penalty:
         """The penalty on some whole groups."""

@@ -46,7 +46,7 @@ class Shape(NamedTuple):
 class Concave(L1):
     """`total` is the sum of the row weights if the loss is a sum, and 1 if it is a mean."""
 
-    has_smooth_part = bounded = True
+    has_smooth_part = concave = True
     #: See `Shape`.
     power = 1.0
     #: Whether it can be used only through its envelope.
@@ -60,18 +60,18 @@ class Concave(L1):
     def shape(self, weights: Coefficients, total: DevicePerProblem) -> Shape: ...
 
 
-class Folded(L1, Batched):
+class UnitRate(L1, Batched):
     """Any `Shape`, as the l1 norm plus a smooth part, in units of x that make its rate 1."""
 
-    has_smooth_part = bounded = True
+    has_smooth_part = concave = True
     #: `Shape.straight`.
     straight: Coefficients
 
     def __init__(self, straight: Coefficients) -> None:
         self.straight = straight
 
-    def pick(self, subset: CoordinateSubset) -> Folded:
-        return Folded(*subset.pick(self.straight))
+    def pick(self, subset: CoordinateSubset) -> UnitRate:
+        return UnitRate(*subset.pick(self.straight))
 
     def smooth_part(self, x: Coefficients, strength: Coefficients) -> SmoothPart:
         xp, beyond = namespace(x), abs(x) - self.straight * strength

@@ -7,10 +7,11 @@ from typing import cast
 
 import numpy as np
 
-from ..backend import any_true, fetch, larger, largest, read, total
+from ..backend import any_true, fetch, larger, largest, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
+from ..models.tasks import least_positive
 from ..penalties.bounds import HUGE
-from ..penalties.concave import Concave, Folded
+from ..penalties.concave import Concave, UnitRate
 from ..penalties.term import PenaltyTerm
 from .base import Certificate, Verdict
 from .regression import PASS_ERROR, Regression, SparsePoints
@@ -43,7 +44,7 @@ class ConcaveRegression(Regression):
         self._root_rate = shape.rate**0.5 + xp.zeros(weights.shape)
         self._enveloped = self._root_rate < given.rate**0.5
         self._any_enveloped = tasks.norms is not None and any_true(self._enveloped)
-        self._least_weight = -read(largest(xp.where(self.weights > 0, -self.weights, -HUGE).reshape(-1)))[0]
+        self._least_weight = min(least_positive(self.weights), HUGE)
 
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
         """The verdict is on the penalty itself. Only under its envelope do the two differ."""
@@ -84,7 +85,7 @@ class ConcaveRegression(Regression):
     def _true_term(self, gamma: PerProblem) -> PenaltyTerm:
         term, index = super()._true_term(gamma), self.working_set.index
         return term._replace(
-            penalty=Folded(self._straight[:, index]), scale=term.scale * self._root_rate[:, index]
+            penalty=UnitRate(self._straight[:, index]), scale=term.scale * self._root_rate[:, index]
         )
 
     def _allowed_error(self, gamma: PerProblem) -> PerProblem:

@@ -14,4 +14,4 @@ def new_regression(
 ) -> Regression:
     if shared.grouping is not None:
         return GroupedRegression(shared, task, l2, start)
-    return (ConcaveRegression if shared.settings.penalty.bounded else Regression)(shared, task, l2, start)
+    return (ConcaveRegression if shared.settings.penalty.concave else Regression)(shared, task, l2, start)

@@ -74,8 +74,10 @@ def _value(model: LinearModel, term: PenaltyTerm, x: Coefficients) -> PerProblem
 def _directions(model: LinearModel, flat: Mask) -> Iterator[Coefficients]:
     yield model.x * flat
     subset = CoordinateSubset.covering(flat, 0)
+    if not 1 < subset.size <= MOST_FLAT:
+        return
     hessian = model.hessian(subset, 0.0)
-    if not 1 < subset.size <= MOST_FLAT or hessian.costs(subset.size)[1] == math.inf:
+    if hessian.costs(subset.size)[1] == math.inf:
         return
     matrix = hessian.matrix(0, slice(None))
     (lengths,), (x,) = subset.pick(model.working_set.scaled_norm[None], model.x)

@@ -131,7 +131,7 @@ class Regression(Problem):
         loss = self.settings.loss
         unpenalised = self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
         # Under l1, programs rely on getting a large finite fit from the losses of earlier releases.
-        flat = self.settings.penalty.bounded or (unpenalised and loss.ignores_constant)
+        flat = self.settings.penalty.concave or (unpenalised and loss.ignores_constant)
         return loss.self_concordant and flat and anywhere(self.model.l2 == 0)
 
     def gamma_max(self) -> PerProblem:

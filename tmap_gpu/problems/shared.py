@@ -36,6 +36,11 @@ class Settings(NamedTuple):
     #: If the norm is over groups.
     grouping: Grouping | None = None
 
+    @property
+    def concave_least_squares(self) -> bool:
+        """Then starts come from a stepwise search, and the iteration sees the penalty's envelope."""
+        return self.penalty.concave and self.loss.quadratic
+
 
 class SharedState:
     tasks: Tasks
@@ -57,7 +62,7 @@ class SharedState:
         self.solves = 1
         # Only a column that is a group by itself can stand in for another.
         parallels = options.adaptive and (self.grouping is None or self.grouping.single_columns)
-        copies = parallels and (settings.penalty.bounded or not settings.penalty.has_smooth_part)
+        copies = parallels and (settings.penalty.concave or not settings.penalty.has_smooth_part)
         self.redundancy = Redundancy(self.working_set, settings.bounds, copies, parallels)
 
     def begin(self, tasks: Tasks, solves: int = 1) -> None:

@@ -60,7 +60,7 @@ def _penalties(
         # A group norm is the l1 norm of the groups' norms.
         values, stds = grouping.norms(x0, 1), None
         weights = None if tasks.penalty_weights is None else grouping.per_group(tasks.penalty_weights)
-    if shared.settings.penalty.bounded:
+    if shared.settings.penalty.concave:
         every_task = as_per_problem(np.arange(tasks.size))
         value = concave_value(shared, every_task, gamma, SparsePoints(support, values))
     else:

@@ -5,14 +5,13 @@ With `groups` or `nonconvex` there too the penalty is of that kind, and with `co
 """
 
 import sys
-import warnings
 from collections import Counter
 
 import numpy as np
 
 import tmap_gpu
 
-from . import group_campaign, nonconvex, oracle, reference, survival
+from . import group_campaign, nonconvex, oracle, reference, survival, ways
 from .conftest import Backend
 
 STRUCTURES = ("plain", "correlated", "low rank", "duplicates", "sparse", "binary", "offset", "constant")
@@ -165,38 +164,32 @@ def check(backend, seed, **fixed):
     """Solve one problem, in one of four ways, and return its status. A converged answer must be optimal."""
     A, b, gamma, kind, settings = draw(seed, **fixed)
     rng = np.random.default_rng([seed, 2])
-    way = fixed.get("way", rng.choice(["cold", "cold", "warm", "path", "batch"]))
-    model = {name: value for name, value in settings.items() if name != "x0"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        warnings.simplefilter("ignore", tmap_gpu.ConvergenceWarning)
-        if way == "path":
-            moved = {name: backend.put(value) for name, value in model.items()}
-            gammas = gamma * np.array([4, 2, 1.5, 1.01, 1.0001, 1])
+    way, model = ways.choose(rng, fixed), ways.without_start(settings)
+    if way == "path":
+        moved = {name: backend.put(value) for name, value in model.items()}
+        gammas = gamma * np.array([4, 2, 1.5, 1.01, 1.0001, 1])
+        with ways.strict_warnings():
             path = tmap_gpu.solve_path(backend.matrix(A, kind), backend.put(b), gammas, **moved)
-            points = _points(path, [b] * 6, [model] * 6)
-        elif way == "batch":
-            targets, models, columns = _relatives(rng, A, b, model)
-            moved = {name: backend.put(value) for name, value in (model | columns).items()}
-            gammas = gamma * np.array([1, 3, 1, 0.5, 1])
+        points = ways.points_of(path, [b] * 6, [model] * 6)
+    elif way == "batch":
+        targets, models, columns = _relatives(rng, A, b, model)
+        moved = {name: backend.put(value) for name, value in (model | columns).items()}
+        gammas = gamma * np.array([1, 3, 1, 0.5, 1])
+        with ways.strict_warnings():
             batch = tmap_gpu.solve_many(backend.matrix(A, kind), backend.put(targets.T), gammas, **moved)
-            points = _points(batch, targets, models)
-        else:
-            if way == "warm":
-                nearby = gamma * (1 + 10.0 ** rng.uniform(-6, 0))
-                settings["x0"] = backend.solve(A, b, nearby, kind, **settings)[1]
-            result, x = backend.solve(A, b, gamma, kind, **settings)
-            intercept = backend.get(result.intercept) if x.ndim > 1 else result.intercept
-            points = [(b, model, gamma, x, intercept, result.objective, result.status)]
+        points = ways.points_of(batch, targets, models)
+    else:
+        nearby = gamma * (1 + 10.0 ** rng.uniform(-6, 0)) if way == "warm" else None
+        points = ways.solve_one(backend, A, b, gamma, kind, settings, nearby)
     for point in points:
         _judge(A, *point)
-    return min((point[-1].value for point in points), key="converged".__eq__), kind
+    return ways.worst_status(points), kind
 
 
 def check_groups(backend, seed, **fixed):
     """`check` under a group norm."""
     rng = np.random.default_rng([seed, 2])
-    way = fixed.get("way", rng.choice(["cold", "cold", "warm", "path", "batch"]))
+    way = ways.choose(rng, fixed)
     form = fixed.get("form", rng.choice(group_campaign.FORMS))
     problem = group_campaign.regrouped(draw(seed, **fixed), seed, form)
     return group_campaign.check(backend, *problem, way), f"{problem[3]} {form} {way}"
@@ -204,14 +197,14 @@ def check_groups(backend, seed, **fixed):
 
 def check_cox(backend, seed, **fixed):
     """`check` under the Cox loss."""
-    way = fixed.get("way", np.random.default_rng([seed, 2]).choice(["cold", "cold", "warm", "path", "batch"]))
+    way = ways.choose(np.random.default_rng([seed, 2]), fixed)
     problem = survival.with_times(draw(seed, loss="logistic", **fixed), seed)
     return survival.check(backend, *problem, way), f"{problem[3]} {way}"
 
 
 def check_nonconvex(backend, seed, **fixed):
     """`check` under MCP, SCAD or l0."""
-    way = fixed.get("way", np.random.default_rng([seed, 2]).choice(["cold", "cold", "warm", "path", "batch"]))
+    way = ways.choose(np.random.default_rng([seed, 2]), fixed)
     problem = nonconvex.with_penalty(draw(seed, **fixed), seed)
     return nonconvex.check(
         backend, *problem, way
@@ -239,11 +232,6 @@ def _relatives(rng, A, b, settings):
         [settings | {name: value[:, k] for name, value in columns.items()} for k in range(5)],
         columns,
     )
-
-
-def _points(result, targets, models):
-    fields = result.gammas, result.x.toarray(), result.intercept, result.objective, result.status
-    return list(zip(targets, models, *fields, strict=True))
 
 
 def _judge(A, b, settings, gamma, x, intercept, objective, status):

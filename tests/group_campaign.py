@@ -3,13 +3,11 @@
 The test suite runs a few hundred. For a long one: python -m tests.campaign FIRST_SEED COUNT groups
 """
 
-import warnings
-
 import numpy as np
 
 import tmap_gpu
 
-from . import oracle, reference
+from . import oracle, reference, ways
 
 FORMS = ("groups", "groups", "joint", "joint groups", "complex", "complex b", "complex joint groups")
 
@@ -53,36 +51,12 @@ def _more_targets(rng, b, settings, form):
 
 def check(backend, A, b, gamma, kind, settings, way):
     """Solve in one of four ways, and return the worst status. A converged answer must be optimal."""
-    model = {name: value for name, value in settings.items() if name != "x0"}
-    moved = {name: backend.put(value) for name, value in model.items()}
-    data, models, rng = (backend.matrix(A, kind), backend.put(b)), [model] * 4, np.random.default_rng(0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        warnings.simplefilter("ignore", tmap_gpu.ConvergenceWarning)
-        if way in ("cold", "warm"):
-            if way == "warm":
-                settings = settings | {"x0": backend.solve(A, b, 1.1 * gamma, kind, **settings)[1]}
-            result, x = backend.solve(A, b, gamma, kind, **settings)
-            intercept = backend.get(result.intercept) if x.ndim > 1 else result.intercept
-            points = [(model, gamma, x, intercept, result.objective, result.status)]
-        else:
-            if way == "batch" and not (np.iscomplexobj(A) and model["fit_intercept"]):
-                weights = rng.choice([0.0, 1.0, 1.0, 2.0], (len(b), 4))
-                weights[[0, -1]] = 1.0
-                weights = weights * model.get("sample_weight", np.ones(len(b)))[:, None]
-                moved["sample_weight"], models = (
-                    backend.put(weights),
-                    [model | {"sample_weight": w} for w in weights.T],
-                )
-            solve = tmap_gpu.solve_many if way == "batch" else tmap_gpu.solve_path
-            found = solve(*data, gamma * np.array([4, 2, 1.01, 1]), **moved)
-            fields = found.gammas, found.x.toarray(), found.intercept, found.objective, found.status
-            points = list(zip(models, *fields, strict=True))
-    for own, gamma, x, intercept, objective, status in points:
+    points = ways.solve(backend, A, b, gamma, kind, settings, way)
+    for _, own, gamma, x, intercept, objective, status in points:
         start = reference.group_objective(A, b, gamma, 0 * x, **own)
         value = reference.group_objective(A, b, gamma, x, intercept, **own)
         assert abs(value - objective) <= 1e-9 * (abs(value) + abs(start))
         if status is tmap_gpu.Status.CONVERGED:
             wrong, gain = oracle.judge_groups(A, b, gamma, x, intercept, **own)
             assert not wrong and gain <= 1e-7 * abs(value)
-    return min((point[-1].value for point in points), key="converged".__eq__)
+    return ways.worst_status(points)

@@ -3,13 +3,11 @@
 The test suite runs a few hundred seeds. For a long one: python -m tests.campaign FIRST_SEED COUNT nonconvex
 """
 
-import warnings
-
 import numpy as np
 
 import tmap_gpu
 
-from . import oracle, reference
+from . import oracle, reference, ways
 
 
 def slope(penalty, t, strength, total):
@@ -98,38 +96,12 @@ def with_penalty(drawn, seed):
 
 def check(backend, A, b, gamma, kind, settings, way):
     """Solve in one of four ways, and return the worst status. A converged answer must be as promised."""
-    model = {name: value for name, value in settings.items() if name != "x0"}
-    moved, models = {name: backend.put(value) for name, value in model.items()}, [model] * 4
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        warnings.simplefilter("ignore", tmap_gpu.ConvergenceWarning)
-        if way in ("cold", "warm"):
-            if way == "warm":
-                settings = settings | {"x0": backend.solve(A, b, 2 * gamma, kind, **settings)[1]}
-            result, x = backend.solve(A, b, gamma, kind, **settings)
-            intercept = backend.get(result.intercept) if x.ndim > 1 else result.intercept
-            points = [(model, gamma, x, intercept, result.objective, result.status)]
-            assert result.duality_gap is None
-        else:
-            if way == "batch":
-                weights = np.random.default_rng(0).choice([0.0, 1.0, 1.0, 2.0], (len(b), 4))
-                weights[[0, -1]] = 1.0
-                weights = weights * model.get("sample_weight", np.ones(len(b)))[:, None]
-                moved["sample_weight"], models = (
-                    backend.put(weights),
-                    [model | {"sample_weight": w} for w in weights.T],
-                )
-            solve = tmap_gpu.solve_many if way == "batch" else tmap_gpu.solve_path
-            found = solve(backend.matrix(A, kind), backend.put(b), gamma * np.array([4, 2, 1.01, 1]), **moved)
-            fields = found.gammas, found.x.toarray(), found.intercept, found.objective, found.status
-            points = list(zip(models, *fields, strict=True))
-    for own, gamma, x, intercept, objective, status in points:
+    points = ways.solve(backend, A, b, gamma, kind, settings, way, warm_from=2)
+    for _, own, gamma, x, intercept, objective, status in points:
         if status is tmap_gpu.Status.NO_MINIMUM:
             assert reference.averaged(own["loss"]) and not own.get("l2")
         elif status is tmap_gpu.Status.CONVERGED:
             true, wrong = judge(A, b, gamma, x, intercept, **own)
             assert not wrong
             assert abs(true - objective) <= 1e-9 * (abs(true) + abs(judge(A, b, gamma, 0 * x, **own)[0]))
-    return min(
-        (point[-1].value for point in points), key=["stalled", "max_iter", "no_minimum", "converged"].index
-    )
+    return ways.worst_status(points)

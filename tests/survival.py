@@ -3,14 +3,12 @@
 The test suite runs a few hundred seeds. For a long campaign: python -m tests.campaign FIRST_SEED COUNT cox
 """
 
-import warnings
-
 import numpy as np
 import scipy.optimize
 
 import tmap_gpu
 
-from . import oracle, reference
+from . import oracle, reference, ways
 
 
 def times(A, seed=0, *, per_unit=None, censoring=2.0):
@@ -113,31 +111,9 @@ def with_times(drawn, seed):
 
 def check(backend, A, b, gamma, kind, settings, way):
     """Solve in one of four ways, and return the worst status. Each status must be borne out."""
-    rng, problems = np.random.default_rng(0), [(b, settings)] * 4
-    moved = {name: backend.put(value) for name, value in settings.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        warnings.simplefilter("ignore", tmap_gpu.ConvergenceWarning)
-        if way in ("cold", "warm"):
-            x0 = backend.solve(A, b, 1.1 * gamma, kind, **settings)[1] if way == "warm" else None
-            result, x = backend.solve(A, b, gamma, kind, x0=x0, **settings)
-            points = [(problems[0], gamma, x, result.objective, result.status)]
-        else:
-            if way == "batch":
-                weights = rng.choice([0.0, 1.0, 1.0, 2.0], (len(b), 4))
-                weights[0] = 1.0
-                weights = weights * settings.get("sample_weight", np.ones(len(b)))[:, None]
-                targets = [b if len(b) % 2 else times(A, k, per_unit=5 * k or None) for k in range(4)]
-                problems = [
-                    (own, settings | {"sample_weight": w}) for own, w in zip(targets, weights.T, strict=True)
-                ]
-                b, moved["sample_weight"] = b if len(b) % 2 else np.dstack(targets), backend.put(weights)
-            solve = tmap_gpu.solve_many if way == "batch" else tmap_gpu.solve_path
-            found = solve(backend.matrix(A, kind), backend.put(b), gamma * np.array([4, 2, 1.01, 1]), **moved)
-            points = list(
-                zip(problems, found.gammas, found.x.toarray(), found.objective, found.status, strict=True)
-            )
-    for (b, model), gamma, x, objective, status in points:
+    targets = None if len(b) % 2 else [times(A, k, per_unit=5 * k or None) for k in range(4)]
+    points = ways.solve(backend, A, b, gamma, kind, settings, way, targets=targets)
+    for b, model, gamma, x, _, objective, status in points:
         value, wrong = judge(A, b, gamma, x, **model)
         if status is tmap_gpu.Status.NO_MINIMUM:
             assert not has_minimum(A, b, gamma, **model)
@@ -145,4 +121,4 @@ def check(backend, A, b, gamma, kind, settings, way):
             assert abs(value - objective) <= 1e-9 * (1 + abs(value))
             assert not wrong
             assert has_minimum(A, b, gamma, **model)
-    return min((point[-1].value for point in points), key="converged".__eq__)
+    return ways.worst_status(points)

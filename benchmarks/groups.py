@@ -14,7 +14,6 @@ import scipy.fft
 from scipy.sparse.linalg import LinearOperator
 
 import tmap_gpu
-from tmap_gpu.backend import to_host
 
 from . import problems
 from .peers import PEERS, by_columns
@@ -99,11 +98,7 @@ def ours(runner: Runner, suite: str, case: GroupCase) -> Row:
         "device": str(runner.device),
     }
     solve = partial(tmap_gpu.solve, case.A, case.b, case.gamma, **model)
-    result = solve()
-    if not (error := case.error(to_host(result.x))) <= GAP:
-        return _label(suite, case, OURS) | {"note": f"reached {error:.0e}"}
-    seconds = runner.best(solve, runner.timed(solve)[0])
-    return _label(suite, case, OURS) | {"seconds": seconds, "error": error, "passes": result.n_passes}
+    return runner.judged(_label(suite, case, OURS), case, solve)
 
 
 def against_peers(runner: Runner, cases: Iterator[GroupCase]) -> Iterator[Row]:

@@ -67,6 +67,18 @@ class Runner:
         repeats = min(self.repeats, int(REPEAT_SECONDS / first) or int(first < 2 * REPEAT_SECONDS))
         return min([first, *(self.timed(function)[0] for _ in range(repeats))])
 
+    def judged(self, label: Row, case: Case, solve: Callable[[], Any]) -> Row:
+        """Our row for a call that should reach the label's tolerance at its defaults."""
+        result = solve()
+        if not (error := case.error(to_host(result.x))) <= label["tolerance"]:
+            return label | {"note": f"reached {error:.0e}"}
+        return label | {
+            "seconds": self.best(solve, self.timed(solve)[0]),
+            "error": error,
+            "passes": result.n_passes,
+            "peak_bytes": peak_bytes(solve),
+        }
+
     def rows(self, suite: str, case: Case, method: str, tolerances: list[float]) -> list[Row]:
         """One row for each tolerance, with no `seconds` if the method missed it."""
         found: dict[float, Row] = {}

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 import tmap_gpu
-from tmap_gpu.backend import to_host
 
 from . import problems
 from .peers import PEERS
 from .problems import SurvivalCase
-from .runner import OURS, Row, Runner, peak_bytes
+from .runner import OURS, Row, Runner
 
 VIOLATION = 1e-6
 
@@ -49,16 +48,7 @@ def ours(runner: Runner, suite: str, case: SurvivalCase) -> Row:
     function = tmap_gpu.solve_path if np.ndim(case.gamma) else tmap_gpu.solve
     loss = tmap_gpu.Cox(ties="breslow")
     solve = partial(function, case.A, case.b, case.gamma, loss=loss, device=str(runner.device))
-    result = solve()
-    if not (error := case.error(to_host(result.x))) <= VIOLATION:
-        return label | {"note": f"reached {error:.0e}"}
-    seconds = runner.best(solve, runner.timed(solve)[0])
-    return label | {
-        "seconds": seconds,
-        "error": error,
-        "passes": result.n_passes,
-        "peak_bytes": peak_bytes(solve),
-    }
+    return runner.judged(label, case, solve)
 
 
 def solves(runner: Runner, cases: Iterable[SurvivalCase]) -> Iterator[Row]:

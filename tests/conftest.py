@@ -58,6 +58,7 @@ def pytest_collection_modifyitems(config, items):
         if not (config.stash[EMULATED] or config.stash[NO_GPU]) and _beyond_this_hardware(fixtures):
             dropped.add(item)
     if config.stash[EMULATED] and not config.getoption("--require-gpu"):
+        dropped.update(item for item in items if item.get_closest_marker("slow_to_emulate"))
         for family in (family for family in families.values() if len(family) >= MANY_CASES):
             family.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
             dropped.update(family[max(2, round(EMULATED_SHARE * len(family))) :])

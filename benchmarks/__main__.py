@@ -28,7 +28,7 @@ def main() -> None:
         default=[],
         help="a LIBSVM or .npz file to cross-validate on (may be repeated)",
     )
-    parser.add_argument("--full", action="store_true", help="the paper's sizes: about an hour and 12 GB")
+    parser.add_argument("--full", action="store_true", help="the paper's sizes: over an hour and 12 GB")
     parser.add_argument(
         "--suite", action="append", choices=[*SUITES, "shapes"], help="run only this suite (may be repeated)"
     )

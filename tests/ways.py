@@ -55,6 +55,8 @@ def solve_one(backend, A, b, gamma, kind, settings, nearby=None):
         if nearby is not None:
             settings = settings | {"x0": backend.solve(A, b, nearby, kind, **settings)[1]}
         result, x = backend.solve(A, b, gamma, kind, **settings)
+    # The campaigns pass only nonconvex penalties, which must never report a gap.
+    assert "penalty" not in settings or result.duality_gap is None
     intercept = backend.get(result.intercept) if x.ndim > 1 else result.intercept
     return [Point(b, without_start(settings), gamma, x, intercept, result.objective, result.status)]
 

@@ -18,7 +18,11 @@ HERE = Path(__file__).parent
 FIRST_RECORDS = ["result", "unfinished", "iteration", "path", "options", "paper", "huber"]
 # What each format version holds.
 RECORDS = {1: FIRST_RECORDS, 2: [*FIRST_RECORDS, "batch", "classes", "class path", "tweedie"]}
-ESTIMATORS = {1: 9, 2: 18}
+RECORDS[3] = [
+    *RECORDS[2], "groups", "joint", "joint path", "complex", "complex batch", "survival", "nonconvex",
+    "nonconvex path", "no minimum", "cox", "mcp", "scad", "l0",
+]  # fmt: skip
+ESTIMATORS = {1: 9, 2: 18, 3: 30}
 
 
 def stored(version):
@@ -56,6 +60,16 @@ def test_stored_records_still_work(version):
     again = tmap_gpu.solve(X, y, 5.0, fit_intercept=True, options=records["options"])
     assert_allclose(again.x, records["result"].x, atol=1e-7)
     assert tmap_gpu.solve(X, y, 1.0, loss=records["huber"]).converged
+
+
+def test_stored_penalties_and_the_cox_loss_still_work():
+    records = {name: record for name, (record, _) in stored(3)["records"].items()}
+    assert records["no minimum"].status is tmap_gpu.Status.NO_MINIMUM
+    for name, expected in (("mcp", 1.6), ("scad", 0.8), ("l0", 1.8)):
+        assert_allclose(tmap_gpu.solve([[1.0]], [1.8], 1.0, penalty=records[name]).x, expected)
+    # Of three rows, the two with an entry of 1 fail at once. Breslow's loss is 2 / 3 * log(2 + exp(-x)).
+    tied = tmap_gpu.solve([[1.0], [1.0], [0.0]], [[1, 1], [1, 1], [2, 0]], 2 / 15, loss=records["cox"])
+    assert_allclose(tied.x, np.log(2), atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Inconsistent values")

@@ -1,5 +1,7 @@
 import importlib
-import zlib
+import linecache
+import re
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +14,18 @@ from tmap_gpu.backend import cuda_device, products
 from tmap_gpu.kernels import threads
 from tmap_gpu.matrices import compiled
 
-from . import devices
+from . import devices, optional
 
-# The emulator is slow, so by default it runs this share of the cases of a test that has many.
-EMULATED_SHARE, MANY_CASES = 1 / 6, 6
+# The gpu tests that a plain `pytest` runs. All the others are slow, since each kernel has to be compiled.
+QUICK_GPU_TESTS = "test_agreement.py"
 EMULATED, NO_GPU = pytest.StashKey[bool](), pytest.StashKey[str]()
 
 
 def pytest_addoption(parser):
-    parser.addoption("--require-gpu", action="store_true", help="run every gpu test, and fail on a skip")
+    parser.addoption(
+        "--require-gpu", action="store_true", help="fail if there is no device, real or emulated"
+    )
+    parser.addoption("--require-packages", action="store_true", help="fail if a test's package is missing")
     parser.addoption("--emulate", action="store_true", help="use the emulator even if there is a GPU")
 
 
@@ -48,20 +53,15 @@ def pytest_ignore_collect(collection_path, config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    families, dropped = {}, set()
+    dropped = set()
     for item in items:
         fixtures = getattr(item, "fixturenames", ())
         if "gpu" in fixtures or "cpucuda" in item.path.parts:
             item.add_marker(pytest.mark.gpu)
-        if item.get_closest_marker("gpu"):
-            families.setdefault(item.nodeid.partition("[")[0], []).append(item)
+        if item.get_closest_marker("gpu") and item.path.name != QUICK_GPU_TESTS:
+            item.add_marker(pytest.mark.slow)
         if not (config.stash[EMULATED] or config.stash[NO_GPU]) and _beyond_this_hardware(fixtures):
             dropped.add(item)
-    if config.stash[EMULATED] and not config.getoption("--require-gpu"):
-        dropped.update(item for item in items if item.get_closest_marker("slow_to_emulate"))
-        for family in (family for family in families.values() if len(family) >= MANY_CASES):
-            family.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
-            dropped.update(family[max(2, round(EMULATED_SHARE * len(family))) :])
     config.hook.pytest_deselected(items=list(dropped))
     items[:] = [item for item in items if item not in dropped]
 
@@ -77,6 +77,10 @@ def pytest_runtest_makereport(item):
     report = yield
     if report.skipped and item.get_closest_marker("gpu") and item.config.getoption("--require-gpu"):
         report.outcome, report.longrepr = "failed", f"A gpu test was skipped: {report.longrepr}"
+    package = report.failed and optional.missing_in(str(report.longrepr))
+    if package and not item.config.getoption("--require-packages"):
+        path, line, _ = item.reportinfo()
+        report.outcome, report.longrepr = "skipped", (str(path), line or 0, f"needs {package}")
     return report
 
 
@@ -155,10 +159,28 @@ def second_device(gpu):
     return gpu.xp.cuda.Device(1)
 
 
+def _is_workspace():
+    """Whether the array that is being made is scratch space for cuSPARSE or cuSOLVER.
+
+    On hardware those can ask for more than a test's whole matrix takes. Only CuPy's source tells them from
+    its copies, by the names that it gives them.
+    """
+    frame = sys._getframe(1)
+    while frame.f_code.co_filename == __file__ or frame.f_code.co_name == "empty":
+        frame = frame.f_back
+    line = linecache.getline(frame.f_code.co_filename, frame.f_lineno)
+    return frame.f_globals["__name__"].startswith("cupy") and bool(re.match(r"\s*(buf|d?work)\w* = ", line))
+
+
 @pytest.fixture
 def pool(gpu):
-    """A new memory pool, in use for this test."""
-    fresh = gpu.xp.cuda.MemoryPool()
+    """A new memory pool, in use for this test. The libraries' workspaces stay outside it."""
+
+    class Pool(gpu.xp.cuda.MemoryPool):
+        def malloc(self, size):
+            return gpu.xp.get_default_memory_pool().malloc(size) if _is_workspace() else super().malloc(size)
+
+    fresh = Pool()
     with gpu.xp.cuda.using_allocator(fresh.malloc):
         yield fresh
 
@@ -172,7 +194,8 @@ def allocations(gpu):
             self.sizes, self.streams = [], set()
 
         def malloc_preprocess(self, *, size, **_):
-            self.sizes.append(size)
+            if not _is_workspace():
+                self.sizes.append(size)
             self.streams.add(gpu.xp.cuda.get_current_stream().ptr)
 
     return Allocations()

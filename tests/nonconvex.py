@@ -4,6 +4,8 @@ The test suite runs a few hundred seeds. For a long one: python -m tests.campaig
 """
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 
 import tmap_gpu
 
@@ -28,17 +30,19 @@ def value(penalty, t, strength, total):
     return sum((ends[k + 1] - ends[k]) * (slopes[k + 1] + slopes[k]) / 2 for k in range(2))
 
 
+def strengths(A, gamma, **model):
+    """For each column: the penalty's slope at zero, and the unit in which it sees the coefficient."""
+    w, units = reference.penalties(A, **model)[0], reference.penalties(A, **model | {"l2": 1.0})[1] ** 0.5
+    units = units + (units == 0)
+    return np.where(np.isinf(w), oracle.WIDE(1e300), gamma * np.where(np.isinf(w), 0, w) / units), units
+
+
 def judge(A, b, gamma, x, c=0.0, *, penalty, **model):
     """The objective, and the coordinates that are not stationary, or in least squares could lower it."""
     x, loss = np.asarray(x, oracle.WIDE).reshape(-1, A.shape[1]), model.get("loss", "squared")
-    (w, ridge), units = (
-        reference.penalties(A, **model),
-        reference.penalties(A, **model | {"l2": 1.0})[1] ** 0.5,
-    )
+    (w, ridge), (strength, units) = reference.penalties(A, **model), strengths(A, gamma, **model)
     rows = reference.row_weights(b, loss, model.get("sample_weight")).astype(oracle.WIDE)
     assert not x[:, np.isinf(w)].any()
-    units = units + (units == 0)
-    strength = np.where(np.isinf(w), oracle.WIDE(1e300), gamma * np.where(np.isinf(w), 0, w) / units)
 
     def cost(x):
         return value(penalty, abs(x) * units, strength, rows.sum())
@@ -76,6 +80,34 @@ def judge(A, b, gamma, x, c=0.0, *, penalty, **model):
     return objective, np.flatnonzero(wrong).tolist()
 
 
+def falls_for_ever(A, b, gamma, x, *, penalty, **model):
+    """Whether the coefficients of x that cost nothing to grow can lower the loss without end.
+
+    They can if they have a direction that is worse for no row and better for some: a linear programme.
+    """
+    loss, intercept = model["loss"], bool(model.get("fit_intercept"))
+    if not reference.averaged(loss) or model.get("l2"):
+        return False
+    x, (strength, units) = x.reshape(-1, A.shape[1]), strengths(A, gamma, **model)
+    flat = np.c_[slope(penalty, abs(x) * units, strength, 1.0) == 0, np.full(len(x), intercept)]
+    rows = reference.row_weights(b, loss, model.get("sample_weight")) > 0
+    columns, b = np.c_[A[rows] - intercept * A[rows].mean(axis=0), np.ones(rows.sum())], b[rows]
+    # Each margin is a linear function of the direction, which must not be negative.
+    if loss == "multinomial":
+        # The intercept of a class that no row has falls for ever under any penalty, and is no reason.
+        classes, rivals = np.eye(len(x)), np.unique(b).astype(int) if intercept else np.arange(len(x))
+        signs = classes[b.astype(int)][:, None] - classes[rivals]
+        margins = (signs[..., None] * columns[:, None, None]).reshape(-1, flat.size)
+    else:
+        # Nothing may raise the prediction of a row that could be lower, nor lower one that could be higher.
+        margins = np.r_[columns[b > 0], -columns[b < 1 if loss == "logistic" else slice(None)]]
+    margins = margins[:, flat.ravel() & margins.any(axis=0)]
+    if not margins.size:
+        return False
+    basis = scipy.linalg.orth(margins / abs(margins).max(axis=0))
+    return scipy.optimize.linprog(-basis.sum(axis=0), -basis, np.zeros(len(basis)), bounds=(-1, 1)).fun < -0.5
+
+
 def with_penalty(drawn, seed):
     """One of `campaign.draw`'s problems, under a nonconvex penalty."""
     (A, b, gamma, kind, settings), rng = drawn, np.random.default_rng([seed, 7])
@@ -95,11 +127,11 @@ def with_penalty(drawn, seed):
 
 
 def check(backend, A, b, gamma, kind, settings, way):
-    """Solve in one of four ways, and return the worst status. A converged answer must be as promised."""
+    """Solve in one of four ways, and return the worst status. Each status must be borne out."""
     points = ways.solve(backend, A, b, gamma, kind, settings, way, warm_from=2)
     for _, own, gamma, x, intercept, objective, status in points:
         if status is tmap_gpu.Status.NO_MINIMUM:
-            assert reference.averaged(own["loss"]) and not own.get("l2")
+            assert falls_for_ever(A, b, gamma, x, **own)
         elif status is tmap_gpu.Status.CONVERGED:
             true, wrong = judge(A, b, gamma, x, intercept, **own)
             assert not wrong

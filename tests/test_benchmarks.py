@@ -26,6 +26,8 @@ from tmap_gpu.backend import CPU, cuda_device
 
 from .test_docs import output
 
+pytestmark = pytest.mark.slow
+
 
 def small_case(loss):
     return problems.gaussian(10, 0.05) if loss == "squared" else problems.synthetic_text(300, 1000, 20)
@@ -117,14 +119,12 @@ def test_every_kernel_and_every_path_has_a_line(needs_kernels):
     assert tmap_gpu.cpu_kernels() == before
 
 
-@pytest.mark.slow_to_emulate
 def test_benchmark_runs_on_a_gpu(gpu):
     runner, case = Runner(cuda_device(), 60, repeats=0), problems.gaussian(8, 0.1)
     for method in (OURS, *(name for name in baselines_for("squared") if name not in COMPILED)):
         assert runner.rows("gaussian", case, method, [1e-8])[0]["error"] <= 1e-8
 
 
-@pytest.mark.slow_to_emulate
 def test_the_small_suite_runs_on_the_emulator_with_cuml_kept_apart(machine, tmp_path):
     """This cuML solves a first problem and hangs on the next, and leaves its mark on the process it is in."""
     (tmp_path / "cuml").mkdir()

@@ -1,24 +1,26 @@
 """Every container, through every entry point."""
 
 import tracemalloc
+from contextlib import nullcontext
 from functools import cache
 
-import dask
-import dask.array as da
 import numpy as np
-import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 import scipy.sparse as sp
-import xarray as xr
 from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu import estimators
 from tmap_gpu.backend import to_host
 
-from . import reference
+from . import optional, reference
+
+dask = optional.module("dask")
+da = optional.module("dask.array")
+pd = optional.module("pandas")
+pl = optional.module("polars")
+pa = optional.module("pyarrow")
+xr = optional.module("xarray")
 
 # Small integers and a column of zeros and ones, which every container holds exactly.
 X = np.round(2 * reference.design(30, 6, density=0.5))
@@ -121,7 +123,7 @@ def expected(entry):
 
 @pytest.fixture(autouse=True)
 def one_thread():
-    with dask.config.set(scheduler="synchronous"):
+    with nullcontext() if optional.is_missing("dask") else dask.config.set(scheduler="synchronous"):
         yield
 
 
@@ -180,10 +182,11 @@ def test_what_is_not_supported_is_named(entry, fault):
         calls[entry](REFUSED[fault](X), Y, LABELS, WEIGHTS)
 
 
-@pytest.mark.parametrize("missing", [pa.array([None, *LABELS[1:].tolist()]), np.append(np.nan, Y[1:] > 0)])
+@pytest.mark.parametrize("missing", ["null", "NaN"])
 def test_missing_labels_are_refused(missing):
+    labels = pa.array([None, *LABELS[1:].tolist()]) if missing == "null" else np.append(np.nan, Y[1:] > 0)
     with pytest.raises(ValueError, match=r"y (has missing|contains NaN)"):
-        estimators.LogisticRegression().fit(X, missing)
+        estimators.LogisticRegression().fit(X, labels)
 
 
 @pytest.mark.parametrize("dense_columns", [0, 3])

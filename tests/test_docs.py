@@ -12,12 +12,14 @@ from sklearn.datasets import dump_svmlight_file
 
 from . import reference
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def run(folder, *arguments):
-    paths = os.pathsep.join(map(str, (ROOT, ROOT / "tests")))
+def run(folder, *arguments, importing_from=()):
+    paths = os.pathsep.join(map(str, (ROOT, ROOT / "tests", *importing_from)))
     environment = os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "agg"}
     return subprocess.run(
         [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True

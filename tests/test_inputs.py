@@ -1,9 +1,9 @@
+import importlib
 import pickle
 import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -11,8 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import tmap_gpu
 
-from . import reference
+from . import optional, reference
 from .conftest import Operator
+
+pd = optional.module("pandas")
 
 # Zeros and ones, so that every dtype holds it exactly, and wide enough for a working set.
 A = (reference.design(90, 800) > 0.8).astype(float)
@@ -42,9 +44,7 @@ def int64_indices(matrix):
 
 
 def contents(matrix):
-    return (
-        matrix.to_csv() if isinstance(matrix, pd.DataFrame) else pickle.dumps(getattr(matrix, "args", matrix))
-    )
+    return matrix.to_csv() if hasattr(matrix, "to_csv") else pickle.dumps(getattr(matrix, "args", matrix))
 
 
 FORMS = {
@@ -138,7 +138,6 @@ REFUSED = [
     ({"A": sp.csr_matrix(A + 0j), "loss": "huber"}, "A holds complex"),
     ({"A": aslinearoperator(A + 0j), "loss": "huber"}, "A holds complex"),
     ({"A": A.astype(str)}, "A holds text"),
-    ({"A": pd.DataFrame({"word": ["1"] * 90})}, "A holds text"),
     ({"A": np.ma.masked_array(A)}, "A is a masked array"),
     ({"A": [[1.0, 2.0], [3.0]]}, "A cannot be read"),
     ({"A": A[:, :0]}, "A is empty"),
@@ -237,9 +236,14 @@ def test_bad_options(change):
         tmap_gpu.Options(**change)
 
 
+def test_a_frame_of_text_is_refused():
+    with pytest.raises((TypeError, ValueError), match="A holds text"):
+        tmap_gpu.solve(pd.DataFrame({"word": ["1"] * 90}), B, GAMMA)
+
+
 @pytest.mark.parametrize("library", ["torch", "jax.numpy"])
 def test_real_tensors_on_the_host(library):
-    module = pytest.importorskip(library)
+    module = importlib.import_module(library)
     matrix = module.asarray(A.astype(np.float32))
     if library == "torch":
         matrix.requires_grad_()

@@ -2,14 +2,11 @@
 
 import pickle
 import tracemalloc
+from contextlib import nullcontext
 
-import dask
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tmap_gpu
@@ -19,9 +16,12 @@ from tmap_gpu.backend import Device
 from tmap_gpu.estimators import ElasticNetCV, Lasso, LassoCV, LogisticRegressionCV
 from tmap_gpu.jobs import inputs
 
-from . import oracle, reference
+from . import optional, oracle, reference
 from .conftest import Backend
 from .losses.test_separable import SquaredHingeWithDual
+
+dask = optional.module("dask")
+da = optional.module("dask.array")
 
 VARIED = ("b", "gamma", "l2", "sample_weight", "penalty_weights")
 
@@ -58,19 +58,20 @@ def assert_as_alone(backend, seed, m, n, count, loss, kind, varied, **shared):
             assert_allclose(x, alone.x, atol=1e-4 * (1 + abs(alone.x).max()))
 
 
-@settings(
-    max_examples=120, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-@given(
-    seed=st.integers(0, 2**31),
-    m=st.sampled_from([8, 40, 150]),
-    n=st.sampled_from([3, 25, 90, 600]),
-    count=st.integers(2, 9),
-    loss=st.sampled_from(reference.LOSSES),
-    kind=st.sampled_from(reference.KINDS),
-    varied=st.sets(st.sampled_from(VARIED), min_size=1),
-    fit_intercept=st.booleans(),
-    positive=st.booleans(),
+@pytest.mark.slow
+@optional.property_test(
+    120,
+    lambda st: {
+        "seed": st.integers(0, 2**31),
+        "m": st.sampled_from([8, 40, 150]),
+        "n": st.sampled_from([3, 25, 90, 600]),
+        "count": st.integers(2, 9),
+        "loss": st.sampled_from(reference.LOSSES),
+        "kind": st.sampled_from(reference.KINDS),
+        "varied": st.sets(st.sampled_from(VARIED), min_size=1),
+        "fit_intercept": st.booleans(),
+        "positive": st.booleans(),
+    },
 )
 def test_each_problem_gets_the_answer_that_it_gets_alone(
     seed, m, n, count, loss, kind, varied, fit_intercept, positive
@@ -166,7 +167,7 @@ def test_one_read_of_a_serves_many_problems(tmp_path, form):
     matrix = (
         np.load(tmp_path / "A.npy", mmap_mode="r") if form == "file" else da.from_array(A, chunks=(100, 1500))
     )
-    with dask.config.set(scheduler="synchronous"):
+    with nullcontext() if form == "file" else dask.config.set(scheduler="synchronous"):
         batch, path = (
             tmap_gpu.solve_many(matrix, targets, gamma),
             tmap_gpu.solve_path(matrix, b, min_ratio=0.1),

@@ -2,14 +2,15 @@ import sys
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu import estimators, plot
 from tmap_gpu.estimators import ElasticNetCV, LassoCV, LogisticRegressionCV
 
-from . import reference
+from . import optional, reference
+
+Figure = optional.module("matplotlib.figure").Figure
 
 A, B, GAMMA = reference.problem(60, 15)
 

@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.preprocessing import PolynomialFeatures
 
 import tmap_gpu
 
-from .. import campaign, reference
+from .. import campaign, optional, reference
 from ..conftest import Backend
 
 
@@ -188,18 +186,19 @@ def test_random_problems_on_a_gpu(gpu, seed):
     assert campaign.check(gpu, seed, twist=None)[0] == "converged"
 
 
-@settings(
-    max_examples=200, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-@given(
-    seed=st.integers(0, 2**32 - 1),
-    m=st.integers(2, 120),
-    n=st.integers(1, 800),
-    structure=st.sampled_from(campaign.STRUCTURES),
-    scale=st.integers(-12, 12),
-    depth=st.floats(-4, 0.2),
-    kind=st.sampled_from(reference.KINDS),
-    loss=st.sampled_from(reference.LOSSES),
+@pytest.mark.slow
+@optional.property_test(
+    200,
+    lambda st: {
+        "seed": st.integers(0, 2**32 - 1),
+        "m": st.integers(2, 120),
+        "n": st.integers(1, 800),
+        "structure": st.sampled_from(campaign.STRUCTURES),
+        "scale": st.integers(-12, 12),
+        "depth": st.floats(-4, 0.2),
+        "kind": st.sampled_from(reference.KINDS),
+        "loss": st.sampled_from(reference.LOSSES),
+    },
 )
 def test_random_problems_are_solved(seed, m, n, structure, scale, depth, kind, loss):
     fixed = {

@@ -180,7 +180,6 @@ def nvrtc_log(source):
     return importlib.import_module("cpucuda.real_nvrtc").complaints(source, ("-arch=sm_80", *fusion.OPTIONS))
 
 
-@pytest.mark.slow_to_emulate
 def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     assert "nonsense" in nvrtc_log('extern "C" __global__ void k() { nonsense(); }')
     for loss in reference.LOSSES:

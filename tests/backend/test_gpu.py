@@ -216,13 +216,15 @@ def test_the_host_running_out_is_not_blamed_on_the_gpu(gpu):
         tmap_gpu.solve(*PROBLEM, device="cuda", callback=callback)
 
 
-def test_a_pool_that_is_not_in_use_neither_adds_memory_nor_limits_it(gpu, pool):
+def test_a_pool_that_is_not_in_use_neither_adds_memory_nor_limits_it(gpu, pool, monkeypatch):
     cuda = gpu.xp.cuda
+    # Other processes would change the free memory between two readings.
+    monkeypatch.setattr(cuda.runtime, "memGetInfo", lambda: (2**30, 2**31))
     gpu.xp.empty(2**23)
     pool.set_limit(2**27)
     assert GPU(0).memory() == 2**27
     with cuda.using_allocator(lambda size: cuda.MemoryPointer(cuda.Memory(size), 0)):
-        assert abs(GPU(0).memory() - cuda.runtime.memGetInfo()[0]) < 2**25
+        assert GPU(0).memory() == 2**30
         assert solved(tmap_gpu.solve(*PROBLEM, device="cuda").x)
 
 

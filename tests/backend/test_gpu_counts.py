@@ -11,8 +11,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import dask
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
@@ -28,8 +26,11 @@ from tmap_gpu.matrices.base import Columns
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.models.group_hessian import Directions
 
-from .. import reference
+from .. import optional, reference
 from ..conftest import Backend
+
+dask = optional.module("dask")
+da = optional.module("dask.array")
 
 PROBLEM = A, B, GAMMA = reference.problem(100, 900, density=0.2)
 # The most that one read may bring back: a handful of scalars.
@@ -65,6 +66,7 @@ def largest(events, name):
 
 
 @pytest.mark.parametrize(("dtype", "order"), [(np.float64, "F"), (np.float32, "C")])
+@pytest.mark.budget
 def test_gaussian_budget(gpu, machine, events, allocations, dtype, order):
     A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**14, 0.1, dtype=dtype, order=order, device="cuda")
     b = b.astype(np.float64)
@@ -76,6 +78,7 @@ def test_gaussian_budget(gpu, machine, events, allocations, dtype, order):
     assert max(allocations.sizes) <= A.nbytes / 4
 
 
+@pytest.mark.budget
 def test_text_budget(gpu, machine):
     """A synthetic set of the size of Reuters-21578, which is not in this repository."""
     case = synthetic_text(19_000, 45_000, 80)
@@ -85,6 +88,7 @@ def test_text_budget(gpu, machine):
     assert launches(counts) <= 3000 and case.error(result.x.get()) <= 1e-10
 
 
+@pytest.mark.budget
 def test_an_intercept_on_wide_text_costs_little(gpu, machine, monkeypatch):
     case, used, transposed = synthetic_text(15_000, 600_000, 80), [], []
     cusparse = importlib.import_module("cpucuda.libs.cusparse")
@@ -102,6 +106,7 @@ def test_an_intercept_on_wide_text_costs_little(gpu, machine, monkeypatch):
 
 
 @pytest.mark.parametrize(("call", "most"), [("gaussian", 55), ("text", 100)])
+@pytest.mark.budget
 def test_a_first_call_compiles_few_kernels_and_no_reduction_of_cupys(machine, call, most):
     """Each kernel takes NVRTC about 0.1 s, and a reduction of CuPy's can take 2 s."""
     done = emulated(
@@ -119,6 +124,7 @@ assert "REDUCE(" in counts.compiled[-1][0]
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.budget
 def test_a_float32_pass_takes_the_same_launches_at_any_size(gpu, machine):
     # The first float32 product of a process also tests the device's precision.
     assert true_float32(GPU(0))
@@ -169,6 +175,7 @@ def test_a_library_that_fails_with_memory_to_spare_is_not_called_full(machine):
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
+@pytest.mark.budget
 def test_cross_validation_budget(gpu, machine, correlation):
     A, b, _ = reference.problem(400, 60, correlation=correlation)
     counts = machine.restart_counts()
@@ -198,6 +205,7 @@ def test_an_estimator_leaves_x_on_the_device(gpu, events, model, kind):
 
 @pytest.mark.parametrize("kind", ["F", "csr", "operator"])
 @pytest.mark.parametrize("settings", [{}, {"loss": "logistic", "fit_intercept": True, "l2": 1e-3}])
+@pytest.mark.budget
 def test_a_cg_step_takes_ten_launches_and_a_quarter_of_a_wait(gpu, machine, monkeypatch, kind, settings):
     tally, original = [], newton.conjugate_gradients
 
@@ -287,6 +295,15 @@ def test_a_failed_factorisation_is_noticed(gpu, scale, place):
     assert cholesky(gpu.put(matrix)) is None
 
 
+def test_a_librarys_workspace_is_not_taken_for_a_copy(gpu, machine, pool, allocations, monkeypatch):
+    cusolver, matrix = importlib.import_module("cpucuda.libs.cusolver"), gpu.xp.eye(100)
+    monkeypatch.setattr(cusolver, "dpotrf_bufferSize", lambda *_: 10**6)
+    pool.set_limit(10**6)
+    with allocations:
+        assert cholesky(matrix) is not None
+    assert matrix.nbytes <= max(allocations.sizes) < 2 * matrix.nbytes
+
+
 def test_a_triangular_solve_does_not_copy_its_factor(gpu, allocations):
     solve, rhs = cholesky(4 * gpu.xp.eye(100)), gpu.xp.ones(100)
     with allocations:
@@ -315,6 +332,7 @@ def test_csr_chunks_are_not_converted_for_a_product(gpu, machine):
 
 @pytest.mark.parametrize("max_direct", [0, 6000])
 @pytest.mark.parametrize("form", ["groups", "joint", "complex"])
+@pytest.mark.budget
 def test_group_norm_budgets(gpu, machine, events, form, max_direct):
     """For each iteration and CG step, whatever the number of groups."""
     A, b, _ = reference.problem(200, 2000)

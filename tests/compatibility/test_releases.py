@@ -30,6 +30,7 @@ def stored(version):
 
 
 @pytest.mark.parametrize("version", RECORDS)
+@pytest.mark.slow
 def test_a_program_of_each_release_runs(tmp_path, version):
     environment = os.environ | {"PYTHONPATH": str(HERE.parents[1]), "MPLBACKEND": "agg"}
     command = [sys.executable, HERE / f"program_{version}.py"]

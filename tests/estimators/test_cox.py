@@ -3,7 +3,6 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
@@ -14,13 +13,15 @@ from sklearn.model_selection import GridSearchCV, LeaveOneOut, PredefinedSplit, 
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
-from statsmodels.duration.hazard_regression import PHReg
 
 import tmap_gpu
 from tmap_gpu import plot
 from tmap_gpu.estimators import CoxRegression, CoxRegressionCV, SparseGLM
 
-from .. import reference, survival
+from .. import optional, reference, survival
+
+pd = optional.module("pandas")
+PHReg = optional.module("statsmodels.duration.hazard_regression").PHReg
 
 X = reference.design(90, 12)
 Y = survival.times(X, per_unit=10)
@@ -125,8 +126,9 @@ def test_a_stratified_splitter_sees_the_events():
     )
 
 
-@pytest.mark.parametrize("y", [Y, RECORDS, pd.DataFrame(Y, columns=["time", "event"])], ids=type)
-def test_pipelines_searches_and_selection(y):
+@pytest.mark.parametrize("form", ["array", "records", "frame"])
+def test_pipelines_searches_and_selection(form):
+    y = {"array": Y, "records": RECORDS, "frame": pd.DataFrame(Y, columns=["time", "event"])}[form]
     frame = pd.DataFrame(X * 50, columns=list("abcdefghijkl"))
     search = GridSearchCV(
         make_pipeline(StandardScaler(), CoxRegression()), {"coxregression__alpha": [5, 0.05]}

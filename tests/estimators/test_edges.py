@@ -118,6 +118,7 @@ SCORERS = [
 
 @pytest.mark.parametrize("scoring", SCORERS, ids=lambda scoring: str(scoring)[:25])
 @pytest.mark.parametrize("kind", RARE)
+@pytest.mark.slow
 def test_rare_classes_work_under_every_scorer(kind, scoring):
     y, settings = RARE[kind]
     if kind == "many" and "ovo" in str(scoring):
@@ -197,6 +198,7 @@ def test_bounds_hold_in_the_dtype_that_is_returned(model, dtype):
 
 @pytest.mark.parametrize("settings", [{"max_iter": 1}, {"tol": 0.0}])
 @pytest.mark.parametrize("kind", [Lasso, LassoCV, SparseGLM, LogisticRegression, LogisticRegressionCV])
+@pytest.mark.slow
 def test_a_warning_names_the_estimators_own_parameters(kind, settings):
     A, b, _ = reference.problem(60, 40, correlation=0.9)
     model = kind(**settings, **{"alpha": 1e-3} if kind in (Lasso, SparseGLM) else {})

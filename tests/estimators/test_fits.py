@@ -3,9 +3,7 @@ import subprocess
 import sys
 import warnings
 
-import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
@@ -29,7 +27,10 @@ from tmap_gpu.estimators import (
     SparseGLMCV,
 )
 
-from .. import reference
+from .. import optional, reference
+
+da = optional.module("dask.array")
+pd = optional.module("pandas")
 
 X, Y = datasets.load_diabetes(return_X_y=True)
 X_CANCER, Y_CANCER = datasets.load_breast_cancer(return_X_y=True)
@@ -69,6 +70,7 @@ def faulty_checks(estimator):
     ],
     expected_failed_checks=faulty_checks,
 )
+@pytest.mark.slow
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -1,6 +1,5 @@
 """Many classes, the GLM estimators, the parameters that all estimators share, and the path functions."""
 
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
@@ -28,8 +27,10 @@ from tmap_gpu.estimators import (
     SparseGLMCV,
 )
 
-from .. import reference
+from .. import optional, reference
 from .test_fits import assert_same_fit, recent
+
+da = optional.module("dask.array")
 
 WINE, SORTS = datasets.load_wine(return_X_y=True)
 WINE, NAMES = scale(WINE), np.array(["barolo", "grignolino", "barbera"])[SORTS]

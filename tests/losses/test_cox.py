@@ -2,19 +2,20 @@
 
 import pickle
 
-import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.duration.hazard_regression import PHReg
 
 import tmap_gpu
 from tmap_gpu import Cox, Status
 from tmap_gpu.losses.base import Observations
 
-from .. import campaign, reference, survival
+from .. import campaign, optional, reference, survival
 from ..conftest import Backend
+
+da = optional.module("dask.array")
+pd = optional.module("pandas")
+PHReg = optional.module("statsmodels.duration.hazard_regression").PHReg
 
 TIES = ["efron", "breslow"]
 A = reference.design(80, 6)

@@ -1,15 +1,16 @@
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import tmap_gpu
 from tmap_gpu.matrices import distributed, placement
 
-from .. import oracle, reference
+from .. import optional, oracle, reference
+
+da = optional.module("dask.array")
+sm = optional.module("statsmodels.api")
 
 A = reference.design(150, 400, density=0.2)
 B = reference.labels(A, 5).astype(float)
@@ -93,7 +94,7 @@ def test_a_class_far_from_the_others_keeps_its_accuracy():
 
 @pytest.mark.parametrize("form", ["dask", "sparse dask", "dask on the workers", "strips", "float32"])
 def test_other_kinds_of_matrix(monkeypatch, request, form):
-    given = da.from_array(A, chunks=(80, 250))
+    given = da.from_array(A, chunks=(80, 250)) if "dask" in form else None
     if form == "sparse dask":
         given = given.map_blocks(scipy.sparse.csr_matrix)
     elif form == "dask on the workers":

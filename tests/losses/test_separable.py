@@ -4,14 +4,15 @@ from itertools import product
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import tmap_gpu
 from tmap_gpu.losses import as_loss
 
-from .. import reference
+from .. import optional, reference
+
+sm = optional.module("statsmodels.api")
 
 RNG = np.random.default_rng(0)
 FEATURES = {

@@ -7,19 +7,20 @@ import sys
 import tracemalloc
 from textwrap import dedent
 
-import dask
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
 
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.matrices import base, distributed
 
-from .. import reference
+from .. import optional, reference
+
+dask = optional.module("dask")
+da = optional.module("dask.array")
+clusters = optional.module("distributed")
 
 
 def traced(function):
@@ -93,14 +94,15 @@ def test_unknown_chunk_sizes_are_refused_with_the_remedy():
 
 
 def local_cluster():
-    return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    return clusters.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
 
 
+@pytest.mark.slow
 class TestOnACluster:
     @pytest.fixture(scope="class", autouse=True)
     @classmethod
     def client(cls):
-        with local_cluster() as cluster, Client(cluster) as client:
+        with local_cluster() as cluster, clusters.Client(cluster) as client:
             yield client
 
     @pytest.mark.parametrize("chunks", [(40, -1), (-1, 300), (60, 400)], ids=["rows", "columns", "both"])
@@ -145,10 +147,11 @@ class TestOnACluster:
         )
 
 
+@pytest.mark.slow
 def test_losing_a_worker_costs_only_time():
-    with local_cluster() as cluster, Client(cluster) as client:
+    with local_cluster() as cluster, clusters.Client(cluster) as client:
         chunked = da.random.default_rng(0).standard_normal((200, 2000), chunks=(100, 500)).persist()
-        wait(chunked)
+        clusters.wait(chunked)
         A = chunked.compute()
         b = reference.targets(A)
         gamma, stopped = 0.05 * abs(A.T @ b).max(), []
@@ -181,6 +184,7 @@ def fresh_process(script):
         "Lasso(0.5, fit_intercept=False).fit(A, b).predict(A)",
     ],
 )
+@pytest.mark.slow
 def test_dask_as_the_first_call_changes_no_setting(call):
     fresh_process(f"""
         import copy, os, warnings, dask, dask.array as da, numpy as np, sklearn, threadpoolctl, tmap_gpu
@@ -202,6 +206,7 @@ def test_dask_as_the_first_call_changes_no_setting(call):
     """)
 
 
+@pytest.mark.slow
 def test_a_limit_on_a_library_that_loads_later_is_obeyed():
     fresh_process("""
         from tmap_gpu.kernels.threads import thread_limit

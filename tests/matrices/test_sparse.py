@@ -1,6 +1,5 @@
 """Sparse matrices on the host, in every form that SciPy allows and in some that it should not."""
 
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,7 +10,9 @@ from tmap_gpu.estimators import Lasso, LassoCV
 from tmap_gpu.matrices.base import Columns
 from tmap_gpu.matrices.compiled import sparse_matrix
 
-from .. import oracle, reference
+from .. import optional, oracle, reference
+
+da = optional.module("dask.array")
 
 
 def untidy(A, form, index=np.int32):

@@ -1,6 +1,5 @@
 """Group norms: labelled groups, and outputs that are joint."""
 
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,8 +10,10 @@ from benchmarks.problems import blur
 from tmap_gpu.matrices import base, distributed, placement
 from tmap_gpu.penalties.l1 import L1
 
-from .. import campaign, group_campaign, oracle, reference
+from .. import campaign, group_campaign, optional, oracle, reference
 from ..conftest import Backend
+
+da = optional.module("dask.array")
 
 CPU = Backend(np, "cpu")
 SCATTERED = 3 * np.random.default_rng(0).integers(60, size=300) - 20
@@ -287,6 +288,18 @@ def test_a_matrix_that_stays_on_the_host(gpu, monkeypatch):
     assert x.any() and not oracle.judge_groups(A, b, 80.0, x, **model)[0]
 
 
+def test_a_multi_task_path_with_over_256_active_columns(gpu):
+    """CuPy solves stacks of larger systems by a loop over cuSOLVER's LU factorisation."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((1000, 300)) + 2 * rng.standard_normal((1000, 1))
+    B = A @ rng.standard_normal((300, 3))
+    gammas = tmap_gpu.gamma_max(A, B, joint=True) * np.geomspace(1e-3, 1e-4, 12)
+    path = tmap_gpu.solve_path(gpu.put(A), gpu.put(B), gammas, joint=True)
+    assert path.converged and path.x.toarray()[-1].reshape(3, -1).any(axis=0).sum() > 256
+    for gamma, x in zip(gammas, path.x.toarray(), strict=True):
+        assert not oracle.judge_groups(A, B, gamma, x, joint=True)[0]
+
+
 def test_float32_passes_miss_no_group():
     A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2048, 0.05, dtype=np.float32)
     b = b.astype(float)
@@ -297,6 +310,7 @@ def test_float32_passes_miss_no_group():
 
 
 @pytest.mark.parametrize("form", sorted(set(group_campaign.FORMS)))
+@pytest.mark.slow
 def test_random_problems(form):
     seeds = range(100 * len(form), 100 * len(form) + 24)
     found = [

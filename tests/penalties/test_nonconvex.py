@@ -3,7 +3,6 @@
 import pickle
 from itertools import combinations
 
-import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,8 +11,10 @@ import tmap_gpu
 from tmap_gpu import L0, MCP, SCAD, Status
 from tmap_gpu.problems import stepwise
 
-from .. import campaign, nonconvex, reference, survival
+from .. import campaign, nonconvex, optional, reference, survival
 from ..conftest import Backend
+
+da = optional.module("dask.array")
 
 PENALTIES = [MCP(), SCAD(), L0()]
 A, B, _ = reference.problem(60, 200, correlation=0.9)
@@ -222,6 +223,19 @@ def test_one_indicator_that_separates_some_rows(loss):
     assert path.status == (Status.CONVERGED, *[Status.NO_MINIMUM] * 3) and path.n_iter.max() < 50
 
 
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "multinomial"])
+def test_the_judge_believes_no_minimum_only_where_flat_coefficients_separate(loss):
+    columns, b = np.array([[1.0, 1], [0, -1], [0, 1], [0, -1]]), np.array([0.0, 1, 1, 0])
+
+    def believed(*x, **model):
+        x = np.tile(x, (2, 1)) if loss == "multinomial" else np.array(x)
+        return nonconvex.falls_for_ever(columns, b, 0.1, x, penalty=MCP(), loss=loss, **model)
+
+    # The first column marks a row with no count. The penalty is flat from 0.3 on.
+    assert believed(-9.0, 0.0) and believed(-9.0, 9.0, fit_intercept=True)
+    assert not (believed(-0.2, 0.0) or believed(0.0, 9.0) or believed(-9.0, 0.0, l2=1.0))
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -251,6 +265,7 @@ def test_combinations_that_are_not_built(settings, message):
 
 
 @pytest.mark.parametrize("seed", range(150))
+@pytest.mark.slow
 def test_random_problems(seed):
     status, _ = campaign.check_nonconvex(Backend(np, "cpu"), seed, extended=seed % 2, twist=None)
     assert status in ("converged", "no_minimum")

@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 
-from .. import reference
+from .. import optional, reference
 
-glmnet = pytest.importorskip("glmnet")
+glmnet = optional.module("glmnet")
+
 
 A = reference.design(200, 12, correlation=0.5) * np.linspace(0.5, 4, 12) + 1
 WEIGHTS = 1.0 + np.arange(200) % 3

@@ -3,11 +3,9 @@
 import pickle
 import tracemalloc
 
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import lsq_linear
 from sklearn.linear_model import TweedieRegressor
@@ -16,7 +14,10 @@ from sklearn.metrics import mean_tweedie_deviance
 import tmap_gpu
 from tmap_gpu import Tweedie
 
-from .. import oracle, reference
+from .. import optional, oracle, reference
+
+da = optional.module("dask.array")
+sm = optional.module("statsmodels.api")
 
 RNG = np.random.default_rng(0)
 A = reference.design(120, 6, correlation=0.5) + 1
@@ -24,14 +25,13 @@ OFFSET, TRIALS = 0.5 * RNG.standard_normal(120), RNG.integers(1, 9, 120).astype(
 COUNTS = reference.targets(A, "poisson")
 AMOUNTS = COUNTS * RNG.gamma(2, size=120)
 SHARES = RNG.binomial(TRIALS.astype(int), 1 / (1 + np.exp(1 - A[:, 0]))) / TRIALS
-LOG = sm.families.links.Log()
 FAMILIES = [
-    ("squared", COUNTS, sm.families.Gaussian()),
-    ("poisson", COUNTS, sm.families.Poisson()),
-    ("logistic", SHARES, sm.families.Binomial()),
-    (Tweedie(power=1), COUNTS, sm.families.Poisson()),
-    (Tweedie(power=1.3), AMOUNTS, sm.families.Tweedie(LOG, 1.3)),
-    (Tweedie(power=2), AMOUNTS + 0.1, sm.families.Gamma(LOG)),
+    ("squared", COUNTS, lambda families: families.Gaussian()),
+    ("poisson", COUNTS, lambda families: families.Poisson()),
+    ("logistic", SHARES, lambda families: families.Binomial()),
+    (Tweedie(power=1), COUNTS, lambda families: families.Poisson()),
+    (Tweedie(power=1.3), AMOUNTS, lambda families: families.Tweedie(families.links.Log(), 1.3)),
+    (Tweedie(power=2), AMOUNTS + 0.1, lambda families: families.Gamma(families.links.Log())),
 ]
 
 
@@ -61,7 +61,9 @@ def test_known_answers(backend, A, b, gamma, settings, right):
 @pytest.mark.parametrize(("loss", "b", "family"), FAMILIES)
 def test_no_penalty_is_statsmodels_fit(backend, loss, b, family):
     result, x = backend.solve(A, b, 0.0, loss=loss, fit_intercept=True, offset=OFFSET, sample_weight=TRIALS)
-    peer = sm.GLM(b, sm.add_constant(A), family, offset=OFFSET, var_weights=TRIALS).fit(tol=1e-14)
+    peer = sm.GLM(b, sm.add_constant(A), family(sm.families), offset=OFFSET, var_weights=TRIALS).fit(
+        tol=1e-14
+    )
     assert_allclose([result.intercept, *x], peer.params, atol=1e-6)
 
 

@@ -20,7 +20,8 @@ from .device import (
     working_on,
 )
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
-from .fusion import Traceable, fused
+from .forms import Traceable
+from .fusion import fused
 from .labels import Labels
 from .linalg import (
     EPS,

@@ -19,6 +19,7 @@ from .. import kernels
 from ..kernels.threads import fixed_limit
 from . import costs
 from .arrays import Array, DevicePerProblem, PerProblem
+from .scalars import own_slab
 from .tracing import Node, Symbols
 
 # CuPy stages each upload through a pinned buffer of the same size, so uploads go in pieces.
@@ -201,7 +202,7 @@ def to_host(value: Any) -> Any:
 def working_on(device: Device, subject: object) -> Iterator[None]:
     """Compute on `device`, explaining exhausted GPU memory. Overflow is tested for, not warned of."""
     try:
-        with device.current(), np.errstate(all="ignore"), fixed_limit():
+        with device.current(), np.errstate(all="ignore"), fixed_limit(), own_slab(device.index):
             yield
     except (MemoryError, RuntimeError) as error:
         if advice := device.is_gpu and memory_advice(device, subject, error):

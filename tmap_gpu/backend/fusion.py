@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import functools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from . import tracing
+from . import forms, tracing
+from .forms import Traceable
+from .launchers import MISS, NULL, Launcher, Output, Outputs, write_launcher
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,25 +25,15 @@ LONG_VECTOR, BLOCK_SHARE = 2**15, 2**12
 MOST_BLOCKS = 1024
 # Multiplications are not merged with additions, so that entries round as they do in NumPy.
 OPTIONS = ("--fmad=false",)
-# The C types of a vector's entries, by NumPy's code. All arithmetic is in float64.
-ENTRY_TYPES = {"d": "double", "f": "float", "?": "bool"}
-# The null pointer. Before 14.0, CuPy would pass None as a wild address.
-NULL = 0
+# A call tries this many of its function's latest launchers, before it works out its arguments' form.
+RECENT_LAUNCHERS = 3
 
 #: For each fused function, its kernels by the form of their arguments.
 KERNELS: dict[Callable[..., Any], dict[Any, _Kernel]] = {}
 
 
-class Traceable:
-    """An object whose attributes a fused function may use. They decide which kernel runs, as arguments do."""
-
-
-class _Unfusable(Exception):
-    pass
-
-
 def fused(function: F) -> F:
-    kernels, modules = KERNELS.setdefault(function, {}), sys.modules
+    on_device, modules = _OnDevice(function), sys.modules
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
@@ -50,26 +42,25 @@ def fused(function: F) -> F:
         cupy = modules["cupy"]
         if cupy is None or type(_first_array(arguments, cupy.ndarray)) is not cupy.ndarray:
             return function(*arguments)
-        leaves: list[Any] = []
+        for launcher in on_device.recent:
+            if (result := launcher(arguments)) is not MISS:
+                return result
+        shapes: set[tuple[int, ...]] = set()
         try:
-            form = _flatten(arguments, leaves, cupy.ndarray)
-            shape = _common_shape(leaves)
-        except _Unfusable:
+            form = forms.form_of(arguments, shapes, cupy.ndarray)
+            forms.require_one_size(shapes)
+        except forms.UnfusableError:
             return function(*arguments)
-        if form not in kernels:
-            kernels[form] = _Kernel(function, form, cupy)
-        return kernels[form](leaves, shape, cupy)
+        return on_device.launcher(form, cupy)(arguments)
 
     return cast(F, run)
 
 
-def together(scalars: list[Any]) -> Any:
-    """A device's float64 scalars in one buffer, as (scalar, problem, 1), so that one copy can read them."""
-    cupy, form = sys.modules["cupy"], (tuple, None, *["scalar"] * len(scalars))
-    kernels = KERNELS.setdefault(_gather, {})
-    if form not in kernels:
-        kernels[form] = _Kernel(_gather, form, cupy)
-    return kernels[form](scalars, (max(scalar.size for scalar in scalars), 1), cupy)[0].base
+def together(scalars: list[Any]) -> list[Any]:
+    """Copies of a device's scalars that lie together, so that one read can bring them all."""
+    cupy = sys.modules["cupy"]
+    columns = tuple(scalar.astype(np.float64, copy=False).reshape(-1, 1) for scalar in scalars)
+    return list(_GATHER.launcher(forms.form_of(columns, set(), cupy.ndarray), cupy)(columns))
 
 
 def _gather(*scalars: Any) -> tuple[Any, ...]:
@@ -81,117 +72,72 @@ def _first_array(values: Any, device_array: type) -> Any:
     for value in values:
         if type(value) in (np.ndarray, device_array, tracing.Node):
             return value
-        if isinstance(value, tuple | Traceable):
+        if isinstance(value, (tuple, Traceable)):
             found = _first_array(value if isinstance(value, tuple) else vars(value).values(), device_array)
             if found is not None:
                 return found
     return None
 
 
-def _flatten(value: Any, leaves: list[Any], device_array: type) -> Any:
-    """Collect the arrays and numbers in `value`, and return all else about it in a form that can be a key."""
-    kind = type(value)
-    if kind is device_array:
-        if value.dtype.kind == "i":
-            # Positions, which travel with the values that they picked. No kernel could use them.
-            return None
-        if not 0 < value.ndim < 3 or value.dtype.char not in ("d" if value.shape[-1] == 1 else ENTRY_TYPES):
-            raise _Unfusable
-        leaves.append(value)
-        return "scalar" if value.shape[-1] == 1 else ENTRY_TYPES[value.dtype.char]
-    if value is None or kind is bool:
-        return value
-    if kind in (float, np.float64, int):
-        leaves.append(float(value))
-        return "scalar"
-    if isinstance(value, tuple):
-        return kind, None, *[_flatten(entry, leaves, device_array) for entry in value]
-    if isinstance(value, Traceable):
-        state = vars(value)
-        return kind, tuple(state), *[_flatten(entry, leaves, device_array) for entry in state.values()]
-    if kind is np.ndarray:
-        # A host array beside the device's arrays. No kernel could use it.
-        return None
-    raise _Unfusable
+class _OnDevice:
+    """One function's kernels, and their launchers."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._kernels = function, KERNELS.setdefault(function, {})
+        self._launchers: dict[Any, Launcher] = {}
+        self.recent: tuple[Launcher, ...] = ()
+
+    def launcher(self, form: Any, cupy: Any) -> Launcher:
+        if form not in self._launchers:
+            if (coarse := forms.for_kernel(form)) not in self._kernels:
+                self._kernels[coarse] = _Kernel(self._function, coarse, cupy)
+            kernel = self._kernels[coarse]
+            self._launchers[form] = write_launcher(form, kernel.outputs, kernel.launch, cupy.ndarray)
+        launcher = self._launchers[form]
+        self.recent = launcher, *self.recent[: RECENT_LAUNCHERS - 1]
+        return launcher
 
 
-def _common_shape(leaves: list[Any]) -> tuple[int, ...]:
-    shapes = {leaf.shape for leaf in leaves if type(leaf) is not float}
-    widths, heights = {shape[-1] for shape in shapes} - {1}, {shape[0] for shape in shapes if len(shape) == 2}
-    if len(widths) != 1 or 0 in widths or len(heights - {1}) > 1:
-        raise _Unfusable
-    return (max(heights), *widths) if heights else (*widths,)
-
-
-def _rebuild(form: Any, leaf: Callable[[Any], Any]) -> Any:
-    if type(form) is not tuple:
-        return form if form is None or type(form) is bool else leaf(form)
-    kind, names, *entries = form
-    values = [_rebuild(entry, leaf) for entry in entries]
-    if names is None:
-        return tuple.__new__(kind, values)
-    rebuilt = object.__new__(kind)
-    vars(rebuilt).update(zip(names, values, strict=True))
-    return rebuilt
+_GATHER = _OnDevice(_gather)
 
 
 class _Kernel:
     def __init__(self, function: Callable[..., Any], form: Any, cupy: Any) -> None:
-        self._kinds: list[str] = []
         parameters: list[str] = []
-        #: For each symbol that is returned: whether it is an argument, a new vector or a scalar, and which.
-        places: dict[int, tuple[int, int]] = {}
-        groups: tuple[list[tracing.Node], ...] = [], [], []
+        places: dict[int, Output] = {}
+        symbols: dict[str, list[tracing.Node]] = {"leaf": [], "vector": [], "scalar": []}
+
+        def place(node: tracing.Node, kind: str) -> Output:
+            if id(node) not in places:
+                places[id(node)] = Output(kind, len(symbols[kind]))
+                symbols[kind].append(node)
+            return places[id(node)]
 
         def declare(kind: str) -> tracing.Node:
             node, declaration = tracing.argument(len(parameters), kind)
             parameters.append(declaration)
-            self._kinds.append(kind)
-            places[id(node)] = 0, len(groups[0])
-            groups[0].append(node)
+            place(node, "leaf")
             return node
 
         def describe(value: Any) -> Any:
             if isinstance(value, tuple):
-                return type(value), None, *map(describe, value)
+                return tuple.__new__(type(value), map(describe, value))
             if not isinstance(value, tracing.Node):
-                return value if value is None or type(value) is bool else [None, value]
-            if id(value) not in places:
-                group = 1 if value.vector else 2
-                places[id(value)] = group, len(groups[group])
-                groups[group].append(value)
-            return list(places[id(value)])
+                return value
+            return place(value, "vector" if value.vector else "scalar")
 
-        self._result = describe(function(*_rebuild(form, declare)))
-        self._dtypes = [bool if node.logical else np.float64 for node in groups[1]]
-        self._scalars = len(groups[2])
+        result = describe(function(*forms.rebuild(form, declare)))
+        dtypes = [bool if node.logical else np.float64 for node in symbols["vector"]]
+        self.outputs = Outputs(result, dtypes, len(symbols["scalar"]))
         name = f"tmap_{function.__name__.strip('_<>')}"
-        self.program = tracing.write_kernel(name, parameters, *groups[1:])
-        self._kernel = cupy.RawKernel(self.program.source, name, options=OPTIONS)
+        self.program = tracing.write_kernel(name, parameters, symbols["vector"], symbols["scalar"])
+        self._kernel, self._array = cupy.RawKernel(self.program.source, name, options=OPTIONS), cupy.ndarray
 
-    def __call__(self, leaves: list[Any], shape: tuple[int, ...], cupy: Any) -> Any:
-        problems, width = (1, *shape)[-2:]
-        vectors = [cupy.ndarray(shape, dtype) for dtype in self._dtypes]
-        scalars = cupy.ndarray((self._scalars, problems, 1)) if self._scalars else NULL
-        phases = self.program.phases
+    def launch(self, problems: int, width: int, arguments: tuple[Any, ...]) -> None:
+        _, reductions, phases, segment_sums = self.program
         blocks = 1 if width <= LONG_VECTOR and phases else min(-(-width // BLOCK_SHARE), MOST_BLOCKS)
-        split = blocks > 1 and phases
-        partials = cupy.ndarray(self.program.reductions * problems * blocks) if split else NULL
+        partials = self._array(reductions * problems * blocks) if blocks > 1 and phases else NULL
         threads = min(tracing.MOST_THREADS, max(32, 1 << (width // 8).bit_length()))
-        arguments = (*self._arguments(leaves), *vectors, scalars, partials, width)
-        segments = [cupy.ndarray(room * problems * width)] if (room := self.program.segment_sums) else []
+        segments = (self._array(segment_sums * problems * width),) if segment_sums else ()
         for done in range(phases + 1 if blocks > 1 else 1):
-            self._kernel((problems, blocks), (threads,), (*arguments, done, *segments))
-        sources: Any = leaves, vectors, scalars
-        return _rebuild(
-            self._result, lambda place: place[1] if place[0] is None else sources[place[0]][place[1]]
-        )
-
-    def _arguments(self, leaves: list[Any]) -> Iterator[Any]:
-        for leaf, kind in zip(leaves, self._kinds, strict=True):
-            if type(leaf) is float:
-                yield from (NULL, 0, leaf)
-                continue
-            strides, item = leaf.strides, leaf.itemsize
-            row = strides[0] // item if len(strides) == 2 and len(leaf) > 1 else 0
-            yield from (leaf, row, 0.0 if kind == "scalar" else strides[-1] // item)
+            self._kernel((problems, blocks), (threads,), (*arguments, partials, width, done, *segments))

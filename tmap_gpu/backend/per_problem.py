@@ -11,6 +11,7 @@ import numpy as np
 from .arrays import Array, DevicePerProblem, Mask, PerProblem
 from .device import is_device_array, namespace
 from .fusion import fused, together
+from .scalars import copied_together
 
 # OpenBLAS stays on one thread below this size. Above it, its spinning threads would compete with our pool.
 SERIAL_DOT = 10_000
@@ -128,25 +129,28 @@ def choose(condition: PerProblem, a: PerProblem, b: PerProblem) -> PerProblem:
 
 def fetch(*scalars: Any) -> Any:
     """Bring per-problem numbers to the host, waiting for the device once for all of them."""
-    pending = [scalar for scalar in scalars if is_device_array(scalar)] if "cupy" in sys.modules else ()
-    if not pending:
+    device_array = getattr(sys.modules.get("cupy"), "ndarray", None)
+    if device_array is None or not (pending := [s for s in scalars if isinstance(s, device_array)]):
         return scalars
-    buffer = pending[0].base
-    if len(pending) == 1:
-        values: Any = iter([pending[0].get()])
-    elif all(scalar.base is buffer for scalar in pending) and buffer is not None and buffer.ndim == 3:
-        # One kernel wrote them all.
-        copy = buffer.get()
-        values = (copy[(scalar.data.ptr - buffer.data.ptr) // scalar.nbytes] for scalar in pending)
+    values = iter(_copied(pending))
+    return [next(values) if isinstance(scalar, device_array) else scalar for scalar in scalars]
+
+
+def _copied(scalars: list[Array]) -> list[PerProblem]:
+    if found := copied_together(scalars):
+        return found
+    if len(scalars) == 1:
+        copies: Any = [scalars[0].get()]
+    elif all(scalar.size == 1 for scalar in scalars):
+        # A further short copy costs less than a launch.
+        return _copied(scalars[: len(scalars) // 2]) + _copied(scalars[len(scalars) // 2 :])
     else:
-        copy = together([scalar.astype(np.float64, copy=False) for scalar in pending]).get()
-        values = (row[: scalar.size] for row, scalar in zip(copy, pending, strict=True))
-
-    def on_host(scalar: Array) -> Array:
-        found = next(values).astype(bool if scalar.dtype == bool else np.float64, copy=False)
-        return found.flat[0] if found.size == 1 else found
-
-    return [on_host(scalar) if is_device_array(scalar) else scalar for scalar in scalars]
+        copies = copied_together(together(scalars))
+    found = []
+    for scalar, copy in zip(scalars, copies, strict=True):
+        copy = np.asarray(copy, bool if scalar.dtype == bool else np.float64)
+        found.append(copy.flat[0] if scalar.size == 1 else copy)
+    return found
 
 
 def read(*scalars: Any) -> list[float]:

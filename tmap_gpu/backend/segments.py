@@ -9,7 +9,8 @@ import numpy as np
 from .arrays import Array, Coefficients, Indices, Mask
 from .batch import Batched, CoordinateSubset
 from .device import namespace
-from .fusion import Traceable, fused
+from .forms import Traceable
+from .fusion import fused
 from .products import SHORT_PRODUCT
 from .tracing import Node, Symbols
 

@@ -51,17 +51,19 @@ def _gemm(
     if tf32 and dtype != np.float32:
         raise NotEmulated("TF32 on complex numbers")
     compute_type = CUBLAS_COMPUTE_32F if tf32 else compute_type
-    plain = CUBLAS_COMPUTE_32F if dtype.char in "fF" else CUBLAS_COMPUTE_64F
+    plain = CUBLAS_COMPUTE_32F if dtype.char in "efF" else CUBLAS_COMPUTE_64F
+    # Half precision is emulated only with its sums, and so its two scalars, in float32.
+    scalars, older = (np.dtype(np.float32), 0) if dtype == np.float16 else (dtype, c_type)
     # The older form of the call gives the compute type as a cudaDataType.
-    call.require(a_type == b_type == c_type and compute_type in (plain, plain + 1, c_type), "matching types")
+    call.require(a_type == b_type == c_type and compute_type in (plain, plain + 1, older), "matching types")
     left = call.matrix(a, *((k, m) if op_a else (m, k)), lda, dtype)
     right = call.matrix(b, *((n, k) if op_b else (k, n)), ldb, dtype)
     out = call.matrix(c, m, n, ldc, dtype)
     call.require(not np.may_share_memory(out, left) and not np.may_share_memory(out, right), "C on its own")
     if tf32:
         left, right = _to_tf32(left), _to_tf32(right)
-    product = operate(call, op_a, left) @ operate(call, op_b, right)
-    update(out, call.scalar(alpha, dtype), product, call.scalar(beta, dtype))
+    product = np.matmul(operate(call, op_a, left), operate(call, op_b, right), dtype=scalars)
+    update(out, call.scalar(alpha, scalars), product, call.scalar(beta, scalars))
 
 
 @routine("cublas")

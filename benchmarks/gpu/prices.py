@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from tmap_gpu.algorithm.rules import PaperAccuracy
-from tmap_gpu.backend import cholesky, costs, cuda_device, dot, read, weighted_gram
+from tmap_gpu.backend import cholesky, cuda_device, dot, read, weighted_gram
 from tmap_gpu.linear_solvers.cg import DampedSystem, conjugate_gradients
 from tmap_gpu.matrices.compiled import sparse_matrix
 from tmap_gpu.matrices.dense import DenseMatrix
@@ -37,7 +37,9 @@ def measure(bench: Bench) -> Iterator[Row]:
     )
     short = v[:, :64]
     yield price("CuPy's x + y", None, lambda: [short + short for _ in range(calls)], calls)
-    yield price("fused kernel", None, lambda: [dot(short, short) for _ in range(calls)], calls)
+    yield price(
+        "fused kernel", device.prices.launch, lambda: [dot(short, short) for _ in range(calls)], calls
+    )
     yield price(
         "fused kernel and a wait", None, lambda: [read(dot(short, short)) for _ in range(calls)], calls
     )
@@ -51,9 +53,9 @@ def measure(bench: Bench) -> Iterator[Row]:
     yield price("overhead of a CG step", device.overhead, steps, steps().steps)
     for size in (m // 16, m // 4, m // 2):
         gram = partial(weighted_gram, columns[:, :size], None, 0)
-        yield price(f"Gram matrix, {m} x {size}", costs.dense_gram(m, size, 0), gram)
+        yield price(f"Gram matrix, {m} x {size}", device.prices.dense_gram(m, size, 0), gram)
         factor = partial(cholesky, gram())
-        yield price(f"Cholesky, order {size}", costs.library_cholesky(size), factor)
+        yield price(f"Cholesky, order {size}", device.prices.library_cholesky(size), factor)
         yield price(f"solve with that factor, order {size}", None, partial(factor(), v[0, :size]))
     text = problems.synthetic_text(*((300, 1000, 20) if small else (100_000, 30_000, 60))).A
     sparse, x = sparse_matrix(device.sparse.csr_matrix(text)), cupy.ones((1, text.shape[1]))

@@ -133,7 +133,7 @@ def test_backtracking_is_a_loop_for_each_problem():
     """For x^2 / 2 from 1, with a step 100 times too long, only the fourth trial is short enough."""
     x, term, tried = np.ones((2, 1)), PenaltyTerm(L1(), np.zeros((2, 1))), []
 
-    def try_point(new, chosen=ALL):
+    def try_point(new, step, chosen=ALL):
         tried.append(len(new))
         return (new * new - 1) / 2
 
@@ -179,6 +179,7 @@ def hessian(H, problems=1):
     return SimpleNamespace(
         places=np.arange(problems)[:, None],
         apply=lambda v: v @ H,
+        in_parts=lambda: (lambda v: v @ H, None),
         diagonal=lambda: None,
         stack=lambda: H[None].repeat(problems, axis=0),
         matrix=lambda _, own: H[own][:, own].copy(),

@@ -1,6 +1,7 @@
 """A fused function is one kernel on CuPy, with NumPy's answers, that NVIDIA's own compiler accepts."""
 
 import importlib
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,11 @@ from tmap_gpu.backend import (
     fetch,
     fused,
     fusion,
+    identity_outside,
     largest,
     namespace,
     read,
+    scalars,
     solve_stack,
     top,
     total,
@@ -145,6 +148,38 @@ def test_columns_from_anywhere_are_read_together(gpu):
     assert read(rows[0, 1], rows[1, 0]) == [2, 3]
 
 
+def test_a_launcher_is_not_used_for_arguments_of_another_form(gpu):
+    """In turn, so that each call meets the launchers of those before it."""
+    scaled = fused(lambda x, y, scale: (x * scale + y, dot(x, y) * scale))
+    x, y = reference.design(2, 120).reshape(2, 3, 40)
+    layouts = [
+        lambda v: v,
+        lambda v: v[:1],
+        lambda v: v[0],
+        lambda v: v[:, :20],
+        lambda v: v[:, ::-2],
+        lambda v: v[::2],
+        lambda v: v.T.copy().T,
+        lambda v: v.astype(np.float32).astype(np.float32 if type(v) is not np.ndarray else float),
+    ]
+    for layout, other, scale in itertools.product(layouts, (x, y), (2, 0.5, x[:1, :1], None)):
+        on_host = layout(x), layout(other), layout(y)[..., 3:4] if scale is None else scale
+        given = layout(gpu.put(x)), layout(gpu.put(other)), gpu.put(on_host[2])
+        for found, expected in zip(scaled(*given), scaled(*on_host), strict=True):
+            assert_allclose(found.get().ravel(), np.ravel(expected), rtol=1e-12)
+        assert_allclose(scaled(*given)[0].get().ravel(), np.ravel(scaled(*on_host)[0]), rtol=1e-12)
+
+
+def test_scalars_outlive_their_slab_and_neighbours_come_in_one_wait(gpu, machine):
+    x = gpu.xp.ones((1, 2))
+    with scalars.own_slab(0):
+        sums = [total(x * float(k)) for k in range(2 * scalars.SLAB_SCALARS)]
+    counts = machine.restart_counts()
+    assert read(*sums[3:9]) == [6, 8, 10, 12, 14, 16]
+    assert counts.copies == {"to_host": 1} and not counts.kernels
+    assert read(sums[-1], sums[0], sums[100]) == [2 * len(sums) - 2, 0, 200]
+
+
 def test_a_branch_on_a_number_is_refused(gpu):
     with pytest.raises(TypeError, match="cannot branch"):
         fused(lambda x, t: x if t > 0 else -x)(gpu.xp.ones((1, 2)), 1.0)
@@ -156,6 +191,13 @@ def test_a_stack_of_systems_and_the_largest_entries(backend):
     assert_allclose((matrices @ solutions[:, :, None])[:, :, 0], rhs)
     assert_array_equal(backend.get(top(backend.put(np.array([5.0, 1, 9, 7, 2])), 3)), [0, 2, 3])
     assert_array_equal(backend.get(top(backend.put(np.array([5.0, 1, 9, 7, 2])), 3, above=1.5)), [0, 2, 3])
+
+
+def test_masked_rows_and_columns_become_the_identitys(backend):
+    matrices, mask = reference.design(15, 5).reshape(3, 5, 5), reference.design(3, 4) > 0
+    found = backend.get(identity_outside(backend.put(matrices)[:, :4, :4], backend.put(mask)))
+    for matrix, own, result in zip(matrices, mask, found, strict=True):
+        assert_array_equal(result, np.where(np.outer(own, own), matrix[:4, :4], np.eye(4)))
 
 
 @pytest.mark.parametrize("loss", reference.LOSSES)
@@ -198,7 +240,7 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
         gpu.solve(problem[0], shares, 1e-3, loss=loss, bounds=(-0.1, 0.1), standardize=True, l2=1e-3)
     gpu.solve(np.tile(problem[0][:, :50], 2), 1e3 * problem[1], 1.0, loss="huber")
     gpu.solve(BLUR.A, BLUR.b, BLUR.gamma, fit_intercept=True)
-    gpu.solve(problem[0].astype(np.float32), *problem[1:])
+    tmap_gpu.minimize(lambda x: x @ x / 2, lambda x: x, lambda _, v: v, gpu.xp.ones(5), 0.1)
     ElasticNetCV(alphas=5, cv=2).fit(*map(gpu.put, reference.problem(60, 8)[:2]))
     gpu.solve(*problem, penalty=examples()["ReverseHuber"](0.1))
     gpu.solve(*problem, groups=5, options=tmap_gpu.Options(max_direct=0))

@@ -19,14 +19,18 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from benchmarks.problems import synthetic_text
 from tmap_gpu.algorithm import newton
-from tmap_gpu.backend import GPU, Segments, cholesky, discovery, true_float32
+from tmap_gpu.backend import GPU, Segments, cholesky, discovery
 from tmap_gpu.backend import device as device_layer
+from tmap_gpu.backend.lines import LineProduct
 from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
+from tmap_gpu.linear_solvers import choice
 from tmap_gpu.matrices.base import Columns
 from tmap_gpu.matrices.dense import DenseMatrix
+from tmap_gpu.models import least_squares
 from tmap_gpu.models.group_hessian import Directions
+from tmap_gpu.working_set import base as working_set
 
-from .. import optional, reference
+from .. import optional, reference, survival
 from ..conftest import Backend
 
 dask = optional.module("dask")
@@ -61,21 +65,31 @@ def events(machine, monkeypatch):
     return seen
 
 
+@pytest.fixture
+def factoring(monkeypatch):
+    """Have even easy systems factored, which a GPU's prices leave to CG."""
+    monkeypatch.setattr(choice.CGHistory, "expected_steps", lambda *_: 1e9)
+
+
 def largest(events, name):
     return max(size for found, size in events if found == name)
 
 
-@pytest.mark.parametrize(("dtype", "order"), [(np.float64, "F"), (np.float32, "C")])
+@pytest.mark.parametrize(
+    ("power", "dtype", "order"),
+    [(14, np.float64, "F"), (14, np.float32, "C"), (14, np.float16, "F"), (15, np.float32, "C")],
+)
 @pytest.mark.budget
-def test_gaussian_budget(gpu, machine, events, allocations, dtype, order):
-    A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**14, 0.1, dtype=dtype, order=order, device="cuda")
-    b = b.astype(np.float64)
+def test_gaussian_budget(gpu, machine, events, allocations, power, dtype, order):
+    made = np.promote_types(dtype, np.float32)
+    A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**power, 0.1, dtype=made, order=order, device="cuda")
+    A, b = A.astype(dtype, copy=False), b.astype(np.float64)
     counts = machine.restart_counts()
     with allocations:
         assert tmap_gpu.solve(A, b, gamma, tol=1e-10).converged
-    assert counts.waits <= 60 and launches(counts) <= 700
+    assert counts.waits <= 40 and launches(counts) <= 300
     assert largest(events, "to_host") <= SCALARS and counts.copied_bytes["to_device"] <= SCALARS
-    assert max(allocations.sizes) <= A.nbytes / 4
+    assert max(allocations.sizes) <= A.size
 
 
 @pytest.mark.budget
@@ -85,7 +99,7 @@ def test_text_budget(gpu, machine):
     A, b = gpu.put(case.A), gpu.put(case.b)
     counts = machine.restart_counts()
     result = tmap_gpu.solve(A, b, case.gamma, loss="logistic", tol=1e-10)
-    assert launches(counts) <= 3000 and case.error(result.x.get()) <= 1e-10
+    assert launches(counts) <= 1200 and case.error(result.x.get()) <= 1e-10
 
 
 @pytest.mark.budget
@@ -100,7 +114,7 @@ def test_an_intercept_on_wide_text_costs_little(gpu, machine, monkeypatch):
         result = tmap_gpu.solve(A, b, case.gamma, loss="logistic", fit_intercept=intercept)
         used.append(launches(counts))
         assert sum(n for name, n in counts.kernels.items() if re.search("canonical|disorder", name)) <= 2
-    assert used[1] <= min(1.5 * used[0], 2000) and np.mean(transposed) < 0.1
+    assert used[1] <= min(1.5 * used[0], 1300) and np.mean(transposed) < 0.1
     model = {"loss": "logistic", "fit_intercept": True}
     assert_allclose(result.x.get(), tmap_gpu.solve(case.A, case.b, case.gamma, **model).x, atol=1e-4)
 
@@ -124,22 +138,19 @@ assert "REDUCE(" in counts.compiled[-1][0]
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int8])
+@pytest.mark.parametrize("order", "CF")
 @pytest.mark.budget
-def test_a_float32_pass_takes_the_same_launches_at_any_size(gpu, machine):
-    # The first float32 product of a process also tests the device's precision.
-    assert true_float32(GPU(0))
-    found = []
-    for columns in (2**6, 2**15):
-        matrix, r = DenseMatrix(gpu.xp.ones((2**10, columns), np.float32)), gpu.xp.ones((1, 2**10))
-        counts = machine.restart_counts()
-        product, error = matrix.rmatvec_within(r, np.inf)
-        found.append(launches(counts))
-        assert 0 < error < 1 and abs(product.get() - 2**10).max() <= error
-    assert found[0] == found[1]
+def test_a_pass_is_one_launch_and_has_no_error(gpu, machine, dtype, order):
+    matrix, r = DenseMatrix(gpu.xp.ones((2**10, 2**14), dtype, order)), gpu.xp.full((1, 2**10), 1 + 2.0**-40)
+    counts = machine.restart_counts()
+    product, error = matrix.rmatvec_within(r, np.inf)
+    assert (launches(counts), counts.waits, error) == (1, 0, 0)
+    assert (product.get() == 2**10 + 2.0**-30).all()
 
 
 @pytest.mark.parametrize("library", ["cublas", "cusolver", "cusparse"])
-def test_no_room_for_a_library_handle_is_a_memory_error(gpu, machine, monkeypatch, library):
+def test_no_room_for_a_library_handle_is_a_memory_error(gpu, machine, monkeypatch, factoring, library):
     A, b, gamma = reference.problem(60, 20, density=0.1 if library == "cusparse" else 1)
     A, b = gpu.matrix(A, "csc" if library == "cusparse" else "F"), gpu.put(b)
 
@@ -174,13 +185,13 @@ def test_a_library_that_fails_with_memory_to_spare_is_not_called_full(machine):
         tmap_gpu.solve(*PROBLEM, device="cuda", callback=callback)
 
 
-@pytest.mark.parametrize("correlation", [0.0, 0.9])
+@pytest.mark.parametrize(("correlation", "most"), [(0.0, 1150), (0.9, 2850)])
 @pytest.mark.budget
-def test_cross_validation_budget(gpu, machine, correlation):
+def test_cross_validation_budget(gpu, machine, correlation, most):
     A, b, _ = reference.problem(400, 60, correlation=correlation)
     counts = machine.restart_counts()
     model = LassoCV().fit(gpu.put(A), gpu.put(b))
-    assert launches(counts) <= 10_000
+    assert launches(counts) <= most
     assert_allclose(model.mse_path_, LassoCV().fit(A, b).mse_path_, rtol=1e-6)
 
 
@@ -206,7 +217,7 @@ def test_an_estimator_leaves_x_on_the_device(gpu, events, model, kind):
 @pytest.mark.parametrize("kind", ["F", "csr", "operator"])
 @pytest.mark.parametrize("settings", [{}, {"loss": "logistic", "fit_intercept": True, "l2": 1e-3}])
 @pytest.mark.budget
-def test_a_cg_step_takes_ten_launches_and_a_quarter_of_a_wait(gpu, machine, monkeypatch, kind, settings):
+def test_a_cg_step_takes_few_launches_and_a_quarter_of_a_wait(gpu, machine, monkeypatch, kind, settings):
     tally, original = [], newton.conjugate_gradients
 
     def counted(apply, system, rhs, *rest):
@@ -221,7 +232,47 @@ def test_a_cg_step_takes_ten_launches_and_a_quarter_of_a_wait(gpu, machine, monk
     gpu.solve(*problem, kind, options=tmap_gpu.Options(max_direct=0), **settings)
     assert tally and all(waits <= steps // 4 for waits, _, steps in tally)
     # An operator's vectors are also copied and checked, in both directions.
-    assert kind == "operator" or all(used <= 10 * steps for _, used, steps in tally)
+    most = {"F": 5 if settings else 3, "csr": 6, "operator": np.inf}[kind]
+    assert all(used <= 2 + most * steps for _, used, steps in tally)
+
+
+@pytest.mark.budget
+def test_a_cg_step_on_a_float32_copy_takes_three_launches(gpu, machine, monkeypatch):
+    monkeypatch.setattr(working_set, "FLOAT32_OVERHEADS", 0)
+    monkeypatch.setattr(least_squares.LeastSquaresModel, "_form_grams", lambda _: False)
+    (A, b, gamma), steps = reference.problem(100, 900), []
+    product = LineProduct.__call__
+    monkeypatch.setattr(
+        LineProduct, "__call__", lambda self, v: steps.append(self._lines[0].dtype) or product(self, v)
+    )
+    counts = machine.restart_counts()
+    result, x = gpu.solve(A, b, gamma, options=tmap_gpu.Options(max_direct=0))
+    assert steps.count(np.float32) == 2 * counts.kernels["tmap_advance"] == 2 * result.n_cg > 0
+    assert reference.relative_gap(A, b, gamma, x) <= 1e-8
+
+
+def test_cg_is_not_waited_for_while_its_rate_is_steady(gpu, machine, monkeypatch):
+    def solve():
+        counts = machine.restart_counts()
+        result, x = gpu.solve(A, b, gamma, tol=1e-10)
+        assert reference.residual(A, b, gamma, x) <= 1e-10
+        return counts.waits, result.n_iter
+
+    A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**12, 0.1)
+    waits, iterations = solve()
+    monkeypatch.setattr(choice, "STEADY_RATE", 0)
+    tested = solve()
+    assert waits <= tested[0] - 4 and iterations <= tested[1] + 1
+
+
+@pytest.mark.parametrize(("slowness", "forms_gram"), [(2, True), (64, False)])
+def test_a_card_with_slow_float64_has_its_own_prices(gpu, machine, monkeypatch, slowness, forms_gram):
+    monkeypatch.setitem(
+        importlib.import_module("cpucuda.runtime").ATTRIBUTES, "SingleToDoublePrecisionPerfRatio", slowness
+    )
+    prices = GPU(0).prices
+    by_cg = least_squares.EXPECTED_STEPS * (2**13 * 2000 + prices.overhead)
+    assert (prices.dense_gram(2**13, 2000, 0) < by_cg) == forms_gram
 
 
 def test_a_working_set_that_is_cheap_to_read_gets_no_float32_copy(gpu, machine):
@@ -248,7 +299,7 @@ def test_a_host_matrix_that_fits_is_uploaded_in_pieces(machine, events, monkeypa
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_no_sparse_matrix_is_multiplied_by_another(gpu, machine, loss):
+def test_no_sparse_matrix_is_multiplied_by_another(gpu, machine, factoring, loss):
     """cuSPARSE's product is reported to raise, or to return zeros, at sizes that a Gram matrix has."""
     A, b, gamma = reference.problem(4000, 300, loss, 1e-3, density=0.005)
     counts = machine.restart_counts()
@@ -330,11 +381,19 @@ def test_csr_chunks_are_not_converted_for_a_product(gpu, machine):
     assert set(counts.library_calls) <= {"cusparse.spMV", "cusparse.spMM"}
 
 
-@pytest.mark.parametrize("max_direct", [0, 6000])
-@pytest.mark.parametrize("form", ["groups", "joint", "complex"])
+@pytest.mark.parametrize(
+    ("form", "max_direct", "most_launches", "most_waits"),
+    [
+        ("groups", 0, 360, 36),
+        ("groups", 6000, 410, 45),
+        ("joint", 0, 430, 34),
+        ("joint", 6000, 360, 33),
+        ("complex", 0, 1800, 66),
+        ("complex", 6000, 1150, 95),
+    ],
+)
 @pytest.mark.budget
-def test_group_norm_budgets(gpu, machine, events, form, max_direct):
-    """For each iteration and CG step, whatever the number of groups."""
+def test_group_norm_budgets(gpu, machine, events, form, max_direct, most_launches, most_waits):
     A, b, _ = reference.problem(200, 2000)
     model = {"groups": np.arange(2000) % 400} if form == "groups" else {"joint": form == "joint"}
     A = A + 1j * A[::-1, ::-1] if form == "complex" else A
@@ -343,10 +402,17 @@ def test_group_norm_budgets(gpu, machine, events, form, max_direct):
     counts = machine.restart_counts()
     events.clear()
     result = tmap_gpu.solve(*moved, gamma, options=tmap_gpu.Options(max_direct=max_direct), **model)
-    per_step = 22 if form == "complex" else 14
     assert result.converged and largest(events, "to_host") <= SCALARS
-    assert launches(counts) <= 150 + (50 if result.n_cg else 80) * result.n_iter + per_step * result.n_cg
-    assert counts.waits <= 25 + (3 if result.n_cg else 6) * result.n_iter + result.n_cg / 4
+    assert launches(counts) <= most_launches and counts.waits <= most_waits
+
+
+@pytest.mark.budget
+def test_cox_budget(gpu, machine):
+    A = reference.design(1000, 500)
+    times, stored = survival.times(A), gpu.put(A)
+    gamma, counts = 0.1 * tmap_gpu.gamma_max(A, times, loss="cox"), machine.restart_counts()
+    assert tmap_gpu.solve(stored, times, gamma, loss="cox").converged
+    assert launches(counts) <= 1150 and counts.waits <= 72
 
 
 def test_the_group_kernels_take_one_launch(gpu, machine):

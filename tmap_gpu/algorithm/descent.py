@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
 from ..problems import recession
 from ..problems.base import Problem
-from .iterate import Iterate
+from .iterate import Gauge, Iterate
 from .iteration import Step, take_step
 from .monitor import Monitor
 from .rules import Rules
@@ -107,7 +106,7 @@ class Descent(Batched):
         model.update()
         self.rules.restart()
         term, sketches = self.problem.term(gamma), self.problem.sketches()
-        measure = partial(Iterate.of, options=self.rules.options, monitored=self.monitor is not None)
+        measure = Gauge(model, goal, self.rules.options, monitored=self.monitor is not None).measure
         here = measure(model, term, goal)
         step_norm = here.progress.step_norm
         active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm)

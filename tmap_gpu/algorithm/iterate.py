@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..backend import choose, count, dot, fetch, fused, larger, largest, namespace, smaller
+from ..backend import Numbers, choose, count, dot, fetch_numbers, fused, larger, largest, namespace, smaller
 from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
 from ..backend.batch import anywhere
 from ..models.base import Model, Point, ScaleEstimator, Scales
@@ -63,27 +63,36 @@ class Iterate(NamedTuple):
     #: gradient + omega.
     orthant_gradient: Coefficients
     progress: Progress
+    #: Whether the free set is to be masked, and not gathered. `orthant_gradient` is then zero beyond it.
+    masked: bool = False
 
-    @classmethod
-    def of(cls, model: Model, term: PenaltyTerm, goal: Goal, options: Options, *, monitored: bool) -> Iterate:
-        point, loose = Point.of(model, term), anywhere(goal.loose)
-        wanted = _Wanted(
+
+class Gauge:
+    """Measures the iterates of one descent. What that takes is decided once, from the options and goal."""
+
+    def __init__(self, model: Model, goal: Goal, options: Options, *, monitored: bool) -> None:
+        self._wanted = _Wanted(
             options.epsilon,
             bool(options.rescale),
             stacked_norm=not options.adaptive,
             violation=goal.violation if anywhere(goal.loose == 0) else None,
             has_dual=goal.has_dual,
-            loose_violation=loose,
+            loose_violation=anywhere(goal.loose),
             residual=monitored or goal.residual is not None,
-            width=float(point.subset.width),
+            masked=not model.gathers,
+            width=float(model.x.shape[1]),
         )
+
+    def measure(self, model: Model, term: PenaltyTerm, goal: Goal) -> Iterate:
+        """For the problems that it was made for, or some of them."""
+        point, wanted = Point.of(model, term), self._wanted
         split, gradient, numbers = _measure(model.scale_estimator(point.subset), *point[1:], wanted)
-        found = Progress(*fetch(*numbers))
+        found = Progress._make(fetch_numbers(numbers))
         missed = larger(found.shortfall, shortfall(found.residual, goal.residual)) / goal.margin
-        if loose:
+        if wanted.loose_violation:
             share = larger(NEAR_RANK_SHARE, smaller(1.0, 1.5 * (1 - found.n_interior / model.rank)))
             missed = choose(goal.loose > 0, found.loose_violation / (goal.loose * share), missed)
-        return cls(point, split, gradient, Progress(missed, *found[1:]))
+        return Iterate(point, split, gradient, Progress(missed, *found[1:]), wanted.masked)
 
 
 class _Wanted(NamedTuple):
@@ -96,6 +105,7 @@ class _Wanted(NamedTuple):
     has_dual: bool
     loose_violation: bool
     residual: bool
+    masked: bool
     width: float
 
 
@@ -108,7 +118,7 @@ def stacked_norm(residual: Coefficients, orthant_gradient: Coefficients, free: M
 @fused
 def _measure(
     estimator: ScaleEstimator, x: Coefficients, gradient: Coefficients, term: PenaltyTerm, wanted: _Wanted
-) -> tuple[Partition, Coefficients, Progress]:
+) -> tuple[Partition, Coefficients, Numbers]:
     penalty, penalty_value, bounded = term.penalty, term.value(x), term.bounds is not None
     scales = estimator.scales(x, gradient, penalty_value).of_groups(penalty)
     curvature = scales.curvature if wanted.rescale else 1.0
@@ -151,7 +161,7 @@ def _measure(
         n_proximal=count((step != 0 if bounded else nonzero) & ~split.free),
         n_nonzero=n_nonzero,
     )
-    return split, orthant_gradient, progress
+    return split, orthant_gradient * split.free if wanted.masked else orthant_gradient, Numbers(progress)
 
 
 def _references(

@@ -38,8 +38,10 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
 
     # 5: mu, and the Newton direction on the free set.
     mu = rules.damping(progress)
-    free = FreeSet.of(here, split, n_free, gather=model.gathers)
+    free = FreeSet.of(here, split, n_free)
     hessian = model.hessian(free.subset.within(point.subset), mu)
+    if free.mask is not None:
+        hessian.needed_on(free.mask)
     if point.term.penalty.has_smooth_part:
         hessian.add_diagonal(smooth_curvature(hessian, here, free))
     if rules.options.adaptive:

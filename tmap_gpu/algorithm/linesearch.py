@@ -57,8 +57,10 @@ class Trial(NamedTuple):
 
 def try_step(model: Model, arc: ProjectionArc, t: PerProblem, chosen: ProblemSubset = ALL) -> Trial:
     """Have the model try x(t) for the chosen problems, which `arc` and `t` are already cut down to."""
-    point, *numbers = _step_along(arc, model.device.send(t))
-    return Trial(model.try_point(arc.start.subset.spread(point), chosen), *numbers)
+    point, step, *numbers = _step_along(arc, model.device.send(t))
+    if (subset := arc.start.subset).positions is not None:
+        point, step = subset.spread(point), subset.spread(step)
+    return Trial(model.try_point(point, step, chosen), *numbers)
 
 
 @fused
@@ -66,7 +68,7 @@ def _step_along(arc: ProjectionArc, t: DevicePerProblem) -> tuple[Array, ...]:
     x, point = arc.start.x, arc.at(t)
     step = point - x
     proximal = 0.0 if arc.curvature is None else dot(step * ~arc.split.free, step)
-    return point, arc.start.term.change(x, point), proximal, dot(step, step)
+    return point, step, arc.start.term.change(x, point), proximal, dot(step, step)
 
 
 def required_decrease(

@@ -7,13 +7,12 @@ and so are later ones, until they have grown enough to make CG worth another try
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import choose, costs, count, device_of, dot, fetch, fused, largest, smaller
-from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
+from ..backend import choose, count, device_of, dot, fetch, fused, largest, smaller
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
 from ..backend.batch import ALL, Batched, CoordinateSubset, anywhere, batch_max, problems_where
 from ..linear_solvers.base import DirectSolver
 from ..linear_solvers.cg import DampedSystem, conjugate_gradients
@@ -43,17 +42,18 @@ class FreeSet(NamedTuple):
     groups: PerProblem = 0.0
 
     @classmethod
-    def of(cls, here: Iterate, split: Partition, groups: PerProblem, *, gather: bool) -> FreeSet:
+    def of(cls, here: Iterate, split: Partition, groups: PerProblem) -> FreeSet:
         """`groups` may be too high if some are waiting."""
         (_, x, _, term), rhs, sizes = here.point, here.orthant_gradient, groups
         if split.waiting is None and term.penalty.grouped:
             sizes = here.progress.free_size
-        elif split.waiting is not None and (term.penalty.grouped or (gather and len(x) > 1)):
+        elif split.waiting is not None and (term.penalty.grouped or (not here.masked and len(x) > 1)):
             (sizes,) = fetch(count(split.free))
         orthant = Orthant(term.penalty, x, split.sign, term.bounds and term.bounds.on_step(x))
-        if not gather:
+        if here.masked:
             whole = CoordinateSubset(None, x.shape[1])
-            return cls(whole, sizes, split.free, orthant, rhs * split.free, groups)
+            rhs = rhs if split.waiting is None else rhs * split.free
+            return cls(whole, sizes, split.free, orthant, rhs, groups)
         subset = CoordinateSubset.covering(split.free, int(batch_max(sizes)))
         sizes, (rhs,) = sizes if len(x) > 1 else np.float64(subset.size), subset.pick(rhs)
         mask = subset.pick(split.free)[0] if anywhere(sizes < subset.size) else None
@@ -69,6 +69,8 @@ class Direction(NamedTuple):
     #: |p|^2, and how far any coordinate would cross zero or a bound.
     squares: PerProblem
     overshoot: PerProblem
+    #: Where CG's tests are costly: the factor by which it shrank the squared residual.
+    reduction: PerProblem | None = None
 
 
 class NewtonSystem(Batched):
@@ -86,10 +88,13 @@ class NewtonSystem(Batched):
     ) -> None:
         self.hessian, self.free, self.rules, self.curvature = hessian, free, rules, curvature
         self._direct = None
+        #: `CGResult.energies` and the steps of the first solve, if its rate of convergence is of use.
+        self._energies: tuple[DevicePerProblem, DevicePerProblem] | None = None
+        self._first_steps = 0
         self.device, self.steps = device_of(free.rhs), 0
         problems, size = len(free.rhs), int(batch_max(free.sizes))
         self._product_cost, forming = hessian.costs(size)
-        self._step_cost = costs.cg_step(self._product_cost, size, problems, self.device.overhead)
+        self._step_cost = self.device.prices.cg_step(self._product_cost, size, problems)
         groups, most = int(batch_max(free.groups)), rules.options.max_direct
         self._ways = factorings(hessian, forming, size, groups, most, self.device)
         self._factoring_cost = self._ways[0].cost if self._ways else math.inf
@@ -120,11 +125,13 @@ class NewtonSystem(Batched):
     def cost(self) -> float:
         """Of the whole iteration so far."""
         solving = self.steps * self._step_cost + (self._factoring_cost if self.direct else 0.0)
-        return costs.rest_of_iteration(self._step_cost, self.device.overhead) + solving
+        return self.device.prices.rest_of_iteration(self._step_cost) + solving
 
     def direction(self) -> Direction:
         p = self.solve() if anywhere(self.free.sizes) else self.free.rhs
-        return _describe(self.free.orthant, self.free.rhs, p, self.device.send(self.curvature + self.mu))
+        return _describe(
+            self.free.orthant, self.free.rhs, p, self.device.send(self.curvature + self.mu), self._energies
+        )
 
     def step(self, p: Coefficients) -> Coefficients:
         """The step that a solution stands for, with zeros beyond the free set."""
@@ -138,6 +145,9 @@ class NewtonSystem(Batched):
         """Tell the history whether a sample may have misled, and how hard CG would have found a batch."""
         poor = (newton.overshoot == 0) & (decrease < MISLED * newton.decrement)
         self.rules.history.misled |= anywhere(poor)
+        self.rules.history.rate = math.inf
+        if newton.reduction is not None and not self.direct:
+            self.rules.history.rate = newton.reduction ** (0.5 / self._first_steps)
         if self.direct and len(newton.p) > 1:
             condition = choose(newton.decrement > 0, self.curvature * newton.squares / newton.decrement, 1.0)
             self.rules.history.note_direct(float(np.mean(condition)))
@@ -173,15 +183,25 @@ class NewtonSystem(Batched):
         rhs, mu, history = self.free.rhs, self.device.send(self.mu), self.rules.history
         diagonal = self.hessian.diagonal() if self.rules.options.rescale else None
         budget = int(max(FEWEST_STEPS, min(MOST_STEPS, self._break_even) - self.steps))
-        apply: Callable[[Coefficients], Coefficients] = self.hessian.apply
+        apply, ridge = self.hessian.in_parts()
         if self._columns is not None:
             damped = (self.curvature if diagonal is None else diagonal) + mu
             history.lbfgs.begin_solve(self._columns, mask, damped, mu, self._product_cost)
-            apply, diagonal = history.lbfgs.recording(apply), history.lbfgs.precondition
+            apply, ridge = history.lbfgs.recording(self.hessian.apply), None
+            diagonal = history.lbfgs.precondition
         residual = rhs if guess is None else rhs - self.apply(guess)
-        accuracy = self.rules.accuracy(self.free.orthant, rhs, self.mu, self.curvature)
-        system = DampedSystem(mu, mask, diagonal)
-        solution, steps, unfinished = conjugate_gradients(apply, system, residual, guess, accuracy, budget)
+        # Each test makes a GPU wait. So it takes the steps that the last rate of convergence calls for.
+        foresees = self.device.steps_per_test > 1 and guess is None and len(rhs) == 1
+        if foresees and (foreseen := self.rules.foreseen_steps()) and foreseen < budget:
+            accuracy, budget = None, max(foreseen, self.device.steps_per_test)
+        else:
+            accuracy = self.rules.accuracy(self.free.orthant, rhs, self.mu, self.curvature)
+        system = DampedSystem(mu, mask, diagonal, ridge)
+        solution, steps, unfinished, energies = conjugate_gradients(
+            apply, system, residual, guess, accuracy, budget
+        )
+        if foresees:
+            self._energies, self._first_steps = energies, steps
         self.steps += steps
         behind = problems_where(unfinished)
         gave_up = behind is not None and steps == budget and self._break_even < math.inf
@@ -196,10 +216,16 @@ class NewtonSystem(Batched):
 
 
 @fused
-def _describe(orthant: Orthant, rhs: Coefficients, p: Coefficients, curvature: DevicePerProblem) -> Direction:
+def _describe(
+    orthant: Orthant,
+    rhs: Coefficients,
+    p: Coefficients,
+    curvature: DevicePerProblem,
+    energies: tuple[Array, Array] | None,
+) -> Direction:
     decrement, overshoot = dot(rhs, p), largest(orthant.overshoot(p))
     if (downhill := decrement > 0) is not np.True_:
         # If CG met negative curvature at once, follow the gradient.
         p = choose(downhill, p, rhs / curvature)
         decrement, overshoot = dot(rhs, p), choose(downhill, overshoot, 0.0)
-    return Direction(p, decrement, dot(p, p), overshoot)
+    return Direction(p, decrement, dot(p, p), overshoot, energies and energies[1] / energies[0])

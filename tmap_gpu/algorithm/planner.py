@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import costs, device_of, fill_holes, fused, namespace, top
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
-from ..backend.batch import Batched, anywhere
+from ..backend.batch import Batched, anywhere, batch_max
 from ..backend.per_problem import choose, count, dot, fetch, larger, largest, read, smaller
 from ..options import Options
 from ..problems.base import Problem
@@ -27,7 +27,8 @@ GENTLER = 3 / 7
 SKIP_STAGE = 0.5
 # Below this share of the first stage, a further one would be lost in rounding.
 DEEPEST_STAGE = 1e-14
-# The `Goal.loose` of a stage of continuation, and of a round that is unlikely to be the last.
+# The `Goal.loose` of a stage of continuation or another round that cannot be the last, and of one that is
+# unlikely to be.
 LOOSE_STAGE, LOOSE_ROUND = 0.1, 0.05
 # Columns join, and stay, if their score is short of gamma by less than a share, the *reach*. Within this
 # range, that is SIGMAS times the expected movement of a score.
@@ -68,12 +69,14 @@ class Planner(Batched):
 
     def __init__(self, target: PerProblem, options: Options) -> None:
         self.target, self.stage, self.first_stage, self.options = target, np.float64(math.inf), None, options
+        self._last_loose = 0.0
 
     def next(self, problem: Problem, *, may_drop: bool) -> Plan:
         """Change the working set to suit the last pass, and say how to iterate on it."""
         if not isinstance(problem, Regression):
             return Plan(self.target)
         plan = self._next(problem, may_drop)
+        self._last_loose = float(batch_max(plan.loose))
         problem.look_for_parallels()
         return plan
 
@@ -96,8 +99,8 @@ class Planner(Batched):
         if problem.redundancy.has_parallels and not tall:
             _grow_apart(problem, scores, stage, may_drop=may_drop)
             return Plan(self.stage, True, loose, budget)
-        worth_finishing = _grow(problem, scores, stage, tall=tall, may_drop=may_drop)
-        return Plan(self.stage, True, larger(loose, 0.0 if worth_finishing else LOOSE_ROUND), budget)
+        loose = larger(loose, _grow(problem, scores, stage, self._last_loose, tall=tall, may_drop=may_drop))
+        return Plan(self.stage, True, loose, budget)
 
     def _lower_stage(self, scores: Scores, factor: float) -> None:
         """Go down by the factor from the gamma at which the current point looks optimal."""
@@ -126,30 +129,43 @@ def trim(problem: Regression, gamma: PerProblem) -> None:
     if problem.complete or _costs(problem)[0] < problem.device.overhead:
         return
     scores, stage = problem.scores().inside, problem.device.send(gamma)
-    needed = _over_problems(_needs(problem.sizes(), scores, stage, 1 - TRIM_REACH)[1])
-    if 0 < (n_needed := int(read(count(needed))[0])) <= TRIM_SHARE * len(needed):
+    needed, _, counted = _needed(problem.sizes(), scores, stage, 1 - TRIM_REACH)
+    if 0 < (n_needed := int(read(counted)[0])) <= TRIM_SHARE * len(needed):
         problem.resize(fill_holes(needed, n_needed), problem.working_set.index[:0])
 
 
 def _grow(
-    problem: Regression, scores: Scores, stage: DevicePerProblem, *, tall: bool, may_drop: bool
-) -> bool:
-    """Add and drop columns. Returns whether full accuracy on the new working set is worth its cost."""
-    wanted, (problems, width) = _over_problems(scores.outside / stage), scores.inside.shape
-    m, n = problem.matrix.shape[0], len(wanted)
-    least, *demand = _demand(wanted, float(m))
-    used, needed = map(_over_problems, _needs(problem.sizes(), scores.inside, stage, least))
-    n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*_counts(used, needed), *demand))
+    problem: Regression,
+    scores: Scores,
+    stage: DevicePerProblem,
+    last_loose: float,
+    *,
+    tall: bool,
+    may_drop: bool,
+) -> float:
+    """Add and drop columns. Returns the `Goal.loose` that the new working set is worth."""
+    outside: Array = scores.outside
+    (problems, width), m, n = scores.inside.shape, problem.matrix.shape[0], outside.shape[1]
+    # One problem's scores are divided by its gamma inside the kernel.
+    strongest, unit = (
+        (outside[0], batch_max(stage)) if problems == 1 else (_over_problems(outside / stage), 1.0)
+    )
+    # A loose round has left violations inside too, on about half of the working set.
+    wanted, least, *demand = _demand(strongest, unit, last_loose**2 * width / 2, float(m))
+    needed, *counts = _needed(problem.sizes(), scores.inside, stage, least)
+    n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*counts, *demand))
     if tall and width + n_near > n / 2:
         problem.admit_all()
-        return True
+        return 0.0
     by_rows = problems * ROW_SHARE * m / problem.group_size
     most = n if tall else int(max(FEWEST_COLUMNS, n_used, min(n_strong, by_rows)))
     problem.resize(_kept(needed, n_needed, may_drop), top(wanted, min(n_near, most), above=least))
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
+    if min(n_strong, n_violating) > most:
+        return LOOSE_STAGE
     odds_of_complete = 2.5 if n_violating <= most / 4 else 0.5 if n_violating <= most else 0.2
     product, new_round = _costs(problem)
-    return costs.FINISHING_PRODUCTS * product <= odds_of_complete * new_round
+    return 0.0 if costs.FINISHING_PRODUCTS * product <= odds_of_complete * new_round else LOOSE_ROUND
 
 
 def _grow_apart(problem: Regression, scores: Scores, stage: DevicePerProblem, *, may_drop: bool) -> None:
@@ -160,10 +176,10 @@ def _grow_apart(problem: Regression, scores: Scores, stage: DevicePerProblem, *,
     xp, wanted = problem.device.xp, _over_problems(scores.outside / stage)
     violating = xp.flatnonzero(_over_problems(scores.outside > stage))
     least = 1 - min(PARALLEL_REACH * (read(largest(wanted))[0] - 1), REACH[0])
-    used, needed = map(_over_problems, _needs(problem.sizes(), scores.inside, stage, least))
+    needed, *counts = _needed(problem.sizes(), scores.inside, stage, least)
     ranked = violating[xp.argsort(-wanted[violating])[:MOST_COMPARED]]
     rivals = count_earlier_parallels(problem.redundancy.sketches(ranked)[None])[0]
-    n_used, n_needed, n_apart = map(int, read(*_counts(used, needed), count(rivals == 0)))
+    n_used, n_needed, n_apart = map(int, read(*counts, count(rivals == 0)))
     by_rows = int(len(scores.inside) * ROW_SHARE * problem.matrix.shape[0])
     most = max(FEWEST_COLUMNS, PARALLEL_GROWTH * n_used, min(n_apart, by_rows))
     joining = xp.sort(ranked[xp.argsort(rivals, kind="stable")[:most]])
@@ -178,31 +194,54 @@ def _kept(needed: Mask, n_needed: int, may_drop: bool) -> Indices | None:
 def _costs(problem: Regression) -> tuple[float, float]:
     """Of a Hessian product with the working set, and of a new round."""
     problems = len(problem.model.x)
-    new_round = costs.new_round(problem.matrix.product_cost(problems), problem.device.overhead)
+    new_round = problem.device.prices.new_round(problem.matrix.product_cost(problems))
     return problem.working_set.product_cost(problems), new_round
 
 
 @fused
-def _demand(wanted: Array, m: float) -> tuple[Array, ...]:
-    """From scores over gamma: the least within reach, and how many are strong, within reach, and above 1."""
+def _demand(scores: Array, gamma: float, unsolved: float, m: float) -> tuple[Array, ...]:
+    """The scores over gamma, the least within reach, and how many are strong, within reach, and above 1.
+
+    `unsolved` is the sum of squares of the working set's own violations, over gamma.
+    """
+    wanted = scores / gamma
     excess = namespace(wanted).maximum(wanted - 1, 0.0)
     # Were the columns random, removing this excess would move every other score by about excess / sqrt(m).
-    least = 1 - smaller(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
+    least = 1 - smaller(REACH[0] + SIGMAS * ((dot(excess, excess) + unsolved) / m) ** 0.5, REACH[1])
     strong = count(wanted > larger(STRONG * largest(wanted), least))
-    return least, strong, count(wanted > least), count(wanted > 1)
+    return wanted, least, strong, count(wanted > least), count(wanted > 1)
+
+
+def _needed(
+    sizes: Coefficients, scores: Coefficients, stage: DevicePerProblem, least: Array
+) -> tuple[Array, ...]:
+    """The columns that should stay; how many are in use, and how many should stay."""
+    if not sizes.size:
+        return namespace(sizes).zeros(0, dtype=bool), 0, 0
+    if len(sizes) == 1:
+        needed, *counts = _counted_needs(sizes, scores, stage, least)
+        return needed[0], *counts
+    used, needed = map(_over_problems, _needs(sizes, scores, stage, least))
+    return needed, *_counts(used, needed)
 
 
 @fused
 def _needs(
     sizes: Coefficients, scores: Coefficients, stage: DevicePerProblem, least: Array
 ) -> tuple[Mask, Mask]:
-    """The columns that are in use, and those that should stay."""
+    """The columns that each problem uses, and those that it needs."""
     return sizes != 0, (sizes != 0) | (scores < 0) | (scores >= least * stage)
 
 
 @fused
 def _counts(used: Mask, needed: Mask) -> tuple[Array, Array]:
     return count(used), count(needed)
+
+
+@fused
+def _counted_needs(*arguments: Array) -> tuple[Array, ...]:
+    used, needed = _needs(*arguments)
+    return needed, *_counts(used, needed)
 
 
 def _over_problems(vectors: Array) -> Array:

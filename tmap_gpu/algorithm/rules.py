@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import choose, device_of, dot, larger, smaller
+from ..backend import choose, device_of, dot, fused, larger, smaller
 from ..backend.arrays import Coefficients, DevicePerProblem, PerProblem
-from ..backend.batch import Batched, ProblemSubset, anywhere
+from ..backend.batch import Batched, ProblemSubset, anywhere, batch_min
 from ..linear_solvers.cg import Accuracy
 from ..linear_solvers.choice import CGHistory
 from ..options import Options
@@ -117,6 +117,10 @@ class Rules(Batched):
         """Where CG ends."""
         return PaperAccuracy(device_of(rhs).send(mu), self.options.tau, dot(rhs, rhs))
 
+    def foreseen_steps(self) -> int | None:
+        """For one problem, the CG steps that will reach that accuracy, if there is no need to test it."""
+        return None
+
     def learn(self, length: PerProblem) -> None:
         """Adjust to the step length that was accepted."""
 
@@ -138,15 +142,25 @@ class AdaptiveRules(Rules):
     def accuracy(
         self, orthant: Orthant, rhs: Coefficients, mu: PerProblem, curvature: PerProblem
     ) -> Accuracy:
+        send, curvature = device_of(rhs).send, choose(self.struggling, 0.0, curvature)
+        return AdaptiveAccuracy(_share_of_squares(rhs, send(self._forcing() ** 2)), send(curvature), orthant)
+
+    def foreseen_steps(self) -> int | None:
+        return None if anywhere(self.struggling) else self.history.foreseen_steps(batch_min(self._forcing()))
+
+    def _forcing(self) -> PerProblem:
         """Eisenstat and Walker's second forcing term, but not beyond the goal."""
         forcing = np.fmin(larger(0.9 * self._rate**2, 0.5 / larger(self._shortfall, 1.0)), FORCING_RANGE[1])
-        forcing, send = larger(forcing, FORCING_RANGE[0]), device_of(rhs).send
-        curvature = choose(self.struggling, 0.0, curvature)
-        return AdaptiveAccuracy(send(forcing**2) * dot(rhs, rhs), send(curvature), orthant)
+        return larger(forcing, FORCING_RANGE[0])
 
     def learn(self, length: PerProblem) -> None:
         c = self.c * choose(length == 1, RELAX, TIGHTEN)
         self.c = smaller(larger(c, DAMPING_RANGE[0]), DAMPING_RANGE[1])
+
+
+@fused
+def _share_of_squares(vector: Coefficients, share: DevicePerProblem) -> DevicePerProblem:
+    return share * dot(vector, vector)
 
 
 def rules_for(options: Options, c: PerProblem | None = None, history: CGHistory | None = None) -> Rules:

@@ -20,21 +20,23 @@ from .device import (
     working_on,
 )
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
-from .forms import Traceable
+from .forms import Numbers, Traceable
 from .fusion import fused
+from .joining import joined
 from .labels import Labels
 from .linalg import (
     EPS,
     add_to_diagonal,
     column_squares,
     fill_holes,
+    identity_outside,
     least_by_label,
     marked_columns,
+    scale_both_ways,
     scatter,
     solve_stack,
     take_rows,
     top,
-    true_float32,
 )
 from .per_problem import (
     NUMBERS,
@@ -44,8 +46,10 @@ from .per_problem import (
     count,
     dot,
     fetch,
+    fetch_numbers,
     larger,
     largest,
+    peak,
     read,
     safe_norm,
     smaller,

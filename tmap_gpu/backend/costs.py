@@ -1,6 +1,6 @@
 """The cost model: the price of every operation that the solver weighs against another.
 
-The unit is the time that one dense entry adds to a Hessian product, about 0.3 ns on the benchmark machine.
+The unit is the time that one dense entry adds to a Hessian product, about 0.3 ns on the benchmark's CPU.
 Prices are rough. They choose between ways to the same answer, such as CG and a factorisation.
 """
 
@@ -10,27 +10,26 @@ from typing import NamedTuple
 
 from ..kernels.threads import threads_for
 
-# The fixed cost of a CG step, its "overhead". On a GPU it is 160 microseconds of the host's time, at 1 TB/s.
-CPU_OVERHEAD, GPU_OVERHEAD = 1e5, 1e7
 # A round trip to Dask's scheduler takes about 20 ms.
 DASK_ROUND_TRIP = 6e7
 
-# Multiplications per unit: in a matrix-matrix product, and on one thread of the compiled kernels.
-GEMM_SPEED, KERNEL_SPEED = 14.0, 8.0
+# Multiplications per unit on one thread of the compiled kernels.
+KERNEL_SPEED = 8.0
 # A dense product with a few vectors takes as long as this many with one.
 GEMM_START = 3.0
-# An array larger than a last-level cache is read this many times more slowly.
-CACHE_BYTES, UNCACHED = 2**25, 2.5
+# A last-level cache.
+CACHE_BYTES = 2**25
 # Per entry: reading it twice from a disk at 1 GB/s, and a user's operator, priced as a fast transform.
 FILE_ENTRY, OPERATOR_ENTRY = 50.0, 100.0
-# Per entry: copying it with some arithmetic on the way, and centring and scaling it in a Hessian.
-COPIED_ENTRY, ADJUSTED_ENTRY = 6.0, 30.0
 # Per prediction, in a Hessian product under a loss that couples rows or outputs.
 COUPLED_ROW = 8.0
 # The sums by rank of the Cox loss that fit in 1 MB.
 CACHED_RANKS = 2**17
 # Per coordinate, in a Hessian product under a group norm.
 GROUPED_ENTRY = 20.0
+# Launches, with a wait or a library's latency counted as several: to factor a system and solve it, to do so
+# through the groups' norms, and in a Hessian product under the Cox loss and under a group norm.
+FACTORING_LAUNCHES, RADIAL_LAUNCHES, RISK_SET_LAUNCHES, GROUPED_LAUNCHES = 40, 120, 20, 4
 # About the products with a working set that take a loose solution to full accuracy.
 FINISHING_PRODUCTS = 30
 
@@ -50,37 +49,6 @@ LIBRARY_SPARSE, COMPILED_SPARSE = SparsePrices(7.0, 20.0, 80.0, 25.0), SparsePri
 LANES = 8
 
 
-def dense_product(entries: float, problems: int, lone_cost: float) -> float:
-    """A Hessian product for several problems, of which one alone would pay `lone_cost`."""
-    return min(problems * lone_cost, GEMM_START * lone_cost + 2 * problems * entries / GEMM_SPEED)
-
-
-def dense_gram(m: int, count: int, start: int) -> float:
-    """Rows `start:` of the Gram matrix of `count` columns."""
-    return m * ((count**2 - start**2) / GEMM_SPEED + COPIED_ENTRY * (count - start))
-
-
-def gram_product(size: int, matrices: int, problems: int) -> float:
-    return size**2 * (min(matrices, problems) / 2 + 2 * (problems - 1) / GEMM_SPEED)
-
-
-def separate_products(size: int, problems: int, overhead: float) -> float:
-    return problems * (size**2 / 2 + overhead / 5)
-
-
-def coupled_hessian(m: int, size: int, outputs: int, overhead: float) -> float:
-    """Forming one from dense columns, under a loss that couples rows or outputs."""
-    return m * size * (12 + (size + 2 * outputs) / GEMM_SPEED) + (outputs / 2 + 4) * overhead
-
-
-def risk_set_hessian(m: int, ranks: int, size: int, overhead: float) -> tuple[float, float]:
-    """The Cox loss's own part of a product, and forming its Hessian from dense columns."""
-    sums = 12 * (m + ranks)
-    # Forming it scatters every column over the ranks, which is slow once those have left a core's own cache.
-    scattering = sums * (UNCACHED if ranks > CACHED_RANKS else 1.0)
-    return 1.5 * sums, size * (scattering + (m + ranks / 2) * size / GEMM_SPEED) + 4 * overhead
-
-
 def library_sparse_product(entries: int, m: int, problems: int) -> float:
     # From about eight vectors on, each costs half as much.
     return LIBRARY_SPARSE.entry * (entries + m) * min(1.2 * problems - 0.2, 4 + problems / 2)
@@ -98,28 +66,9 @@ def on_threads(work: float) -> float:
     return work / threads_for(work)
 
 
-def library_cholesky(size: int) -> float:
-    return size**2 * (size / 25 + 25)
-
-
 def compiled_cholesky(size: int) -> float:
     """On one thread."""
     return size**2 * (size / 30 + 6)
-
-
-def woodbury(m: int, size: int, problems: int, overhead: float, *, compiled: bool) -> float:
-    """For `size` coordinates and m rows."""
-    # A tenth of the coordinates is new in each system, and four systems share a reading of the columns.
-    forming = m**2 * (0.1 * size / GEMM_SPEED + 5) + 8 * m * size / min(problems, 4)
-    fixed = (0.3 if compiled else 4) * overhead
-    return problems * (forming + fixed) + on_threads(problems * compiled_cholesky(m))
-
-
-def radial_by_columns(columns: int, groups: int, outputs: int, overhead: float) -> float:
-    """One system that is reduced to its groups' norms, from one target's Hessian."""
-    side = groups if outputs == 1 else columns
-    products = columns * (0.6 * columns**2 + columns * (side + 6 * outputs) + side**2 / 2) / GEMM_SPEED
-    return products + 15 * columns**2 + compiled_cholesky(groups) + 10 * overhead
 
 
 def radial_in_stack(columns: int, outputs: int) -> float:
@@ -127,33 +76,128 @@ def radial_in_stack(columns: int, outputs: int) -> float:
     return columns * ((columns + outputs) * (columns / 3 + 60) + 100 * outputs)
 
 
-def radial_by_rows(m: int, columns: int, groups: int, outputs: int, overhead: float) -> float:
-    """The same from m rows."""
-    side = groups if outputs == 1 else columns
-    products = m * (m * (columns / 2 + 0.6 * m + side) + side**2 / 2 + 10 * columns * outputs) / GEMM_SPEED
-    return products + 15 * (m * columns + side**2) + compiled_cholesky(groups) + 12 * overhead
-
-
-def cg_step(product: float, size: int, problems: int, overhead: float) -> float:
-    """The overhead covers the vector arithmetic of the first problem only."""
-    return product + overhead + 60 * (problems - 1) * size
-
-
-def rest_of_iteration(step: float, overhead: float) -> float:
-    """All but the linear solve, given the cost of a CG step."""
-    return 4 * step + 10 * overhead
-
-
-def new_round(whole_product: float, overhead: float) -> float:
-    """A pass over A, which is half of a Hessian product, with the certificate and the plan that follow it."""
-    return whole_product / 2 + 30 * overhead
-
-
 def looking_outside(product: float, new_round: float) -> float:
     """Ending a round early, given the costs of a product with the working set and of a new round."""
     return new_round + 4 * product
 
 
-def whole_batch(product: float, whole: float, coordinates: float, grams: float, overhead: float) -> float:
-    """A typical batch, from the costs of products with its working set and with A, and its arrays' sizes."""
-    return 250 * overhead + 50 * product + 2 * whole + 300 * coordinates + 200 * grams
+class Prices(NamedTuple):
+    """Those that differ between devices, and the operations that depend on them."""
+
+    #: The fixed cost of a CG step.
+    overhead: float
+    #: What each further launch adds on a GPU, for operations that take many more than a CG step.
+    launch: float
+    #: Multiplications per unit in a matrix-matrix product, and in a library's Cholesky factorisation.
+    gemm_speed: float
+    cholesky_speed: float
+    #: An array larger than a last-level cache is read this many times more slowly.
+    uncached: float
+    #: Per entry: copying it with some arithmetic on the way, and centring and scaling it in a Hessian.
+    copied_entry: float
+    adjusted_entry: float
+
+    def dense_product(self, entries: float, problems: int, lone_cost: float) -> float:
+        """A Hessian product for several problems, of which one alone would pay `lone_cost`."""
+        return min(problems * lone_cost, GEMM_START * lone_cost + 2 * problems * entries / self.gemm_speed)
+
+    def dense_gram(self, m: int, count: int, start: int) -> float:
+        """Rows `start:` of the Gram matrix of `count` columns."""
+        return m * ((count**2 - start**2) / self.gemm_speed + self.copied_entry * (count - start))
+
+    def gram_product(self, size: int, matrices: int, problems: int) -> float:
+        return size**2 * (min(matrices, problems) / 2 + 2 * (problems - 1) / self.gemm_speed)
+
+    def separate_products(self, size: int, problems: int) -> float:
+        return problems * (size**2 / 2 + self.overhead / 5)
+
+    def coupled_hessian(self, m: int, size: int, outputs: int) -> float:
+        """Forming one from dense columns, under a loss that couples rows or outputs."""
+        return m * size * (12 + (size + 2 * outputs) / self.gemm_speed) + (outputs / 2 + 4) * self.overhead
+
+    def risk_set_hessian(self, m: int, ranks: int, size: int) -> tuple[float, float]:
+        """The Cox loss's own part of a product, and forming its Hessian from dense columns."""
+        sums = 12 * (m + ranks)
+        # Forming it scatters every column over the ranks, which is slow once those leave a core's cache.
+        scattering = sums * (self.uncached if ranks > CACHED_RANKS else 1.0)
+        return 1.5 * sums + RISK_SET_LAUNCHES * self.launch, size * (
+            scattering + (m + ranks / 2) * size / self.gemm_speed
+        ) + 4 * self.overhead
+
+    def library_cholesky(self, size: int, problems: int = 1) -> float:
+        return problems * size**2 * (size / (6 * self.cholesky_speed) + 25) + FACTORING_LAUNCHES * self.launch
+
+    def woodbury(self, m: int, size: int, problems: int, *, compiled: bool) -> float:
+        """For `size` coordinates and m rows."""
+        # A tenth of the coordinates is new in each system, and four systems share a reading of the columns.
+        forming = m**2 * (0.1 * size / self.gemm_speed + 5) + 8 * m * size / min(problems, 4)
+        fixed = (0.3 if compiled else 4) * self.overhead + FACTORING_LAUNCHES * self.launch
+        return problems * (forming + fixed) + on_threads(problems * compiled_cholesky(m))
+
+    def radial_by_columns(self, columns: int, groups: int, outputs: int) -> float:
+        """One system that is reduced to its groups' norms, from one target's Hessian."""
+        side = groups if outputs == 1 else columns
+        products = (
+            columns * (0.6 * columns**2 + columns * (side + 6 * outputs) + side**2 / 2) / self.gemm_speed
+        )
+        return (
+            products
+            + 15 * columns**2
+            + compiled_cholesky(groups)
+            + 10 * self.overhead
+            + RADIAL_LAUNCHES * self.launch
+        )
+
+    def radial_by_rows(self, m: int, columns: int, groups: int, outputs: int) -> float:
+        """The same from m rows."""
+        side = groups if outputs == 1 else columns
+        products = (
+            m * (m * (columns / 2 + 0.6 * m + side) + side**2 / 2 + 10 * columns * outputs) / self.gemm_speed
+        )
+        return (
+            products
+            + 15 * (m * columns + side**2)
+            + compiled_cholesky(groups)
+            + 12 * self.overhead
+            + RADIAL_LAUNCHES * self.launch
+        )
+
+    def cg_step(self, product: float, size: int, problems: int) -> float:
+        """The overhead covers the vector arithmetic of the first problem only."""
+        return product + self.overhead + 60 * (problems - 1) * size
+
+    def rest_of_iteration(self, step: float) -> float:
+        """All but the linear solve, given the cost of a CG step."""
+        return 4 * step + 10 * self.overhead
+
+    def new_round(self, whole_product: float) -> float:
+        """A pass over A, which is half of a Hessian product, with the certificate and the plan after it."""
+        return whole_product / 2 + 30 * self.overhead
+
+    def whole_batch(self, product: float, whole: float, coordinates: float, grams: float) -> float:
+        """A typical batch, from the costs of products with its working set and A, and its arrays' sizes."""
+        return 250 * self.overhead + 50 * product + 2 * whole + 300 * coordinates + 200 * grams
+
+
+CPU = Prices(
+    1e5,
+    launch=0.0,
+    gemm_speed=14.0,
+    cholesky_speed=25 / 6,
+    uncached=2.5,
+    copied_entry=6.0,
+    adjusted_entry=30.0,
+)
+# From an H100's published rates, where the unit is 5 ps: 3 TB/s, and 56 TFLOPS in float64. The overhead is 50
+# microseconds of the host's time. `python -m benchmarks.gpu --stage prices` measures them.
+GPU = Prices(
+    1e7,
+    launch=3e6,
+    gemm_speed=147.0,
+    cholesky_speed=20.0,
+    uncached=1.0,
+    copied_entry=1.0,
+    adjusted_entry=5.0,
+)
+# Cards for graphics do float64 at 1/32 or 1/64 of float32's rate. This is an RTX 4090: 1 TB/s and 1.3 TFLOPS.
+GRAPHICS_GPU = GPU._replace(overhead=3e6, launch=1e6, gemm_speed=10.0, cholesky_speed=5.0)

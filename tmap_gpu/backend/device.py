@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -34,6 +35,8 @@ NO_HANDLE = re.compile(
     r"_STATUS_(NOT_INITIALIZED|INITIALIZATION_FAILED|INTERNAL_ERROR|INSUFFICIENT_RESOURCES)"
 )
 HANDLE_BYTES = 2**29
+# Cards for computing take at most this many times as long over float64 as over float32.
+FAST_FLOAT64 = 4
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,6 @@ class Device:
 
     index: int | None = None
     is_gpu = False
-    #: The fixed cost of a CG step.
-    overhead = costs.CPU_OVERHEAD
     #: The entries in a temporary piece of a matrix, which stays in the cache.
     tile_entries = 2**16
     #: The most entries in one vector of a batch, counting all its problems; and in one call to a library.
@@ -57,12 +58,24 @@ class Device:
     #: From this cost of a product on, CG gathers the free coordinates, instead of masking the others.
     gathering_cost = 0.0
     #: From this cost of a product on, earlier CG steps repay their use as a preconditioner.
-    lbfgs_cost = 3 * overhead
+    lbfgs_cost = 3 * costs.CPU.overhead
     #: Columns leave the working set only if less than this share of it is needed.
     dropping_share = 0.9
+    #: The room in a first buffer of columns, over those that it starts with. A first working set usually
+    #: doubles, and room that is never written costs no physical memory.
+    first_headroom = 2.2
 
     def __str__(self) -> str:
         return "cpu"
+
+    @cached_property
+    def prices(self) -> costs.Prices:
+        return costs.CPU
+
+    @cached_property
+    def overhead(self) -> float:
+        """The fixed cost of a CG step."""
+        return self.prices.overhead
 
     @property
     def xp(self) -> Any:
@@ -100,17 +113,25 @@ class Device:
 class GPU(Device):
     """A launch or a wait costs as much as reading millions of entries, so a GPU takes fewer, larger steps."""
 
-    is_gpu, overhead = True, costs.GPU_OVERHEAD
+    is_gpu = True
     tile_entries = batch_entries = 2**22
     # cuBLAS's interface and CuPy's sparse indices have 32 bits.
     most_entries = 2**31 - 1
     steps_per_test, largest_stacked, dropping_share = 4, 256, 0.4
     # Gathering takes about as many launches as three CG steps, and may halve the traffic of ten.
-    gathering_cost = 2 * overhead
+    gathering_cost = 2 * costs.GPU.overhead
     screening_size = lbfgs_cost = math.inf
+    # A buffer that is outgrown is held twice for a moment, which sets a solve's peak of memory.
+    first_headroom = 2.7
 
     def __str__(self) -> str:
         return f"cuda:{self.index}"
+
+    @cached_property
+    def prices(self) -> costs.Prices:
+        runtime = self.xp.cuda.runtime
+        slowness = runtime.deviceGetAttribute(runtime.cudaDevAttrSingleToDoublePrecisionPerfRatio, self.index)
+        return costs.GPU if slowness <= FAST_FLOAT64 else costs.GRAPHICS_GPU
 
     @property
     def xp(self) -> Any:
@@ -121,6 +142,8 @@ class GPU(Device):
         return importlib.import_module("cupyx.scipy.sparse")
 
     def send(self, values: PerProblem) -> DevicePerProblem:
+        if type(values) is float or type(values) is np.float64:
+            return float(values)
         return np.asarray(values).item() if np.size(values) == 1 else self.xp.asarray(values)
 
     def memory(self) -> int:
@@ -157,6 +180,7 @@ class GPU(Device):
 
 
 CPU = Device()
+_gpu = cache(GPU)
 
 
 def slices(length: int, step: int) -> Iterator[slice]:
@@ -185,9 +209,9 @@ def device_of(value: Any) -> Device:
     """Where a dense or sparse array lives. Anything else counts as being on the host."""
     if type(value) is np.ndarray or type(value) is np.float64:
         return CPU
-    if is_sparse(value) and not scipy.sparse.issparse(value):
+    if not is_device_array(value) and is_sparse(value) and not scipy.sparse.issparse(value):
         value = value.data
-    return GPU(value.device.id) if is_device_array(value) else CPU
+    return _gpu(value.device.id) if is_device_array(value) else CPU
 
 
 def to_host(value: Any) -> Any:

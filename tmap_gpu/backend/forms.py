@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .tracing import Parameter
+
 # The C types of a vector's entries, by NumPy's code. All arithmetic is in float64.
 ENTRY_TYPES = {"d": "double", "f": "float", "?": "bool"}
 NUMBER_TYPES = frozenset({float, np.float64, int})
@@ -24,6 +26,14 @@ class Traceable:
     """An object whose attributes a fused function may use. They decide which kernel runs, as arguments do."""
 
 
+class Numbers(tuple[Any, ...]):
+    """Scalars for the host alone, as the last thing that a fused function returns.
+
+    A kernel gives one array in their place, since a view of each would cost more than the launch.
+    `fetch_numbers` takes either.
+    """
+
+
 class UnfusableError(Exception):
     pass
 
@@ -35,6 +45,8 @@ class ArrayForm(NamedTuple):
     #: Whether it has an axis for the problems, and whether that is longer than 1.
     has_rows: bool
     per_problem: bool
+    #: Whether there are gaps between its entries, or they are in another order than C's.
+    strided: bool
 
 
 def form_of(value: Any, shapes: set[tuple[int, ...]], device_array: type) -> Any:
@@ -47,7 +59,9 @@ def form_of(value: Any, shapes: set[tuple[int, ...]], device_array: type) -> Any
         if not 0 < len(shape) < 3 or value.dtype.char not in ("d" if shape[-1] == 1 else ENTRY_TYPES):
             raise UnfusableError
         shapes.add(shape)
-        return ArrayForm(value.dtype.char, shape[-1] != 1, len(shape) == 2, len(shape) == 2 and shape[0] != 1)
+        per_problem, strides, item = len(shape) == 2 and shape[0] != 1, value.strides, value.itemsize
+        strided = (shape[-1] != 1 and strides[-1] != item) or (per_problem and strides[0] != shape[-1] * item)
+        return ArrayForm(value.dtype.char, shape[-1] != 1, len(shape) == 2, per_problem, strided)
     if value is None or kind is bool:
         return value
     if kind in NUMBER_TYPES:
@@ -70,15 +84,15 @@ def require_one_size(shapes: set[tuple[int, ...]]) -> None:
 
 
 def for_kernel(form: Any) -> Any:
-    """The part of a form that a kernel's source depends on. Its leaves are those of `tracing.argument`."""
+    """The part of a form that a kernel's source depends on. Its leaves are `Parameter`s."""
     if type(form) is tuple:
         return *form[:2], *map(for_kernel, form[2:])
     if type(form) is ArrayForm:
-        return ENTRY_TYPES[form.dtype] if form.is_vector else "scalar"
-    return "scalar" if form == NUMBER else form if type(form) is bool else None
+        return Parameter(ENTRY_TYPES[form.dtype] if form.is_vector else None, form.strided)
+    return Parameter(None) if form == NUMBER else form if type(form) is bool else None
 
 
-def rebuild(form: Any, leaf: Callable[[str], Any]) -> Any:
+def rebuild(form: Any, leaf: Callable[[Parameter], Any]) -> Any:
     """Arguments of a kernel's form, with these leaves."""
     if type(form) is not tuple:
         return form if form is None or type(form) is bool else leaf(form)

@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from . import forms, tracing
-from .forms import Traceable
+from .forms import Numbers, Traceable
 from .launchers import MISS, NULL, Launcher, Output, Outputs, write_launcher
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -23,6 +23,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # One block takes a vector up to this long, in one launch. Longer ones get a block per share of this size.
 LONG_VECTOR, BLOCK_SHARE = 2**15, 2**12
 MOST_BLOCKS = 1024
+# By the bits in a vector's length: a block with a thread for every four to eight entries.
+BLOCKS = tuple((min(max(32, 2**bits // 8), tracing.MOST_THREADS),) for bits in range(64))
 # Multiplications are not merged with additions, so that entries round as they do in NumPy.
 OPTIONS = ("--fmad=false",)
 # A call tries this many of its function's latest launchers, before it works out its arguments' form.
@@ -39,12 +41,14 @@ def fused(function: F) -> F:
     def run(*arguments: Any) -> Any:
         if "cupy" not in modules:
             return function(*arguments)
-        cupy = modules["cupy"]
-        if cupy is None or type(_first_array(arguments, cupy.ndarray)) is not cupy.ndarray:
-            return function(*arguments)
         for launcher in on_device.recent:
             if (result := launcher(arguments)) is not MISS:
                 return result
+        cupy = modules["cupy"]
+        if cupy is None or type(_first_array(arguments, cupy.ndarray)) is not cupy.ndarray:
+            # Further calls on the host should not try them either.
+            on_device.recent = ()
+            return function(*arguments)
         shapes: set[tuple[int, ...]] = set()
         try:
             form = forms.form_of(arguments, shapes, cupy.ndarray)
@@ -104,6 +108,7 @@ _GATHER = _OnDevice(_gather)
 class _Kernel:
     def __init__(self, function: Callable[..., Any], form: Any, cupy: Any) -> None:
         parameters: list[str] = []
+        numbers: list[Output] = []
         places: dict[int, Output] = {}
         symbols: dict[str, list[tracing.Node]] = {"leaf": [], "vector": [], "scalar": []}
 
@@ -113,13 +118,17 @@ class _Kernel:
                 symbols[kind].append(node)
             return places[id(node)]
 
-        def declare(kind: str) -> tracing.Node:
-            node, declaration = tracing.argument(len(parameters), kind)
+        def declare(parameter: tracing.Parameter) -> tracing.Node:
+            node, declaration = tracing.argument(len(parameters), parameter)
             parameters.append(declaration)
             place(node, "leaf")
             return node
 
         def describe(value: Any) -> Any:
+            if type(value) is Numbers:
+                # They come last in what is returned, and each gets a new place.
+                numbers.extend(place(tracing.Node("(double){}", [number]), "scalar") for number in value)
+                return numbers[0]
             if isinstance(value, tuple):
                 return tuple.__new__(type(value), map(describe, value))
             if not isinstance(value, tracing.Node):
@@ -128,16 +137,21 @@ class _Kernel:
 
         result = describe(function(*forms.rebuild(form, declare)))
         dtypes = [bool if node.logical else np.float64 for node in symbols["vector"]]
-        self.outputs = Outputs(result, dtypes, len(symbols["scalar"]))
+        self.outputs = Outputs(result, dtypes, len(symbols["scalar"]), len(numbers))
         name = f"tmap_{function.__name__.strip('_<>')}"
         self.program = tracing.write_kernel(name, parameters, symbols["vector"], symbols["scalar"])
         self._kernel, self._array = cupy.RawKernel(self.program.source, name, options=OPTIONS), cupy.ndarray
+        self._one_block = LONG_VECTOR if self.program.phases else BLOCK_SHARE
 
-    def launch(self, problems: int, width: int, arguments: tuple[Any, ...]) -> None:
-        _, reductions, phases, segment_sums = self.program
-        blocks = 1 if width <= LONG_VECTOR and phases else min(-(-width // BLOCK_SHARE), MOST_BLOCKS)
-        partials = self._array(reductions * problems * blocks) if blocks > 1 and phases else NULL
-        threads = min(tracing.MOST_THREADS, max(32, 1 << (width // 8).bit_length()))
-        segments = (self._array(segment_sums * problems * width),) if segment_sums else ()
-        for done in range(phases + 1 if blocks > 1 else 1):
-            self._kernel((problems, blocks), (threads,), (*arguments, partials, width, done, *segments))
+    def launch(self, problems: int, width: int, *arguments: Any) -> None:
+        """From all the kernel's arguments up to its scalars."""
+        if self.program.segment_sums:
+            arguments += (self._array(self.program.segment_sums * problems * width),)
+        if width <= self._one_block:
+            self._kernel((problems,), BLOCKS[width.bit_length()], (*arguments, NULL, width, 0))
+            return
+        _, reductions, phases, _ = self.program
+        blocks = min(-(-width // BLOCK_SHARE), MOST_BLOCKS)
+        partials = self._array(reductions * problems * blocks) if phases else NULL
+        for done in range(phases + 1):
+            self._kernel((problems, blocks), BLOCKS[-1], (*arguments, partials, width, done))

@@ -8,11 +8,12 @@ So that is done once for each form, and written down as code with no loop and no
         a1, a2, = a0
         if type(a1) is not ndarray or a1.dtype != c1: return MISS
         ...
-        if a1.shape != (1, width): return MISS
+        if a1.shape != (1, width,): return MISS
+        if (a1.strides[-1] != 8): return MISS
         ...
         scalars, start = new_scalars(1, problems, a1)
         s0 = scalars[start + 0]
-        launch(problems, width, (a1, 0, a1.strides[-1] // 8, a2, 0, a2.strides[-1] // 8, s0))
+        launch(problems, width, a1, a2, 0, s0)
         return s0
 
 A launcher checks all that it relies on, and returns `MISS` for arguments of another form.
@@ -28,6 +29,7 @@ import numpy as np
 
 from .forms import NUMBER, NUMBER_TYPES, ON_HOST, POSITIONS, ArrayForm
 from .scalars import new_scalars
+from .tracing import IS_NUMBER, PER_PROBLEM, flag
 
 MISS = object()
 # The null pointer. Before 14.0, CuPy would pass None as a wild address.
@@ -48,7 +50,9 @@ class Outputs(NamedTuple):
     result: Any
     #: Of the new vectors.
     dtypes: list[Any]
+    #: The last `n_numbers` of the scalars are its `Numbers`.
     n_scalars: int
+    n_numbers: int
 
 
 def write_launcher(form: Any, outputs: Outputs, launch: Callable[..., None], device_array: type) -> Launcher:
@@ -58,10 +62,11 @@ def write_launcher(form: Any, outputs: Outputs, launch: Callable[..., None], dev
     code.check_sizes()
     code.allocate(outputs)
     made = [*(f"v{i}" for i in range(len(outputs.dtypes))), "s0" if outputs.n_scalars else str(NULL)]
-    code.lines.append(f"launch(problems, width, ({', '.join([*map(_arguments, code.leaves), *made])},))")
+    given = [*map(_arguments, code.leaves), *map(str, _flags(code.leaves))]
+    code.lines.append(f"launch(problems, width, {', '.join(given + made)})")
     code.lines.append(f"return {code.returned(outputs.result)}")
     scope: dict[str, Any] = {"MISS": MISS, "ndarray": device_array, "launch": launch, **code.constants}
-    scope |= {"new_scalars": new_scalars, "new_tuple": tuple.__new__}
+    scope |= {"new_scalars": new_scalars, "new_tuple": tuple.__new__, "__name__": __name__}
     exec(compile("\n    ".join(["def launcher(a0):", *code.lines]), "<launcher>", "exec"), scope)
     return scope["launcher"]
 
@@ -121,14 +126,22 @@ class _Code:
 
     def check_sizes(self) -> None:
         """The first arrays that have the sizes set them, and all must agree."""
-        for size, flag, axis in (("width", "is_vector", -1), ("problems", "per_problem", 0)):
-            first = next((name for name, form in self.arrays if getattr(form, flag)), None)
+        for size, having, axis in (("width", "is_vector", -1), ("problems", "per_problem", 0)):
+            first = next((name for name, form in self.arrays if getattr(form, having)), None)
             self.lines.append(f"{size} = 1" if first is None else f"{size} = ({first}.shape or (0,))[{axis}]")
             if first is not None:
                 self.miss_if(f"{size} < 2")
         for name, form in self.arrays:
-            rows = ("problems, " if form.per_problem else "1, ") * form.has_rows
-            self.miss_if(f"{name}.shape != ({rows}{'width' if form.is_vector else 1},)")
+            rows, length = (
+                ("problems, " if form.per_problem else "1, ") * form.has_rows,
+                "width" if form.is_vector else "1",
+            )
+            self.miss_if(f"{name}.shape != ({rows}{length},)")
+            item = np.dtype(form.dtype).itemsize
+            gaps = [f"{name}.strides[-1] != {item}"] * form.is_vector
+            gaps += [f"{name}.strides[0] != {length} * {item}"] * form.per_problem
+            if gaps:
+                self.miss_if(f"{'not ' * form.strided}({' or '.join(gaps)})")
 
     def allocate(self, outputs: Outputs) -> None:
         shape = "(problems, width)" if any(form.has_rows for _, form in self.arrays) else "(width,)"
@@ -138,7 +151,12 @@ class _Code:
             self.lines.append(
                 f"scalars, start = new_scalars({outputs.n_scalars}, problems, {self.arrays[0][0]})"
             )
-            self.lines += [f"s{i} = scalars[start + {i}]" for i in range(outputs.n_scalars)]
+            self.lines += [
+                f"s{i} = scalars[start + {i}]" for i in range(outputs.n_scalars - outputs.n_numbers)
+            ]
+        if outputs.n_numbers:
+            first = outputs.n_scalars - outputs.n_numbers
+            self.lines.append(f"s{first} = scalars[start + {first} : start + {outputs.n_scalars}]")
 
     def returned(self, value: Any) -> str:
         if type(value) is Output:
@@ -150,10 +168,20 @@ class _Code:
 
 
 def _arguments(leaf: tuple[str, Any]) -> str:
-    """For the three parameters that `tracing.argument` declares."""
+    """For the parameters that `tracing.argument` declares."""
     name, form = leaf
-    if form == NUMBER:
-        return f"{NULL}, 0, {name}"
+    if form == NUMBER or not form.strided:
+        return name
     item = np.dtype(form.dtype).itemsize
-    row = f"{name}.strides[0] // {item}" if form.per_problem else "0"
-    return f"{name}, {row}, " + (f"{name}.strides[-1] // {item}" if form.is_vector else "0.0")
+    return (
+        f"{name}, {f'{name}.strides[0] // {item}' if form.per_problem else 0}, {name}.strides[-1] // {item}"
+    )
+
+
+def _flags(leaves: list[tuple[str, Any]]) -> list[int]:
+    words = [0] * (flag(len(leaves) - 1, 0)[0] + 1)
+    for number, (_, form) in enumerate(leaves):
+        if form == NUMBER or form.per_problem:
+            word, bit = flag(number, IS_NUMBER if form == NUMBER else PER_PROBLEM)
+            words[word] |= 1 << bit
+    return words

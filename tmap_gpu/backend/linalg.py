@@ -2,28 +2,17 @@
 
 from __future__ import annotations
 
-import os
+import sys
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from .arrays import Array, Indices, Mask
-from .device import Device, namespace
-from .per_problem import dot, read
+from .device import namespace
+from .per_problem import dot
 
 EPS = float(np.finfo(np.float64).eps)
-
-
-def true_float32(device: Device) -> bool:
-    """Whether float32 products keep all their bits. CUPY_TF32=1 leaves them ten."""
-    return not device.is_gpu or (os.environ.get("CUPY_TF32", "0").strip() == "0" and _keeps_bits(device))
-
-
-@cache
-def _keeps_bits(device: Device) -> bool:
-    """CuPy reads its setting once, so it may hold a value that the environment no longer shows."""
-    probe = device.xp.full((64, 64), 1 + 2.0**-15, dtype=np.float32)
-    return read((probe @ probe)[0, 0])[0] > 64
 
 
 def column_squares(tile: Array) -> Array:
@@ -75,6 +64,37 @@ def add_to_diagonal(matrices: Array, values: Array) -> Array:
     return matrices
 
 
+def scale_both_ways(matrices: Array, down: Array, across: Array) -> Array:
+    """Multiply the rows and the columns of a matrix, or of each in a stack, in place."""
+    if type(matrices) is not np.ndarray:
+        return _scaling_kernel()(down[:, None], across, matrices)
+    matrices *= across
+    matrices *= down[:, None]
+    return matrices
+
+
+@cache
+def _scaling_kernel() -> Any:
+    operation = "entry = entry * across * down"
+    return sys.modules["cupy"].ElementwiseKernel(
+        "T down, T across", "T entry", operation, "tmap_scale_both_ways"
+    )
+
+
+def identity_outside(matrices: Array, mask: Mask) -> Array:
+    """A new stack, with the identity's rows and columns where each matrix's row of the mask is false."""
+    if type(matrices) is not np.ndarray:
+        return _masking_kernel()(matrices, mask[:, :, None], mask[:, None, :], mask.shape[1])
+    return add_to_diagonal(matrices * (mask[:, :, None] & mask[:, None, :]), ~mask)
+
+
+@cache
+def _masking_kernel() -> Any:
+    given = "T entry, bool down, bool across, int64 order"
+    operation = "out = down && across ? entry : i % order == i / order % order"
+    return sys.modules["cupy"].ElementwiseKernel(given, "T out", operation, "tmap_identity_outside")
+
+
 def top(values: Array, size: int, above: Array | None = None) -> Indices:
     """Where the `size` largest values are, in order of position. That many must exceed `above`."""
     xp, rest = namespace(values), len(values) - size
@@ -84,7 +104,9 @@ def top(values: Array, size: int, above: Array | None = None) -> Indices:
     if not rest:
         return xp.arange(size)
     # CuPy's partition waits for the device twice, and then sorts anyway.
-    return xp.sort((np.argpartition(values, rest) if xp is np else xp.argsort(values))[rest:])
+    positions = (np.argpartition(values, rest) if xp is np else values.argsort())[rest:]
+    positions.sort()
+    return positions
 
 
 def take_rows(source: Array, index: Indices, out: Array) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import Array, DevicePerProblem, Mask, PerProblem
 from .device import is_device_array, namespace
+from .forms import Numbers
 from .fusion import fused, together
 from .scalars import copied_together
 
@@ -97,11 +98,17 @@ def _largest(values: Array) -> Array:
 
 
 @fused
+def peak(vector: Array) -> DevicePerProblem:
+    """The largest magnitude."""
+    return largest(abs(vector))
+
+
+@fused
 def safe_norm(vector: Array) -> DevicePerProblem:
     """Euclidean norm of a vector whose squares may overflow or vanish."""
-    peak = largest(abs(vector)) + 1e-300
-    unit = vector / peak
-    return peak * dot(unit, unit) ** 0.5
+    size = peak(vector) + 1e-300
+    unit = vector / size
+    return size * dot(unit, unit) ** 0.5
 
 
 def smaller(a: PerProblem, b: PerProblem) -> PerProblem:
@@ -134,6 +141,13 @@ def fetch(*scalars: Any) -> Any:
         return scalars
     values = iter(_copied(pending))
     return [next(values) if isinstance(scalar, device_array) else scalar for scalar in scalars]
+
+
+def fetch_numbers(numbers: Numbers | Array) -> Any:
+    if isinstance(numbers, Numbers):
+        return fetch(*numbers)
+    copy = numbers.get()
+    return copy.ravel() if copy.shape[1] == 1 else copy
 
 
 def _copied(scalars: list[Array]) -> list[PerProblem]:

@@ -2,6 +2,8 @@
 
 On the host, the compiled kernels take all but the shortest and the longest. BLAS would start threads of its
 own, which spin for a tenth of a second afterwards, and which it waits for even when the cores are busy.
+
+On a GPU, cuBLAS takes several vectors with a float64 matrix, and the kernels of `lines.py` take the rest.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ import numpy as np
 
 from .. import kernels
 from ..kernels.threads import threads_for
-from . import costs
+from . import costs, lines
 from .arrays import Array
 from .device import device_of, namespace, slices
 
@@ -27,13 +29,19 @@ FEW_VECTORS, CACHED_ENTRIES = 12, 2**17
 
 
 def times(left: Array, matrix: Array) -> Array:
-    """left @ matrix. A GPU gets it in blocks if the matrix has more entries than its libraries can index."""
+    """left @ matrix. cuBLAS gets it in blocks if the matrix has more entries than it can index."""
     if type(matrix) is np.ndarray:
         work = left.size * matrix.shape[1]
         most = STREAMED_ENTRIES if work == matrix.size and matrix.flags.forc else LONG_PRODUCT
         if SHORT_PRODUCT < work < most and kernels_can_read(matrix):
             return compiled_times(left, matrix)
         return left @ matrix
+    n_vectors = 1 if left.ndim == 1 else len(left)
+    if left.dtype == np.float64 and (n_vectors == 1 or (n_vectors and matrix.dtype != np.float64)):
+        if lines.can_read(matrix):
+            return lines.CombineLines(matrix, n_vectors)(left)
+        if lines.can_read(transposed := matrix.T):
+            return lines.DotLines(transposed, n_vectors)(left)
     if max(left.size, matrix.size) <= (most := device_of(matrix).most_entries):
         return left @ matrix
     if matrix.flags.c_contiguous or left.size > most:

@@ -59,9 +59,11 @@ def copied_together(scalars: list[Array]) -> list[Array] | None:
     (_, problems, width), origin, stride = base.shape, base.data.ptr, base.strides[0]
     if width != 1 or stride != 8 * problems:
         return None
-    places = [(s.data.ptr - origin) // stride for s in scalars if s.base is base and s.size == problems]
-    if len(places) < len(scalars):
-        return None
+    places = []
+    for scalar in scalars:
+        if scalar.base is not base or scalar.size != problems or (problems > 1 and scalar.strides[0] != 8):
+            return None
+        places.append((scalar.data.ptr - origin) // stride)
     first, end = min(places), max(places) + 1
     if end - first > max(MOST_COPIED, len(places)):
         return None

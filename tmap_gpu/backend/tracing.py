@@ -21,6 +21,8 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 MOST_THREADS = 256
+# Each argument has two flags, in words that the kernel is given.
+PER_PROBLEM, IS_NUMBER, FLAGGED_PER_WORD = 0, 1, 31
 
 PRELUDE = """
 #define INFINITE __longlong_as_double(0x7ff0000000000000LL)
@@ -120,15 +122,33 @@ class Symbols:
         return node
 
 
-def argument(number: int, kind: str) -> tuple[Node, str]:
-    """An argument's symbol and parameters. `kind` is "scalar", or the C type of a vector's entries."""
-    a = f"a{number}"
-    if kind == "scalar":
-        # A plain number has no address.
-        node = Node(f"{a} ? {a}[k * {a}_row] : {a}_value")
-        return node, f"const double *{a}, long long {a}_row, double {a}_value"
-    node = Node(f"{a}[k * {a}_row + j * {a}_step]", logical=kind == "bool", vector=True)
-    return node, f"const {kind} *{a}, long long {a}_row, long long {a}_step"
+class Parameter(NamedTuple):
+    """What a kernel's source needs to know of an array or a number that it is given."""
+
+    #: The C type of a vector's entries, or None for a scalar.
+    entry: str | None
+    #: Whether its strides are given too. Each number takes the host as long to pass as five addresses.
+    strided: bool = False
+
+
+def flag(number: int, which: int) -> tuple[int, int]:
+    """The word of `flags`, and its bit, that say if an argument is `PER_PROBLEM` or `IS_NUMBER`."""
+    return number // FLAGGED_PER_WORD, 2 * (number % FLAGGED_PER_WORD) + which
+
+
+def argument(number: int, parameter: Parameter) -> tuple[Node, str]:
+    """An argument's symbol, and its declaration."""
+    a, (entry, strided) = f"a{number}", parameter
+    row, is_number = ("(flags{} >> {} & 1)".format(*flag(number, bit)) for bit in (PER_PROBLEM, IS_NUMBER))
+    if entry is None and not strided:
+        # One parameter serves for a plain number and for an address, so that both take the same kernel.
+        value = f"{is_number} ? __longlong_as_double({a}) : ((const double *){a})[{row} * k]"
+        return Node(value), f"long long {a}"
+    place, declaration = f"{row} * k * width + j", f"const {entry or 'double'} *{a}"
+    if strided:
+        place = f"k * {a}_row + j * {a}_step" if entry else f"k * {a}_row"
+        declaration += f", long long {a}_row, long long {a}_step"
+    return Node(f"{a}[{place}]", logical=entry == "bool", vector=entry is not None), declaration
 
 
 class Program(NamedTuple):
@@ -140,7 +160,7 @@ class Program(NamedTuple):
 
 
 def write_kernel(name: str, parameters: list[str], vectors: list[Node], scalars: list[Node]) -> Program:
-    """The kernel's parameters are the given ones, an array for each of `vectors`, and then its own."""
+    """The kernel's parameters are the given ones, their flags, an array for each vector, and its own."""
     nodes = _needed([*vectors, *scalars], across=True)
     names = {id(node): f"v{i}" for i, node in enumerate(nodes)}
     reductions = [node for node in nodes if node.reduces]
@@ -184,12 +204,13 @@ def write_kernel(name: str, parameters: list[str], vectors: list[Node], scalars:
         f"scalars[{i} * (long long)gridDim.x + k] = {names[id(node)]};" for i, node in enumerate(scalars)
     ]
     outputs = [f"{'bool' if node.logical else 'double'} *out{i}" for i, node in enumerate(vectors)]
-    own = ["double *scalars", "double *partials", "long long width", "long long done"]
-    own += ["double *segments"] * bool(segmented)
+    flags = [f"long long flags{word}" for word in range(flag(len(parameters) - 1, 0)[0] + 1)]
+    own = ["double *scalars", *["double *segments"] * bool(segmented)]
+    own += ["double *partials", "long long width", "long long done"]
     widest = max([1, *(sum(node.phase == phase + 1 for node in reductions) for phase in range(phases))])
     lines = [
         f'extern "C" __global__ void __launch_bounds__({MOST_THREADS}) {name}(',
-        ", ".join(parameters + outputs + own) + ") {",
+        ", ".join(parameters + flags + outputs + own) + ") {",
         f"__shared__ double shared[{widest}][{MOST_THREADS}];",
         "const long long k = blockIdx.x, t = threadIdx.x, blocks = gridDim.y;",
         "const long long first = blockIdx.y * (long long)blockDim.x + t, step = blocks * blockDim.x;",

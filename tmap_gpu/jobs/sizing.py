@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..backend import costs
 from ..losses.base import Loss
 from ..matrices.base import Matrix
 
@@ -88,10 +87,10 @@ def tasks_per_batch(matrix: Matrix, most: int, demand: Demand) -> int:
     def cost_of_each(tasks: int) -> float:
         problems = tasks * demand.problems
         columns = min(n, demand.columns * (1 + (tasks - 1) * (NEW_COLUMNS if demand.same_targets else 1.0)))
-        product = costs.dense_product(per_column * columns, problems, per_column * columns)
+        product = matrix.device.prices.dense_product(per_column * columns, problems, per_column * columns)
         whole = matrix.product_cost(problems)
         product, whole = (product, whole) if matrix.has_columns else (whole, 0.0)
         grams = demand.own_grams * tasks * columns**2
-        return costs.whole_batch(product, whole, problems * columns, grams, matrix.device.overhead) / tasks
+        return matrix.device.prices.whole_batch(product, whole, problems * columns, grams) / tasks
 
     return min({most, *(2**k for k in range(int(math.log2(most)) + 1))}, key=cost_of_each)

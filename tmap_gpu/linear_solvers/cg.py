@@ -24,6 +24,8 @@ class CGResult(NamedTuple):
     steps: int
     #: Whether each problem has yet to reach its accuracy.
     unfinished: PerProblem
+    #: The squared residual, in the preconditioner's norm, at the start and at the end.
+    energies: tuple[DevicePerProblem, DevicePerProblem]
 
 
 class DampedSystem(NamedTuple):
@@ -34,6 +36,8 @@ class DampedSystem(NamedTuple):
     mask: Mask | None
     #: The Hessian's diagonal, or a function that applies a better preconditioner.
     preconditioner: Coefficients | Callable[[Coefficients], Coefficients] | None
+    #: A diagonal part of the Hessian that the products leave out.
+    ridge: Coefficients | None = None
 
 
 class _State(NamedTuple):
@@ -42,7 +46,6 @@ class _State(NamedTuple):
     direction: Coefficients
     #: The residual times the preconditioned residual.
     energy: DevicePerProblem
-    going: DevicePerProblem
 
 
 def conjugate_gradients(
@@ -50,41 +53,45 @@ def conjugate_gradients(
     system: DampedSystem,
     residual: Coefficients,
     start: Coefficients | None,
-    accuracy: Accuracy,
+    accuracy: Accuracy | None,
     max_steps: int,
 ) -> CGResult:
-    """Solve apply(p) + mu p = rhs, from a `start` that leaves this `residual`.
+    """Solve apply(p) + (ridge + mu) p = rhs, from a `start` that leaves this `residual`.
 
     Curvature that is not positive ends a problem at its last iterate, which is a descent direction or
-    zero. That guard is arithmetic, so a GPU is waited for only every few steps.
+    zero. That guard is arithmetic, so a GPU is waited for only every few steps. With no
+    `accuracy` it is not waited for at all, and every step is taken.
     """
     interval, few = device_of(residual).steps_per_test, int(STRAGGLERS * len(residual))
-    (state, inverse), unfinished = _begin(residual, start, system), np.True_
-    system = system._replace(preconditioner=inverse)
+    (state, inverse), unfinished = _begin(residual, start, system), np.bool_(accuracy is not None)
+    system, first_energy = DampedSystem(system.mu, system.mask, inverse, system.ridge), state.energy
     for steps in range(1, max_steps + 1):
-        test = steps % interval == 0
-        state = _advance(state, apply(state.direction), system, accuracy if test else None)
+        test = accuracy is not None and steps % interval == 0
+        state, going = _advance(state, apply(state.direction), system, accuracy if test else None)
         if test:
-            unfinished = fetch(state.going)[0] > 0
+            unfinished = fetch(going)[0] > 0
             if (np.count_nonzero(unfinished) <= few) if few or unfinished.ndim else not unfinished:
                 break
-    return CGResult(state.solution, steps, unfinished)
+    return CGResult(state.solution, steps, unfinished, (first_energy, state.energy))
 
 
 @fused
 def _begin(residual: Coefficients, start: Coefficients | None, system: DampedSystem) -> tuple[_State, Any]:
-    mu, mask, diagonal = system
+    mu, mask, diagonal, _ = system
     inverse = diagonal if diagonal is None or callable(diagonal) else 1 / (diagonal + mu)
     residual = residual if mask is None else residual * mask
     direction = _preconditioned(residual, inverse)
     solution = 0.0 * residual if start is None else start
-    return _State(solution, residual, direction, dot(residual, direction), 1.0), inverse
+    return _State(solution, residual, direction, dot(residual, direction)), inverse
 
 
 @fused
-def _advance(state: _State, product: Coefficients, system: DampedSystem, accuracy: Accuracy | None) -> _State:
-    (solution, residual, direction, previous, _), (mu, mask, inverse) = state, system
-    damped = product + mu * direction
+def _advance(
+    state: _State, product: Coefficients, system: DampedSystem, accuracy: Accuracy | None
+) -> tuple[_State, DevicePerProblem | None]:
+    """With an `accuracy`, it also says whether each problem goes on."""
+    (solution, residual, direction, previous), (mu, mask, inverse, ridge) = state, system
+    damped = product + (mu if ridge is None else mu + ridge) * direction
     damped = damped if mask is None else damped * mask
     curvature = dot(direction, damped)
     going = curvature > 0
@@ -96,7 +103,7 @@ def _advance(state: _State, product: Coefficients, system: DampedSystem, accurac
         squares = energy if inverse is None else dot(residual, residual)
         going = going & (squares > accuracy.allowed(solution))
     direction = choose(going, 1.0, 0.0) * scaled + choose(going, energy / previous, 0.0) * direction
-    return _State(solution, residual, direction, energy, going)
+    return _State(solution, residual, direction, energy), None if accuracy is None else going
 
 
 def _preconditioned(residual: Coefficients, inverse: Any) -> Coefficients:

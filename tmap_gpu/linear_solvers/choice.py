@@ -25,6 +25,8 @@ PARALLEL_STEPS = 200.0
 # A sample of the rows repays its cost over this many CG steps. It can miss the few rows that tell two columns
 # apart, which is suspected if a step that projection leaves alone gains less than this share of rhs . p.
 SAMPLING_STEPS, MISLED = 10, 0.25
+# While each step shrinks the residual by this factor or more, it does so steadily enough to foresee the end.
+STEADY_RATE = 0.5
 
 
 class CGHistory:
@@ -42,6 +44,8 @@ class CGHistory:
         self.many_parallel = False
         #: Whether a sample of the rows may have spoilt a step in this round.
         self.misled = False
+        #: The factor by which a step shrank the residual in the last solve, on a device that measures it.
+        self.rate = math.inf
 
     def restart(self) -> None:
         self.steps_since_progress, self.misled, self._gave_up = 0, False, False
@@ -49,6 +53,12 @@ class CGHistory:
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
         self.steps_since_progress += steps
         self._steps, self._gave_up = max(FEWEST_STEPS, self.steps_since_progress), gave_up
+
+    def foreseen_steps(self, forcing: float) -> int | None:
+        """Those that will shrink the residual by this factor, or None if only tests can tell."""
+        if not 0 < self.rate <= STEADY_RATE:
+            return None
+        return math.ceil(math.log(forcing) / math.log(self.rate))
 
     def note_direct(self, condition: float) -> None:
         """`condition` is the typical diagonal entry over the curvature along the solution."""
@@ -83,7 +93,7 @@ def _by_cholesky(hessian: Hessian, forming: float, size: int, device: Device) ->
     if device.has_kernels:
         return Factoring(forming + costs.on_threads(problems * costs.compiled_cholesky(size)))
     calls = (problems - 1) * 2 * device.overhead if size > device.largest_stacked else 0.0
-    return Factoring(forming + problems * costs.library_cholesky(size) + calls)
+    return Factoring(forming + device.prices.library_cholesky(size, problems) + calls)
 
 
 def factorings(

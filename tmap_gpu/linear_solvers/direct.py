@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import add_to_diagonal, cholesky, costs, count, device_of, dot, namespace, read, solve_stack
+from ..backend import (
+    add_to_diagonal,
+    cholesky,
+    count,
+    device_of,
+    dot,
+    identity_outside,
+    namespace,
+    read,
+    solve_stack,
+)
 from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem
 from ..backend.batch import as_flat
 from ..models.base import Hessian
@@ -41,8 +51,8 @@ class StackedSystems(DirectSolver):
         rhs, out = self.rhs if held is None else self.rhs - self.apply(held), None
         for problems, size in self._by_size():
             unknown = mask[problems, :size]
-            matrices = self.matrices[problems, :size, :size] * (unknown[:, :, None] & unknown[:, None, :])
-            solution = solve_stack(add_to_diagonal(matrices, ~unknown), rhs[problems, :size] * unknown)
+            matrices = identity_outside(self.matrices[problems, :size, :size], unknown)
+            solution = solve_stack(matrices, rhs[problems, :size] * unknown)
             if solution is None or solution.shape == rhs.shape:
                 return solution if solution is None or held is None else solution + held
             out = namespace(rhs).zeros(rhs.shape) if out is None else out
@@ -84,7 +94,7 @@ class SeparateSystems(DirectSolver):
         if len(systems) == 1 and systems[0] and len(systems[0].rhs) == size:
             return systems[0].apply(v)
         device = device_of(v)
-        one_by_one = costs.separate_products(size, len(v), device.overhead)
+        one_by_one = device.prices.separate_products(size, len(v))
         if not all(systems) or one_by_one > self.hessian.costs(size)[0] + device.overhead:
             return self.hessian.apply(v) + device.send(self.mu) * v
         out = namespace(v).zeros(v.shape)

@@ -37,14 +37,14 @@ class RadialSystems(SeparateSystems):
         """Infinity if a matrix's order would be above `most`."""
         one, outputs = hessian.smooth.for_one_output(), hessian.smooth.outputs
         form, columns, problems = one.low_rank_form(), size // outputs, len(hessian.places)
-        overhead = device_of(hessian.directions.along).overhead
+        prices = device_of(hessian.directions.along).prices
         if form is None:
-            solving = costs.radial_by_columns(columns, groups, outputs, overhead)
+            solving = prices.radial_by_columns(columns, groups, outputs)
             return math.inf if columns > most else one.costs(columns)[1] + problems * solving
         m = form.weights.shape[1]
         if max(m, groups if outputs == 1 else columns) > most or m * columns > most**2:
             return math.inf
-        solving = costs.radial_by_rows(m, columns, groups, outputs, overhead)
+        solving = prices.radial_by_rows(m, columns, groups, outputs)
         return problems * (solving + form.working_set.dense_cost(columns))
 
     def _system(self, k: int, own: Indices | slice, mu: float) -> RadialSystem:

@@ -36,7 +36,7 @@ class Woodbury(DirectSolver):
     @staticmethod
     def cost(form: LowRankForm, size: int, problems: int) -> float:
         device, m = form.working_set.device, form.working_set.matrix.shape[0]
-        solving = costs.woodbury(m, size, problems, device.overhead, compiled=device.has_kernels)
+        solving = device.prices.woodbury(m, size, problems, compiled=device.has_kernels)
         return solving + problems * form.working_set.dense_cost(size)
 
     def apply(self, v: Coefficients) -> Coefficients:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import checks
-from ..backend import Device, Traceable, costs, count, device_of, dot, fetch, largest, total
+from ..backend import Device, Traceable, costs, count, device_of, dot, fetch, peak, total
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import Batched, Shared, anywhere
 from ..checks.caller import caller
@@ -76,9 +76,9 @@ class Loss(ABC):
 
         `active` marks the rows with weight, or is True for all. If it is None, b is only to be scored.
         """
-        for peak in np.ravel(*fetch(largest(abs(b)))):
-            if peak and not TARGET_RANGE[0] < peak < TARGET_RANGE[1]:
-                cause = f"has entries of size {peak:.0e}, whose squares float64 cannot hold"
+        for size in np.ravel(*fetch(peak(b))):
+            if size and not TARGET_RANGE[0] < size < TARGET_RANGE[1]:
+                cause = f"has entries of size {size:.0e}, whose squares float64 cannot hold"
                 raise ValueError(f"{caller().targets} {cause}: rescale {caller().targets}")
         return self, b
 
@@ -184,10 +184,10 @@ class DataFit(Batched, Traceable, ABC):
         """
         raise NotImplementedError
 
-    def hessian_costs(self, size: int, overhead: float) -> tuple[float, float]:
+    def hessian_costs(self, size: int, prices: costs.Prices) -> tuple[float, float]:
         """For one problem: of `hessian_product`, and of `hessian_matrix` on this many columns."""
         outputs = math.prod(self.loss.output_shape)
-        return costs.COUPLED_ROW * outputs * self.m, costs.coupled_hessian(self.m, size, outputs, overhead)
+        return costs.COUPLED_ROW * outputs * self.m, prices.coupled_hessian(self.m, size, outputs)
 
     def _sum(self, values: RowValues) -> DevicePerProblem:
         return total(values) * self._mean_weight if self.weights is None else dot(values, self.weights)

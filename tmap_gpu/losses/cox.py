@@ -221,8 +221,8 @@ class CoxFit(DataFit):
             sums[part, :times] = survivors + (events if share is None else share * events)
         return hessian - weighted_gram(sums[:, :times].T, first[0], 0)
 
-    def hessian_costs(self, size: int, overhead: float) -> tuple[float, float]:
-        return costs.risk_set_hessian(self.m, self.sets.ranks.count, size, overhead)
+    def hessian_costs(self, size: int, prices: costs.Prices) -> tuple[float, float]:
+        return prices.risk_set_hessian(self.m, self.sets.ranks.count, size)
 
     @property
     def _sum_error(self) -> float:

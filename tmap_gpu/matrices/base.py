@@ -15,7 +15,7 @@ from operator import iadd
 
 import numpy as np
 
-from ..backend import costs, fused, kernels_can_read, times, total, weighted_gram
+from ..backend import fused, kernels_can_read, times, total, weighted_gram
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.device import CPU, Device, device_of, slices
 from ..backend.linalg import EPS, column_squares, scatter
@@ -30,8 +30,6 @@ SMALL_ENTRIES = 2**16
 SMALL_BYTES = 2**23
 # Spare room in a buffer of columns, so that most growth needs no new allocation.
 HEADROOM = 1.5
-# A first working set usually doubles. Room that is never written costs no physical memory.
-FIRST_HEADROOM = 2.2
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,10 @@ class Columns:
     index: Indices | None = None
     center: Array | None = None
     scale: Array | None = None
+
+    @property
+    def are_as_stored(self) -> bool:
+        return self.index is None and self.center is None and self.scale is None
 
     def part(self, index: Indices | None, positions: Indices) -> Columns:
         """Those at some positions, which are the columns `index` of another matrix."""
@@ -102,7 +104,7 @@ class Matrix(ABC):
         """A.T @ w and sum(w), for w = weights * (A @ v - offset). None drops the weights or the offset."""
         w, sums = self.matvec(v), 0.0
         if not (weights is None and offset is None):
-            w, sums = _weighed(w, weights, offset)
+            w, sums = weighed(w, weights, offset)
         return self.rmatvec(w), sums
 
     def check_products(self) -> None:  # noqa: B027
@@ -188,17 +190,18 @@ class Matrix(ABC):
     def product_cost(self, problems: int = 1) -> float:
         """Cost of `normal_product`."""
         entries = float(self.shape[0]) * self.shape[1]
-        return costs.dense_product(entries, problems, entries)
+        return self.device.prices.dense_product(entries, problems, entries)
 
     def gram_cost(self, count: int, start: int) -> float:
         """Cost of `gram` on `count` columns."""
-        return costs.dense_gram(self.shape[0], count, start)
+        return self.device.prices.dense_gram(self.shape[0], count, start)
 
 
 @fused
-def _weighed(
+def weighed(
     z: Array, weights: RowValues | None, offset: DevicePerProblem | None
 ) -> tuple[Coefficients, DevicePerProblem]:
+    """w = weights * (z - offset), and under an offset its sum."""
     w = z if offset is None else z - offset
     w = w if weights is None else w * weights
     return w, 0.0 if offset is None else total(w)

@@ -1,6 +1,7 @@
 """Dense arrays on either device: any order, any real dtype, in memory or memory-mapped.
 
-The array is never converted whole. What BLAS cannot read as it lies is converted a tile at a time.
+The array is never converted whole. What neither BLAS nor our kernels can read as it lies is converted a
+tile at a time.
 """
 
 from __future__ import annotations
@@ -11,8 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import costs, device_of, dot, fetch, read, safe_norm, slices, take_rows, true_float32
+from ..backend import costs, device_of, safe_norm, slices, take_rows
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
+from ..backend.lines import CombineLines, DotLines, gather_columns
 from ..backend.products import compiled_times, kernels_can_read, times, weighted_gram
 from .base import Columns, Matrix, dense_capacity
 
@@ -46,6 +48,8 @@ class DenseMatrix(Matrix):
         #: The array or its transpose, whichever has its rows together in memory.
         self.lines = array.T if self.by_column else array
         self.mapped = is_mapped(array)
+        #: Whether a GPU's own kernels read it. They sum in float64, so they need no tiles and no error bound.
+        self._by_gpu_kernels = self.device.is_gpu and array.dtype.kind != "c" and array.size > 0
 
     def matvec(self, x: Coefficients) -> RowValues:
         return self._product(x, along_lines=not self.by_column)
@@ -54,10 +58,10 @@ class DenseMatrix(Matrix):
         return self._product(r, along_lines=self.by_column)
 
     def rmatvec_within(self, r: RowValues, allowed_error: PerProblem) -> tuple[Coefficients, PerProblem]:
-        is_float32 = self.lines.dtype == np.float32 and not self.mapped
-        if is_float32 and np.min(allowed_error) > 0 and true_float32(self.device):
+        is_float32 = self.lines.dtype == np.float32 and not (self.mapped or self._by_gpu_kernels)
+        if is_float32 and np.min(allowed_error) > 0:
             size = safe_norm(r) + 1e-300
-            error = FLOAT32_ERROR * self._column_norm_bound * fetch(size)[0]
+            error = FLOAT32_ERROR * self._column_norm_bound * size
             if np.all(error <= allowed_error):
                 product = self._product((r / size).astype(np.float32), along_lines=self.by_column)
                 return product.astype(np.float64) * size, error
@@ -82,7 +86,9 @@ class DenseMatrix(Matrix):
         return min(self.lines.nbytes / (8 if self.mapped else 2), self._memory / 4)
 
     def gather(self, index: Indices, out: Array) -> None:
-        if self.by_column and self.contiguous and self.lines.dtype == out.dtype and not self.mapped:
+        if self._by_gpu_kernels:
+            gather_columns(self.lines.T if self.by_column else self.lines, index, out)
+        elif self.by_column and self.contiguous and self.lines.dtype == out.dtype and not self.mapped:
             take_rows(self.lines, index, out)
         elif self.by_column:
             for part in slices(len(index), self.device.tile_entries // self.shape[0]):
@@ -100,6 +106,11 @@ class DenseMatrix(Matrix):
             yield rows, self.pick(rows, index).astype(np.float64, copy=False)
 
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
+        if self._by_gpu_kernels and columns.are_as_stored:
+            n_vectors = 1 if weights is None else weights.size // self.shape[0]
+            return (DotLines if self.by_column else CombineLines)(self.lines, n_vectors, squared=True)(
+                weights
+            )
         width = 8 * self.device.tile_entries // min(self.shape[0], GRAM_ROWS)
         wide = (self.shape[1] if columns.index is None else len(columns.index)) > width
         if wide and columns.center is not None and (self.by_column or not self.mapped):
@@ -108,8 +119,7 @@ class DenseMatrix(Matrix):
         return super().squares(columns, weights)
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
-        plain = columns.index is None and columns.center is None and columns.scale is None
-        plain = plain and self.lines.size <= self.device.most_entries
+        plain = columns.are_as_stored and self.lines.size <= self.device.most_entries
         # Weighing all the columns may copy them, so that is done a tile at a time.
         in_place = start or weights is None
         if not (plain and self.lines.dtype == np.float64 and self.contiguous and in_place):
@@ -120,9 +130,10 @@ class DenseMatrix(Matrix):
         return CenteredColumns(self, Columns(index, mean)), 0 * mean
 
     def product_cost(self, problems: int = 1) -> float:
-        entries, slowness = self.lines.size, costs.UNCACHED if self.lines.nbytes > costs.CACHE_BYTES else 1.0
+        entries, prices = self.lines.size, self.device.prices
+        slowness = prices.uncached if self.lines.nbytes > costs.CACHE_BYTES else 1.0
         reading = self.mapped * costs.FILE_ENTRY * entries
-        return costs.dense_product(entries, problems, slowness * entries) + reading
+        return prices.dense_product(entries, problems, slowness * entries) + reading
 
     def pick(self, rows: slice, index: Indices | None) -> Array:
         """A[rows, index], read in memory order."""
@@ -138,7 +149,7 @@ class DenseMatrix(Matrix):
         self.passes += 1
         lines = self.lines
         direct = lines.dtype == vector.dtype and (self.contiguous or lines.strides[1] == lines.itemsize)
-        if direct and not self.mapped:
+        if (direct and not self.mapped) or self._by_gpu_kernels:
             return times(vector, lines.T if along_lines else lines)
         if kernels_can_read(lines) and not self.mapped:
             return compiled_times(vector, lines.T if along_lines else lines)
@@ -164,11 +175,8 @@ class DenseMatrix(Matrix):
         if not self.contiguous:
             return np.inf
         flat = self.lines.reshape(-1)
-        if self.device.is_gpu:
-            (squares,) = read(dot(flat, flat))
-        else:
-            # Pieces keep each float32 sum short enough to be accurate.
-            squares = sum(float(flat[part].dot(flat[part])) for part in slices(flat.size, 2**22))
+        # Pieces keep each float32 sum short enough to be accurate.
+        squares = sum(float(flat[part].dot(flat[part])) for part in slices(flat.size, 2**22))
         return squares**0.5 if FLOAT32_SQUARES[0] < squares < FLOAT32_SQUARES[1] else np.inf
 
 
@@ -195,5 +203,5 @@ class CenteredColumns(Matrix):
         return ((rows, columns.transform(tile)) for rows, tile in self.parent.tiles(columns.index))
 
     def product_cost(self, problems: int = 1) -> float:
-        entries = self.shape[0] * self.shape[1]
-        return costs.dense_product(entries, problems, 2 * costs.COPIED_ENTRY * entries)
+        entries, prices = self.shape[0] * self.shape[1], self.device.prices
+        return prices.dense_product(entries, problems, 2 * prices.copied_entry * entries)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..backend import Device, count, fetch, namespace
-from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import ALL, Batched, CoordinateSubset, ProblemSubset, Shared, batch_max
 from ..penalties.base import Penalty
 from ..penalties.term import PenaltyTerm
@@ -108,6 +109,10 @@ class Hessian(Batched, ABC):
     def costs(self, size: int) -> tuple[float, float]:
         """Of `apply`, and of forming systems of this size."""
 
+    def in_parts(self) -> tuple[Callable[[Coefficients], Coefficients], Coefficients | None]:
+        """A product and a diagonal that add up to it. CG applies the diagonal together with its damping."""
+        return self.apply, None
+
     def stack(self) -> Array:
         """The entries for every problem, in a new array."""
         matrices = [self.matrix(k, slice(None)) for k in range(len(self.places))]
@@ -144,6 +149,9 @@ class Hessian(Batched, ABC):
         """The first problem's coordinates as columns of A, if earlier CG steps can help with this system."""
         return None
 
+    def needed_on(self, free: Mask) -> None:
+        """Products will be read only on the free coordinates."""
+
     def add_diagonal(self, values: Coefficients) -> None:
         raise NotImplementedError
 
@@ -160,11 +168,8 @@ class Model(Batched, ABC):
     device: Shared[Device]
     x: Coefficients
     gradient: Coefficients
-
-    @property
-    @abstractmethod
-    def rank(self) -> PerProblem:
-        """The size from which a free set has a singular Hessian; beyond any free set if none has."""
+    #: The size from which a free set has a singular Hessian; beyond any free set if none has.
+    rank: PerProblem
 
     @property
     def gathers(self) -> bool:
@@ -179,8 +184,11 @@ class Model(Batched, ABC):
         """`damping` is mu over the curvature. A loss with straight parts adds some along its own shape."""
 
     @abstractmethod
-    def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
-        """f(x) - f(current point), accurate even when tiny. The first trial of a step is for all problems."""
+    def try_point(self, x: Coefficients, step: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
+        """f(x) - f(current point), accurate even when tiny. `step` is the difference of the two points.
+
+        The first trial of an iteration is for all problems.
+        """
 
     @abstractmethod
     def accept(self) -> None:

@@ -57,12 +57,8 @@ class FunctionModel(Model):
         self._probe = self.device.xp.random.default_rng(0).standard_normal(x0.shape)
         # Lets a solution of exactly zero be recognised, where x itself gives no scale.
         self._least_extent = self.eps**2 * read(largest(abs(x0)))[0]
-        self._magnitude = 0.0
+        self._magnitude, self.rank = 0.0, np.float64(3 * self.size)
         self._arrive(self._gradient(x0))
-
-    @property
-    def rank(self) -> PerProblem:
-        return np.float64(3 * self.size)
 
     def scale_estimator(self, subset: CoordinateSubset) -> FunctionScales:
         (gradient_scale,) = subset.pick(self._gradient_scale)
@@ -72,7 +68,7 @@ class FunctionModel(Model):
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
         return FunctionHessian(self, subset)
 
-    def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
+    def try_point(self, x: Coefficients, step: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
         x = x.astype(self.dtype).astype(np.float64)
         value, gradient = self._value(x), None
         change = np.float64(value - self.value)

@@ -98,9 +98,11 @@ class GroupHessian(Hessian):
 
     def costs(self, size: int) -> tuple[float, float]:
         (product, forming), problems = self.smooth.costs(size), len(self.places)
-        overhead = device_of(self._x).overhead
-        forming += problems * size**2 * (costs.ADJUSTED_ENTRY + 2 * size / costs.GEMM_SPEED) + 6 * overhead
-        return product + overhead / 2 + costs.GROUPED_ENTRY * problems * size, forming
+        prices = device_of(self._x).prices
+        transforming = problems * size**2 * (prices.adjusted_entry + 2 * size / prices.gemm_speed)
+        product += prices.overhead / 2 + costs.GROUPED_LAUNCHES * prices.launch
+        product += costs.GROUPED_ENTRY * problems * size
+        return product, forming + transforming + 6 * prices.overhead
 
 
 @fused

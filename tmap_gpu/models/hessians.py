@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import add_to_diagonal, costs, count, fused, larger, largest, read, total
-from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
+from ..backend import add_to_diagonal, count, fused, larger, largest, read, total
+from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset
 from ..losses.base import DataFit, Predictions
 from ..working_set.base import WorkingSet
@@ -51,6 +52,17 @@ class LinearHessian(Hessian):
     def add_diagonal(self, values: Coefficients) -> None:
         self.ridge, self._whole_ridge = values if self.ridge is None else self.ridge + values, None
 
+    def apply(self, v: Coefficients) -> Coefficients:
+        product = self._data_product(v)
+        return product if self.ridge is None else _plus_product(product, self.ridge, v)
+
+    def in_parts(self) -> tuple[Callable[[Coefficients], Coefficients], Coefficients | None]:
+        return self._data_product, self.ridge
+
+    @abstractmethod
+    def _data_product(self, v: Coefficients) -> Coefficients:
+        """`apply` without the ridge."""
+
     def _low_rank_form(self, weights: Callable[[], RowValues | None]) -> LowRankForm | None:
         """`weights` gives D."""
         working_set, m = self.working_set, self.working_set.matrix.shape[0]
@@ -69,9 +81,6 @@ class LinearHessian(Hessian):
             return matrices
         ridge = self.ridge if problem is None else _row(self.ridge, problem)[entries]
         return add_to_diagonal(matrices, ridge)
-
-    def _plus_ridge(self, product: Coefficients, v: Coefficients) -> Coefficients:
-        return product if self.ridge is None else _plus_product(product, self.ridge, v)
 
 
 class ColumnHessian(LinearHessian):
@@ -122,20 +131,25 @@ class WeightedHessian(ColumnHessian):
         #: The product with B' D B, and the number of problems that it was made for.
         self._product: tuple[Callable[[Coefficients], Coefficients], int] | None = None
         self._centring = None
+        self._free: Mask | None = None
         if curvature.recenter:
             sums = self.working_set.rmatvec(curvature.weights)
             self._centring = subset.pick(sums)[0], sums / larger(total(curvature.weights), 1e-300)
 
-    def apply(self, v: Coefficients) -> Coefficients:
+    def needed_on(self, free: Mask) -> None:
+        if len(self.places) == 1 and self.subset.positions is None:
+            self._free = free
+
+    def _data_product(self, v: Coefficients) -> Coefficients:
         if self._product is None or self._product[1] != len(v):
             means = None if self._centring is None else self._centring[1]
             squares = self._squares if self._sampling else None
-            product = self.working_set.normal_product(self._own, self.curvature.weights, means, squares)
+            product = self.working_set.normal_product(
+                self._own, self.curvature.weights, means, squares, self._free
+            )
             self._product = product, len(v)
         times = self._product[0]
-        if self._own is None:
-            return self._plus_ridge(self.subset.pick(times(self.subset.spread(v)))[0], v)
-        return self._plus_ridge(times(v), v)
+        return self.subset.pick(times(self.subset.spread(v)))[0] if self._own is None else times(v)
 
     def stack(self) -> Array:
         xp, positions, weights = self.working_set.device.xp, self.subset.positions, self.curvature.weights
@@ -168,21 +182,22 @@ class WeightedHessian(ColumnHessian):
         product = self.working_set.normal_cost(self._own, vectors)
         if self.curvature.weights is None:
             return product
-        return product + costs.COPIED_ENTRY * (vectors - 1) * self.working_set.matrix.shape[0]
+        copied = (vectors - 1) * self.working_set.matrix.shape[0]
+        return product + self.working_set.device.prices.copied_entry * copied
 
     def costs(self, size: int) -> tuple[float, float]:
         working_set, problems = self.working_set, len(self.places)
-        forming = working_set.gram_cost(size) + costs.ADJUSTED_ENTRY * size**2
+        forming = working_set.gram_cost(size) + working_set.device.prices.adjusted_entry * size**2
         return self.product_cost(problems), problems * forming + (problems - 1) * working_set.device.overhead
 
 
 class CoupledHessian(ColumnHessian):
     """D couples rows or outputs, so the loss applies it."""
 
-    def apply(self, v: Coefficients) -> Coefficients:
+    def _data_product(self, v: Coefficients) -> Coefficients:
         fit, predictions = self.curvature.fit, self.curvature.predictions
         dloss = fit.hessian_product(predictions, self.working_set.matvec(self.subset.spread(v)))
-        return self._plus_ridge(self.subset.pick(self.working_set.rmatvec(dloss))[0], v)
+        return self.subset.pick(self.working_set.rmatvec(dloss))[0]
 
     def matrix(self, problem: int, entries: Indices | slice) -> Array:
         working_set, xp = self.working_set, self.working_set.device.xp
@@ -197,9 +212,9 @@ class CoupledHessian(ColumnHessian):
         return self._with_ridge(hessian.take(back, axis=0).take(back, axis=1), problem, entries)
 
     def costs(self, size: int) -> tuple[float, float]:
-        working_set, problems, overhead = self.working_set, len(self.places), self.working_set.device.overhead
-        coupling, forming = self.curvature.fit.hessian_costs(size, overhead)
-        product = working_set.product_cost(problems) + problems * coupling + overhead
+        working_set, problems, prices = self.working_set, len(self.places), self.working_set.device.prices
+        coupling, forming = self.curvature.fit.hessian_costs(size, prices)
+        product = working_set.product_cost(problems) + problems * coupling + prices.overhead
         return product, problems * (forming + working_set.dense_cost(size))
 
 
@@ -221,9 +236,13 @@ class GramHessian(LinearHessian):
         super().__init__(grams.working_set, subset, ridge, len(users.places))
         self.grams, self.users = grams, users
 
-    def apply(self, v: Coefficients) -> Coefficients:
+    def in_parts(self) -> tuple[Callable[[Coefficients], Coefficients], Coefficients | None]:
+        prepared = self.grams.prepared_product(len(self.places)) if self.subset.positions is None else None
+        return prepared or self._data_product, self.ridge
+
+    def _data_product(self, v: Coefficients) -> Coefficients:
         product = self.grams.approximate_product(self.subset.spread(v), self.users.gram_index)
-        return self._plus_ridge(self.subset.pick(product)[0], v)
+        return self.subset.pick(product)[0]
 
     def diagonal(self) -> Coefficients | None:
         if self.ridge is None and not self.grams.reweighted and self.working_set.unit_columns:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import costs, dot, namespace, to_host
+from ..backend import dot, namespace, to_host
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem
 from ..backend.batch import CoordinateSubset, ProblemSubset
 from ..working_set.base import WorkingSet
@@ -57,6 +57,7 @@ class JointHessian(Hessian):
         super().__init__(subset, len(one.places))
         self.one, self.outputs = one, working_set.matrix.outputs
         self.single_columns = working_set.unit_columns
+        self._copied_entry = working_set.device.prices.copied_entry
         #: `one` for a batch with a problem for each target, and the number of problems that it was made for.
         self._repeated = one, 0
 
@@ -81,7 +82,7 @@ class JointHessian(Hessian):
         return self._expanded(self.one.stack())
 
     def costs(self, size: int) -> tuple[float, float]:
-        forming = self.one.costs(size // self.outputs)[1] + len(self.places) * costs.COPIED_ENTRY * size**2
+        forming = self.one.costs(size // self.outputs)[1] + len(self.places) * self._copied_entry * size**2
         return self.one.product_cost(len(self.places) * self.outputs), forming
 
     def _for_each_target(self) -> Hessian:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, choose, costs, dot, fetch, fused, larger, largest, slices
+from ..backend import EPS, choose, dot, fetch, fused, larger, largest, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
 from ..losses.base import FitSummary
@@ -121,25 +121,28 @@ class LeastSquaresModel(LinearModel):
         return self.grams.product(v, index)
 
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
-        grams, working_set, problems = self.grams, self.working_set, len(self.x)
-        overhead = self.device.overhead
-        if not grams.ready:
-            by_cg = EXPECTED_STEPS * self.solves * (working_set.product_cost(problems) + overhead) / problems
-            faster = len(grams.working_set) ** 2 <= 2 * grams.working_set.product_cost() + overhead
-            if faster and grams.extension_cost() <= max(by_cg, grams.spent):
-                grams.extend()
+        grams = self.grams
+        ready = grams.ready or self._form_grams()
         from_gram = GramHessian(grams, self.users, subset, self._ridge_of_columns())
-        return from_gram if grams.ready else DeferredGramHessian(self._curvature(damping), from_gram)
+        return from_gram if ready else DeferredGramHessian(self._curvature(damping), from_gram)
 
-    def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
+    def _form_grams(self) -> bool:
+        """If they will repay their cost. Returns whether it did."""
+        grams, problems, overhead = self.grams, len(self.x), self.device.overhead
+        by_cg = EXPECTED_STEPS * self.solves * (self.working_set.product_cost(problems) + overhead) / problems
+        faster = len(grams.working_set) ** 2 <= 2 * grams.working_set.product_cost() + overhead
+        if worthwhile := faster and grams.extension_cost() <= max(by_cg, grams.spent):
+            grams.extend()
+        return worthwhile
+
+    def try_point(self, x: Coefficients, step: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
         if chosen is ALL:
             # A factorisation may complete the Gram matrix between two trials of one step.
             self._by_gram = self.grams.ready
         if not self._by_gram:
-            return super().try_point(x, chosen)
+            return super().try_point(x, step, chosen)
         state = _Quadratic(self.x, self.gradient, self.value, self.ridge, self.summary.mean_curvature)
         state, index = chosen.take((state, self.users.gram_index))
-        step = x - state.x
         product, error = self._gram_product(step, index), EPS * len(self.working_set)
         change, gradient, value = state.after(step, product, error)
         self._note_trial(chosen, x, gradient, value)
@@ -188,9 +191,9 @@ class DeferredGramHessian(WeightedHessian):
         super().add_diagonal(values)
         self._from_gram.add_diagonal(values)
 
-    def apply(self, v: Coefficients) -> Coefficients:
+    def _data_product(self, v: Coefficients) -> Coefficients:
         self._from_gram.grams.spent += self.working_set.normal_cost(self._own, len(v))
-        return super().apply(v)
+        return super()._data_product(v)
 
     def stack(self) -> Array:
         return self._from_gram.stack() if self._has_gram(self.subset.size) else super().stack()
@@ -208,7 +211,7 @@ class DeferredGramHessian(WeightedHessian):
         grams = self._from_gram.grams
         if not grams.ready:
             forming = self.costs(size)[1]
-            if grams.extension_cost(costs.ADJUSTED_ENTRY) <= max(4 * forming, grams.spent):
+            if grams.extension_cost(grams.device.prices.adjusted_entry) <= max(4 * forming, grams.spent):
                 grams.extend()
             else:
                 grams.spent += forming / len(self.places)

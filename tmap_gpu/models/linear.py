@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
-from ..backend import EPS, dot, fused, larger, largest
+from ..backend import EPS, dot, fused, joined, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
 from ..losses.base import DataFit, FitSummary, Predictions
@@ -81,7 +81,6 @@ class LinearModel(Model):
     #: See `LinearScales`. They hold until the working set changes.
     corrections: tuple[Coefficients, ...] | None
     _fit: DataFit | None
-    _rank: PerProblem
     least_value: DevicePerProblem
     #: The rows' curvatures in the last Hessian, and the `dual` of `SeparableFit.secant_curvature`.
     _weights: RowValues | None
@@ -96,7 +95,6 @@ class LinearModel(Model):
         self.intercept, self._fit, self._dual = 0.0, None, None
         #: Whether all was computed anew at x as it will be returned, and whether `merge` has moved x since.
         self.certifiable = self._outdated = False
-        self._rank = tasks.each(tasks.fit.rank, task)
         self.least_value = self.device.send(tasks.each(tasks.least_value, task))
         self._follow_working_set()
 
@@ -113,13 +111,10 @@ class LinearModel(Model):
         return cast(SeparableFit, self.fit)
 
     @property
-    def rank(self) -> PerProblem:
-        beyond_any = 3 * len(self.working_set)
-        return self._rank if self.ridge is None else larger(self._rank, beyond_any * (self.l2 > 0))
-
-    @property
     def gathers(self) -> bool:
         device, (problems, width) = self.device, self.x.shape
+        if problems == 1 and self.working_set.is_gpu_buffer:
+            return False
         stacked = problems > 1 and width > device.largest_stacked / 2
         return stacked or self.working_set.product_cost() >= device.gathering_cost
 
@@ -134,15 +129,16 @@ class LinearModel(Model):
 
         `known_gradient` is the user's gradient at the new columns, if it is known exactly.
         """
-        xp, kept = self.device.xp, slice(None) if keep is None else keep
-        x = self.x[:, kept]
-        self.x = xp.concatenate([x, xp.zeros((len(x), len(self.working_set) - x.shape[1]))], axis=1)
+        x, size = self.x if keep is None else self.x[:, keep], len(self.working_set)
+        if known_gradient is None:
+            (self.x,) = joined(size, (x, None))
+        else:
+            gradient = self.gradient if keep is None else self.gradient[:, keep]
+            new = known_gradient * self.working_set.scale[x.shape[1] :]
+            self.x, self.gradient = joined(size, (x, None), (gradient, new))
         self._follow_working_set()
         if known_gradient is None:
             self.gradient = self._with_ridge(self.working_set.rmatvec(self.predictions.dloss))
-        else:
-            new = known_gradient * self.working_set.scale[x.shape[1] :]
-            self.gradient = xp.concatenate([self.gradient[:, kept], new], axis=1)
 
     def scale_estimator(self, subset: CoordinateSubset) -> LinearScales:
         ridge, *columns = subset.pick(self.ridge, *self._columns)
@@ -154,10 +150,9 @@ class LinearModel(Model):
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
         return (CoupledHessian if self.fit.coupled else WeightedHessian)(self._curvature(damping), subset)
 
-    def try_point(self, x: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
+    def try_point(self, x: Coefficients, step: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
         old, ridge, fit, here = chosen.take((self.x, self.ridge, self.fit, self.predictions))
         centring = chosen.take(self._weights) if self.tasks.recenter else None
-        step = x - old
         change, z, intercept = fit.moved(here, self.working_set.matvec(step), centring)
         self._note_trial(chosen, x, z, intercept, change)
         return change if ridge is None else _plus_ridge_change(change, ridge, old, step)
@@ -246,7 +241,9 @@ class LinearModel(Model):
         stored = scaled if same else working_set.stored_norm[None]
         self._columns = working_set.group_scale[None], working_set.inverse_group_scale[None], scaled, stored
         self.ridge = self.corrections = None
+        self.rank = self.tasks.each(self.tasks.fit.rank, self.task)
         if anywhere(self.l2 > 0):
+            self.rank = larger(self.rank, 3 * len(working_set) * (self.l2 > 0))
             self.ridge = (self.device.send(self.l2**0.5) * self.standardised(working_set.group_scale)) ** 2
 
     def _evaluate(self, predictions: Predictions, value: DevicePerProblem | None = None) -> None:

@@ -52,7 +52,7 @@ class FunctionProblem(Problem):
 
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
         model, point = self.model, Point.of(self.model, self.term(gamma))
-        found = Optimality.of(model.scale_estimator(point.subset), point, Allowances())
+        found = Optimality.of(model.scale_estimator(point.subset), point, Allowances()).fetched()
         error = found.relative_violation if math.isfinite(found.gradient_size + found.objective) else math.inf
         verdict = Verdict(found.objective, found.residual, math.nan, error, found.violation)
         return Certificate(model.device.xp.arange(model.size), self.solution()[None], 0.0, verdict)

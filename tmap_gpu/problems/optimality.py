@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import count, fetch, fused, larger, largest, namespace, safe_norm
+from ..backend import choose, count, fetch, fused, larger, largest, namespace, safe_norm
 from ..backend.arrays import Coefficients, DevicePerProblem, PerProblem
 from ..models.base import Point, ScaleEstimator, Scales
 from ..penalties.term import PenaltyTerm
@@ -26,8 +26,9 @@ REFERENCE_FLOOR = 1e-4
 
 
 class Allowances(NamedTuple):
-    #: The largest gradient over its threshold beyond the working set.
-    outside_ratio: DevicePerProblem = 0.0
+    #: The strongest score beyond the working set, and gamma.
+    strongest: DevicePerProblem = 0.0
+    gamma: DevicePerProblem = 1.0
     tolerance: float = 0.0
     #: The answer is rounded this many times as coarsely as the gradient is.
     coarseness: float = 1.0
@@ -58,7 +59,11 @@ class Optimality(NamedTuple):
 
     @classmethod
     def of(cls, estimator: ScaleEstimator, point: Point, allowances: Allowances) -> Optimality:
-        return cls(*fetch(*_measure(estimator, point.x, point.gradient, point.term, allowances)))
+        """Its numbers are on the device until `fetched`."""
+        return _measure(estimator, point.x, point.gradient, point.term, allowances)
+
+    def fetched(self) -> Optimality:
+        return Optimality(*fetch(*self))
 
 
 @fused
@@ -76,7 +81,7 @@ def _measure(
     steepness = term.steepness(x, gradient)
     coarse_rounding, allowed = allowances.coarseness * rounding, COORDINATE_SLACK * allowances.tolerance
     ratio = largest(xp.where(steepness > term.threshold + rounding, steepness / term.threshold, 0.0))
-    shrink = 1 / larger(larger(ratio, allowances.outside_ratio), 1.0)
+    shrink = 1 / larger(larger(ratio, outside_ratio(allowances.strongest, allowances.gamma)), 1.0)
     return Optimality(
         objective=estimator.value + penalty_value,
         # The sum puts it into the same buffer as the rest.
@@ -93,6 +98,11 @@ def _measure(
         gap=term.gap(x, shrink * gradient),
         gap_with_ridge=0.0 if ridge is None else term.gap_with_ridge(x, gradient, ridge, rounding),
     )
+
+
+def outside_ratio(strongest: DevicePerProblem, gamma: DevicePerProblem) -> DevicePerProblem:
+    """The largest gradient over its threshold beyond the working set."""
+    return choose(strongest > 0, strongest / gamma, 0.0)
 
 
 def references(term: PenaltyTerm, scales: Scales) -> Coefficients:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, any_true, choose, fetch, fused, larger, largest, marked_columns, namespace, scatter
+from ..backend import EPS, any_true, count, fetch, fused, larger, marked_columns, namespace, peak, scatter
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..backend.batch import anywhere, batch_max, batch_min
 from ..models.linear import LinearModel
@@ -14,9 +14,10 @@ from ..penalties.base import Penalty
 from ..penalties.bounds import HUGE, Bounds
 from ..penalties.term import PenaltyTerm, thresholds
 from .base import Certificate, Problem
+from .optimality import Optimality, outside_ratio
 from .scores import Scores, excess_over, scores_at_zero, scores_inside, scores_without
 from .shared import SharedState
-from .verdict import Outside, judge
+from .verdict import Judge, Outside
 
 # A float32 pass may err by this share of a threshold. Columns that it leaves undecided join the
 # working set, where they are computed in float64.
@@ -28,6 +29,15 @@ class SparsePoints(NamedTuple):
 
     columns: Indices
     values: Coefficients
+
+
+class _PassNumbers(NamedTuple):
+    #: Until A is known to be finite: the rows that the pass multiplies by zero, which could hide a NaN.
+    n_zero: PerProblem
+    #: A number that is finite if the pass is, and the two of `excess_over`.
+    size: PerProblem
+    strongest: PerProblem
+    excess: PerProblem
 
 
 class Regression(Problem):
@@ -59,6 +69,7 @@ class Regression(Problem):
         # A given start has yet to be rounded as the answer will be.
         self.model.certifiable = start is None or self.settings.dtype == np.float64
         self._pass, self._outside, self._holds_copies = None, None, True
+        self._kept: tuple[Array, PerProblem, Coefficients] | None = None
         self._pass_error = self._strongest = self._excess = np.float64(0.0)
         self.redundancy.look_for_copies(self.model)
         if start is not None:
@@ -86,43 +97,20 @@ class Regression(Problem):
 
     def full_pass(self, gamma: PerProblem) -> None:
         """Round the points as they will be returned, and compute the whole gradient there if not yet done."""
-        shared, model, dtype, send = self.shared, self.model, self.settings.dtype, self.device.send
-        if not model.certifiable:
-            if self.settings.loss.shift_invariant:
-                model.x = model.without_common_shift(self._true_term(gamma))
-            if dtype != np.float64:
-                model.x = self._from_user_units(self._values().astype(dtype).astype(np.float64))
-            model.move_to(model.x)
-            self._pass = None
-        if not shared.known_finite and any_true(model.predictions.dloss == 0):
-            shared.check_finite()
-        shared.known_finite = True
-        self.matrix.check_products()
-        if len(self.working_set) == self.matrix.shape[1]:
-            self._pass = self._outside = None
-            self._strongest = self._excess = np.float64(0.0)
-            if not np.isfinite(*fetch(largest(abs(model.gradient)))).all():
-                shared.refuse(model.gradient[:, :0])
-            return
-        allowed = self._allowed_error(gamma)
-        if self._pass is None or anywhere(self._pass_error > allowed):
-            self._pass, self._pass_error = self.matrix.rmatvec_within(model.predictions.dloss, allowed)
-        outside, weights, size = self._scores_outside(
-            self._pass, send(self._pass_error) if anywhere(self._pass_error) else None
-        )
-        size, self._strongest, self._excess = fetch(size, *excess_over(outside, weights, send(gamma)))
-        self._outside = outside
-        if not np.isfinite(size).all():
-            shared.refuse(self._pass)
+        self._note_pass(_PassNumbers(*fetch(*self._queue_pass(gamma))))
 
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
-        self.full_pass(gamma)
-        model, tasks, dtype, for_ridge = self.model, self.shared.tasks, self.settings.dtype, self._excess
+        queued = self._queue_pass(gamma)
+        model, tasks, dtype = self.model, self.shared.tasks, self.settings.dtype
+        judge = Judge(model, self._true_term(gamma), queued.strongest, gamma, tolerance, dtype)
+        numbers = fetch(*queued, *judge.measure())
+        self._note_pass(_PassNumbers(*numbers[: len(queued)]))
+        for_ridge = self._excess
         if tasks.stds is not None and self._outside is not None and anywhere(model.l2 > 0):
             weights = self.weights / tasks.each(tasks.stds, model.task)
             (for_ridge,) = fetch(excess_over(self._outside, weights, self.device.send(gamma))[1])
-        outside = Outside(choose(self._strongest > 0, self._strongest / gamma, 0.0), self._excess, for_ridge)
-        verdict = judge(model, self._true_term(gamma), outside, tolerance, dtype, self.has_dual(gamma))
+        outside = Outside(outside_ratio(self._strongest, gamma), self._excess, for_ridge)
+        verdict = judge.verdict(Optimality(*numbers[len(queued) :]), outside, has_dual=self.has_dual(gamma))
         values, intercept, lost = self.in_user_units()
         verdict = verdict._replace(residual=np.hypot(verdict.residual, lost))
         return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
@@ -196,10 +184,42 @@ class Regression(Problem):
     def release_copies(self) -> None:
         self._holds_copies = False
 
+    def _queue_pass(self, gamma: PerProblem) -> _PassNumbers:
+        """All of `full_pass` that needs no wait."""
+        model, dtype, send = self.model, self.settings.dtype, self.device.send
+        if not model.certifiable:
+            if self.settings.loss.shift_invariant:
+                model.x = model.without_common_shift(self._true_term(gamma))
+            if dtype != np.float64:
+                model.x = self._from_user_units(self._values().astype(dtype).astype(np.float64))
+            model.move_to(model.x)
+            self._pass = None
+        n_zero = 0.0 if self.shared.known_finite else _count_zeros(model.predictions.dloss)
+        self.matrix.check_products()
+        if len(self.working_set) == self.matrix.shape[1]:
+            self._pass = self._outside = None
+            return _PassNumbers(n_zero, peak(model.gradient), np.float64(0.0), np.float64(0.0))
+        allowed = self._allowed_error(gamma)
+        if self._pass is None or anywhere(self._pass_error > allowed):
+            self._pass, self._pass_error = self.matrix.rmatvec_within(model.predictions.dloss, allowed)
+        error = send(self._pass_error) if anywhere(self._pass_error) else None
+        self._outside, weights, size = self._scores_outside(self._pass, error)
+        return _PassNumbers(n_zero, size, *excess_over(self._outside, weights, send(gamma)))
+
+    def _note_pass(self, found: _PassNumbers) -> None:
+        if anywhere(found.n_zero):
+            self.shared.check_finite()
+        self.shared.known_finite = True
+        self._strongest, self._excess = found.strongest, found.excess
+        if not np.isfinite(found.size).all():
+            self.shared.refuse(self.model.gradient[:, :0] if self._pass is None else self._pass)
+
     def _resize(self, keep: Indices | None, new: Indices) -> None:
         self.shared.resize(keep, new, batch_min(self.model.l2))
         inexact = anywhere(self._pass_error) or self.working_set.center
-        self.model.resize(keep, None if self._pass is None or inexact else self._pass[:, new])
+        # On a GPU a product with a dense working set is one launch, and picking from the pass is two.
+        anew = inexact or self.working_set.is_gpu_buffer
+        self.model.resize(keep, None if self._pass is None or anew else self._pass[:, new])
         if self.redundancy.look_for_copies(self.model):
             self._merge_copies()
 
@@ -218,7 +238,8 @@ class Regression(Problem):
         scores, size = scores_at_zero(
             self.settings.penalty, gradient, self.weights, error, self.settings.bounds
         )
-        scores[:, self.working_set.index] = 0.0
+        if len(self.working_set):
+            scores[:, self.working_set.index] = 0.0
         return scores, self.weights, size
 
     def _scores_inside(self) -> tuple[Coefficients, DevicePerProblem]:
@@ -250,11 +271,19 @@ class Regression(Problem):
     # Between the user's units and the solver's.
 
     def _true_term(self, gamma: PerProblem) -> PenaltyTerm:
-        penalty, scale = self._penalty(), self.working_set.penalty_scale
-        threshold = thresholds(scale[None], self.device.send(gamma), self._own_weights())
+        penalty, threshold = self._penalty(), self._thresholds(gamma)
         any_unpenalised = self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
-        scale = self.model.standardised(scale) if penalty.has_smooth_part else None
+        scale = self.model.standardised(self.working_set.penalty_scale) if penalty.has_smooth_part else None
         return PenaltyTerm(penalty, threshold, self._scaled_bounds(), any_unpenalised, scale)
+
+    def _thresholds(self, gamma: PerProblem) -> Coefficients:
+        """If all problems share them they are kept, since a round's certificate needs its descent's again."""
+        scale = self.working_set.penalty_scale
+        if type(gamma) is np.ndarray or self.weights is not None:
+            return thresholds(scale[None], self.device.send(gamma), self._own_weights())
+        if self._kept is None or self._kept[0] is not scale or self._kept[1] != gamma:
+            self._kept = scale, gamma, thresholds(scale[None], self.device.send(gamma), None)
+        return self._kept[2]
 
     def _own_weights(self) -> Coefficients | None:
         return None if self.weights is None else self.weights[:, self.working_set.index]
@@ -281,3 +310,8 @@ class Regression(Problem):
 @fused
 def _held(threshold: Coefficients, x: Coefficients, redundant: Mask) -> Coefficients:
     return namespace(x).where(redundant & (x == 0) & (threshold > 0), HUGE, threshold)
+
+
+@fused
+def _count_zeros(values: Array) -> DevicePerProblem:
+    return count(values == 0)

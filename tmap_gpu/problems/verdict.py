@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import choose, fetch, larger
-from ..backend.arrays import PerProblem
+from ..backend.arrays import DevicePerProblem, PerProblem
 from ..backend.batch import anywhere
 from ..checks.caller import caller
 from ..models.base import Point
@@ -29,38 +29,51 @@ class Outside(NamedTuple):
     excess_for_ridge: PerProblem
 
 
-def judge(
-    model: LinearModel,
-    term: PenaltyTerm,
-    outside: Outside,
-    tolerance: float | None,
-    dtype: Any,
-    has_dual: bool,
-) -> Verdict:
-    """`dtype` is that of the answers."""
-    matrix, gradient_error = model.working_set.matrix, model.gradient_error(term, tolerance or 0.0)
-    coarseness = max(1.0, float(np.finfo(dtype).eps) / matrix.eps)
-    ratio = model.device.send(outside.ratio)
-    allowances = Allowances(ratio, tolerance or 0.0, coarseness, float(matrix.shape[0]))
-    point, model.corrections = Point.of(model, term), None
-    found = Optimality.of(model.scale_estimator(point.subset), point, allowances)
-    if tolerance is not None and anywhere((found.n_far == 0) & (found.n_unclear > 0)):
-        # The verdict could rest on rounding errors, so those are worked out row by row.
-        model.corrections = rounding_corrections(model)
-        found = Optimality.of(model.scale_estimator(point.subset), point, allowances)
-    if anywhere(~np.isfinite(found.objective + found.residual + outside.excess + found.gradient_size)):
-        names = f"{caller().matrix} and {caller().targets}"
-        raise ValueError(f"The objective or its gradient is not finite: rescale {names}, or start elsewhere")
-    gap, error = np.float64(math.nan), larger(found.relative_violation, outside.ratio - 1)
-    if has_dual:
-        gap = _duality_gap(model, found, outside) + 2 * gradient_error * abs(found.objective)
-        # Zero is a feasible dual point too, and the bound is its gap.
-        gap = larger(np.fmin(gap, found.suboptimality_bound), 0.0)
-        error = choose(gap > 0, gap / abs(found.objective), 0.0)
-    # An exact fit leaves nothing of the objective but rounding error.
-    error = choose(found.suboptimality_bound <= 2 * found.resolution, 0.0, error)
-    violation = larger(found.violation + gradient_error, outside.ratio - 1)
-    return Verdict(found.objective, np.hypot(found.residual, outside.excess), gap, error, violation)
+class Judge:
+    """It queues its measurements behind the pass, so that one wait can bring the numbers of both."""
+
+    def __init__(
+        self,
+        model: LinearModel,
+        term: PenaltyTerm,
+        strongest: DevicePerProblem,
+        gamma: PerProblem,
+        tolerance: float | None,
+        dtype: Any,
+    ) -> None:
+        """`strongest` is the pass's strongest score, and `dtype` is that of the answers."""
+        self._model, self._tolerance, matrix = model, tolerance, model.working_set.matrix
+        self._gradient_error = model.gradient_error(term, tolerance or 0.0)
+        coarseness = max(1.0, float(np.finfo(dtype).eps) / matrix.eps)
+        outside = strongest, model.device.send(gamma)
+        self._allowances = Allowances(*outside, tolerance or 0.0, coarseness, float(matrix.shape[0]))
+        self._point, model.corrections = Point.of(model, term), None
+
+    def measure(self) -> Optimality:
+        return Optimality.of(self._model.scale_estimator(self._point.subset), self._point, self._allowances)
+
+    def verdict(self, found: Optimality, outside: Outside, *, has_dual: bool) -> Verdict:
+        """From the measurements and the pass, on the host."""
+        model, gradient_error = self._model, self._gradient_error
+        if self._tolerance is not None and anywhere((found.n_far == 0) & (found.n_unclear > 0)):
+            # The verdict could rest on rounding errors, so those are worked out row by row.
+            model.corrections = rounding_corrections(model)
+            found = self.measure().fetched()
+        if anywhere(~np.isfinite(found.objective + found.residual + outside.excess + found.gradient_size)):
+            names = f"{caller().matrix} and {caller().targets}"
+            raise ValueError(
+                f"The objective or its gradient is not finite: rescale {names}, or start elsewhere"
+            )
+        gap, error = np.float64(math.nan), larger(found.relative_violation, outside.ratio - 1)
+        if has_dual:
+            gap = _duality_gap(model, found, outside) + 2 * gradient_error * abs(found.objective)
+            # Zero is a feasible dual point too, and the bound is its gap.
+            gap = larger(np.fmin(gap, found.suboptimality_bound), 0.0)
+            error = choose(gap > 0, gap / abs(found.objective), 0.0)
+        # An exact fit leaves nothing of the objective but rounding error.
+        error = choose(found.suboptimality_bound <= 2 * found.resolution, 0.0, error)
+        violation = larger(found.violation + gradient_error, outside.ratio - 1)
+        return Verdict(found.objective, np.hypot(found.residual, outside.excess), gap, error, violation)
 
 
 def _duality_gap(model: LinearModel, found: Optimality, outside: Outside) -> PerProblem:

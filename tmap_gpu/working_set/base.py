@@ -10,17 +10,19 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from ..backend import EPS, Segments, costs, fused, namespace, slices, true_float32
+from ..backend import EPS, Segments, fused, joined, namespace, scale_both_ways, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
 from ..backend.per_problem import all_true, dot, largest, read, safe_norm, total
-from ..matrices.base import FIRST_HEADROOM, HEADROOM, Columns, Matrix
+from ..matrices.base import HEADROOM, Columns, Matrix
 from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
 from .float32 import Float32Copy
+from .gpu_columns import GPUColumns
 from .grouping import Grouping
-from .norms import column_norms, estimated_norms
+from .norms import column_norms, estimated_norms, roots
 from .row_grams import RowGrams
 from .sampling import sample_rows
 from .sketch import sketch
@@ -34,7 +36,7 @@ LARGE_MEAN = 1e3
 # Sparse columns may have their rows sampled only if no mean is this many times its spread.
 SMALL_MEAN = 10.0
 # A float32 copy needs columns that cost this many overheads to read. Smaller ones stay in a CPU's cache, and
-# on a GPU save less traffic than the copy's sixteen more launches a step would cost.
+# on a GPU are read while the host prepares the next launch.
 FLOAT32_OVERHEADS = 2.6
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
@@ -78,18 +80,24 @@ class WorkingSet:
         self._stored: Matrix = matrix
         self._buffer: Array | None = None
         self._stored_mean: Array | None = None
-        self._float32, self._row_grams = Float32Copy(self.device, matrix.shape), RowGrams()
+        self._float32, self._row_grams = Float32Copy(matrix.shape), RowGrams()
+        self._on_gpu: GPUColumns | None = None
         self._extreme = self._large_means = self._moderate = False
         self._product_cost = 0.0
         self._segments: tuple[Indices, Segments] | None = None
 
     def __len__(self) -> int:
-        return len(self.index)
+        return self.index.size
 
     @property
     def unit_columns(self) -> bool:
         """Whether every column is scaled by itself, and not with others of its group."""
         return self.grouping is None or self.grouping.single_columns
+
+    @property
+    def is_gpu_buffer(self) -> bool:
+        """Whether `GPUColumns` makes one problem's products. A mask then saves as much as gathering would."""
+        return self._on_gpu is not None
 
     @property
     def segments(self) -> Segments:
@@ -105,11 +113,11 @@ class WorkingSet:
         `keep` moves columns only towards the front. `ridge_norm` is the norm of a column whose
         curvature equals that of the l2 term: one number, or one for each new column.
         """
-        xp, self._row_grams = self.device.xp, RowGrams()
+        self._row_grams, self._on_gpu = RowGrams(), None
         if keep is not None:
             self._compact(keep)
         kept, copied = len(self), None
-        self.index = xp.concatenate([self.index, new])
+        (self.index,) = joined(kept + len(new), (self.index, new))
         if len(self) and self.matrix.has_columns and (capacity := self.matrix.fits_dense(self.index)):
             copied = self._fill_buffer(kept, capacity)
         elif len(self):
@@ -119,6 +127,8 @@ class WorkingSet:
         if len(new):
             self._measure(copied, kept, ridge_norm)
         self._choose_centring()
+        if self.device.is_gpu and self._buffer is not None and len(self):
+            self._on_gpu = GPUColumns(self._buffer[: len(self)], self.scale)
 
     def positions(self, columns: Indices) -> Indices:
         """Of some columns of A, or -1 for those that are not here."""
@@ -137,6 +147,8 @@ class WorkingSet:
     def matvec(self, u: Coefficients) -> RowValues:
         if not len(self):
             return self.device.xp.zeros((len(u), self.matrix.shape[0]))
+        if self._on_gpu is not None and len(u) == 1:
+            return self._on_gpu.matvec(u)
         x, offset = _to_stored(u, self.scale, None, self._stored_mean)
         z = self._stored.matvec(x)
         return z if offset is None else z - offset
@@ -144,17 +156,29 @@ class WorkingSet:
     def rmatvec(self, r: RowValues) -> Coefficients:
         if not len(self):
             return self.device.xp.zeros((len(r), 0))
+        if self._on_gpu is not None and len(r) == 1:
+            return self._on_gpu.rmatvec(r)
         sums = 0.0 if self._stored_mean is None else total(r)
         return _from_stored(self._stored.rmatvec(r), self.scale, self._stored_mean, sums)
 
     def normal_product(
-        self, positions: Indices | None, weights: RowValues | None, means: Array | None, squares: Array | None
+        self,
+        positions: Indices | None,
+        weights: RowValues | None,
+        means: Array | None,
+        squares: Array | None,
+        free: Mask | None = None,
     ) -> Callable[[Coefficients], Coefficients]:
         """v -> B.T @ (weights * (B @ v - means . v)), near enough for CG.
 
         B is the columns at one problem's `positions`, or all. There are `means` for all. Given `squares`, the
-        weighted squares of all, it may use a sample of the rows.
+        weighted squares of all, it may use a sample of the rows. `free` is given for a single vector, and
+        the product may then be zero outside it.
         """
+        if self._on_gpu is not None and free is not None:
+            return self._on_gpu.normal_product(
+                weights, means, free, in_float32=self._repays_float32(len(self))
+            )
         stored, scale, mean = self._stored, self.scale, self._stored_mean
         if positions is not None:
             scale, mean, means = (None if a is None else a[..., positions] for a in (scale, mean, means))
@@ -268,7 +292,7 @@ class WorkingSet:
     def normal_cost(self, positions: Indices | None, problems: int) -> float:
         if positions is not None and self._uses_float32(len(positions)):
             entries = len(positions) * self.matrix.shape[0] / 2
-            return costs.dense_product(entries, problems, entries)
+            return self.device.prices.dense_product(entries, problems, entries)
         return self.product_cost(problems)
 
     def gram_cost(self, count: int, start: int = 0) -> float:
@@ -290,13 +314,14 @@ class WorkingSet:
         if self._extreme:
             return form(Columns(positions, center, scale), weights, start)
         gram = form(Columns(positions, center), weights, start)
-        gram *= scale
-        gram *= scale[start:, None]
-        return gram
+        return scale_both_ways(gram, scale[start:], scale)
 
     def _uses_float32(self, count: int) -> bool:
-        large = count * self.matrix.shape[0] >= FLOAT32_OVERHEADS * self.device.overhead
-        return large and self._buffer is not None and self._moderate and true_float32(self.device)
+        """For this many gathered columns."""
+        return not self.device.is_gpu and self._buffer is not None and self._repays_float32(count)
+
+    def _repays_float32(self, count: int) -> bool:
+        return self._moderate and count * self.matrix.shape[0] >= FLOAT32_OVERHEADS * self.device.overhead
 
     def _compact(self, keep: Indices) -> None:
         if self._buffer is not None:
@@ -314,7 +339,7 @@ class WorkingSet:
         """Copy in the columns that the buffer lacks, and return the part that holds them."""
         count, buffer = len(self), self._buffer
         if buffer is None or len(buffer) < count:
-            length = min(capacity, int((FIRST_HEADROOM if buffer is None else HEADROOM) * count))
+            length = min(capacity, int((self.device.first_headroom if buffer is None else HEADROOM) * count))
             buffer = self.device.xp.empty((length, self.matrix.shape[0]))
             if self._buffer is not None:
                 buffer[:kept] = self._buffer[:kept]
@@ -338,15 +363,20 @@ class WorkingSet:
             if copied is not None:
                 copied -= mean[:, None]
                 center = None
-        if self.matrix.has_columns:
-            norm = column_norms(source, Columns(positions, center), weights)
-        else:
-            norm = estimated_norms(source, weights, center=self.center)[first:]
-        # Centring leaves only rounding error of a constant column.
-        rounding = 16 * max(EPS, self.matrix.eps) * m**0.5
         new = self.index[kept:]
         removed = mean if (sizes := self.matrix.removed_means(new)) is None else sizes
-        scale, inverse_scale, extreme = _scaling(norm, removed, rounding, ridge_norm, bool(self.rescale))
+        # Centring leaves only rounding error of a constant column.
+        rule = _ScalingRule(removed, 16 * max(EPS, self.matrix.eps) * m**0.5, ridge_norm, bool(self.rescale))
+        if self.matrix.has_columns:
+            columns = Columns(positions, center)
+            norm, scale, inverse_scale, *numbers = rule.from_squares(source.squares(columns, weights))
+            extreme, unsafe = read(*numbers)
+        if not self.matrix.has_columns or unsafe:
+            if self.matrix.has_columns:
+                norm = column_norms(source, columns, weights)
+            else:
+                norm = estimated_norms(source, weights, center=self.center)[first:]
+            scale, inverse_scale, extreme = rule.from_norms(norm)
         if self.grouping is not None:
             scaling = self.grouping.scaling(new, norm * (scale > 0), ridge_norm if self.rescale else None)
             scale, inverse_scale, group_scale, inverse = (each[0] for each in scaling)
@@ -358,7 +388,7 @@ class WorkingSet:
             self._extreme |= read(largest(lengths))[0] > HIDDEN_LENGTH
         found = mean, norm, scale, inverse_scale
         earlier = zip((self.mean, self.norm, self.scale, self.inverse_scale), found, strict=True)
-        self.mean, self.norm, self.scale, self.inverse_scale = map(xp.concatenate, earlier) if kept else found
+        self.mean, self.norm, self.scale, self.inverse_scale = joined(len(self), *earlier) if kept else found
 
     def _choose_centring(self) -> None:
         """Decide how much of the means each product must take off, and derive what depends on that."""
@@ -417,14 +447,27 @@ def _centred_squares(squares: Array, sums: Array, mass: Array, mean: Array, scal
     return abs(squares - mean * (2 * sums - mean * mass)) * (scale * scale)
 
 
-@fused
-def _scaling(
-    norm: Array, mean: Array, rounding: float, ridge_norm: Array, rescale: bool
-) -> tuple[Array, ...]:
-    xp, varies = namespace(norm), norm > rounding * abs(mean)
-    inverse_scale = xp.where(varies, xp.hypot(norm, ridge_norm) if rescale else 1.0, 0.0)
-    scale = xp.where(varies, 1 / inverse_scale, 0.0)
-    return scale, inverse_scale, largest(scale + inverse_scale)
+class _ScalingRule(NamedTuple):
+    """From new columns' lengths: their scales, the inverses of those, and the greatest of either."""
+
+    #: A column whose length is within `rounding` of this counts as constant.
+    mean: Array
+    rounding: float
+    ridge_norm: Array
+    rescale: bool
+
+    @fused
+    def from_norms(self, norm: Array) -> tuple[Array, ...]:
+        xp, varies = namespace(norm), norm > self.rounding * abs(self.mean)
+        inverse_scale = xp.where(varies, xp.hypot(norm, self.ridge_norm) if self.rescale else 1.0, 0.0)
+        scale = xp.where(varies, 1 / inverse_scale, 0.0)
+        return scale, inverse_scale, largest(scale + inverse_scale)
+
+    @fused
+    def from_squares(self, squares: Array) -> tuple[Array, ...]:
+        """The norms come first, and last how many of them may have overflowed or vanished."""
+        norm, _, _, unsafe = roots(squares)
+        return norm, *self.from_norms(norm), unsafe
 
 
 @fused

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import all_true, costs, fill_holes, largest, read, scatter, times, times_own_matrix, total
+from ..backend import all_true, fill_holes, largest, read, scatter, times, times_own_matrix, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
+from ..backend.lines import CombineLines
 from ..matrices.base import HEADROOM
 from .base import WorkingSet
 
@@ -61,7 +62,7 @@ class Grams:
 
     @property
     def ready(self) -> bool:
-        return self._covered == len(self.working_set) > 0
+        return self._covered == self.working_set.index.size > 0
 
     def inherit(self, other: Grams) -> None:
         """Take over the working set's own matrix, if both have it, so that a refit need not form it again."""
@@ -122,13 +123,25 @@ class Grams:
 
     def product(self, v: Coefficients, index: PerProblem) -> Coefficients:
         """Each problem's vector times its matrix."""
+        if (prepared := self.prepared_product(len(v))) is not None:
+            return prepared(v)
         return self._product(self.buffer, v, index)
+
+    def prepared_product(self, problems: int) -> CombineLines | None:
+        """`product` as one launch, for one problem on a GPU."""
+        if not (self.device.is_gpu and problems == self.count == 1):
+            return None
+        if "product" not in self.cache:
+            self.cache["product"] = CombineLines(self.buffer[0, : self._covered, : self._covered])
+        return self.cache["product"]
 
     def approximate_product(self, v: Coefficients, index: PerProblem) -> Coefficients:
         """`product` to float32's accuracy, which is enough for CG, if that is faster."""
+        if self.device.is_gpu:
+            return self.product(v, index)
         size, self._products = v.shape[1], self._products + len(v)
         few = self._float32 is None and len(v) == 1 and self._products < COPY_PRODUCTS
-        if self.device.is_gpu or size < LARGE_GRAM or few or not self.working_set.rescale:
+        if size < LARGE_GRAM or few or not self.working_set.rescale:
             return self.product(v, index)
         if self._float32 is None:
             grams = self.buffer[: self.count, :size, :size]
@@ -143,7 +156,7 @@ class Grams:
         return diagonals[self.device.put(np.ravel(index))]
 
     def product_cost(self, problems: int) -> float:
-        return costs.gram_product(len(self.working_set), self.count, problems)
+        return self.device.prices.gram_product(len(self.working_set), self.count, problems)
 
     def _product(self, grams: Array, v: Coefficients, index: PerProblem) -> Coefficients:
         size = v.shape[1]
@@ -161,5 +174,7 @@ class Grams:
 
     def _times(self, v: Coefficients, gram: Array) -> Coefficients:
         size = v.shape[1]
-        # Whole rows of the buffer are contiguous; CuPy would copy the square view.
-        return times(v, gram[:size])[:, :size] if self.device.is_gpu else times(v, gram[:size, :size])
+        if self.device.is_gpu and len(v) > 1:
+            # Whole rows of the buffer are contiguous; CuPy would copy the square view.
+            return times(v, gram[:size])[:, :size]
+        return times(v, gram[:size, :size])

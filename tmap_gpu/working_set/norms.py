@@ -23,7 +23,7 @@ CANCELLED = 1e-3
 def column_norms(matrix: Matrix, columns: Columns, weights: RowValues | None) -> Array:
     xp = matrix.device.xp
     squares = matrix.squares(columns, weights)
-    norms, tiny, huge, unsafe = _roots(squares)
+    norms, tiny, huge, unsafe = roots(squares)
     if not read(unsafe)[0]:
         return norms
     scale = xp.where(tiny, RESCUE, xp.where(huge, 1 / RESCUE, 1.0))
@@ -33,7 +33,8 @@ def column_norms(matrix: Matrix, columns: Columns, weights: RowValues | None) ->
 
 
 @fused
-def _roots(squares: Array) -> tuple[Array, ...]:
+def roots(squares: Array) -> tuple[Array, ...]:
+    """With masks of the squares that are too small and too large to trust, and the number of those."""
     tiny, huge = squares < SAFE_SQUARES[0], ~(squares < SAFE_SQUARES[1])
     return squares**0.5, tiny, huge, count(tiny | huge)
 

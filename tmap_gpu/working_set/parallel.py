@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend import count, device_of, dot, fused, largest, namespace, read, slices, times, to_host
+from ..backend import count, device_of, dot, fetch, fused, largest, namespace, slices, times, to_host
 from ..backend.arrays import Array, DevicePerProblem
 
 # Columns whose cosine is above this are nearly parallel.
@@ -33,7 +33,7 @@ def unit_sketches(sketch: Array) -> Array:
 def count_parallel_pairs(gram: Array) -> float:
     """From the Gram matrix of some columns of unit length, or less."""
     lengths = gram.diagonal()
-    return (read(count(_parallel(gram, lengths[None], lengths[:, None]).reshape(-1)))[0] - len(gram)) / 2
+    return (np.sum(fetch(_count_parallel(gram, lengths[None], lengths[:, None]))) - len(gram)) / 2
 
 
 def count_earlier_parallels(vectors: Array) -> Array:
@@ -69,5 +69,5 @@ def _earlier_cosines(vectors: Array) -> Iterator[Array]:
 
 
 @fused
-def _parallel(gram: Array, across: Array, down: Array) -> Array:
-    return gram * gram > PARALLEL**2 * across * down
+def _count_parallel(gram: Array, across: Array, down: Array) -> Array:
+    return count(gram * gram > PARALLEL**2 * across * down)

@@ -9,6 +9,8 @@ import sys
 import numpy as np
 import pytest
 
+import tmap_gpu
+from benchmarks import gpu_model
 from benchmarks.gpu import processes, report
 from benchmarks.gpu.stages import STAGES, Settings, Stage, rows_file
 from benchmarks.gpu.worker import Bench
@@ -69,6 +71,16 @@ def test_a_wrong_answer_is_not_called_right(small_hardware, monkeypatch):
     monkeypatch.setattr("tmap_gpu.solve", lambda A, b, gamma, **more: solve(A, b, 1.001 * gamma, **more))
     rows = [row for row in part("gaussian").in_float64(small_hardware) if "right" in row]
     assert rows and not any(row["right"] for row in rows)
+
+
+def test_our_products_are_judged_and_timed_beside_cublas(small_hardware, monkeypatch):
+    rows = json.loads(json.dumps(list(part("products").beside_cublas(small_hardware))))
+    table = report.markdown(
+        [processes.Outcome("products", False, "done", rows)], rehearsal=False, short=False
+    )
+    assert "| right | our GB/s | cuBLAS GB/s |" in table and len(rows) == 32 == table.count("| yes |")
+    monkeypatch.setattr(part("products"), "DotLines", lambda A, _: lambda v: v.astype("float32") @ A.T)
+    assert not all(row["right"] for row in part("products").beside_cublas(small_hardware))
 
 
 def outcomes(folder, seconds, *, open_ended=False, **scripts):
@@ -151,6 +163,22 @@ LogisticRegression = None
     text = (tmp_path / "out/report.json").read_text()
     rows = json.loads(text)["stages"][1]["rows"]
     assert [row["gap"] < 1e-8 for row in rows] == [False, False, True, True] and "seconds" not in text
+
+
+def test_the_model_lets_the_host_run_ahead_until_it_waits(monkeypatch):
+    monkeypatch.setattr(gpu_model, "DRIVER", 0)
+    monkeypatch.setattr(gpu_model, "WAIT", 0.5)
+    assert gpu_model.Trace([5, 5, 5], 3).whole_seconds() == 16
+    assert gpu_model.Trace([5, None, 5, 5], 3).whole_seconds() == 17.5
+    assert gpu_model.Trace([1, 1, 1], 30).whole_seconds() == 31
+
+
+def test_the_model_charges_for_every_pass(gpu, machine, monkeypatch):
+    for name, value in {"SHORT_KERNEL": 0, "SORT": 0, "BYTES_PER_SECOND": 1, "REPLAYS": 1}.items():
+        monkeypatch.setattr(gpu_model, name, value)
+    _, (A, b, gamma) = part("gaussian")._instance(10, 0.01, "float64", "C")
+    found = gpu_model.trace(machine, lambda: tmap_gpu.solve(A, b, gamma))
+    assert found.work.count(A.nbytes) == tmap_gpu.solve(A, b, gamma).n_passes > 1
 
 
 @pytest.mark.parametrize("arguments", [["--seconds", "0"], ["--output", os.path.join(ROOT, "README.md")]])

@@ -74,6 +74,7 @@ def without_pool(bench: Bench) -> Iterator[Row]:
     jobs = {
         "LASSO": (A, b, gamma, {}),
         "float32": (A.astype(np.float32, order="C"), b, gamma, {}),
+        "int8": ((50 * A).astype(np.int8, order="C"), b, 50 * gamma, {"fit_intercept": True}),
         "groups": (A, b, gamma / 2, {"groups": 4}),
         "long vectors": (tall, np.sin(np.arange(len(tall))), 1e-3, {"loss": "huber", "fit_intercept": True}),
     }

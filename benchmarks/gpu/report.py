@@ -37,6 +37,7 @@ def markdown(outcomes: list[Outcome], *, rehearsal: bool, short: bool) -> str:
     ]
     if not short:
         parts += ["## Every Gaussian run", _table(tables["gaussian"])]
+        parts += ["## Dense products, with A in C order", _table(tables["products"])]
         parts += ["## Prices, in the cost model's unit", _table(tables["prices"])]
     return "\n\n".join(filter(None, parts)) + "\n"
 

@@ -69,20 +69,21 @@ class Planner(Batched):
 
     def __init__(self, target: PerProblem, options: Options) -> None:
         self.target, self.stage, self.first_stage, self.options = target, np.float64(math.inf), None, options
-        self._last_loose = 0.0
+        #: Whether the last round was made loose because many strong columns had to wait.
+        self._hurried = False
 
     def next(self, problem: Problem, *, may_drop: bool) -> Plan:
         """Change the working set to suit the last pass, and say how to iterate on it."""
         if not isinstance(problem, Regression):
             return Plan(self.target)
         plan = self._next(problem, may_drop)
-        self._last_loose = float(batch_max(plan.loose))
         problem.look_for_parallels()
         return plan
 
     def _next(self, problem: Regression, may_drop: bool) -> Plan:
         (m, n), scores, adaptive = problem.matrix.unrepeated.shape, problem.scores(), self.options.adaptive
         tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
+        hurried, self._hurried = self._hurried, False
         if anywhere(self.stage > self.target):
             factor = self.options.continuation ** (GENTLER if adaptive and not selects else 1)
             self._lower_stage(scores, 0.0 if tall else factor)
@@ -99,8 +100,9 @@ class Planner(Batched):
         if problem.redundancy.has_parallels and not tall:
             _grow_apart(problem, scores, stage, may_drop=may_drop)
             return Plan(self.stage, True, loose, budget)
-        loose = larger(loose, _grow(problem, scores, stage, self._last_loose, tall=tall, may_drop=may_drop))
-        return Plan(self.stage, True, loose, budget)
+        worth = _grow(problem, scores, stage, tall=tall, may_drop=may_drop, hurried=hurried)
+        self._hurried = worth > batch_max(loose) and worth == LOOSE_STAGE
+        return Plan(self.stage, True, larger(loose, worth), budget)
 
     def _lower_stage(self, scores: Scores, factor: float) -> None:
         """Go down by the factor from the gamma at which the current point looks optimal."""
@@ -135,13 +137,7 @@ def trim(problem: Regression, gamma: PerProblem) -> None:
 
 
 def _grow(
-    problem: Regression,
-    scores: Scores,
-    stage: DevicePerProblem,
-    last_loose: float,
-    *,
-    tall: bool,
-    may_drop: bool,
+    problem: Regression, scores: Scores, stage: DevicePerProblem, *, tall: bool, may_drop: bool, hurried: bool
 ) -> float:
     """Add and drop columns. Returns the `Goal.loose` that the new working set is worth."""
     outside: Array = scores.outside
@@ -150,8 +146,8 @@ def _grow(
     strongest, unit = (
         (outside[0], batch_max(stage)) if problems == 1 else (_over_problems(outside / stage), 1.0)
     )
-    # A loose round has left violations inside too, on about half of the working set.
-    wanted, least, *demand = _demand(strongest, unit, last_loose**2 * width / 2, float(m))
+    # A hurried round has left violations inside too, on about half of the working set.
+    wanted, least, *demand = _demand(strongest, unit, hurried * LOOSE_STAGE**2 * width / 2, float(m))
     needed, *counts = _needed(problem.sizes(), scores.inside, stage, least)
     n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*counts, *demand))
     if tall and width + n_near > n / 2:

@@ -108,9 +108,8 @@ class DenseMatrix(Matrix):
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         if self._by_gpu_kernels and columns.are_as_stored:
             n_vectors = 1 if weights is None else weights.size // self.shape[0]
-            return (DotLines if self.by_column else CombineLines)(self.lines, n_vectors, squared=True)(
-                weights
-            )
+            product = DotLines if self.by_column else CombineLines
+            return product(self.lines, n_vectors, squared=True)(weights)
         width = 8 * self.device.tile_entries // min(self.shape[0], GRAM_ROWS)
         wide = (self.shape[1] if columns.index is None else len(columns.index)) > width
         if wide and columns.center is not None and (self.by_column or not self.mapped):

@@ -14,6 +14,8 @@ from tmap_gpu.__main__ import main
 from tmap_gpu.backend import GPU, dense_rows, is_canonical
 from tmap_gpu.estimators import Lasso, LassoCV
 from tmap_gpu.matrices import sparse
+from tmap_gpu.matrices.dense import DenseMatrix
+from tmap_gpu.working_set.base import WorkingSet
 
 from .. import devices, reference
 from ..conftest import Backend
@@ -279,3 +281,17 @@ def test_a_sparse_matrix_is_tested_entry_by_entry(gpu, indices, canonical):
     tiles = [tile.get() for _, tile in dense_rows(sparse.canonical(matrix), 2)]
     assert_allclose(np.vstack(tiles), scipy.sparse.csc_matrix(layout, shape=(3, 5)).toarray())
     assert matrix.indices.tolist() == indices
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_an_outgrown_buffer_is_freed_before_the_next_is_filled(gpu, pool, monkeypatch, center):
+    host = reference.design(1000, 900) + 3
+    matrix, held = DenseMatrix(gpu.put(host)), []
+    columns = WorkingSet(matrix, None, center=center, rescale=False)
+    columns.resize(None, gpu.xp.arange(100), 0.0)
+    empty = gpu.xp.empty
+    monkeypatch.setattr(gpu.xp, "empty", lambda *shape: held.append(pool.used_bytes()) or empty(*shape))
+    columns.resize(None, gpu.xp.arange(100, 300), 0.0)
+    assert held and max(held) < host.nbytes + host[:, :20].nbytes
+    expected = (host - center * host.mean(axis=0))[:, :300].sum(axis=1)
+    assert_allclose(columns.matvec(gpu.xp.ones((1, 300))).get()[0], expected, atol=1e-10)

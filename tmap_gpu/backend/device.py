@@ -121,8 +121,8 @@ class GPU(Device):
     # Gathering takes about as many launches as three CG steps, and may halve the traffic of ten.
     gathering_cost = 2 * costs.GPU.overhead
     screening_size = lbfgs_cost = math.inf
-    # A buffer that is outgrown is held twice for a moment, which sets a solve's peak of memory.
-    first_headroom = 2.7
+    # Columns seldom leave, so the working set grows further.
+    first_headroom = 2.45
 
     def __str__(self) -> str:
         return f"cuda:{self.index}"

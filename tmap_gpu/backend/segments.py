@@ -55,11 +55,11 @@ class Segments(Batched, Traceable):
 
     # The rest is for segments that all problems share.
 
-    def totals(self, values: Array) -> Array:
-        """One sum for each segment, in each row of a matrix."""
+    def totals(self, values: Array, starts: Indices | None = None) -> Array:
+        """One sum for each segment, in each row of a matrix. Given the `starts`, a GPU need not wait."""
         if type(values) is np.ndarray:
             return self._runs().totals(values).reshape(len(values), -1)
-        return self.sums(values)[:, self.starts()]
+        return self.sums(values)[:, self.starts() if starts is None else starts]
 
     def starts(self) -> Indices:
         return self.first[0].nonzero()[0]

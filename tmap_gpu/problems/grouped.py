@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import cast
 
-from ..backend import Segments, largest, scatter
+from ..backend import Segments, peak, scatter
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem
 from ..penalties.base import Penalty
 from ..penalties.group_norm import GroupNorm
@@ -45,7 +45,7 @@ class GroupedRegression(Regression):
     def _scores_outside(
         self, gradient: Coefficients, error: DevicePerProblem | None
     ) -> tuple[Array, Array | None, DevicePerProblem]:
-        grouping, size = self.grouping, largest(abs(gradient))
+        grouping, size = self.grouping, peak(gradient)
         norms = grouping.norms(gradient if error is None else abs(gradient) + error, -1)
         weights = None if self.weights is None else grouping.per_group(self.weights)
         scores = norms if weights is None else norms / weights

@@ -337,18 +337,24 @@ class WorkingSet:
 
     def _fill_buffer(self, kept: int, capacity: int) -> Array:
         """Copy in the columns that the buffer lacks, and return the part that holds them."""
-        count, buffer = len(self), self._buffer
-        if buffer is None or len(buffer) < count:
-            length = min(capacity, int((self.device.first_headroom if buffer is None else HEADROOM) * count))
-            buffer = self.device.xp.empty((length, self.matrix.shape[0]))
-            if self._buffer is not None:
-                buffer[:kept] = self._buffer[:kept]
-            elif kept:
-                self.matrix.gather(self.index[:kept], buffer[:kept])
-                buffer[:kept] -= self.mean[:, None]
-            self._buffer = buffer
-        if count > kept:
-            self.matrix.gather(self.index[kept:], buffer[kept:count])
+        count, first = len(self), kept
+        if self._buffer is None or len(self._buffer) < count:
+            headroom = self.device.first_headroom if self._buffer is None else HEADROOM
+            length = min(capacity, int(headroom * count))
+            if self.device.is_gpu and isinstance(self.matrix, DenseMatrix):
+                # Gathering all the columns anew is one launch, and spares the memory of holding both.
+                self._buffer, self._stored = None, self.matrix
+            outgrown, self._buffer = self._buffer, self.device.xp.empty((length, self.matrix.shape[0]))
+            if outgrown is None:
+                first = 0
+            else:
+                self._buffer[:kept] = outgrown[:kept]
+            del outgrown
+        buffer = self._buffer
+        if count > first:
+            self.matrix.gather(self.index[first:], buffer[first:count])
+        if first < kept and self.center:
+            buffer[:kept] -= self.mean[:, None]
         self._stored = DenseMatrix(buffer[:count].T)
         return buffer[kept:count]
 

@@ -28,7 +28,8 @@ class Grouping:
         self.stds: Array | None = None
         self._labels, self._order, self._sorted = (device.put(a) for a in (labels, order, labels[order]))
         self._segments = Segments.of(self._sorted)
-        self._leaders = self._order[self._segments.starts()]
+        self._starts = self._segments.starts()
+        self._leaders = self._order[self._starts]
 
     @property
     def count(self) -> int:
@@ -89,7 +90,7 @@ class Grouping:
             squares = xp.ones((problems, 1, self.outputs)) @ squares.reshape(problems, self.outputs, n)
         squares = squares.reshape(-1, n)
         squares = squares if self.in_order else squares.take(self._order, axis=1)
-        squares = squares if self.single_columns else self._segments.totals(squares)
+        squares = squares if self.single_columns else self._segments.totals(squares, self._starts)
         return xp.sqrt(squares.reshape(problems, -1)) * peak
 
     def scaling(self, columns: Indices, norms: Array, ridge_norm: float | None) -> tuple[Array, ...]:

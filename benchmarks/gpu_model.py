@@ -1,6 +1,6 @@
 """A model of the main job's time on an H100, beside both peers'. No GPU runs.
 
-    PYTHONPATH=tests python -m cpucuda -m benchmarks.gpu_model    (needs 12 GB)
+    PYTHONPATH=tests python -m cpucuda -m benchmarks.gpu_model    (6 GB, and about five minutes)
 
 The emulator gives each method's calls and waits in order, and a replay gives the host's time. The device's
 time for each call comes from the card's published rates. The host runs ahead of the device until it waits.

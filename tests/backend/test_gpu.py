@@ -289,9 +289,10 @@ def test_an_outgrown_buffer_is_freed_before_the_next_is_filled(gpu, pool, monkey
     matrix, held = DenseMatrix(gpu.put(host)), []
     columns = WorkingSet(matrix, None, center=center, rescale=False)
     columns.resize(None, gpu.xp.arange(100), 0.0)
-    empty = gpu.xp.empty
-    monkeypatch.setattr(gpu.xp, "empty", lambda *shape: held.append(pool.used_bytes()) or empty(*shape))
-    columns.resize(None, gpu.xp.arange(100, 300), 0.0)
+    empty, new = gpu.xp.empty, gpu.xp.arange(100, 300)
+    with monkeypatch.context() as patch:
+        patch.setattr(gpu.xp, "empty", lambda shape: held.append(pool.used_bytes()) or empty(shape))
+        columns.resize(None, new, 0.0)
     assert held and max(held) < host.nbytes + host[:, :20].nbytes
     expected = (host - center * host.mean(axis=0))[:, :300].sum(axis=1)
     assert_allclose(columns.matvec(gpu.xp.ones((1, 300))).get()[0], expected, atol=1e-10)

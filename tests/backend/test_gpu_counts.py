@@ -119,7 +119,7 @@ def test_an_intercept_on_wide_text_costs_little(gpu, machine, monkeypatch):
     assert_allclose(result.x.get(), tmap_gpu.solve(case.A, case.b, case.gamma, **model).x, atol=1e-4)
 
 
-@pytest.mark.parametrize(("call", "most"), [("gaussian", 55), ("text", 100)])
+@pytest.mark.parametrize(("call", "most"), [("gaussian", 45), ("text", 85)])
 @pytest.mark.budget
 def test_a_first_call_compiles_few_kernels_and_no_reduction_of_cupys(machine, call, most):
     """Each kernel takes NVRTC about 0.1 s, and a reduction of CuPy's can take 2 s."""

@@ -133,3 +133,21 @@ def test_the_kernels_can_be_chosen(name):
     command = [sys.executable, "-c", "import tmap_gpu; print(tmap_gpu.cpu_kernels())"]
     ran = subprocess.run(command, env=os.environ | {"TMAP_GPU_KERNELS": name}, capture_output=True, text=True)
     assert "TMAP_GPU_KERNELS is 'avx9'" in ran.stderr if name == "avx9" else ran.stdout.strip() == name
+
+
+def test_libraries_are_not_sought_while_another_thread_may_be_loading_one():
+    """In threadpoolctl 3.6 that search takes the loader's lock and the GIL in the other order."""
+    script = """
+        import threading
+        from tmap_gpu.kernels import threads
+        searches, search, done = [], threads.ThreadpoolController, threading.Event()
+        threads.ThreadpoolController = lambda: searches.append(1) or search()
+        other = threading.Thread(target=done.wait)
+        other.start()
+        import colorsys
+        with threadpoolctl.threadpool_limits(1):
+            print(threads.thread_limit(), solve().converged, len(searches))
+        done.set(), other.join(), threads.thread_limit()
+        print(len(searches))
+    """
+    assert program(script).communicate(timeout=60)[0].split() == ["1", "True", "0", "1"]

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import lru_cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -22,7 +21,7 @@ _limit: ContextVar[list[int] | None] = ContextVar("limit", default=None)
 def thread_limit() -> int:
     """The tightest of the CPU affinity, OMP_NUM_THREADS and the limits that threadpoolctl sets."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += filter(None, (library.num_threads for library in _libraries(len(sys.modules))))
+    limits += filter(None, (library.num_threads for library in _libraries.current()))
     requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if requested.isdigit():
         limits.append(int(requested))
@@ -50,7 +49,24 @@ def fixed_limit() -> Iterator[None]:
         _limit.reset(token)
 
 
-@lru_cache(maxsize=1)
-def _libraries(modules: int) -> list[Any]:
-    """Finding them takes about 2 ms, so it is done again only when the number of modules has changed."""
-    return ThreadpoolController().lib_controllers
+class _Libraries:
+    """The thread pools that threadpoolctl controls.
+
+    In its version 3.6, a search for them can deadlock with a thread that is loading a library. So they are
+    sought on import, which finds NumPy's BLAS, and later only while there is no other thread.
+    """
+
+    def __init__(self) -> None:
+        self._search()
+
+    def current(self) -> list[Any]:
+        """A search takes about 2 ms, so it is repeated only when the number of modules has changed."""
+        if len(sys.modules) != self._modules and len(sys._current_frames()) == 1:
+            self._search()
+        return self._found
+
+    def _search(self) -> None:
+        self._found, self._modules = ThreadpoolController().lib_controllers, len(sys.modules)
+
+
+_libraries = _Libraries()

@@ -1,5 +1,7 @@
 """Sparse matrices on the host, in every form that SciPy allows and in some that it should not."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -118,3 +120,20 @@ def test_a_malformed_chunk_is_refused():
     A = da.ones((6, 4)).map_blocks(lambda _: spoilt(*MALFORMED[0]), meta=np.empty((0, 0)))
     with pytest.raises(ValueError, match="a chunk of A is a malformed"):
         tmap_gpu.solve(A, np.arange(6.0), 0.1)
+
+
+@pytest.mark.parametrize("form", [sp.csr_matrix, sp.csc_matrix])
+@pytest.mark.parametrize("flaw", ["duplicates", "unsorted", "zeros"])
+def test_scipy_may_tidy_a_matrix_during_the_solve(form, flaw):
+    dense, b, gamma = reference.problem(300, 2000, fraction=0.02, density=0.05)
+    A = form(dense)
+    if flaw == "duplicates":
+        A = form((A.data.repeat(2) / 2, A.indices.repeat(2), 2 * A.indptr), A.shape)
+    elif flaw == "unsorted":
+        order = np.concatenate([np.arange(*ends)[::-1] for ends in pairwise(A.indptr)])
+        A = form((A.data[order], A.indices[order], A.indptr), A.shape)
+    else:
+        A.data[::3] = 0
+    dense = A.toarray()
+    result = tmap_gpu.solve(A, b, gamma, callback=lambda _: A.sum_duplicates() or A.eliminate_zeros())
+    assert result.converged and reference.relative_gap(dense, b, gamma, result.x) <= 1e-8

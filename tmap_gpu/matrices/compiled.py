@@ -1,4 +1,4 @@
-"""Sparse matrices on the host, under the compiled kernels. A CSR or CSC matrix is read where it lies."""
+"""Sparse matrices on the host, under the compiled kernels. A tidy CSR or CSC matrix is read where it lies."""
 
 from __future__ import annotations
 
@@ -27,9 +27,15 @@ def sparse_matrix(matrix: Any) -> Matrix:
     """A SciPy or CuPy sparse matrix as the solver sees it, converted once if it must be."""
     if not device_of(matrix).has_kernels:
         return SparseMatrix(canonical(matrix))
-    if matrix.format == "csr":
-        return CompiledRows(matrix)
-    return CompiledColumns.of(matrix.tocsc())
+    if matrix.format not in ("csr", "csc"):
+        return CompiledColumns.of(matrix.tocsc())
+    # SciPy sorts, sums and prunes entries in place, even within calls that only read. So only a matrix that
+    # it would leave alone is read where it lies.
+    has_zeros = np.count_nonzero(matrix.data) < matrix.data.size
+    if matrix.format == "csc":
+        return CompiledColumns.of(matrix.copy() if has_zeros else matrix)
+    rows = CompiledRows(matrix)
+    return rows if rows.lines.is_canonical and not has_zeros else CompiledRows(matrix.copy())
 
 
 def _as_batch(vectors: Array) -> Array:

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tmap_gpu
@@ -275,3 +276,12 @@ def test_random_problems(seed):
 def test_random_problems_on_a_gpu(gpu, seed):
     status, _ = campaign.check_nonconvex(gpu, seed, extended=seed % 2, m=30, n=30, twist=None)
     assert status in ("converged", "no_minimum")
+
+
+def test_the_stepwise_search_hands_a_large_sparse_matrix_over_early():
+    rng = np.random.default_rng(0)
+    places = rng.integers(20_000, size=100_000), rng.integers(5000, size=100_000)
+    A = scipy.sparse.csr_matrix((rng.standard_normal(100_000), places))
+    b = A[:, :300] @ rng.choice([-1.0, 1.0], 300) + 0.01 * rng.standard_normal(20_000)
+    result = tmap_gpu.solve(A, b, 0.5, penalty=tmap_gpu.L0())
+    assert result.converged and result.x.nonzero()[0].tolist() == list(range(300)) and result.n_passes <= 16

@@ -31,6 +31,8 @@ LEAST_GAIN, ROUNDING = 1e-9, 1e-13
 # Refitting changes little if, once this many columns are in, all others have this share outside their span.
 # Then a single solve is left to the iteration, which is faster, if a product costs this many overheads.
 SAMPLE, NEARLY_ORTHOGONAL, COSTLY_PRODUCT = 16, 0.9, 50
+# Short sparse columns that share one row by chance keep only about this much.
+NEARLY_ORTHOGONAL_SPARSE = 0.5
 
 
 class GramRows:
@@ -121,7 +123,9 @@ class Stepwise:
                 self._add(column)
             if may_give_up and len(self.support) == SAMPLE:
                 outside = np.delete(self._outside / (1 + ridge), self.support)
-                if (outside > NEARLY_ORTHOGONAL).all():
+                if outside.min(initial=1) > (
+                    NEARLY_ORTHOGONAL_SPARSE if self.gram.matrix.sparse else NEARLY_ORTHOGONAL
+                ):
                     return
 
     def _candidate(self, prices: Array) -> int | None:
@@ -204,7 +208,9 @@ def stepwise_starts(shared: SharedState, task: int, gammas: Array, l2s: Array) -
     scale, stepwise = to_host(gram.scale), Stepwise(gram, at_zero)
     caps = np.where(scale > 0, to_host(penalty.shape(weights, whole).cap)[0], np.inf)
     ridge = (to_host(stds)[0] * scale) ** 2
-    may_give_up = len(gammas) == 1 and matrix.product_cost() > COSTLY_PRODUCT * CPU.overhead
+    # The search makes its columns and rows dense, so it gains little from a matrix being sparse.
+    product_cost = matrix.shape[0] * matrix.shape[1] if matrix.sparse else matrix.product_cost()
+    may_give_up = len(gammas) == 1 and product_cost > COSTLY_PRODUCT * CPU.overhead
     for k in np.flatnonzero(gammas > 0):
         stepwise.search(caps * gammas[k] ** (2 * penalty.power), ridge * l2s[k], may_give_up=may_give_up)
         if len(stepwise.support):

@@ -73,3 +73,40 @@ def test_a_splitter_that_cannot_count_its_folds_is_stopped(monkeypatch):
     with pytest.raises(ValueError, match="limit of 20 folds"):
         estimators.LassoCV(cv=Endless()).fit(A, B)
     assert estimators.LassoCV(cv=[SPLIT] * 20, alphas=2).fit(A, B).mse_path_.shape == (2, 20)
+
+
+@pytest.mark.parametrize(
+    ("entry", "shape", "model"),
+    [(1j, (50, 10**8), {}), (1.0, (50, 2, 10**8), {"joint": True}), (1.0, (50, 2, 10**8), {"loss": "cox"})],
+)
+def test_every_kind_of_target_meets_the_limit_before_it_is_read(entry, shape, model):
+    with pytest.raises(ValueError, match="columns of b would make 100,000,000 problems"):
+        tmap_gpu.solve_many(np.eye(50), np.broadcast_to(entry, shape), 1.0, **model)
+
+
+def test_joint_targets_must_fit_in_memory():
+    A, b = np.broadcast_to(1.0, (10**6, 2)), np.broadcast_to(1.0, (10**6, 10**6))
+    with pytest.raises(ValueError, match=r"1,000,000 columns of b jointly would take .* GB"):
+        tmap_gpu.solve(A, b, 1.0, joint=True)
+
+
+@pytest.mark.parametrize("complex_matrix", [False, True])
+def test_complex_targets_are_converted_a_few_at_a_time(monkeypatch, complex_matrix):
+    monkeypatch.setattr(Device, "batch_entries", 2**15)
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((2000, 3)), rng.standard_normal((2000, 800)).view(complex)
+    A = A + 1j * A[::-1] if complex_matrix else A
+    tracemalloc.start()
+    batch = tmap_gpu.solve_many(A, b, 5.0, fit_intercept=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    last = tmap_gpu.solve(A, b[:, -1], 5.0, fit_intercept=True)
+    assert peak < b.nbytes / 3
+    assert np.allclose([*batch.x.toarray()[-1], batch.intercept[-1]], [*last.x, last.intercept])
+
+
+@pytest.mark.parametrize("entry", [1.0, 1j])
+def test_an_image_is_to_be_flattened(entry):
+    for solve in (tmap_gpu.solve, tmap_gpu.solve_many):
+        with pytest.raises(ValueError, match=r"shape \(3, 4\): A has 12 rows, so pass b.ravel\(\)$"):
+            solve(np.eye(12), np.full((3, 4), entry), 1.0)

@@ -132,8 +132,8 @@ def test_a_problem_with_no_minimum_neither_spoils_nor_holds_up_the_others(monkey
     with pytest.warns(tmap_gpu.ConvergenceWarning, match="1 of 6 problems.*Number 0") as caught:
         batch = tmap_gpu.solve_many(A, b, 0.0, loss="logistic", max_iter=60)
     assert len(caught) == 1 and caught[0].filename == __file__
-    assert batch.status == (Status.MAX_ITER, *[Status.CONVERGED] * 5)
-    assert batch.n_iter[0] == 60 and sizes[0] == 6 and sizes[10:] == [1] * 50
+    assert batch.status == (Status.NO_MINIMUM, *[Status.CONVERGED] * 5)
+    assert batch.n_iter[1:].max() < batch.n_iter[0] == len(sizes) < 30 and sizes[0] == 6 and sizes[-1] == 1
     for x, labels in zip(batch.x.toarray()[1:], b.T[1:], strict=True):
         assert not oracle.wrong_coordinates(A, 2.0 * labels - 1, 0.0, x, loss="logistic")
 

@@ -17,6 +17,7 @@ from .algorithm.stopping import Tolerance
 from .backend import Device, choose_device, device_of, scatter, to_host, working_on
 from .backend.arrays import Array
 from .checks.caller import caller, warn
+from .checks.columns import aligned
 from .jobs.answers import describe
 from .jobs.arguments import MAX_ITER, Arguments, answer_dtype
 from .jobs.inputs import open_job
@@ -140,9 +141,11 @@ def solve(
     gamma, l2, monitor = checks.number(gamma, "gamma"), checks.number(l2, "l2"), _monitor(callback, verbose)
     with open_job(A, b, arguments) as (job, data):
         monitor.for_user, monitor.parts = job.layout.solution, 1 + job.layout.is_complex
-        start = None if x0 is None else job.layout.start(x0, job.device)
+        start = None if x0 is None else job.layout.start(aligned(x0, "x0", caller().columns), job.device)
         outcome = job.solve_one(data, gamma, l2, start, monitor)
-        return _report(outcome, job.tolerance, monitor, job.matrix.passes, job.layout, job.device, job.home)
+        return _report(
+            outcome, gamma, job.tolerance, monitor, job.matrix.passes, job.layout, job.device, job.home
+        )
 
 
 def minimize(
@@ -215,7 +218,9 @@ def minimize(
         problem = FunctionProblem((fun, grad, hessp), start, dtype, weights, bounds, labels)
         descent = Descent(problem, rules_for(options), max_iter, monitor)
         (outcome,) = Solver(descent, tolerance).run(np.float64(gamma))
-        return _report(outcome, tolerance, monitor, problem.model.passes, Layout(x0.shape), target, home)
+        return _report(
+            outcome, gamma, tolerance, monitor, problem.model.passes, Layout(x0.shape), target, home
+        )
 
 
 def gamma_max(
@@ -262,6 +267,7 @@ def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> M
 
 def _report(
     outcome: Outcome,
+    gamma: float,
     tolerance: Tolerance,
     monitor: Monitor,
     passes: int,
@@ -276,7 +282,7 @@ def _report(
         x=home.put(layout.solution(x)),
         intercept=home.put(intercept) if intercept.ndim else intercept.item(),
         status=outcome.status,
-        message=describe(outcome.status, len(monitor.history), tolerance, verdict),
+        message=describe(outcome.status, len(monitor.history), tolerance, verdict, gamma),
         objective=verdict.objective,
         residual=verdict.residual,
         duality_gap=None if math.isnan(verdict.gap) else verdict.gap,

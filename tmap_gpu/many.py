@@ -10,7 +10,7 @@ from . import checks
 from .backend import CPU
 from .backend.arrays import Array
 from .checks import limits
-from .jobs.arguments import MAX_ITER, Arguments
+from .jobs.arguments import MAX_ITER, Arguments, default_min_ratio
 from .jobs.inputs import open_job
 from .options import Options
 from .result import BatchResult, PathResult
@@ -22,7 +22,7 @@ def solve_path(
     gammas: Any = None,
     *,
     n_gammas: int = 100,
-    min_ratio: float = 1e-3,
+    min_ratio: float | None = None,
     loss: Any = "squared",
     penalty: Any = None,
     groups: Any = None,
@@ -50,7 +50,8 @@ def solve_path(
         In any order, which the result keeps. The default is a geometric grid down from `gamma_max`,
         or from 1 if that is zero.
     n_gammas, min_ratio : int, float
-        The default grid's length, and its last value over its first.
+        The default grid's length, and its last value over its first. That is 1e-3 unless given, or 1e-6
+        under `L0`, whose gamma goes as the square of the l1 norm's.
     l2 : float or array
         One value for the whole path, or one for each gamma.
     max_iter : int
@@ -74,6 +75,7 @@ def solve_path(
     arguments = Arguments.among(locals())
     progress = checks.switch(progress, "progress")
     if gammas is None:
+        min_ratio = default_min_ratio(penalty) if min_ratio is None else min_ratio
         if checks.number(min_ratio, "min_ratio", positive=True) > 1:
             raise ValueError(f"min_ratio must be at most 1, not {min_ratio}")
         length = limits.check_grid(checks.integer(n_gammas, "n_gammas", least=1), "n_gammas")

@@ -242,6 +242,7 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     gpu.solve(BLUR.A, BLUR.b, BLUR.gamma, fit_intercept=True)
     tmap_gpu.minimize(lambda x: x @ x / 2, lambda x: x, lambda _, v: v, gpu.xp.ones(5), 0.1)
     tmap_gpu.solve_many(gpu.put(problem[0]), problem[0][:, :9] + problem[0][:, -9:], 3.0)
+    gpu.solve(1e-170 * problem[0], problem[1], 1e-170 * problem[2])
     ElasticNetCV(alphas=5, cv=2).fit(*map(gpu.put, reference.problem(60, 8)[:2]))
     gpu.solve(*problem, penalty=examples()["ReverseHuber"](0.1))
     gpu.solve(*problem, groups=5, options=tmap_gpu.Options(max_direct=0))

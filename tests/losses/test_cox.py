@@ -220,3 +220,14 @@ def test_random_problems_on_a_gpu(gpu, seed):
         "converged",
         "no_minimum",
     )
+
+
+def test_noise_in_the_values_cannot_turn_a_short_step_uphill():
+    """Sums over millions of equal risks have this much."""
+    A = reference.design(50, 2)
+    loss = tmap_gpu.Cox()
+    fit = loss.fit(Observations(loss.encoded(survival.times(A), many=False).T))
+    here = fit.predict(A[:, 0][None])
+    noisy = here._replace(coupling=here.coupling._replace(excess=here.coupling.excess - 1e-9))
+    step = -1e-9 * here.dloss
+    assert fit.moved(noisy, step, None)[0] == pytest.approx((step * here.dloss).sum(), rel=1e-6, abs=0)

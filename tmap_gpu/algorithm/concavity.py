@@ -5,19 +5,25 @@ from __future__ import annotations
 from ..backend import device_of, fused, namespace
 from ..backend.arrays import Coefficients
 from ..models.base import Hessian
+from ..models.hessians import ColumnHessian
 from ..penalties.term import PenaltyTerm
 from .iterate import Iterate
 from .newton import FreeSet
 
 
 def smooth_curvature(hessian: Hessian, here: Iterate, free: FreeSet) -> Coefficients:
-    """On the free set. If it makes the system indefinite, factoring fails, and CG goes as far as it can."""
+    """On the free set. It may make the system indefinite."""
     term = here.point.term.pick(free.subset)
     if not term.penalty.concave:
         return term.smooth_part(free.orthant.x).curvature
     if (diagonal := hessian.diagonal()) is None:
         diagonal = device_of(free.rhs).send(here.progress.curvature)
     return _secant(term, free.orthant.x, free.rhs, diagonal)
+
+
+def is_constant(hessian: Hessian) -> bool:
+    """Under least squares, an indefinite system is left to CG, whose products are cheap there."""
+    return not isinstance(hessian, ColumnHessian) or hessian.curvature.fit.loss.quadratic
 
 
 @fused

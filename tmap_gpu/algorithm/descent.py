@@ -85,12 +85,10 @@ class Descent(Batched):
 
     def without_minimum(self, gamma: PerProblem, ended: PerProblem) -> PerProblem:
         """Of the problems that have just `ended`, those that are on their way to infinity."""
-        if self.stopped or not self.problem.may_run_away(gamma):
+        if self.stopped:
             return np.False_
-        model = cast(LinearModel, self.problem.model)
         # A point that was cut short may only be far from its minimum.
-        tested = ended & self.may_go_on
-        return self.separated | recession.running_away(model, self.problem.term(gamma), tested)
+        return self.separated | self.problem.without_minimum(gamma, ended & self.may_go_on)
 
     def run(
         self, gamma: PerProblem, goal: Goal, *, forced: PerProblem = np.False_, budget: float = math.inf
@@ -111,7 +109,7 @@ class Descent(Batched):
         step_norm = here.progress.step_norm
         active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm)
         active.separated = self.separated
-        watched = self.problem.may_run_away(gamma)
+        watched = self.problem.may_separate(gamma)
         for turn in itertools.count(1):
             if watched and turn % SEPARATION_INTERVAL == 0:
                 found = recession.separated(cast(LinearModel, active.model), active.term)

@@ -141,7 +141,8 @@ class Solver(Batched):
         return Goal(self.tolerance.residual, self.tolerance.aim, self.margin, has_dual, loose)
 
     def _outcomes(self, check: _Check, ended: PerProblem) -> Iterator[Outcome]:
-        descent, size, passed = self.descent, np.size(self.places), check.shortfall <= 1
+        descent, size = self.descent, np.size(self.places)
+        passed = (check.shortfall <= 1) & descent.problem.true_gradients
         ending = descent.n_iter, descent.rules.c
         away = ended & descent.without_minimum(self.planner.target, ended)
         for status, where in ((Status.CONVERGED, ended & passed & ~away), (Status.NO_MINIMUM, away)):

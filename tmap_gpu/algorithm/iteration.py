@@ -9,7 +9,7 @@ from ..backend.arrays import Array, PerProblem
 from ..backend.batch import anywhere
 from ..models.base import Model
 from ..models.group_hessian import GroupHessian
-from .concavity import smooth_curvature
+from .concavity import is_constant, smooth_curvature
 from .entry import admit
 from .face import offer_correction
 from .iterate import Iterate
@@ -42,8 +42,9 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
     hessian = model.hessian(free.subset.within(point.subset), mu)
     if free.mask is not None:
         hessian.needed_on(free.mask)
-    if point.term.penalty.has_smooth_part:
-        hessian.add_diagonal(smooth_curvature(hessian, here, free))
+    of_penalty = smooth_curvature(hessian, here, free) if point.term.penalty.has_smooth_part else None
+    if of_penalty is not None:
+        hessian.add_diagonal(of_penalty)
     if rules.options.adaptive:
         hessian.damp_rare_columns(free.rhs)
     if point.term.penalty.grouped:
@@ -51,6 +52,8 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
         hessian = GroupHessian(hessian, free.orthant, threshold, model.device.send(progress.curvature))
         free = free._replace(rhs=hessian.directions.times(free.rhs))
     system = NewtonSystem(hessian, free, rules, mu=progress.curvature * mu, curvature=progress.curvature)
+    if point.term.penalty.concave and not is_constant(hessian):
+        system.may_leave_out(of_penalty)
     newton = system.direction()
 
     # 6: the projection arc x(t).

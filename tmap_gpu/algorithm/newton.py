@@ -82,6 +82,7 @@ class NewtonSystem(Batched):
     mu: PerProblem
     curvature: PerProblem
     _direct: DirectSolver | None
+    _negative: Coefficients | None = None
 
     def __init__(
         self, hessian: Hessian, free: FreeSet, rules: Rules, *, mu: PerProblem, curvature: PerProblem
@@ -127,6 +128,10 @@ class NewtonSystem(Batched):
         solving = self.steps * self._step_cost + (self._factoring_cost if self.direct else 0.0)
         return self.device.prices.rest_of_iteration(self._step_cost) + solving
 
+    def may_leave_out(self, negative: Coefficients | None) -> None:
+        """A part of the Hessian's diagonal, should a factorisation fail."""
+        self._negative = negative
+
     def direction(self) -> Direction:
         p = self.solve() if anywhere(self.free.sizes) else self.free.rhs
         return _describe(
@@ -166,6 +171,10 @@ class NewtonSystem(Batched):
         if solution is None and len(self._ways) > 1:
             self._ways = self._ways[1:]
             solution = self._factor().solve(mask, guess)
+        if solution is None and guess is None and self._direct is not None and self._negative is not None:
+            # The systems that failed do without the penalty's negative curvature. Its tangent lies above it.
+            self.hessian.add_diagonal(self._negative * self.device.send(-1.0 * self._direct.failed))
+            solution, self._negative = self._factor().solve(mask, guess), None
         if solution is None:
             # Not positive definite: CG knows what to do with negative curvature.
             self._direct, self._break_even = None, math.inf

@@ -11,7 +11,8 @@ import scipy.sparse
 
 from ..backend import Device, all_true, device_of, read
 from ..backend.arrays import Array
-from . import containers
+from . import columns, containers
+from .caller import caller
 
 KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates", "m": "time spans"}
 
@@ -69,7 +70,7 @@ def real_array(value: Any, name: str) -> Array:
         if not array.ndim and not isinstance(array.item(), numbers.Number):
             raise TypeError(f"{name} must hold real numbers, but is of type {type(array.item()).__name__}")
         if any(isinstance(entry, str | bytes) for entry in array.flat):
-            raise TypeError(f"{name} holds text, but must hold real numbers")
+            raise TypeError(f"{name} holds text{_text_column(array, name)}, but must hold real numbers")
         try:
             array = array.astype(np.float64)
         except (TypeError, ValueError) as error:
@@ -78,6 +79,21 @@ def real_array(value: Any, name: str) -> Array:
             ) from error
     require_real(array.dtype, name)
     return array
+
+
+def _text_column(array: Array, name: str) -> str:
+    """For an error: where a matrix has words, or failing that, numbers as text."""
+    if array.ndim != 2 or name != caller().matrix:
+        return ""
+    found = []
+    for j, column in enumerate(array.T):
+        if text := [entry for entry in column if isinstance(entry, str | bytes)]:
+            try:
+                np.array(text, dtype=np.float64)
+            except ValueError:
+                return f" in {columns.described([j])}"
+            found.append(j)
+    return f" in {columns.described(found)}"
 
 
 def well_formed(matrix: Any, name: str) -> Any:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 from ..result import ConvergenceWarning
 
@@ -16,6 +19,8 @@ class Caller:
     targets: str = "b"
     groups: str = "groups"
     penalty: str = "penalty"
+    #: The names of the matrix's columns, if it has any.
+    columns: tuple[Any, ...] | None = None
     takes_complex: bool = True
     not_finite: str = "A holds NaN or infinity"
     #: The class of warning for a solve that falls short.
@@ -38,9 +43,18 @@ CALLER: ContextVar[Caller] = ContextVar("CALLER", default=Caller())  # noqa: B03
 caller = CALLER.get
 
 
+@contextmanager
+def addressing(whom: Caller) -> Iterator[None]:
+    token = CALLER.set(whom)
+    try:
+        yield
+    finally:
+        CALLER.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into the package, past any decorator of scikit-learn's."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("tmap_gpu.", "sklearn.callback")):
+    frame, level, ours = sys._getframe(), 1, ("tmap_gpu.", "sklearn.callback", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

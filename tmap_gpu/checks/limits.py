@@ -16,6 +16,8 @@ MOST_CLASSES = 5_000
 MOST_PROBLEMS = 10_000_000
 # A multinomial fit holds at least this many numbers for each class and row, and two for each coefficient.
 CLASS_ARRAYS = 8
+# The same for each of several joint targets.
+JOINT_ARRAYS = 3
 
 
 def entries(values: Any) -> int:
@@ -47,6 +49,22 @@ def check_problems(problems: int, source: str, remedy: str) -> None:
         raise ValueError(
             f"{source} would make {problems:,} problems, and one call's limit is {MOST_PROBLEMS:,}. {remedy}"
         )
+
+
+def check_targets(b: Any) -> None:
+    """For a call with many problems, before anything reads or converts them."""
+    if (
+        isinstance(shape := getattr(b, "shape", None), tuple)
+        and len(shape) > 1
+        and isinstance(shape[-1], int)
+    ):
+        check_problems(shape[-1], f"The columns of {caller().targets}", "Solve them in several calls")
+
+
+def check_joint(targets: int, shape: tuple[int, int], device: Device) -> None:
+    """`shape` is that of A."""
+    subject = f"Fitting the {targets:,} columns of {caller().targets} jointly"
+    check_room(targets * (JOINT_ARRAYS * shape[0] + 2 * shape[1]), device, subject, "Fit fewer at a time")
 
 
 def check_classes(classes: int, shape: tuple[int, int], device: Device | None = None) -> None:

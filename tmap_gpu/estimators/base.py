@@ -9,7 +9,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from .. import checks
 from ..backend import CPU, all_true, device_of, to_host, working_on
 from ..backend.arrays import Array
-from ..checks import containers, limits
-from ..checks.caller import CALLER, Caller
+from ..checks import columns, containers, limits
+from ..checks.caller import Caller, addressing, warn
 from ..checks.extras import require
 from ..jobs.answers import Answers
 from ..jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_sample_weight
@@ -58,16 +58,16 @@ SWITCHES = ("warm_start", "refit", "use_legacy_attributes", "verbose", "dual", "
 SWITCH_WORDS = {"precompute": ("auto",)}
 # Parameters that are arguments of `solve` as they stand.
 PASSED_ON = ("fit_intercept", "max_iter", "device", "bounds", "standardize")
+FORGOTTEN_OFFSET = (
+    "This model was fitted with an offset, but is now given none: pass offset, or offset=0 if that is meant. "
+    "For GridSearchCV or cross_validate, call sklearn.set_config(enable_metadata_routing=True), and "
+    "set_fit_request(offset=True).set_score_request(offset=True) on the model."
+)
 
 
-@contextmanager
-def as_estimator() -> Iterator[None]:
+def as_estimator(X: Any = None) -> AbstractContextManager[None]:
     """Have errors speak of X and y, and the solver warn in a way that scikit-learn's filters know too."""
-    token = CALLER.set(ESTIMATOR)
-    try:
-        yield
-    finally:
-        CALLER.reset(token)
+    return addressing(replace(ESTIMATOR, columns=columns.names_of(X)))
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -83,6 +83,8 @@ class LinearEstimator(BaseEstimator):
     standardize: bool = False
     # Accepted so that scikit-learn code runs unchanged. The solver is deterministic.
     random_state: Any = None
+    # Set by `fit`.
+    _had_offset = False
 
     def sparsify(self) -> Any:
         """Store `coef_` as a SciPy CSR matrix, with one row if it was a vector."""
@@ -112,6 +114,7 @@ class LinearEstimator(BaseEstimator):
             # These have errors in scikit-learn whose wording programs rely on.
             check_array(data, dtype=None, ensure_all_finite=False, estimator=self, input_name="X")
         source = recognise(parsed(data))
+        columns.warn_of_coded_columns(X, "X")
         named = hasattr(X, "columns") and not containers.is_dask(X)
         validate_data(self, X if named else source.data, skip_check_array=True, reset=reset)
         return source
@@ -121,7 +124,7 @@ class LinearEstimator(BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, *, many_targets: bool = False
     ) -> Iterator[tuple[Any, Array, Array | None]]:
         """Yield X, y, and the weights or None, with X's device current and the weights on it."""
-        with as_estimator():
+        with as_estimator(X):
             check_switches(**{name: value for name, value in vars(self).items() if name in SWITCHES})
             if y is None:
                 raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
@@ -143,21 +146,32 @@ class LinearEstimator(BaseEstimator):
     ) -> AbstractContextManager[tuple[Job, TaskData]]:
         """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
-        if self.penalty_weights is not None:
-            # Every target has the same weights, so they must be a vector.
-            model["penalty_weights"] = checks.vector(self.penalty_weights, "penalty_weights", None, "", CPU)
-        model |= {name: getattr(self, name) for name in PASSED_ON}
+        model |= {name: getattr(self, name) for name in (*PASSED_ON, "penalty_weights")}
         model |= {"penalty": self.nonconvex, "groups": self.feature_groups}
-        arguments = Arguments(sample_weight=weights, gap_tol=gap_tol, **model)
+        arguments = Arguments(sample_weight=weights, gap_tol=gap_tol, **model).by_names()
+        if arguments.penalty_weights is not None:
+            # Every target has the same weights, so they must be a vector.
+            vector = checks.vector(arguments.penalty_weights, "penalty_weights", None, "", CPU)
+            arguments = arguments._replace(penalty_weights=vector)
+        self._had_offset = arguments.offset is not None
         return open_job(X, y, arguments, many=many, dtype=np.float64)
 
     def _linear_scores(
-        self, X: Any, coef: Array, intercept: Array, offset: Any = None, finish: Any = None
+        self,
+        X: Any,
+        coef: Array,
+        intercept: Array,
+        offset: Any = None,
+        finish: Any = None,
+        *,
+        dtype: Any = None,
     ) -> Array:
         """finish(X @ coef.T + intercept + offset), where X lives. A Dask array gives one, computed."""
-        with as_estimator():
+        with as_estimator(X):
             source = self._features(X, reset=False)
-            device, dtype, matrix = source.home, answer_dtype(source.dtype), as_it_lies(source)
+            device, dtype, matrix = source.home, dtype or answer_dtype(source.dtype), as_it_lies(source)
+        if offset is None and self._had_offset:
+            warn(FORGOTTEN_OFFSET)
         with as_estimator(), working_on(device, source):
             z = matrix.matvec(device.put(coef, dtype)).T + device.put(np.asarray(intercept), dtype)
             # Some BLAS libraries skip zero multipliers, and would miss a NaN in such a column.
@@ -183,7 +197,7 @@ class LinearEstimator(BaseEstimator):
 
 def within_bounds(coef: Array, bounds: Any, dtype: Any) -> Array:
     """Coefficients in `dtype`, with none rounded past a bound. The last axis is that of the columns of X."""
-    limit = Arguments(bounds=bounds).checked_bounds(coef.shape[-1], "", CPU, dtype)
+    limit = Arguments(bounds=bounds).by_names().checked_bounds(coef.shape[-1], "", CPU, dtype)
     return (coef if limit is None else limit.clip(coef).reshape(coef.shape)).astype(dtype, copy=False)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from ..backend import CPU, to_host
-from ..backend.arrays import Array
+from ..backend.arrays import Array, Mask
 from ..checks import limits
 from ..checks.caller import warn
 from ..jobs.arguments import answer_dtype
@@ -20,7 +20,7 @@ from ..jobs.data import TaskData
 from ..jobs.job import Job
 from . import penalties
 from .base import is_unset, on_host
-from .choice import checked_rule, within_one_standard_error
+from .choice import barred, checked_rule, with_minimum, within_one_standard_error
 from .classifier import Classifier
 from .folds import Folds, splitter_for
 from .routing import Splitting, routing_enabled
@@ -80,13 +80,14 @@ class LogisticRegressionCV(Splitting, Classifier):
                 for_scorer = {} if weights is None else {"sample_weight": weights}
             with self._job(X, b, weights, offset=offset) as (job, data):
                 search = self._cross_validate(job, data, folds, labels, scoring, for_scorer)
-                scores, comparable, points, n_iter = search
+                scores, comparable, lacking, points, n_iter = search
                 usable = self._scored(scores, folds)
                 if (compared := ~np.isnan(comparable).all(axis=(1, 2))).any():
                     usable = compared
                 else:
                     comparable = scores
-                best = self._choose(job, data, comparable[usable], points[usable], answer_dtype(X.dtype))
+                judged = comparable[usable], lacking[usable], points[usable]
+                best = self._choose(job, data, *judged, answer_dtype(X.dtype))
         self._publish(best, scores, points if self.fit_intercept else points[..., :-1], n_iter)
         return self
 
@@ -143,7 +144,7 @@ class LogisticRegressionCV(Splitting, Classifier):
         scoring: Scoring,
         metadata: dict[str, Any],
     ) -> tuple[Array, ...]:
-        """The scores, those to choose by, the coefficients and intercepts, and the iterations.
+        """The scores, those to choose by, `barred`, the coefficients and intercepts, and the iterations.
 
         Each is laid out as (fold, C, l1 ratio, ...). A held-out row of a class that its fold never trained on
         is as wrong at every C, but would swell the standard error. So ``rule="1se"`` chooses without those.
@@ -173,7 +174,9 @@ class LogisticRegressionCV(Splitting, Classifier):
                     comparable[k, part] = scores[k, part]
                 elif fold.test_weights[known].any():
                     comparable[k, part] = score(points[k, part], logits[..., known], fold.test[known])
-        arrays = scores, comparable, points, n_iter
+        lacking = np.zeros(shape, dtype=bool)
+        lacking[[fold.number for fold in folds.usable]] = barred(answers, len(folds.usable))
+        arrays = scores, comparable, lacking, points, n_iter
         return tuple(a.reshape(folds.count, *grid.shape, *a.shape[2:]).swapaxes(1, 2) for a in arrays)
 
     def _scored(self, scores: Array, folds: Folds) -> Array:
@@ -186,13 +189,27 @@ class LogisticRegressionCV(Splitting, Classifier):
         return usable
 
     def _choose(
-        self, job: Job, data: TaskData, scores: Array, points: Array, dtype: Any
+        self, job: Job, data: TaskData, scores: Array, lacking: Mask, points: Array, dtype: Any
     ) -> tuple[float, ...]:
         """Set the final coefficients, and return their C, alpha and l1 ratio."""
-        scores = np.where(np.isnan(scores), -np.inf, scores)
-        i, j = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
-        if self.rule == "1se":
-            i = np.intp(within_one_standard_error(self.alphas_, -scores[:, :, j].T, int(i)))
+        given = np.where(np.isnan(scores), -np.inf, scores)
+        scores = np.where(lacking, -np.inf, given)
+
+        def choose(passed_over: Mask) -> int:
+            left = np.where(passed_over, -np.inf, scores)
+            tied = left.sum(axis=0) == (most := left.sum(axis=0).max())
+            # If a fit with no minimum scored better, the best lies towards it, and so a tie goes that way.
+            order = np.where(tied, self.alphas_[:, None] if given.sum(axis=0).max() > most else 0.0, np.inf)
+            i, j = map(int, np.unravel_index(order.argmin(), order.shape))
+            i = within_one_standard_error(self.alphas_, -left[:, :, j].T, i) if self.rule == "1se" else i
+            return i * passed_over.shape[1] + j
+
+        strengths = self.alphas_[:, None] / job.total_weight
+        grid = strengths * self.l1_ratios_, strengths * (1 - self.l1_ratios_)
+        chosen = (
+            with_minimum(job, data, choose, *grid) if self.refit else choose(np.zeros(scores.shape[1:], bool))
+        )
+        i, j = np.unravel_index(chosen, scores.shape[1:])
         if self.refit:
             start = points[:, i, j, :, :-1].mean(axis=0) if self.nonconvex is None else None
             self._fit_at(job, data, self.alphas_[i], self.l1_ratios_[j], start, dtype)

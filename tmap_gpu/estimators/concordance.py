@@ -36,7 +36,11 @@ def _levels(scores: Array) -> Array:
     """Number the distinct scores from zero, rising."""
     order, levels = np.argsort(scores), np.zeros(len(scores), dtype=int)
     rising = scores[order]
-    levels[order[1:]] = (np.diff(rising) > TIED * np.finfo(scores.dtype).eps * abs(rising[1:])).cumsum()
+    gaps, rounding = np.diff(rising), TIED * np.finfo(scores.dtype).eps * abs(rising[1:])
+    runs = np.append(0, (gaps > rounding).cumsum())
+    # A run of near ties that is wider than rounding could make it is no tie.
+    widths = rising[runs.searchsorted(runs, side="right") - 1] - rising[runs.searchsorted(runs)]
+    levels[order[1:]] = (gaps > rounding * (widths[1:] <= rounding)).cumsum()
     return levels
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
+from datetime import timedelta
 from functools import partial
 from typing import Any, cast
 
@@ -20,7 +21,7 @@ from .. import checks
 from ..backend import CPU, device_of, namespace, to_host, working_on
 from ..backend.arrays import Array
 from ..checks import containers
-from ..checks.survival import survival_array
+from ..checks.survival import duration_type, survival_array
 from ..jobs.answers import Answers
 from ..jobs.arguments import answer_dtype, checked_sample_weight
 from ..jobs.data import TaskData
@@ -41,6 +42,8 @@ class Survival(OtherLoss):
     ties: str = "efron"
     # Only there to be refused with the reason.
     fit_intercept: bool = False
+    # Set by `fit`, if the times were durations.
+    _duration_type = None
 
     def predict(self, X: Any, *, offset: Any = None) -> Array:
         """Risk scores, where X lives: the log of each row's hazard over the baseline's."""
@@ -55,11 +58,13 @@ class Survival(OtherLoss):
         self._require_fitted()
         logs = self.log_baseline_hazard_
         if times is not None:
-            times = checks.vector(np.atleast_1d(on_host(times, "times")), "times", None, "", CPU)
+            times = checks.vector(
+                self._in_ticks(np.atleast_1d(on_host(times, "times"))), "times", None, "", CPU
+            )
             if np.isnan(times).any():
                 raise ValueError("times holds NaN")
             logs = np.append(-np.inf, logs)[self.event_times_.searchsorted(times, side="right")]
-        z = containers.dense(self.predict(X, offset=offset), "X")
+        z = self._exact_scores(X, offset)
         with working_on(device := device_of(z), "the survival curves"):
             return device.xp.exp(z[:, None] + device.put(logs))
 
@@ -71,14 +76,32 @@ class Survival(OtherLoss):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """Harrell's concordance: 1 if every event has a higher score than the rows that outlive it."""
-        z, loss = on_host(self.predict(X, offset=offset), "X"), Cox(self.ties)
+        z, loss = to_host(self._exact_scores(X, offset)), Cox(self.ties)
         with as_estimator():
             ranks = loss.encoded(to_host(loss.as_array(y)), many=False)
             ranks = checks.vector(ranks, "y", len(z), f"X has {len(z)} rows", CPU)
             weights = checked_sample_weight(sample_weight, len(z), CPU)
         return concordance(ranks, z, np.ones(len(z)) if weights is None else weights)
 
+    def _exact_scores(self, X: Any, offset: Any) -> Array:
+        """In float64. Scores that are large beside their spread would lose their differences in float32."""
+        self._require_fitted()
+        return containers.dense(
+            self._linear_scores(X, self._dense_coef(), 0.0, offset, dtype=np.float64), "X"
+        )
+
+    def _in_ticks(self, times: Array) -> Array:
+        """Durations in the unit of `event_times_`. Numbers are in it already."""
+        if times.dtype == object and all(isinstance(each, timedelta) for each in times.flat):
+            times = times.astype("m8[us]")
+        if times.dtype.kind != "m":
+            return times
+        if self._duration_type is None:
+            raise TypeError("times holds durations, but the times that the model was fitted to were numbers")
+        return times / np.ones((), self._duration_type)
+
     def _fitting(self, X: Any, y: Any, sample_weight: Any, *, many_targets: bool = True) -> Any:
+        self._duration_type = duration_type(y, "y")
         return super()._fitting(
             X, y if y is None else survival_array(y, "y"), sample_weight, many_targets=True
         )
@@ -119,6 +142,7 @@ class CoxRegression(Survival):
         As in `ElasticNet`.
     event_times_, log_baseline_hazard_
         The distinct event times, and at each the log of Breslow's cumulative hazard for a row of zeros.
+        Times that were durations are in ticks of their unit.
 
     Examples
     --------

@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from .. import checks
 from ..backend.arrays import Array
 from ..checks import limits
+from ..jobs.arguments import MIN_RATIO, default_min_ratio
 from ..jobs.data import TaskData, for_all_tasks
 from ..jobs.job import Job
 from .base import gamma_per_alpha, is_unset, number_list
@@ -41,7 +42,9 @@ def alpha_grids(job: Job, data: TaskData, ratios: list[float], alphas: Any, leng
         return np.tile(sorted(number_list(alphas, "alphas"), reverse=True), (len(ratios), 1))
     if 0 in ratios:
         raise ValueError("l1_ratio=0 has no largest useful alpha to start a grid from: pass alphas")
-    steps = np.geomspace(1, checks.number(eps, "eps", positive=True), length)
+    eps = checks.number(eps, "eps", positive=True)
+    # scikit-learn's default cannot be told from one that was given.
+    steps = np.geomspace(1, default_min_ratio(job.settings.penalty) if eps == MIN_RATIO else eps, length)
     tops = _least_empty_strengths(job, data, ratios) / gamma_per_alpha(job)
     return np.array([top * steps if top else np.full(length, FLAT_ALPHA) for top in tops])
 
@@ -49,15 +52,19 @@ def alpha_grids(job: Job, data: TaskData, ratios: list[float], alphas: Any, leng
 def _least_empty_strengths(job: Job, data: TaskData, ratios: list[float]) -> Array:
     """For each l1 ratio, the gamma + l2 from which every penalised coefficient is zero.
 
-    The ridge shrinks unpenalised coefficients too, so with those gamma_max depends on the answer.
+    The ridge shrinks unpenalised coefficients too, so with those gamma_max depends on the answer. So it
+    does under a concave penalty, where a coordinate's curvature decides whether it pays to leave zero.
     """
     gamma_max = cache(lambda l2: job.gamma_max(data, l2))
     plain, weights = gamma_max(0.0), data.penalty_weights
-    if weights is None or job.shared.tasks.unpenalised is None or min(ratios) == 1:
+    free = weights is not None and job.shared.tasks.unpenalised is not None
+    if min(ratios) == 1 or not (free or (plain and job.settings.concave_least_squares)):
         return plain / np.array(ratios)
-    row = weights(slice(0, 1))
-    penalised_only = for_all_tasks(job.device.xp.where(row > 0, row, math.inf))
-    shrunk = job.gamma_max(data._replace(penalty_weights=penalised_only), 0.0)
+    shrunk = 0.0
+    if weights is not None and free:
+        row = weights(slice(0, 1))
+        penalised_only = for_all_tasks(job.device.xp.where(row > 0, row, math.inf))
+        shrunk = job.gamma_max(data._replace(penalty_weights=penalised_only), 0.0)
 
     def search(ratio: float) -> float:
         def excess(strength: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from .. import checks
 from ..backend import CPU
 from ..backend.arrays import Array
-from ..checks import containers, limits
+from ..checks import columns, containers, limits
 from ..jobs.arguments import Arguments, answer_dtype
 from ..jobs.inputs import open_job
 from ..matrices.placement import recognise
@@ -60,8 +60,9 @@ def enet_path(
     passed = {name: params[name] for name in PASSED if name in params}
     passed |= {"groups": params.get("feature_groups"), "penalty": params.get("nonconvex")}
     arguments = Arguments(gap_tol=gap_tol, positive=positive, **passed)
-    with as_estimator():
+    with as_estimator(X):
         source, y = recognise(parsed(containers.unwrap(X, "X"))), parsed(containers.dense(y, "y"))
+        columns.warn_of_coded_columns(X, "X")
         if joint := y.ndim == 2 and y.shape[1] > 1:
             arguments.refuse_beside_groups("A y with several columns")
         coefficients = length * source.shape[1] * (y.shape[1] if joint else 1)

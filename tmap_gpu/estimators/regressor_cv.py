@@ -16,8 +16,8 @@ from ..jobs.answers import Answers
 from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
-from .base import checked_l1_ratio, number_list, parsed
-from .choice import checked_rule, within_one_standard_error
+from .base import checked_l1_ratio, gamma_per_alpha, number_list, parsed
+from .choice import barred, best_point, checked_rule, with_minimum
 from .folds import Fold, Folds, splitter_for
 from .grids import alpha_grids, grid_length, is_listed
 from .paths import lasso_path
@@ -71,14 +71,16 @@ class Search(Splitting, Regressor):
                 errors[..., fold.number] = measure(folds, fold, answers, numbers).reshape(grids.shape)
             kept = [fold.number for fold in folds.usable]
             usable, shares = errors[..., kept], self._weigh_folds(folds)[kept]
-            usable = np.where(np.isnan(usable), np.inf, usable)
-            i, j = map(int, np.unravel_index(np.average(usable, 2, shares).argmin(), grids.shape))
-            j = within_one_standard_error(grids[i], usable[i], j, shares) if rule == "1se" else j
+            usable[barred(answers, len(kept)).T.reshape(usable.shape)] = np.inf
+            strengths, l1 = gamma_per_alpha(job) * grids, np.array(ratios)[:, None]
+            choose = partial(best_point, grids, usable, rule, shares)
+            chosen = with_minimum(job, data, choose, strengths * l1, strengths * (1 - l1))
+            i, j = divmod(chosen, grids.shape[1])
             self.alpha_ = grids[i, j]
             self.alphas_ = grids[0] if is_listed(self.alphas) or len(ratios) == 1 else grids
             if "l1_ratio" in self.get_params(deep=False):
                 self.l1_ratio_ = ratios[i]
-            start = answers.full(np.array([i * grids.shape[1] + j])).reshape(job.layout.shape)
+            start = answers.full(np.array([chosen])).reshape(job.layout.shape)
             # Where there are several minima, the refit must find the one that a plain fit would.
             start = start if self.nonconvex is None else None
             self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=answer_dtype(X.dtype))

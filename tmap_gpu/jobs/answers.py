@@ -30,7 +30,7 @@ OPENINGS = {
 }
 
 
-def describe(status: Status, n_iter: int, tolerance: Tolerance, verdict: Verdict) -> str:
+def describe(status: Status, n_iter: int, tolerance: Tolerance, verdict: Verdict, gamma: float) -> str:
     """What happened, and what to try."""
     _, residual, gap, error, violation = verdict
     figures = []
@@ -41,9 +41,11 @@ def describe(status: Status, n_iter: int, tolerance: Tolerance, verdict: Verdict
         figures.append(f"{measure} {error:.1e} ({caller().gap_tol} {tolerance.gap:g})")
         if violation > COORDINATE_SLACK * tolerance.gap >= COORDINATE_SLACK * error:
             figures.append(f"a coordinate misses its optimality condition by {violation:.1e}")
+    # A ridge gives a gap.
+    unpenalised = " With no penalty there may be no minimum." * (float(gamma) == 0 and math.isnan(gap))
     advice = {
         Status.STOPPED: caller().to_resume,
-        Status.MAX_ITER: f" Raise max_iter. With no penalty there may be no minimum.{caller().to_resume}",
+        Status.MAX_ITER: f" Raise max_iter.{unpenalised}{caller().to_resume}",
         Status.STALLED: caller().if_stalled,
         Status.NO_MINIMUM: (
             " The objective keeps falling as some coefficients run to infinity: their columns separate the "
@@ -131,7 +133,8 @@ class Answers:
         if not len(failed):
             return
         k = failed[self.gammas[failed].argmax()]
-        message = describe(self.status[k], self.n_iter[k], self.tolerance, Verdict(*self._verdicts[:, k]))
+        verdict = Verdict(*self._verdicts[:, k])
+        message = describe(self.status[k], self.n_iter[k], self.tolerance, verdict, self.gammas[k])
         if len(self.gammas) > 1:
             where = f"At {self.gammas[k]:.3g}" if noun == "gammas" else f"Number {k}"
             message = f"{len(failed)} of {len(self.gammas)} {noun} did not converge. {where}: {message}"

@@ -10,7 +10,7 @@ from .. import checks
 from ..algorithm.stopping import Tolerance
 from ..backend import CPU, Device, all_true, any_true, count, fetch, to_host
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
-from ..checks import containers
+from ..checks import columns, containers
 from ..checks.caller import caller
 from ..losses.base import Loss
 from ..options import Options
@@ -19,7 +19,7 @@ from ..penalties.bounds import Bounds
 from ..penalties.concave import Concave
 from ..penalties.l1 import L1
 
-MAX_ITER = 1000
+MAX_ITER, MIN_RATIO = 1000, 1e-3
 # The default `gap_tol`. Rounding x to float32 alone leaves a relative gap of about 1e-7 * gamma_max / gamma.
 GAP_TOL, GAP_TOL_FLOAT32 = 1e-8, 1e-4
 DEFAULT_OPTIONS = Options()
@@ -49,6 +49,24 @@ class Arguments(NamedTuple):
     def among(cls, given: dict[str, Any]) -> Arguments:
         """From a public function's `locals()`."""
         return cls(**{name: given[name] for name in cls._fields if name in given})
+
+    def by_names(self) -> Arguments:
+        """With what pandas holds for each column in the order of the matrix's columns, if those have names.
+
+        Under groups the penalty weights are the groups', and go by their labels if they have those.
+        """
+        names, bounds, weights = caller().columns, self.bounds, self.penalty_weights
+        groups = columns.aligned(self.groups, caller().groups, names)
+        if groups is None:
+            weights = columns.aligned(weights, "penalty_weights", names)
+        elif hasattr(type(weights), "iloc"):
+            labels = np.unique(to_host(containers.dense(groups, caller().groups))).tolist()
+            weights = columns.aligned(
+                weights, "penalty_weights", labels if set(labels) == set(weights.index) else None
+            )
+        if isinstance(bounds, tuple | list):
+            bounds = [columns.aligned(side, "bounds", names) for side in bounds]
+        return self._replace(groups=groups, penalty_weights=weights, bounds=bounds)
 
     def checked_tolerance(self, dtype: Any) -> Tolerance:
         residual = None if self.tol is None else checks.number(self.tol, "tol")
@@ -139,6 +157,11 @@ class Arguments(NamedTuple):
         if positive:
             sides[0] = np.zeros(length)
         return None if np.isinf(sides).all() else Bounds(*(device.put(s[None], np.float64) for s in sides))
+
+
+def default_min_ratio(penalty: Any) -> float:
+    """The end of a default grid over its start. Under every penalty the thresholds then fall as far."""
+    return MIN_RATIO ** (1 / penalty.power) if isinstance(penalty, Concave) else MIN_RATIO
 
 
 def answer_dtype(*given: Any) -> Any:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 from .. import checks
 from ..backend import choose_device, to_host, working_on
 from ..backend.arrays import Array
-from ..checks.caller import caller
+from ..checks import limits
+from ..checks.caller import addressing, caller
+from ..checks.columns import names_of, warn_of_coded_columns
 from ..losses import as_loss
 from ..losses.base import Loss
 from ..losses.multi_target import MultiTarget
+from ..matrices.adjoint import has_true_adjoint
 from ..matrices.complex import ComplexMatrix
 from ..matrices.placement import place, recognise
 from ..matrices.repeated import repeated
@@ -24,7 +28,7 @@ from .form import Form
 from .job import Job
 from .layout import Layout
 from .reader import Reader
-from .targets import stacked_targets, without_means
+from .targets import StackedTargets
 
 
 @contextmanager
@@ -36,12 +40,21 @@ def open_job(
     If `many`, b, the weights and the offset may have a column for each task. `dtype` is that of the
     answers, if it is not to follow from A and b.
     """
+    names = names_of(A)
+    with nullcontext() if names is None else addressing(replace(caller(), columns=names)):
+        yield from _opened(A, b, arguments.by_names(), many, dtype)
+
+
+def _opened(A: Any, b: Any, arguments: Arguments, many: bool, dtype: Any) -> Iterator[tuple[Job, TaskData]]:
     loss = as_loss(arguments.loss)
     penalty, options = arguments.checked_penalty(loss), arguments.checked_options()
     names, intercept = caller(), checks.flag(arguments.fit_intercept, "fit_intercept")
     standardize = checks.flag(arguments.standardize, "standardize")
+    if many:
+        limits.check_targets(b)
     b = loss.as_array(b)
     source = recognise(A, b)
+    warn_of_coded_columns(A, names.matrix)
     (m, n), dtype = source.shape, dtype or answer_dtype(source.dtype, b.dtype)
     tolerance, max_iter = arguments.checked_tolerance(dtype), checks.integer(arguments.max_iter, "max_iter")
     form = Form.of(source, b, loss, arguments)
@@ -54,6 +67,7 @@ def open_job(
         loss, data, layout = _read(loss.encoded(b, many=many), loss, form, arguments, rows, columns)
         bounds = arguments.checked_bounds(n, columns.counted, device, dtype)
         matrix = place(source, device, dtype)
+        true_gradients = source.kind != "operator" or has_true_adjoint(matrix)
         weights = data.typical_weights(matrix.shape[0])
         if intercept and isinstance(matrix, ComplexMatrix):
             matrix, intercept = matrix.centred(weights), False
@@ -61,7 +75,9 @@ def open_job(
         matrix = repeated(matrix, loss.output_shape)
         bounds = bounds and Bounds(*map(matrix.for_each_output, bounds))
         grouping = form.grouping(matrix)
-        settings = Settings(loss, penalty, intercept, standardize, bounds, dtype, options, grouping)
+        settings = Settings(
+            loss, penalty, intercept, standardize, bounds, dtype, options, grouping, true_gradients
+        )
         yield Job(matrix, source.home, layout, weights, settings, tolerance, max_iter), data
 
 
@@ -69,25 +85,24 @@ def _read(
     b: Array, loss: Loss, form: Form, arguments: Arguments, rows: Reader, columns: Reader
 ) -> tuple[Loss, TaskData, Layout]:
     """The tasks in real numbers, with the loss that takes them so, and the way back."""
-    intercept, offset, for_b = bool(arguments.fit_intercept), arguments.offset, rows
+    intercept, offset = bool(arguments.fit_intercept), arguments.offset
     weights, n_weights = rows.read(arguments.sample_weight, "sample_weight", valid_sample_weight)
     layout = Layout((*loss.output_shape, columns.length), intercept, form.is_complex)
     if form.is_complex or (form.joint and loss.quadratic):
-        b, offset = stacked_targets(b, offset, rows, form), None
+        stacked, offset = StackedTargets(b, offset, rows, columns.length, form), None
         if form.joint:
-            layout = layout._replace(shape=(len(b), columns.length))
+            layout = layout._replace(shape=(stacked.outputs, columns.length))
         if form.joint or not form.complex_matrix:
-            loss = MultiTarget(len(b) if form.complex_matrix else len(b) * b.shape[1])
+            loss = MultiTarget(stacked.outputs * (1 + (form.is_complex and not form.complex_matrix)))
         if intercept and form.complex_matrix:
             if n_weights > 1:
                 raise ValueError(
                     "A complex A with fit_intercept=True needs one sample_weight for all the problems"
                 )
-            b, means = without_means(b, weights and weights(slice(0, 1)))
-            layout = layout._replace(target_means=means)
-        b = b.reshape(-1, b.shape[-1])
-        for_b = rows._replace(length=len(b))
-    targets, n_targets = for_b.read_targets(b, loss, intercept=intercept)
+            layout = layout._replace(target_means=stacked.centre(weights and weights(slice(0, 1))))
+        targets, n_targets = stacked.checked(loss, intercept=intercept), stacked.tasks
+    else:
+        targets, n_targets = rows.read_targets(b, loss, intercept=intercept)
     penalty_weights, n_penalties = columns.read_penalty_weights(arguments.penalty_weights, form.labels)
     offsets, n_offsets = rows.read_offset(offset, loss.output_shape)
     names = caller().targets, "sample_weight", "penalty_weights", "offset"

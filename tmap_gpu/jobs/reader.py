@@ -32,6 +32,7 @@ class Reader(NamedTuple):
         if value is None:
             return None, 1
         (length, counted, device, many), array = self, checks.real_array(value, name)
+        self.refuse_image(array, name)
         if array.ndim != 2 or array.shape[1] == 1:
             return for_all_tasks(check(checks.vector(array, name, length, counted, device))[None]), 1
         if not many:
@@ -59,6 +60,14 @@ class Reader(NamedTuple):
                     except ValueError as error:
                         raise ValueError(f"In column {k}, {error}") from None
         return vectors, array.shape[1]
+
+    def refuse_image(self, array: Array, name: str) -> None:
+        """One vector's entries, in some other shape."""
+        if array.ndim > 1 and array.size == self.length != len(array):
+            raise ValueError(
+                f"{name} must be a vector, but has shape {array.shape}: {self.counted}, "
+                f"so pass {name}.ravel()"
+            )
 
     def read_targets(self, b: Array, loss: Loss, *, intercept: bool) -> tuple[TaskVectors, int]:
         def valid(targets: RowValues) -> RowValues:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-from ..backend.arrays import Coefficients, DevicePerProblem, Mask
+import numpy as np
+
+from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
 from ..backend.batch import Batched
 
 # A batch keeps its matrices and factors up to this many entries, and forms the others again when needed.
@@ -17,6 +19,8 @@ class DirectSolver(Batched, ABC):
     """A batch's systems (H + mu I) p = rhs, to be solved whole or with some coordinates held."""
 
     rhs: Coefficients
+    #: After a `solve` that gave None, the problems that may be to blame.
+    failed: PerProblem = np.True_
 
     @abstractmethod
     def apply(self, v: Coefficients) -> Coefficients:

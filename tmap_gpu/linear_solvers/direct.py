@@ -19,7 +19,7 @@ from ..backend import (
     solve_stack,
 )
 from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem
-from ..backend.batch import as_flat
+from ..backend.batch import as_flat, as_per_problem
 from ..models.base import Hessian
 from .base import KEPT_ENTRIES, DirectSolver
 
@@ -103,16 +103,17 @@ class SeparateSystems(DirectSolver):
         return out
 
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
-        out = namespace(self.rhs).zeros(self.rhs.shape)
+        out, failed = namespace(self.rhs).zeros(self.rhs.shape), np.zeros(len(self.rhs), dtype=bool)
         for k, system in self.each():
             own = system.entries
             solution = system.solution
             if mask is not None and guess is not None:
                 solution = system.solve(mask[k][own], guess[k][own])
-            if solution is None:
-                return None
-            out[k][own] = solution
-        return out
+            if solution is not None:
+                out[k][own] = solution
+            failed[k] = solution is None
+        self.failed = as_per_problem(failed)
+        return None if failed.any() else out
 
     def each(self) -> Iterator[tuple[int, Any]]:
         """Each problem that has free coordinates, with its system."""

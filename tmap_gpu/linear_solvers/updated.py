@@ -10,7 +10,7 @@ import numpy as np
 from .. import kernels
 from ..backend import costs, slices, times_own_matrix
 from ..backend.arrays import Coefficients, Indices, Mask, PerProblem
-from ..backend.batch import CoordinateSubset
+from ..backend.batch import CoordinateSubset, as_per_problem
 from ..kernels.threads import threads_for
 from ..models.base import Hessian, Submatrices
 from .base import KEPT_ENTRIES, DirectSolver, damped_ridge
@@ -63,14 +63,15 @@ class UpdatedFactors(DirectSolver):
 
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         (problems, size), out = self.rhs.shape, np.empty(self.rhs.shape)
-        work = costs.compiled_cholesky(size)
+        work, solved = costs.compiled_cholesky(size), np.empty(problems, dtype=bool)
         for part in slices(problems, int(LONGEST_CALL / work)):
             given = self._subset.positions, mask, guess
             positions, unknown, held = (None if each is None else each[part] for each in given)
-            out[part], solved = self._factors.solve(
+            out[part], solved[part] = self._factors.solve(
                 self._slots[part, 0], self._index[part, 0], positions, self._shifts[part], self.rhs[part],
                 unknown, held, threads_for(problems * work),
             )  # fmt: skip
-            if not solved.all():
-                return None
-        return out
+        if solved.all():
+            return out
+        self.failed = as_per_problem(~solved)
+        return None

@@ -18,13 +18,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import checks
-from ..backend import Device, Traceable, costs, count, device_of, dot, fetch, peak, total
+from ..backend import (
+    Device,
+    Traceable,
+    any_true,
+    choose,
+    costs,
+    count,
+    device_of,
+    dot,
+    fetch,
+    fused,
+    largest,
+    peak,
+    total,
+)
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import Batched, Shared, anywhere
 from ..checks.caller import caller
 
 # Outside this range the squares of the targets overflow or vanish.
 TARGET_RANGE = (1e-140, 1e140)
+# Targets whose range is below this share of their size would lose their differences in the predictions.
+NARROW_RANGE = 1e-3
 
 
 class Observations(NamedTuple):
@@ -47,6 +63,8 @@ class Loss(ABC):
     has_straight_parts = False
     #: Whether this is least squares, whose Hessian is constant.
     quadratic = False
+    #: Whether it depends on z - b alone.
+    of_residuals = False
     #: Whether the third derivative is never larger in size than the second.
     self_concordant = False
     #: Whether the least value in every row is zero.
@@ -117,11 +135,16 @@ class DataFit(Batched, Traceable, ABC):
     _mean_weight: DevicePerProblem
     #: The greatest rank that the Hessian can have.
     rank: PerProblem
+    #: A large part that the targets share, which has been taken off b and belongs to the intercept.
+    level: Array | None
 
     def __init__(self, loss: Loss, data: Observations) -> None:
         b, weights, offset, intercept = data
         self.loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
         self.offset, self.weights, self.has_intercept, self.m = offset, weights, intercept, self.b.shape[-1]
+        self.level = None
+        if intercept and loss.of_residuals:
+            self._take_off_level()
         self.rank = mass = np.float64(self.m)
         if weights is not None:
             self.rank, mass = fetch(count(weights > 0), total(weights))
@@ -189,5 +212,18 @@ class DataFit(Batched, Traceable, ABC):
         outputs = math.prod(self.loss.output_shape)
         return costs.COUPLED_ROW * outputs * self.m, prices.coupled_hessian(self.m, size, outputs)
 
+    def _take_off_level(self) -> None:
+        rows = self.b.reshape(-1, self.m)
+        if any_true((level := _level(rows)) != 0):
+            self.b = (rows - level).reshape(self.b.shape)
+            self.level = level.reshape(len(self.b), -1) if self.loss.output_shape else level
+
     def _sum(self, values: RowValues) -> DevicePerProblem:
         return total(values) * self._mean_weight if self.weights is None else dot(values, self.weights)
+
+
+@fused
+def _level(b: RowValues) -> DevicePerProblem:
+    """The greatest target if all are close to it, which makes subtracting it exact; and otherwise zero."""
+    greatest = largest(b)
+    return choose(largest(greatest - b) < NARROW_RANGE * abs(greatest), greatest, 0.0)

@@ -27,11 +27,13 @@ from ..backend import (
     largest,
     namespace,
     slices,
+    smaller,
     total,
     weighted_gram,
 )
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, RowValues
 from ..checks.caller import caller
+from ..checks.parameters import Parameters
 from ..checks.survival import LAYOUT, survival_array
 from .base import DataFit, FitSummary, Loss, Observations, Predictions
 from .risk_sets import EVENTS, LOG_ZERO, RiskSets, time_ranks
@@ -43,7 +45,7 @@ SUM_ERROR = 1 / 64
 
 
 @dataclass(frozen=True)
-class Cox(Loss):
+class Cox(Parameters, Loss):
     """Minus the log of Cox's partial likelihood, over the sum of the row weights.
 
     b has two columns: a time, and 1 for an event or 0 for censoring. `ties` is "efron" or "breslow", and
@@ -292,7 +294,12 @@ def _change(
     trapezoid = total(where(weights > 0, dz * (old_dloss + dloss), 0.0)) / 2
     # Where the two agree to within the rounding of the values, the derivatives are the more accurate.
     rounding = 64 * EPS * (largest(where(weights > 0, abs(z), 0.0)) + abs(excesses[0]) + sum_error)
-    return choose(abs(difference - trapezoid) <= rounding, trapezoid, difference)
+    # Long sums of equal risks round worse than that. But the third derivative along the step is at most its
+    # range times the second, which bounds the trapezoid's error: any more is noise.
+    second_order = abs(total(where(weights > 0, dz * (dloss - old_dloss), 0.0)))
+    bound = largest(where(weights > 0, abs(dz), 0.0)) * second_order / 4
+    within = smaller(larger(difference, trapezoid - bound), trapezoid + bound)
+    return choose(abs(difference - trapezoid) <= rounding, trapezoid, within)
 
 
 @fused

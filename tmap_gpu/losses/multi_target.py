@@ -11,7 +11,7 @@ from .base import DataFit, FitSummary, Loss, Observations, Predictions
 
 
 class MultiTarget(Loss):
-    quadratic = True
+    quadratic = of_residuals = True
 
     def __init__(self, targets: int) -> None:
         self.output_shape = (targets,)

@@ -10,6 +10,7 @@ from ..backend import Traceable, any_true, count, fetch, namespace
 from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from ..checks import number
 from ..checks.caller import caller
+from ..checks.parameters import Parameters
 from .base import Loss
 from .separable import SeparableLoss
 
@@ -58,7 +59,7 @@ class Poisson(LogLinked):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tweedie(LogLinked):
+class Tweedie(Parameters, LogLinked):
     """Half the Tweedie deviance of b from ``exp(z)``, averaged over rows.
 
     A `power` of 1 is Poisson regression, and 2 is Gamma regression, for which b must be positive.

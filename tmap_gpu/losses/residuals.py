@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from ..backend import Traceable, namespace
 from ..backend.arrays import DevicePerProblem, RowValues
 from ..checks import number
+from ..checks.parameters import Parameters
 from .separable import SeparableLoss
 
 
 class Squared(SeparableLoss, Traceable):
-    quadratic = True
+    quadratic = of_residuals = True
 
     def value(self, z: RowValues, b: RowValues) -> RowValues:
         return 0.5 * (z - b) ** 2
@@ -27,7 +28,7 @@ class Squared(SeparableLoss, Traceable):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Huber(SeparableLoss, Traceable):
+class Huber(Parameters, SeparableLoss, Traceable):
     """The Huber loss, summed over rows.
 
     With r = z - b it is ``r**2 / 2`` where ``|r| <= threshold``, and
@@ -41,7 +42,7 @@ class Huber(SeparableLoss, Traceable):
     """
 
     threshold: float = 1.0
-    has_straight_parts = True
+    has_straight_parts = of_residuals = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", number(self.threshold, "threshold", positive=True))

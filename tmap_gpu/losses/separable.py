@@ -58,7 +58,7 @@ class SeparableLoss(Loss):
         return z
 
     def deviance(self, z: RowValues, b: RowValues) -> RowValues:
-        """Twice the value's excess over the least that each row allows, or over zero if that is unknown."""
+        """Twice the value's excess over the least that each row allows."""
         known = self.has_dual and not self.least_is_zero
         return 2 * (self.fenchel_gap(z, 0.0, b) if known else self.value(z, b))
 

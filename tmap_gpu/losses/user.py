@@ -10,6 +10,9 @@ from ..checks import returned_vector
 from .base import Loss
 from .separable import SeparableLoss
 
+# The search for a row's least value goes this many powers of two outwards, and at least this many inwards.
+DOUBLINGS, HALVINGS = 30, 60
+
 
 class UserLoss(SeparableLoss):
     """Completes and checks an object that follows the protocol in docs/models.md."""
@@ -45,6 +48,24 @@ class UserLoss(SeparableLoss):
     def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
         theta = shrink * self.derivative(z, b)
         return self.value(z, b) + self._call("conjugate", theta, b) - theta * z
+
+    def deviance(self, z: RowValues, b: RowValues) -> RowValues:
+        if self.has_dual:
+            return super().deviance(z, b)
+        return 2 * namespace(z).maximum(self.value(z, b) - self._least(z[: len(b)], b), 0.0)
+
+    def _least(self, z: RowValues, b: RowValues) -> RowValues:
+        """Each row's infimum: from z, steps downhill are doubled until one goes too far, and then halved."""
+        xp, value, size = namespace(z), self.value(z, b), abs(z) + abs(b)
+        downhill = -xp.sign(self._call("derivative", z, b))
+        step, passed = downhill * xp.where(size > 0, size, 1.0), xp.zeros(z.shape, dtype=bool)
+        for turn in range(DOUBLINGS + HALVINGS):
+            there, slope = (self._call(method, z + step, b, trial=True) for method in ("value", "derivative"))
+            falling = (there < value) & xp.isfinite(there) & (slope * downhill <= 0)
+            z, value = xp.where(falling, z + step, z), xp.where(falling, there, value)
+            passed = passed | ~falling | (turn >= DOUBLINGS)
+            step = step * xp.where(passed, 0.5, 2.0)
+        return value
 
     def _call(self, method: str, z: RowValues, b: RowValues, *, trial: bool = False) -> RowValues:
         # The user's methods take one vector at a time.

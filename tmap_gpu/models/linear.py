@@ -111,6 +111,11 @@ class LinearModel(Model):
         return cast(SeparableFit, self.fit)
 
     @property
+    def level(self) -> Array | None:
+        """See `DataFit`."""
+        return self.tasks.each(self.tasks.fit.level, self.task)
+
+    @property
     def gathers(self) -> bool:
         device, (problems, width) = self.device, self.x.shape
         if problems == 1 and self.working_set.is_gpu_buffer:
@@ -204,8 +209,9 @@ class LinearModel(Model):
 
     def in_user_units(self) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
         """For a centred working set: x, the intercept, and the residual that is left by rounding that."""
-        curvature = self.summary.mean_curvature
-        values, intercept, lost = self.working_set.uncentred(self.x, self.intercept, curvature)
+        curvature, level = self.summary.mean_curvature, self.level
+        intercept = self.intercept if level is None else self.intercept + level
+        values, intercept, lost = self.working_set.uncentred(self.x, intercept, curvature)
         return values, self._reported(intercept), lost
 
     def gradient_error(self, term: PenaltyTerm, tolerance: float) -> PerProblem:

@@ -6,11 +6,12 @@ import math
 from dataclasses import dataclass
 
 from ..backend.arrays import Coefficients, DevicePerProblem
+from ..checks.parameters import Parameters
 from .concave import Concave, Shape
 
 
 @dataclass(frozen=True)
-class L0(Concave):
+class L0(Parameters, Concave):
     """``gamma * sum(w * (x != 0))``, for the squared loss.
 
     Examples

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from ..backend import namespace
 from ..backend.arrays import Coefficients, DevicePerProblem
 from ..checks import number
+from ..checks.parameters import Parameters
 from .concave import Concave, Shape
 
 
 @dataclass(frozen=True)
-class MCP(Concave):
+class MCP(Parameters, Concave):
     """The minimax concave penalty, whose slope at ``t = abs(x[j])`` is ``max(gamma * w[j] - S * t / a, 0)``.
 
     S is the sum of the row weights for a loss that sums, and 1 for one that averages. So `a`, which must be

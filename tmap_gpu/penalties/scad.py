@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from ..backend import namespace
 from ..backend.arrays import Coefficients, DevicePerProblem
 from ..checks import number
+from ..checks.parameters import Parameters
 from .concave import Concave, Shape
 
 
 @dataclass(frozen=True)
-class SCAD(Concave):
+class SCAD(Parameters, Concave):
     """The penalty whose slope at ``t = abs(x[j])`` is ``min(g, max(a * g - S * t, 0) / (a - 1))``.
 
     g is ``gamma * w[j]``, S is as for `MCP`, and `a` must be above 2.

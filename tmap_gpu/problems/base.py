@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem
 from ..backend.batch import Batched, Shared
 from ..models.base import Model
@@ -46,6 +48,8 @@ class Problem(Batched, ABC):
     model: Model
     #: The user's gamma is raised to this power, to give the one that thresholds are proportional to.
     power = 1.0
+    #: If not, a certificate still ends the iteration, but proves nothing.
+    true_gradients = True
 
     @abstractmethod
     def term(self, gamma: PerProblem) -> PenaltyTerm:
@@ -72,9 +76,13 @@ class Problem(Batched, ABC):
         """How many times wider the curved part of the loss must be to reach a typical row; 1 if it does."""
         return 1.0
 
-    def may_run_away(self, gamma: PerProblem) -> bool:
-        """Whether to watch for coefficients that run to infinity. If so, the model is a linear one."""
+    def may_separate(self, gamma: PerProblem) -> bool:
+        """Whether to watch for the data term falling to its infimum. If so, the model is a linear one."""
         return False
+
+    def without_minimum(self, gamma: PerProblem, tested: PerProblem) -> PerProblem:
+        """Of the `tested` problems, whose iterations have ended, those that are to end as `NO_MINIMUM`."""
+        return np.False_
 
     def full_pass(self, gamma: PerProblem) -> None:
         """Compute the whole gradient, which the planner needs. `certify` does this too."""

@@ -34,6 +34,8 @@ class Allowances(NamedTuple):
     coarseness: float = 1.0
     #: A closer look could raise an estimated rounding error by at most this factor.
     underestimate: float = 1.0
+    #: How rounding the answer has changed the gradient. That is forgiven where there is no penalty.
+    rounded_gradient: Coefficients | None = None
 
 
 class Optimality(NamedTuple):
@@ -80,6 +82,8 @@ def _measure(
     rounding, reference = scales.rounding_error, references(term, scales)
     steepness = term.steepness(x, gradient)
     coarse_rounding, allowed = allowances.coarseness * rounding, COORDINATE_SLACK * allowances.tolerance
+    if (moved := allowances.rounded_gradient) is not None:
+        rounding = rounding + xp.where(term.threshold == 0, term.penalty.magnitude(moved), 0.0)
     ratio = largest(xp.where(steepness > term.threshold + rounding, steepness / term.threshold, 0.0))
     shrink = 1 / larger(larger(ratio, outside_ratio(allowances.strongest, allowances.gamma)), 1.0)
     return Optimality(

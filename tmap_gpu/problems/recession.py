@@ -13,14 +13,19 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import EPS, add_to_diagonal, cholesky, fetch, largest, smaller
+from ..backend import EPS, add_to_diagonal, cholesky, fetch, largest, smaller, to_host
 from ..backend.arrays import Coefficients, Mask, PerProblem
 from ..backend.batch import CoordinateSubset, ProblemSubset, anywhere, as_flat, as_per_problem, batch_max
+from ..checks.caller import caller, warn
+from ..checks.columns import described
 from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
 
 # A point that has run away has moved some prediction at least this far.
 LEAST_MOVE = 4.0
+# One that has also met its tolerance under l1 has moved further, which spares most fits the test. Columns
+# with this share of the largest part in its direction are named.
+REPORTED_MOVE, LEAST_SHARE = 6.0, 1e-3
 # The objective must not rise by this share of its fall from zero, this many times further on.
 RISE, FURTHER = 1e-8, 20.0
 # Below this excess, separation is worth testing for. The losses are means, of about 1 at zero.
@@ -48,21 +53,51 @@ def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
 
 def running_away(model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> PerProblem:
     """Among the `tested` problems, whose iterations have ended."""
-    found, tested = np.zeros(len(model.x), dtype=bool), tested & (model.l2 == 0)
-    if anywhere(tested) and model.x.size:
-        flat = term.flat(model.x)
-        (move,) = fetch(largest(abs(model.working_set.matvec(model.x * flat))))
-        for k in np.flatnonzero(as_flat(tested & (move > LEAST_MOVE), len(found))):
-            found[k] = _runs_away(*ProblemSubset(np.array([k]), len(found)).take((model, term, flat)))
+    found = np.zeros(len(model.x), dtype=bool)
+    for k, _ in _escapes(model, term, tested, LEAST_MOVE):
+        found[k] = True
     return as_per_problem(found)
 
 
-def _runs_away(model: LinearModel, term: PenaltyTerm, flat: Mask) -> bool:
+def report(model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> bool:
+    """Warn of the first such problem, naming its columns. Returns whether there is one."""
+    working_set = model.working_set
+    for _, direction in _escapes(model, term, tested, REPORTED_MOVE):
+        sizes = to_host(abs(direction[0]) * working_set.scaled_norm)
+        columns = to_host(working_set.index)[sizes > LEAST_SHARE * sizes.max()]
+        named = described(np.unique(columns % working_set.matrix.unrepeated.shape[1]).tolist())
+        warn(
+            f"There is no minimum along {named} of {caller().matrix}. With no penalty there, rows such as "
+            "those of a level with no events are fitted ever better as the coefficients grow, so their size "
+            f"says only where the solver stopped. Merge such levels, or add {caller().ridge}."
+        )
+        return True
+    return False
+
+
+def _escapes(
+    model: LinearModel, term: PenaltyTerm, tested: PerProblem, least_move: float
+) -> Iterator[tuple[int, Coefficients]]:
+    """Each problem that is running away, with its direction."""
+    size, tested = len(model.x), tested & (model.l2 == 0)
+    if not (anywhere(tested) and model.x.size):
+        return
+    flat = term.flat(model.x)
+    (move,) = fetch(largest(abs(model.working_set.matvec(model.x * flat))))
+    for k in np.flatnonzero(as_flat(tested & (move > least_move), size)).tolist():
+        if (direction := _escape(*ProblemSubset(np.array([k]), size).take((model, term, flat)))) is not None:
+            yield k, direction
+
+
+def _escape(model: LinearModel, term: PenaltyTerm, flat: Mask) -> Coefficients | None:
     value = partial(_value, model, term)
     here = value(model.x)
     level = here + RISE * abs(value(0 * model.x) - here)
     # Along a direction that changes nothing, the way back would not rise either.
-    return any(value(model.x + FURTHER * d) <= level < value(model.x - d) for d in _directions(model, flat))
+    falling = (
+        d for d in _directions(model, flat) if value(model.x + FURTHER * d) <= level < value(model.x - d)
+    )
+    return next(falling, None)
 
 
 def _value(model: LinearModel, term: PenaltyTerm, x: Coefficients) -> PerProblem:

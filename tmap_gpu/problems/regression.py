@@ -13,6 +13,8 @@ from ..models.linear import LinearModel
 from ..penalties.base import Penalty
 from ..penalties.bounds import HUGE, Bounds
 from ..penalties.term import PenaltyTerm, thresholds
+from . import recession
+from .answer_rounding import Rounded
 from .base import Certificate, Problem
 from .optimality import Optimality, outside_ratio
 from .scores import Scores, excess_over, scores_at_zero, scores_inside, scores_without
@@ -50,12 +52,15 @@ class Regression(Problem):
     _outside: Coefficients | None
     _strongest: PerProblem
     _excess: PerProblem
+    #: If that point was rounded to float32 and has unpenalised coordinates, how.
+    _rounded: Rounded | None = None
 
     def __init__(
         self, shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
     ) -> None:
         self.shared, self.working_set, self.device = shared, shared.working_set, shared.device
         self.matrix, self.settings, self.redundancy = shared.matrix, shared.settings, shared.redundancy
+        self.true_gradients = shared.settings.true_gradients
         self.weights = shared.tasks.each(shared.tasks.penalty_weights, task)
         for columns in (shared.tasks.unpenalised, start and start.columns):
             if columns is not None:
@@ -102,7 +107,7 @@ class Regression(Problem):
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
         queued = self._queue_pass(gamma)
         model, tasks, dtype = self.model, self.shared.tasks, self.settings.dtype
-        judge = Judge(model, self._true_term(gamma), queued.strongest, gamma, tolerance, dtype)
+        judge = Judge(model, self._true_term(gamma), queued.strongest, gamma, tolerance, dtype, self._rounded)
         numbers = fetch(*queued, *judge.measure())
         self._note_pass(_PassNumbers(*numbers[: len(queued)]))
         for_ridge = self._excess
@@ -113,14 +118,34 @@ class Regression(Problem):
         verdict = judge.verdict(Optimality(*numbers[len(queued) :]), outside, has_dual=self.has_dual(gamma))
         values, intercept, lost = self.in_user_units()
         verdict = verdict._replace(residual=np.hypot(verdict.residual, lost))
+        if not self.true_gradients:
+            verdict = verdict._replace(gap=np.float64(np.nan))
         return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
 
-    def may_run_away(self, gamma: PerProblem) -> bool:
-        loss = self.settings.loss
-        unpenalised = self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
-        # Under l1, programs rely on getting a large finite fit from the losses of earlier releases.
-        flat = self.settings.penalty.concave or (unpenalised and loss.ignores_constant)
-        return loss.self_concordant and flat and anywhere(self.model.l2 == 0)
+    def may_separate(self, gamma: PerProblem) -> bool:
+        # Only labels are fitted exactly by nothing but infinite predictions.
+        return self._has_flat_parts(gamma) and (
+            self.shared.tasks.fit.loss.least_is_zero or self._fails_if_flat
+        )
+
+    def without_minimum(self, gamma: PerProblem, tested: PerProblem) -> PerProblem:
+        if not self._has_flat_parts(gamma):
+            return np.False_
+        if self._fails_if_flat:
+            return recession.running_away(self.model, self.term(gamma), tested)
+        if not self.shared.reported_runaway:
+            self.shared.reported_runaway = recession.report(self.model, self.term(gamma), tested)
+        return np.False_
+
+    @property
+    def _fails_if_flat(self) -> bool:
+        """Under l1, programs rely on getting a large finite fit from the losses of the first releases."""
+        return self.settings.penalty.concave or self.settings.loss.ignores_constant
+
+    def _has_flat_parts(self, gamma: PerProblem) -> bool:
+        """Whether the loss could fall for ever along coordinates that no penalty holds back."""
+        flat = self.settings.penalty.concave or self._any_unpenalised(gamma)
+        return self.settings.loss.self_concordant and flat and anywhere(self.model.l2 == 0)
 
     def gamma_max(self) -> PerProblem:
         """The least gamma at which each point, with only unpenalised coordinates fitted, is optimal."""
@@ -186,13 +211,11 @@ class Regression(Problem):
 
     def _queue_pass(self, gamma: PerProblem) -> _PassNumbers:
         """All of `full_pass` that needs no wait."""
-        model, dtype, send = self.model, self.settings.dtype, self.device.send
+        model, send = self.model, self.device.send
         if not model.certifiable:
             if self.settings.loss.shift_invariant:
                 model.x = model.without_common_shift(self._true_term(gamma))
-            if dtype != np.float64:
-                model.x = self._from_user_units(self._values().astype(dtype).astype(np.float64))
-            model.move_to(model.x)
+            self._round_points(gamma)
             self._pass = None
         n_zero = 0.0 if self.shared.known_finite else _count_zeros(model.predictions.dloss)
         self.matrix.check_products()
@@ -206,6 +229,22 @@ class Regression(Problem):
         self._outside, weights, size = self._scores_outside(self._pass, error)
         return _PassNumbers(n_zero, size, *excess_over(self._outside, weights, send(gamma)))
 
+    def _round_points(self, gamma: PerProblem) -> None:
+        """As they will be returned, and compute everything anew there."""
+        model, dtype, self._rounded = self.model, self.settings.dtype, None
+        if dtype == np.float64:
+            return model.move_to(model.x)
+        rounded = self._from_user_units(self._values().astype(dtype).astype(np.float64))
+        if not self._any_unpenalised(gamma):
+            return model.move_to(rounded)
+        model.move_to(model.x)
+        x, gradient = model.x, model.gradient
+        model.move_to(rounded)
+        self._rounded = Rounded(rounded - x, model.gradient - gradient)
+
+    def _any_unpenalised(self, gamma: PerProblem) -> bool:
+        return self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
+
     def _note_pass(self, found: _PassNumbers) -> None:
         if anywhere(found.n_zero):
             self.shared.check_finite()
@@ -216,6 +255,7 @@ class Regression(Problem):
 
     def _resize(self, keep: Indices | None, new: Indices) -> None:
         self.shared.resize(keep, new, batch_min(self.model.l2))
+        self._rounded = None
         inexact = anywhere(self._pass_error) or self.working_set.center
         # On a GPU a product with a dense working set is one launch, and picking from the pass is two.
         anew = inexact or self.working_set.is_gpu_buffer
@@ -272,9 +312,8 @@ class Regression(Problem):
 
     def _true_term(self, gamma: PerProblem) -> PenaltyTerm:
         penalty, threshold = self._penalty(), self._thresholds(gamma)
-        any_unpenalised = self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
         scale = self.model.standardised(self.working_set.penalty_scale) if penalty.has_smooth_part else None
-        return PenaltyTerm(penalty, threshold, self._scaled_bounds(), any_unpenalised, scale)
+        return PenaltyTerm(penalty, threshold, self._scaled_bounds(), self._any_unpenalised(gamma), scale)
 
     def _thresholds(self, gamma: PerProblem) -> Coefficients:
         """If all problems share them they are kept, since a round's certificate needs its descent's again."""

@@ -35,6 +35,8 @@ class Settings(NamedTuple):
     options: Options
     #: If the norm is over groups.
     grouping: Grouping | None = None
+    #: False if A's two products disagree, so that no gradient can be trusted.
+    true_gradients: bool = True
 
     @property
     def concave_least_squares(self) -> bool:
@@ -60,6 +62,8 @@ class SharedState:
         self.known_finite = not matrix.has_columns
         #: About how many problems are still to come under the present row weights.
         self.solves = 1
+        #: Whether the user has been warned of unpenalised coefficients that run to infinity.
+        self.reported_runaway = False
         # Only a column that is a group by itself can stand in for another.
         parallels = options.adaptive and (self.grouping is None or self.grouping.single_columns)
         copies = parallels and (settings.penalty.concave or not settings.penalty.has_smooth_part)

@@ -14,6 +14,7 @@ from ..checks.caller import caller
 from ..models.base import Point
 from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
+from .answer_rounding import Rise, Rounded
 from .base import Verdict
 from .optimality import Allowances, Optimality
 from .rounding import rounding_corrections
@@ -40,13 +41,16 @@ class Judge:
         gamma: PerProblem,
         tolerance: float | None,
         dtype: Any,
+        rounded: Rounded | None,
     ) -> None:
         """`strongest` is the pass's strongest score, and `dtype` is that of the answers."""
         self._model, self._tolerance, matrix = model, tolerance, model.working_set.matrix
         self._gradient_error = model.gradient_error(term, tolerance or 0.0)
         coarseness = max(1.0, float(np.finfo(dtype).eps) / matrix.eps)
         outside = strongest, model.device.send(gamma)
-        self._allowances = Allowances(*outside, tolerance or 0.0, coarseness, float(matrix.shape[0]))
+        rows, moved = float(matrix.shape[0]), rounded and rounded.gradient
+        self._allowances = Allowances(*outside, tolerance or 0.0, coarseness, rows, moved)
+        self._rise = None if rounded is None and model.level is None else Rise.of(model, rounded, dtype)
         self._point, model.corrections = Point.of(model, term), None
 
     def measure(self) -> Optimality:
@@ -70,6 +74,10 @@ class Judge:
             # Zero is a feasible dual point too, and the bound is its gap.
             gap = larger(np.fmin(gap, found.suboptimality_bound), 0.0)
             error = choose(gap > 0, gap / abs(found.objective), 0.0)
+        if self._rise is not None:
+            whole = abs(found.objective) if has_dual else found.suboptimality_bound
+            counted = self._rise.counted(found.suboptimality_bound)
+            gap, error = gap + self._rise.value, error + choose(counted > 0, counted / whole, 0.0)
         # An exact fit leaves nothing of the objective but rounding error.
         error = choose(found.suboptimality_bound <= 2 * found.resolution, 0.0, error)
         violation = larger(found.violation + gradient_error, outside.ratio - 1)

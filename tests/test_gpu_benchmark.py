@@ -45,7 +45,8 @@ def test_the_peers_solve_in_blocks_and_seldom_wait(gpu, machine, monkeypatch, pe
     x, iterations = getattr(part("first_order"), peer)(A, b, gamma, tol)
     assert counts.waits <= iterations / 3 < 50
     assert reference.residual(A.get(), b.get(), gamma, x.get().astype(float)) <= 1.1 * tol
-    for source, options in counts.compiled:
+    # The headers of earlier CuPys need the Toolkit's.
+    for source, options in counts.compiled if int(gpu.xp.__version__.split(".")[0]) >= 14 else ():
         assert importlib.import_module("cpucuda.real_nvrtc").complaints(source, options) == ""
 
 

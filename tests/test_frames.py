@@ -64,6 +64,13 @@ def test_what_has_no_names_goes_by_position_and_numbers_can_be_names():
     assert_allclose(FITS["solve"](pd.DataFrame(A, columns=SHUFFLED), penalty_weights=by_number), expected)
 
 
+def test_a_solve_inside_a_callback_does_not_take_the_outer_names():
+    def inner(_):
+        tmap_gpu.solve(A[:, :2], B, GAMMA, penalty_weights=pd.Series({"p": 1.0, "q": 2.0}))
+
+    assert tmap_gpu.solve(pd.DataFrame(A, columns=NAMES), B, GAMMA, callback=inner).n_iter
+
+
 def test_a_start_and_the_groups_weights_go_by_name_too():
     X, x = pd.DataFrame(A, columns=NAMES), FITS["solve"](A)
     assert tmap_gpu.solve(X, B, GAMMA, x0=pd.Series(x, NAMES).iloc[SHUFFLED]).n_iter == 0

@@ -22,7 +22,7 @@ from .. import checks
 from ..backend import CPU, all_true, device_of, to_host, working_on
 from ..backend.arrays import Array
 from ..checks import columns, containers, limits
-from ..checks.caller import Caller, addressing, warn
+from ..checks.caller import Caller, addressing, caller, warn
 from ..checks.extras import require
 from ..jobs.answers import Answers
 from ..jobs.arguments import MAX_ITER, Arguments, answer_dtype, checked_sample_weight
@@ -154,7 +154,7 @@ class LinearEstimator(BaseEstimator):
             vector = checks.vector(arguments.penalty_weights, "penalty_weights", None, "", CPU)
             arguments = arguments._replace(penalty_weights=vector)
         self._had_offset = arguments.offset is not None
-        return open_job(X, y, arguments, many=many, dtype=np.float64)
+        return open_job(X, y, arguments, many=many, dtype=np.float64, names=caller().columns)
 
     def _linear_scores(
         self,

@@ -67,7 +67,8 @@ def enet_path(
             arguments.refuse_beside_groups("A y with several columns")
         coefficients = length * source.shape[1] * (y.shape[1] if joint else 1)
         limits.check_room(coefficients, CPU, "The coefficients at all alphas", "Use fewer alphas")
-        with open_job(source.data, y, arguments._replace(joint=joint), dtype=np.float64) as (job, data):
+        arguments, names = arguments._replace(joint=joint), columns.names_of(X)
+        with open_job(source.data, y, arguments, dtype=np.float64, names=names) as (job, data):
             (grid,) = alpha_grids(job, data, [ratio], alphas, length, eps)
             strengths = job.total_weight * grid[None, None]
             answers = job.solve(data, strengths * ratio, strengths * (1 - ratio), progress=bool(verbose))

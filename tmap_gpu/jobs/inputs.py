@@ -33,15 +33,15 @@ from .targets import StackedTargets
 
 @contextmanager
 def open_job(
-    A: Any, b: Any, arguments: Arguments, *, many: bool = False, dtype: Any = None
+    A: Any, b: Any, arguments: Arguments, *, many: bool = False, dtype: Any = None, names: Any = None
 ) -> Iterator[tuple[Job, TaskData]]:
     """Yield a job on A and its data, with the working device current.
 
     If `many`, b, the weights and the offset may have a column for each task. `dtype` is that of the
-    answers, if it is not to follow from A and b.
+    answers, if it is not to follow from A and b. `names` are those of the columns, if A has lost its own.
     """
-    names = names_of(A)
-    with nullcontext() if names is None else addressing(replace(caller(), columns=names)):
+    names = names or names_of(A)
+    with nullcontext() if names is caller().columns else addressing(replace(caller(), columns=names)):
         yield from _opened(A, b, arguments.by_names(), many, dtype)
 
 

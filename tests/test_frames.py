@@ -85,6 +85,8 @@ def test_codes_and_dates_are_read_as_numbers_with_a_warning(fit):
         found = FITS[fit](table("pandas", a=A[:, 0], district=pd.Categorical(codes)))
     assert len(caught) == 1 and caught[0].filename == __file__
     assert_allclose(found, FITS[fit](np.c_[A[:, 0], codes]))
+    with pytest.warns(UserWarning, match="categories in 'district'"):
+        FITS["Lasso"](table("polars", district=pl.Series(codes.astype(str), dtype=pl.Categorical)))
     for ticks in (days, days.astype("M8[ms]"), np.arange(50).astype("m8[ms]")):
         with pytest.warns(UserWarning, match="dates or durations in 'visit'.*days since"):
             FITS[fit](table("polars", a=A[:, 0], visit=ticks))

@@ -86,6 +86,19 @@ def test_huge_means_in_batches_and_folds(shape):
     assert_allclose(fits[0].mse_path_, fits[1].mse_path_, rtol=1e-4)
 
 
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_a_huge_mean_beside_a_weightless_row_or_in_the_offset(backend, loss):
+    (A, b, gamma), weights = reference.problem(60, 4), np.arange(60) > 0
+    model, far = {"loss": loss, "fit_intercept": True, "sample_weight": weights}, (b + 1.7e9) * weights
+    near = tmap_gpu.solve(A, (far - 1.7e9) * weights, gamma / 100, **model)
+    for targets, offset in ((far, None), (far - 1.7e9, -1.7e9)):
+        result, x = backend.solve(A, targets, gamma / 100, offset=offset, **model)
+        assert result.converged
+        assert_allclose(x, near.x, atol=1e-7)
+    trend = b + 1e9 + 1e6 * A[:, 0]
+    assert backend.solve(A, trend, gamma / 10, loss=loss, fit_intercept=True)[0].converged
+
+
 def test_an_intercept_that_float64_cannot_hold_does_not_converge():
     A, b, gamma = reference.problem(40, 9)
     with pytest.warns(tmap_gpu.ConvergenceWarning):

@@ -11,7 +11,7 @@ from .caller import caller, warn
 # A message lists this many columns at most.
 MOST_LISTED = 5
 # How pandas, polars and Arrow begin the names of these types.
-CATEGORIES, TIMES = ("category", "dictionary"), ("date", "time", "duration")
+CATEGORIES, TIMES = ("categor", "enum", "dictionary"), ("date", "time", "duration")
 
 
 def names_of(frame: Any) -> tuple[Any, ...] | None:

@@ -30,7 +30,9 @@ from ..backend import (
     fetch,
     fused,
     largest,
+    namespace,
     peak,
+    times,
     total,
 )
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, PerProblem, RowValues
@@ -39,8 +41,8 @@ from ..checks.caller import caller
 
 # Outside this range the squares of the targets overflow or vanish.
 TARGET_RANGE = (1e-140, 1e140)
-# Targets whose range is below this share of their size would lose their differences in the predictions.
-NARROW_RANGE = 1e-3
+# Targets whose range is below this share of their size could lose their differences in the predictions.
+NARROW_RANGE = 0.25
 
 
 class Observations(NamedTuple):
@@ -213,8 +215,10 @@ class DataFit(Batched, Traceable, ABC):
         return costs.COUPLED_ROW * outputs * self.m, prices.coupled_hessian(self.m, size, outputs)
 
     def _take_off_level(self) -> None:
-        rows = self.b.reshape(-1, self.m)
-        if any_true((level := _level(rows)) != 0):
+        rows, weights = self.b.reshape(-1, self.m), self.weights
+        if weights is not None and len(weights) > 1:
+            weights = times(namespace(rows).ones((1, len(weights))), weights)
+        if any_true((level := _level(rows, weights)) != 0):
             self.b = (rows - level).reshape(self.b.shape)
             self.level = level.reshape(len(self.b), -1) if self.loss.output_shape else level
 
@@ -223,7 +227,9 @@ class DataFit(Batched, Traceable, ABC):
 
 
 @fused
-def _level(b: RowValues) -> DevicePerProblem:
-    """The greatest target if all are close to it, which makes subtracting it exact; and otherwise zero."""
-    greatest = largest(b)
-    return choose(largest(greatest - b) < NARROW_RANGE * abs(greatest), greatest, 0.0)
+def _level(b: RowValues, weights: RowValues | None) -> DevicePerProblem:
+    """The greatest target if all with weight are close to it, which makes subtracting it exact; or zero."""
+    where = namespace(b).where
+    greatest = largest(b if weights is None else where(weights > 0, b, -math.inf))
+    below = greatest - b if weights is None else where(weights > 0, greatest - b, 0.0)
+    return choose(largest(below) < NARROW_RANGE * abs(greatest), greatest, 0.0)

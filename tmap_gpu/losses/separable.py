@@ -63,7 +63,7 @@ class SeparableLoss(Loss):
         return 2 * (self.fenchel_gap(z, 0.0, b) if known else self.value(z, b))
 
     def fit(self, data: Observations) -> SeparableFit:
-        if self.quadratic and data.offset is not None:
+        if self.of_residuals and data.offset is not None:
             data = data._replace(b=data.b - data.offset, offset=None)
         return SeparableFit(self, data)
 

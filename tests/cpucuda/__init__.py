@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import sys
+from contextlib import suppress
 from types import ModuleType
 
 from . import bridge, build, driver, nvrtc, runtime
@@ -29,9 +30,10 @@ def install() -> None:
     bridge.replace("cupy_backends.cuda.api.driver", driver)
     bridge.replace("cupy_backends.cuda.api.runtime", runtime)
     bridge.replace("cupy_backends.cuda.libs.nvrtc", nvrtc)
-    # CuPy asks where the CUDA headers are. Ours stand in for them.
-    finder = importlib.import_module("cuda.pathfinder")
-    vars(finder)["find_nvidia_header_directory"] = lambda name: str(build.NATIVE)
+    # CuPy 14 asks this package where the CUDA headers are. Ours stand in for them.
+    with suppress(ModuleNotFoundError):
+        finder = importlib.import_module("cuda.pathfinder")
+        vars(finder)["find_nvidia_header_directory"] = lambda name: str(build.NATIVE)
     bridge.substitute("cupy_backends.cuda.libs.cublas", cublas)
     bridge.substitute("cupy_backends.cuda.libs.cusolver", cusolver)
     bridge.substitute("cupy_backends.cuda.libs.cusparse", cusparse)

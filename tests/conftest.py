@@ -30,6 +30,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.pluginmanager.register(Skips())
     if hasattr(config, "workerinput"):
         # Each of pytest-xdist's workers has one core.
         threadpool_limits(1, user_api="blas")
@@ -72,16 +73,19 @@ def _beyond_this_hardware(fixtures):
     return "machine" in fixtures
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item):
-    report = yield
-    if report.skipped and item.get_closest_marker("gpu") and item.config.getoption("--require-gpu"):
-        report.outcome, report.longrepr = "failed", f"A gpu test was skipped: {report.longrepr}"
-    package = report.failed and optional.missing_in(str(report.longrepr))
-    if package and not item.config.getoption("--require-packages"):
-        path, line, _ = item.reportinfo()
-        report.outcome, report.longrepr = "skipped", (str(path), line or 0, f"needs {package}")
-    return report
+class Skips:
+    """A plugin, since this file's own hooks would not see the package's doctests."""
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_makereport(self, item):
+        report = yield
+        if report.skipped and item.get_closest_marker("gpu") and item.config.getoption("--require-gpu"):
+            report.outcome, report.longrepr = "failed", f"A gpu test was skipped: {report.longrepr}"
+        package = report.failed and optional.missing_in(str(report.longrepr))
+        if package and not item.config.getoption("--require-packages"):
+            path, line, _ = item.reportinfo()
+            report.outcome, report.longrepr = "skipped", (str(path), line or 0, f"needs {package}")
+        return report
 
 
 @dataclass

@@ -21,7 +21,7 @@ def smooth_curvature(hessian: Hessian, here: Iterate, free: FreeSet) -> Coeffici
     return _secant(term, free.orthant.x, free.rhs, diagonal)
 
 
-def is_constant(hessian: Hessian) -> bool:
+def is_least_squares(hessian: Hessian) -> bool:
     """Under least squares, an indefinite system is left to CG, whose products are cheap there."""
     return not isinstance(hessian, ColumnHessian) or hessian.curvature.fit.loss.quadratic
 

@@ -9,7 +9,7 @@ from ..backend.arrays import Array, PerProblem
 from ..backend.batch import anywhere
 from ..models.base import Model
 from ..models.group_hessian import GroupHessian
-from .concavity import is_constant, smooth_curvature
+from .concavity import is_least_squares, smooth_curvature
 from .entry import admit
 from .face import offer_correction
 from .iterate import Iterate
@@ -52,7 +52,7 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
         hessian = GroupHessian(hessian, free.orthant, threshold, model.device.send(progress.curvature))
         free = free._replace(rhs=hessian.directions.times(free.rhs))
     system = NewtonSystem(hessian, free, rules, mu=progress.curvature * mu, curvature=progress.curvature)
-    if point.term.penalty.concave and not is_constant(hessian):
+    if point.term.penalty.concave and not is_least_squares(hessian):
         system.may_leave_out(of_penalty)
     newton = system.direction()
 

@@ -27,6 +27,8 @@ class Rounded(NamedTuple):
 
 
 class Rise(NamedTuple):
+    """How far rounding the answer has raised the objective."""
+
     value: PerProblem
     #: An objective below this is an exact fit, which is not held to its relative error.
     exact: PerProblem

@@ -74,7 +74,7 @@ class Regression(Problem):
         # A given start has yet to be rounded as the answer will be.
         self.model.certifiable = start is None or self.settings.dtype == np.float64
         self._pass, self._outside, self._holds_copies = None, None, True
-        self._kept: tuple[Array, PerProblem, Coefficients] | None = None
+        self._last_thresholds: tuple[Array, PerProblem, Coefficients] | None = None
         self._pass_error = self._strongest = self._excess = np.float64(0.0)
         self.redundancy.look_for_copies(self.model)
         if start is not None:
@@ -123,22 +123,22 @@ class Regression(Problem):
         return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
 
     def may_separate(self, gamma: PerProblem) -> bool:
-        # Only labels are fitted exactly by nothing but infinite predictions.
+        # With class labels the data term nears zero only at infinity. Counts can be fitted exactly.
         return self._has_flat_parts(gamma) and (
-            self.shared.tasks.fit.loss.least_is_zero or self._fails_if_flat
+            self.shared.tasks.fit.loss.least_is_zero or self._runaway_is_a_status
         )
 
     def without_minimum(self, gamma: PerProblem, tested: PerProblem) -> PerProblem:
         if not self._has_flat_parts(gamma):
             return np.False_
-        if self._fails_if_flat:
+        if self._runaway_is_a_status:
             return recession.running_away(self.model, self.term(gamma), tested)
         if not self.shared.reported_runaway:
             self.shared.reported_runaway = recession.report(self.model, self.term(gamma), tested)
         return np.False_
 
     @property
-    def _fails_if_flat(self) -> bool:
+    def _runaway_is_a_status(self) -> bool:
         """Under l1, programs rely on getting a large finite fit from the losses of the first releases."""
         return self.settings.penalty.concave or self.settings.loss.ignores_constant
 
@@ -320,9 +320,13 @@ class Regression(Problem):
         scale = self.working_set.penalty_scale
         if type(gamma) is np.ndarray or self.weights is not None:
             return thresholds(scale[None], self.device.send(gamma), self._own_weights())
-        if self._kept is None or self._kept[0] is not scale or self._kept[1] != gamma:
-            self._kept = scale, gamma, thresholds(scale[None], self.device.send(gamma), None)
-        return self._kept[2]
+        if (
+            self._last_thresholds is None
+            or self._last_thresholds[0] is not scale
+            or self._last_thresholds[1] != gamma
+        ):
+            self._last_thresholds = scale, gamma, thresholds(scale[None], self.device.send(gamma), None)
+        return self._last_thresholds[2]
 
     def _own_weights(self) -> Coefficients | None:
         return None if self.weights is None else self.weights[:, self.working_set.index]

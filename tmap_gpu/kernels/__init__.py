@@ -1,4 +1,4 @@
-"""Compiled linear algebra for the CPU, built from `source` at install if there is a C compiler.
+"""Compiled linear algebra and proposals for the CPU, built from `source` at install if there is a compiler.
 
 The same source is compiled once for each set of vector instructions, and the best that the processor
 can run is chosen at import. The environment variable TMAP_GPU_KERNELS overrides that choice.

@@ -5,7 +5,7 @@
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport sqrt
+from libc.math cimport copysign, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t, uintptr_t
 from libc.string cimport memcpy, memset
 
@@ -16,6 +16,8 @@ cdef extern from "pool.h" nogil:
     void run_tasks(Task task, void *job, ptrdiff_t tasks, int threads)
     void publish(ptrdiff_t *progress, ptrdiff_t value)
     void wait_for(ptrdiff_t *progress, ptrdiff_t value)
+    ptrdiff_t claim(ptrdiff_t *counter)
+    double monotonic_seconds()
     void prepare_for_forks()
 
 prepare_for_forks()

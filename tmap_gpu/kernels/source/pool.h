@@ -118,6 +118,9 @@ static inline void wait_for(ptrdiff_t *progress, ptrdiff_t value) {
     while (__atomic_load_n(progress, __ATOMIC_ACQUIRE) < value) sched_yield();
 }
 
+/* Counts up, and gives each number to one thread only. */
+static inline ptrdiff_t claim(ptrdiff_t *counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
+
 /* The helpers end before a fork, and each process starts new ones when it needs them. */
 static void before_fork(void) {
     pthread_mutex_lock(&pool.in_use);

@@ -13,6 +13,7 @@ import tmap_gpu
 from tmap_gpu.backend import cuda_device, products
 from tmap_gpu.kernels import threads
 from tmap_gpu.matrices import compiled
+from tmap_gpu.problems.shared import Settings
 
 from . import devices, optional
 
@@ -212,6 +213,12 @@ def three_threads(monkeypatch):
     monkeypatch.setattr(threads, "thread_limit", lambda: 3)
     monkeypatch.setattr(compiled, "STRIP_ENTRIES", 0)
     monkeypatch.setattr(products, "SHORT_PRODUCT", 0)
+
+
+@pytest.fixture
+def no_proposals(monkeypatch):
+    """Have the loop take every step itself, as it does on a GPU."""
+    monkeypatch.setattr(Settings, "allow_proposals", False)
 
 
 @pytest.fixture

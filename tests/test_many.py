@@ -123,9 +123,9 @@ def test_a_users_loss_gets_one_vector_at_a_time():
 
 
 def test_a_problem_with_no_minimum_neither_spoils_nor_holds_up_the_others(monkeypatch):
-    sizes, iterate = [], descent.take_step
+    sizes, note = [], descent._Active.note
     monkeypatch.setattr(
-        descent, "take_step", lambda model, *rest: sizes.append(len(model.x)) or iterate(model, *rest)
+        descent._Active, "note", lambda active, step: sizes.append(len(active.model.x)) or note(active, step)
     )
     A = reference.design(80, 3)
     b = np.column_stack([A[:, 0] > 0, *(np.random.default_rng(0).random((5, 80)) < 0.5)])

@@ -100,7 +100,7 @@ def test_both_tolerances_must_hold():
     A, b, gamma = reference.problem()
     assert reference.residual(A, b, gamma, tmap_gpu.solve(A, b, gamma, tol=1e-11, gap_tol=0.5).x) <= 1e-11
     assert reference.relative_gap(A, b, gamma, tmap_gpu.solve(A, b, gamma, tol=10, gap_tol=1e-12).x) <= 1e-12
-    assert tmap_gpu.solve(A, b, gamma, gap_tol=0.5).n_iter < tmap_gpu.solve(A, b, gamma).n_iter
+    assert tmap_gpu.solve(A, b, gamma / 10, gap_tol=0.5).n_iter < tmap_gpu.solve(A, b, gamma / 10).n_iter
 
 
 @pytest.mark.parametrize("loss", reference.LOSSES)
@@ -124,7 +124,7 @@ def test_callback_sees_each_iteration_and_can_stop():
     A, b, gamma = reference.problem()
     seen = []
     with pytest.warns(ConvergenceWarning, match="callback"):
-        result = tmap_gpu.solve(A, b, gamma, callback=lambda it: seen.append(it) or it.n_iter == 2)
+        result = tmap_gpu.solve(A, b, gamma / 10, callback=lambda it: seen.append(it) or it.n_iter == 2)
     assert result.status is Status.STOPPED and [it.n_iter for it in seen] == [1, 2]
     assert seen[1].objective == pytest.approx(reference.objective(A, b, seen[1].gamma, seen[1].x))
     assert result.history[1].x is None

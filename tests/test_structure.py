@@ -81,7 +81,9 @@ def is_per_problem(value, problems):
 )
 @pytest.mark.parametrize("max_direct", [0, 6000])
 @pytest.mark.parametrize(("form", "shape"), [(np.asarray, (40, 150)), (sp.csr_matrix, (200, 400))])
-def test_records_declare_all_that_they_hold_for_each_problem(monkeypatch, loss, max_direct, form, shape):
+def test_records_declare_all_that_they_hold_for_each_problem(
+    monkeypatch, no_proposals, loss, max_direct, form, shape
+):
     cut, undeclared, take = set(), set(), ProblemSubset._take
 
     def watching(subset, value, done):

@@ -37,7 +37,7 @@ def written_out(hessian, problem, entries, x, sign, threshold):
         (StackedRadialSystems, 60, None, True),
     ],
 )
-def test_the_step_solves_the_newton_system(backend, monkeypatch, way, m, groups, joint):
+def test_the_step_solves_the_newton_system(backend, no_proposals, monkeypatch, way, m, groups, joint):
     checked, thresholds, build = [], [], iteration.GroupHessian
 
     def remembering(smooth, orthant, threshold, curvature):

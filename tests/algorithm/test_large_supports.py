@@ -7,19 +7,17 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from benchmarks.problems import synthetic_text
-from tmap_gpu.algorithm import planner
 from tmap_gpu.linear_solvers import woodbury
 from tmap_gpu.linear_solvers.updated import UpdatedFactors
 from tmap_gpu.matrices.base import Columns, Matrix
 from tmap_gpu.matrices.sparse import SparseMatrix
 from tmap_gpu.models import hessians
-from tmap_gpu.working_set.base import WorkingSet
 
 from .. import oracle, reference
 
 
 @pytest.fixture
-def systems(monkeypatch):
+def systems(monkeypatch, no_proposals):
     """Every system that was solved by its rows, which is made to look free."""
     made, original = [], woodbury.Woodbury.__init__
     monkeypatch.setattr(woodbury.Woodbury, "cost", lambda *_: 0.0)
@@ -66,26 +64,6 @@ def test_a_wide_system_that_cancels_is_factored_instead(systems, monkeypatch):
     assert not oracle.wrong_coordinates(A, b, gamma, result.x, 0.0, l2=100 * gamma)
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
-def test_a_trimmed_working_set_gives_the_same_path(backend, monkeypatch, loss):
-    A, b, _ = reference.problem(150, 1200, loss)
-    settings = {"loss": loss, "fit_intercept": True, "min_ratio": 0.1}
-    wanted = tmap_gpu.solve_path(A, b, **settings)
-    trims, original = [], WorkingSet.resize
-    costs = planner._costs
-    monkeypatch.setattr(
-        planner,
-        "_costs",
-        lambda problem: (max(costs(problem)[0], problem.device.overhead), costs(problem)[1]),
-    )
-    monkeypatch.setattr(
-        WorkingSet, "resize", lambda *given: trims.append(not len(given[2])) or original(*given)
-    )
-    found = tmap_gpu.solve_path(backend.put(A), backend.put(b), **settings)
-    assert any(trims) and found.converged
-    assert_allclose(found.x.toarray(), wanted.x.toarray(), atol=1e-5)
-
-
 @pytest.mark.parametrize(("mean", "dense"), [(1.0, False), (1e6, True)])
 def test_a_common_word_needs_dense_tiles_only_if_centring_cancels(monkeypatch, mean, dense):
     rng, tiled, original = np.random.default_rng(0), [], Matrix.gram
@@ -109,13 +87,13 @@ def test_rare_columns_on_flat_rows_do_not_cut_whole_steps(monkeypatch):
     assert restrained < shortened_steps() / 2
 
 
-def test_neighbours_on_a_path_and_later_iterations_share_a_factor(needs_kernels, monkeypatch):
+def test_later_iterations_share_a_factor(needs_kernels, no_proposals, monkeypatch):
     used, original = [], UpdatedFactors.solve
     monkeypatch.setattr(
         UpdatedFactors, "solve", lambda *given: used.append(given[0]._factors) or original(*given)
     )
     A, b, _ = reference.problem(600, 100)
     path = tmap_gpu.solve_path(A, b)
-    assert len(set(used)) < len(used) / 2 and max(factors.slots for factors in used) < 20
+    assert len(set(used)) < len(used) / 2
     for gamma, x in list(zip(path.gammas, path.x.toarray(), strict=True))[1::7]:
         assert not oracle.wrong_coordinates(A, b, gamma, x)

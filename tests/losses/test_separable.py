@@ -46,7 +46,9 @@ def test_every_combination_has_the_right_gamma_max_solution_and_gap(backend, los
     best = reference.objective(A, b, 0.2 * top, x, result.intercept, **settings)
     assert result.objective == pytest.approx(best) and result.duality_gap >= 0
     with pytest.warns(tmap_gpu.ConvergenceWarning):
-        early, x = backend.solve(A, b, 0.2 * top, kind, max_iter=1, **settings)
+        # With face correction, one iteration can be enough.
+        plain = tmap_gpu.Options(face_corrections=0)
+        early, x = backend.solve(A, b, 0.2 * top, kind, max_iter=1, options=plain, **settings)
     assert (
         0
         < reference.objective(A, b, 0.2 * top, x, early.intercept, **settings) - best

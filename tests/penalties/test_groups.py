@@ -198,7 +198,7 @@ def test_a_start_at_the_answer_needs_no_iteration_and_a_callback_sees_x(joint):
     assert tmap_gpu.solve(A, b, 10.0, x0=first.x, **model).n_iter == 0
 
 
-def test_the_gap_bounds_the_error_of_an_early_stop():
+def test_the_gap_bounds_the_error_of_an_early_stop(no_proposals):
     A, b, gamma = reference.problem(60, 300, correlation=0.9)
     for model in ({"groups": SCATTERED}, {"groups": 5, "l2": 3.0}):
         best = tmap_gpu.solve(A, b, gamma / 4, gap_tol=1e-13, **model).objective

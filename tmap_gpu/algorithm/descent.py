@@ -9,17 +9,20 @@ from typing import cast
 
 import numpy as np
 
-from ..backend import EPS, choose, smaller
+from ..backend import EPS, choose, slices, smaller
 from ..backend.arrays import PerProblem
 from ..backend.batch import ALL, Batched, ProblemSubset, anywhere, as_per_problem, problems_where
 from ..models.base import Model
+from ..models.least_squares import LeastSquaresModel
 from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
 from ..problems import recession
 from ..problems.base import Problem
+from . import proposals
 from .iterate import Gauge, Iterate
 from .iteration import Step, take_step
-from .monitor import Monitor
+from .monitor import Figures, Monitor
+from .proposals import Proposal
 from .rules import Rules
 from .stopping import Goal
 
@@ -54,6 +57,12 @@ class _Active(Batched):
     def progressed(self) -> PerProblem:
         return self.least_step_norm <= LEAST_PROGRESS * self.first_step_norm
 
+    def figures(self, step: Step) -> Figures:
+        """Of a lone problem, after a step that has led to `here`."""
+        progress, width = self.here.progress, self.here.point.subset.width
+        objective = progress.objective - self.model.value_error()
+        return Figures(objective, progress.residual, progress.n_nonzero, width, step.cg_steps, step.length)
+
     def note(self, step: Step) -> None:
         """Count a step, which has led to `here`."""
         progress, moved = self.here.progress, step.length > 0
@@ -78,6 +87,8 @@ class Descent(Batched):
         self.separated = np.False_
         #: Whether the user's callback has asked to stop.
         self.stopped = False
+        #: Whether to ask the kernels for points. Once they have given up, they would do so again.
+        self._proposing = problem.takes_proposals
 
     @property
     def may_go_on(self) -> PerProblem:
@@ -99,7 +110,8 @@ class Descent(Batched):
         a problem that has made progress pauses too. Returns whether any did.
         """
         model, paused, chosen = self.problem.model, False, ALL
-        if not model.x.size:
+        # A goal that has been met in vain is not left to the kernels again.
+        if not model.x.size or (not anywhere(forced) and self.propose(gamma, goal)):
             return paused
         model.update()
         self.rules.restart()
@@ -124,12 +136,71 @@ class Descent(Batched):
                 if remaining is None:
                     break
                 chosen, active = remaining.within(chosen), remaining.take(active)
-            step = take_step(active.model, active.here, active.rules, sketches)
+            step = self._proposed_step(active) or take_step(active.model, active.here, active.rules, sketches)
             active.here, budget = measure(active.model, active.term, active.goal), budget - step.cost
             active.note(step)
             if self.monitor and step.length > 0:
-                self.stopped = self.monitor.record(self.problem, gamma, active.here, step)
+                self.stopped = self.monitor.record(self.problem, gamma, active.figures(step))
         return paused
+
+    def propose(self, gamma: PerProblem, goal: Goal, *, follows: PerProblem = np.False_) -> bool:
+        """Under least squares, let the kernels iterate. Returns whether that has met every problem's goal.
+
+        A problem that `follows` is the next point on the path of the one before it.
+        """
+        model = self.problem.model
+        if not (self._proposing and isinstance(model, LeastSquaresModel) and model.x.size):
+            return False
+        if not anywhere(self.may_go_on):
+            return False
+        model.update()
+        term, trail = self.problem.term(gamma), self.monitor is not None
+        crowded = self.problem.sketches() is not None
+        proposal = proposals.solve_least_squares(
+            model,
+            term,
+            goal,
+            self.rules.options,
+            n_iter=self.n_iter,
+            max_iter=self.max_iter,
+            follows=follows,
+            crowded=crowded,
+            trail=trail,
+        )
+        if proposal is None:
+            return False
+        # Fitting the unpenalised coordinates alone, to rounding error, says nothing of the problem itself.
+        self._proposing = not anywhere(~proposal.optimal & (gamma < math.inf))
+        # The loop, if it has to take over, needs less damping after these whole steps.
+        self.rules.learn(np.float64(1.0))
+        return self._take(proposal, model, gamma, term) and not anywhere(~proposal.optimal)
+
+    def _proposed_step(self, active: _Active) -> Step | None:
+        """Under other losses. A problem whose last step gained nothing takes the loop's own."""
+        model = active.model
+        if not self._proposing or isinstance(model, LeastSquaresModel) or anywhere(active.idle):
+            return None
+        return proposals.take_newton_step(cast(LinearModel, model), active.term, active.here, active.rules)
+
+    def _take(self, proposal: Proposal, model: LinearModel, gamma: PerProblem, term: PenaltyTerm) -> bool:
+        """Returns whether every problem has arrived at its proposed point."""
+        monitor, options = self.monitor, self.rules.options
+        if monitor is None or proposal.trail is None:
+            arrived = proposals.move_to(model, term, proposal.x, options)
+            self.n_iter = self.n_iter + arrived * proposal.n_iter
+            return not anywhere(~arrived)
+        # A callback sees each iterate, and may stop there.
+        stride = 1 if monitor.sees_points else len(proposal.trail)
+        for part in slices(len(proposal.trail), stride):
+            figures = proposals.figures_of(model, term, proposal.trail[part])
+            if self.stopped or not proposals.move_to(model, term, proposal.trail[part][-1:, 0], options):
+                return False
+            self.n_iter = self.n_iter + len(figures)
+            if monitor.sees_points:
+                model.update()
+            for each in figures:
+                self.stopped = monitor.record(self.problem, gamma, each)
+        return True
 
     def _merge(self, chosen: ProblemSubset, active: _Active) -> None:
         """Bring the whole batch up to date with the chosen problems."""

@@ -38,6 +38,8 @@ class Start(enum.Enum):
     FAR = enum.auto()
     #: They lie between solutions, so the working set can be trusted for a first round.
     NEAR = enum.auto()
+    #: They are far too, but the working set has the columns for the whole stretch of the path.
+    STRETCH = enum.auto()
 
 
 class Outcome(NamedTuple):
@@ -71,15 +73,19 @@ class Solver(Batched):
     margin: PerProblem
     idle: PerProblem
     best: _Best | None
+    _follows: PerProblem
 
-    def __init__(self, descent: Descent, tolerance: Tolerance) -> None:
-        self.descent, self.tolerance = descent, tolerance
+    def __init__(self, descent: Descent, tolerance: Tolerance, follows: PerProblem = np.False_) -> None:
+        """In a stretch, a problem `follows` if it is the next point on the path of the one before it."""
+        self.descent, self.tolerance, self._follows = descent, tolerance, follows
         self.places = as_per_problem(np.arange(len(descent.problem.model.x)))
         self.margin, self.idle, self.best = MARGIN, np.float64(0.0), None
 
     def fit_unpenalised(self) -> None:
         """From zero, fit the unpenalised coordinates alone, to rounding error."""
-        self.descent.run(np.float64(math.inf), Goal(None, 0.0, MARGIN))
+        gamma, goal = np.float64(math.inf), Goal(None, 0.0, MARGIN)
+        if not (anywhere(self._follows) and self.descent.propose(gamma, goal, follows=self._follows)):
+            self.descent.run(gamma, goal)
 
     def run(self, gamma: PerProblem, start: Start = Start.UNKNOWN) -> Iterator[Outcome]:
         """Yield the problems as they end."""
@@ -97,13 +103,21 @@ class Solver(Batched):
     def _first_check(self, start: Start) -> _Check:
         descent, problem, gamma = self.descent, self.descent.problem, self.planner.target
         smoothed = partial(solve_smoothed, descent, self.planner, self._goal(np.float64(LOOSE_STAGE)))
-        if start is Start.FAR and descent.max_iter:
+        # With the columns that they need, the kernels go straight to the target.
+        propose = partial(descent.propose, gamma, self._goal(np.float64(0.0)))
+        if start is Start.STRETCH and propose(follows=self._follows):
+            return self._certify()
+        if start is Start.FAR and problem.complete and propose():
+            return self._certify()
+        if start in (Start.FAR, Start.STRETCH) and descent.max_iter:
             smoothed(np.float64(1.0))
             problem.full_pass(gamma)
             return self._round(may_drop=False)
         if start is Start.NEAR and first_width(problem, 1.0) == 1:
             descent.run(gamma, self._goal(np.float64(0.0)), budget=round_budget(problem))
         check = self._certify()
+        if start is Start.UNKNOWN and problem.complete and anywhere(check.shortfall > 1) and propose():
+            return self._certify()
         if descent.max_iter and smoothed(choose(check.shortfall > 1, check.certificate.verdict.error, 0.0)):
             return self._certify()
         return check

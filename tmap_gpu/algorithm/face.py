@@ -42,7 +42,7 @@ from ..linear_solvers.elimination import over_targets
 from ..linear_solvers.radial import RadialSystem, RadialSystems
 from ..penalties.l1 import L1
 from ..penalties.orthant import Orthant
-from .linesearch import LineSearch, try_step
+from .linesearch import LineSearch, ProjectionArc, try_step
 from .newton import Direction, FreeSet, NewtonSystem
 
 # With a factorisation at hand, a projected step is corrected unless it gains this share of rhs . p.
@@ -61,7 +61,7 @@ RELEASE_SHARE = 1e-3
 
 
 def offer_correction(
-    search: LineSearch, system: NewtonSystem, newton: Direction, step_norm: PerProblem
+    search: LineSearch[ProjectionArc], system: NewtonSystem, newton: Direction, step_norm: PerProblem
 ) -> None:
     """Try a corrected step in place of a full one that projection has spoilt."""
     options = system.rules.options
@@ -78,7 +78,7 @@ def offer_correction(
 
 
 def _offer(
-    search: LineSearch,
+    search: LineSearch[ProjectionArc],
     chosen: ProblemSubset,
     correct: Callable[[NewtonSystem, Coefficients], Coefficients],
     system: NewtonSystem,

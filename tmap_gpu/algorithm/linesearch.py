@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -36,6 +36,36 @@ class ProjectionArc(NamedTuple):
         point = project(x, t * p, split, term, t / self.curvature)
         return point if split.waiting is None else where(split.waiting, x, point)
 
+    def proximal_distance(self, step: Coefficients) -> DevicePerProblem:
+        return 0.0 if self.curvature is None else dot(step * ~self.split.free, step)
+
+    def made_finite(self) -> ProjectionArc:
+        """Zero times a direction that has overflowed would not be zero."""
+        return self._replace(newton=namespace(self.newton).nan_to_num(self.newton))
+
+
+class Segment(NamedTuple):
+    """The straight way to a feasible point, which takes the place of the arc for a proposal."""
+
+    start: Point
+    end: Coefficients
+
+    def at(self, t: PerProblem) -> Coefficients:
+        if not anywhere(t != 1):
+            return self.end
+        (_, x, _, term), where = self.start, namespace(self.end).where
+        between = x + t * (self.end - x)
+        return where(t == 1, self.end, between if term.bounds is None else term.bounds.clip(between))
+
+    def proximal_distance(self, step: Coefficients) -> float:
+        return 0.0
+
+    def made_finite(self) -> Segment:
+        return self._replace(end=namespace(self.end).nan_to_num(self.end))
+
+
+Arc = TypeVar("Arc", ProjectionArc, Segment)
+
 
 class Trial(NamedTuple):
     """What is known of x(t). It is on the device until `fetched`."""
@@ -55,7 +85,7 @@ class Trial(NamedTuple):
         return Trial(*fetch(*self))
 
 
-def try_step(model: Model, arc: ProjectionArc, t: PerProblem, chosen: ProblemSubset = ALL) -> Trial:
+def try_step(model: Model, arc: ProjectionArc | Segment, t: PerProblem, chosen: ProblemSubset = ALL) -> Trial:
     """Have the model try x(t) for the chosen problems, which `arc` and `t` are already cut down to."""
     point, step, *numbers = _step_along(arc, model.device.send(t))
     if (subset := arc.start.subset).positions is not None:
@@ -64,11 +94,10 @@ def try_step(model: Model, arc: ProjectionArc, t: PerProblem, chosen: ProblemSub
 
 
 @fused
-def _step_along(arc: ProjectionArc, t: DevicePerProblem) -> tuple[Array, ...]:
+def _step_along(arc: ProjectionArc | Segment, t: DevicePerProblem) -> tuple[Array, ...]:
     x, point = arc.start.x, arc.at(t)
     step = point - x
-    proximal = 0.0 if arc.curvature is None else dot(step * ~arc.split.free, step)
-    return point, step, arc.start.term.change(x, point), proximal, dot(step, step)
+    return point, step, arc.start.term.change(x, point), arc.proximal_distance(step), dot(step, step)
 
 
 def required_decrease(
@@ -78,19 +107,20 @@ def required_decrease(
     return options.sigma * t * ((1 - options.tau) * newton_term + mapped)
 
 
-class LineSearch:
+class LineSearch(Generic[Arc]):
     """Each problem's step length. It starts with a trial of the full step."""
 
     def __init__(
         self,
         model: Model,
-        arc: ProjectionArc,
+        arc: Arc,
         full_step: Trial,
         newton_term: PerProblem,
         curvature: PerProblem,
         options: Options,
     ) -> None:
-        self.model, self.arc, self.options, self._terms = model, arc, options, (newton_term, curvature)
+        self.model, self.options, self._terms = model, options, (newton_term, curvature)
+        self.arc: Arc = arc
         #: The length on trial or accepted, which is zero if there is none.
         self.length: PerProblem = np.float64(1.0)
         #: The decrease at that length, and whether it falls short of eq. 37.
@@ -102,22 +132,21 @@ class LineSearch:
         # Those that fail go back to the arc, from its full step.
         self.length = chosen.put(self.length, choose(accepted, 1.0, 1 / self.options.beta))
 
-    def backtrack(self) -> None:
-        """Shorten every step that fails eq. 37 until it passes."""
+    def backtrack(self, shortest: float = SHORTEST_STEP) -> None:
+        """Shorten every step that fails eq. 37 until it passes, or give it up."""
         while chosen := problems_where(self.failing):
             shorter = smaller(self.length * self.options.beta, 1.0)
-            self.length = choose(self.failing, choose(shorter >= SHORTEST_STEP, shorter, 0.0), self.length)
+            self.length = choose(self.failing, choose(shorter >= shortest, shorter, 0.0), self.length)
             arc, t = chosen.take((self.arc, self.length))
             if anywhere(t == 0):
-                # Zero times a direction that has overflowed would not be zero.
-                arc = arc._replace(newton=namespace(arc.newton).nan_to_num(arc.newton))
+                arc = arc.made_finite()
             verdict = self._judge(chosen, try_step(self.model, arc, t, chosen).fetched())
             self.decrease, self.failing = chosen.put((self.decrease, self.failing), verdict)
 
     def _judge(self, chosen: ProblemSubset, trial: Trial) -> tuple[PerProblem, PerProblem]:
         t, (newton_term, curvature) = chosen.take((self.length, self._terms))
         if anywhere(trial.distance == 0):
-            self.length = chosen.put(self.length, choose(trial.distance > 0, t, 0.0))
+            self.length = chosen.put(self.length, choose(trial.distance != 0, t, 0.0))
         mapped = curvature * trial.proximal_distance / (t * t)
         passed = trial.decrease >= required_decrease(t, newton_term, mapped, self.options)
-        return trial.decrease, (trial.distance > 0) & ~passed & (t > 0)
+        return trial.decrease, (trial.distance != 0) & ~passed & (t > 0)

@@ -5,14 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from ..backend.arrays import Array, PerProblem
 from ..problems.base import Problem
 from ..result import Iteration
-from .iterate import Iterate
-from .iteration import Step
 
 HEADER = " iter      gamma          objective   residual  nonzeros   working    CG     step"
+
+
+class Figures(NamedTuple):
+    """An `Iteration` as the solver sees it, which counts a complex coefficient as two."""
+
+    objective: float
+    residual: float
+    n_nonzero: int
+    n_working: int
+    n_cg: int
+    step: float
 
 
 class Monitor:
@@ -22,19 +32,21 @@ class Monitor:
         self.for_user: Callable[[Array], Array] = lambda x: x
         self.parts = 1
         self.history: list[Iteration] = []
+        #: Whether the problem must be at each iterate when that is recorded, and may be stopped there.
+        self.sees_points = callback is not None
 
-    def record(self, problem: Problem, gamma: PerProblem, here: Iterate, step: Step) -> bool:
+    def record(self, problem: Problem, gamma: PerProblem, figures: Figures) -> bool:
         """Returns whether the callback asks to stop."""
         entry = Iteration(
             n_iter=len(self.history) + 1,
             # An infinite gamma is for fitting the unpenalised coordinates alone.
             gamma=float(gamma ** (1 / problem.power)) if gamma < math.inf else 0.0,
-            objective=float(here.progress.objective - problem.model.value_error()),
-            residual=float(here.progress.residual),
-            n_nonzero=math.ceil(here.progress.n_nonzero / self.parts),
-            n_working=here.point.subset.width // self.parts,
-            n_cg=step.cg_steps,
-            step=float(step.length),
+            objective=float(figures.objective),
+            residual=float(figures.residual),
+            n_nonzero=math.ceil(figures.n_nonzero / self.parts),
+            n_working=figures.n_working // self.parts,
+            n_cg=figures.n_cg,
+            step=float(figures.step),
         )
         self.history.append(entry)
         if self.verbose:

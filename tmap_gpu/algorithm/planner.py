@@ -40,8 +40,6 @@ FEWEST_COLUMNS, STRONG, ROW_SHARE = 32, 1 / 3, 1 / 10
 # With this many rows per column, and this few columns, no Newton system is underdetermined or large.
 # Continuation and gradual growth would only add rounds.
 TALL, NARROW = 10, 500
-# After a jump along a path, a working set is trimmed if at most this share of it is within this reach.
-TRIM_SHARE, TRIM_REACH = 0.7, 0.1
 # A round looks outside the working set again after this many times what that costs. Among parallel columns
 # it nearly always finds some missing, so it looks sooner.
 BUDGET, PARALLEL_BUDGET = 8, 1.5
@@ -124,16 +122,6 @@ def round_budget(problem: Problem) -> float:
         return math.inf
     factor = PARALLEL_BUDGET if problem.redundancy.has_parallels else BUDGET
     return costs.looking_outside(*_costs(problem)) * factor
-
-
-def trim(problem: Regression, gamma: PerProblem) -> None:
-    """Drop what a jump has left behind: a round that finds no column missing drops none either."""
-    if problem.complete or _costs(problem)[0] < problem.device.overhead:
-        return
-    scores, stage = problem.scores().inside, problem.device.send(gamma)
-    needed, _, counted = _needed(problem.sizes(), scores, stage, 1 - TRIM_REACH)
-    if 0 < (n_needed := int(read(counted)[0])) <= TRIM_SHARE * len(needed):
-        problem.resize(fill_holes(needed, n_needed), problem.working_set.index[:0])
 
 
 def _grow(

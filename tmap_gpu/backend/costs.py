@@ -71,6 +71,16 @@ def compiled_cholesky(size: int) -> float:
     return size**2 * (size / 30 + 6)
 
 
+def proposal(size: float, width: int, rows: int) -> float:
+    """On one thread: factoring a face of this size, and a few gradients. A stored Gram matrix has no rows."""
+    return size**2 * (rows / 6 + size / 30) + 3 * width * (rows or size)
+
+
+def proposals_on_all_columns(entries: int, problems: int, tasks: int) -> float:
+    """A point of a path reads the columns about twice, and a task's first point several times more."""
+    return entries * (problems + 2.0 * tasks)
+
+
 def radial_in_stack(columns: int, outputs: int) -> float:
     """The same as one of a stack, which the library solves at a lower speed."""
     return columns * ((columns + outputs) * (columns / 3 + 60) + 100 * outputs)
@@ -170,9 +180,21 @@ class Prices(NamedTuple):
         """All but the linear solve, given the cost of a CG step."""
         return 4 * step + 10 * self.overhead
 
+    def iteration(self, product: float, size: float, problems: int) -> float:
+        """A whole one, on a well-conditioned system."""
+        step = self.cg_step(product, int(size), problems)
+        return 4 * step + self.rest_of_iteration(step)
+
     def new_round(self, whole_product: float) -> float:
         """A pass over A, which is half of a Hessian product, with the certificate and the plan after it."""
         return whole_product / 2 + 30 * self.overhead
+
+    def on_working_sets(self, shared_product: float, lone_product: float, tasks: int) -> float:
+        """What a job spends on passes and rounds, from the costs of a product with A for all and for one.
+
+        Each task needs columns of its own, so few of them can share a batch.
+        """
+        return 8 * shared_product + tasks * (4 * lone_product + 100 * self.overhead)
 
     def whole_batch(self, product: float, whole: float, coordinates: float, grams: float) -> float:
         """A typical batch, from the costs of products with its working set and A, and its arrays' sizes."""

@@ -24,7 +24,7 @@ class Reporter(Monitor):
 
     def __init__(self, root: Any, arguments: dict[str, Any], *, verbose: bool) -> None:
         super().__init__(verbose=verbose)
-        self.root, self.arguments = root, arguments
+        self.root, self.arguments, self.sees_points = root, arguments, True
         self._begin(None)
 
     def record(self, problem: Any, *rest: Any) -> bool:

@@ -78,7 +78,7 @@ class Search(Splitting, Regressor):
             i, j = divmod(chosen, grids.shape[1])
             self.alpha_ = grids[i, j]
             self.alphas_ = grids[0] if is_listed(self.alphas) or len(ratios) == 1 else grids
-            if "l1_ratio" in self.get_params(deep=False):
+            if "l1_ratio" in vars(self):
                 self.l1_ratio_ = ratios[i]
             start = answers.full(np.array([chosen])).reshape(job.layout.shape)
             # Where there are several minima, the refit must find the one that a plain fit would.

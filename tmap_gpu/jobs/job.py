@@ -32,6 +32,7 @@ from . import schedule, sizing
 from .answers import Answers
 from .data import TaskData, TaskVectors, for_all_tasks
 from .layout import Layout
+from .sizing import Holding, Load
 from .waves import Waves
 
 # Under columns that are centred and scaled for other row weights, a problem gets this many iterations.
@@ -74,7 +75,7 @@ class Job:
         self, data: TaskData, gamma: float, l2: float, x0: Coefficients | None, monitor: Monitor | None
     ) -> Outcome:
         self._begin(data, slice(0, 1))
-        if self._takes_whole(1):
+        if self._holding(Load(1, 1, 1, l2 > 0)) is not Holding.WORKING_SETS:
             self.shared.take_whole(l2, without_rows=False)
         gamma, l2 = np.float64(gamma), np.float64(l2)
         start = None if x0 is None else worthwhile_start(self.shared, x0, gamma, l2)
@@ -133,13 +134,13 @@ class Job:
         """Yield the tasks that go together, with the shared state turned to them."""
         matrix, (n_tasks, paths, points) = self.matrix, shape
         most, first = sizing.most_problems(matrix, with_rows=True), 0
-        whole = self._takes_whole(math.prod(shape))
-        without_rows = math.prod(shape) >= sizing.WHOLE_PROBLEMS and self.tolerance.residual is None
         own_grams = data.reweighted and self.loss.quadratic
+        holding = self._holding(Load(math.prod(shape), n_tasks, n_tasks if own_grams else 1, l2 > 0))
+        whole, with_grams = holding is not Holding.WORKING_SETS, holding is Holding.GRAMS
         width = min(matrix.shape) / 2 if points > 1 else None
         while first < n_tasks:
             if whole:
-                size = min(most, sizing.most_grams(matrix.unrepeated)) if own_grams else most
+                size = min(most, sizing.most_grams(matrix.unrepeated)) if own_grams and with_grams else most
             elif width is None:
                 # One task alone shows how many columns the others will need.
                 size = 1
@@ -150,16 +151,23 @@ class Job:
             part = slice(first, first + sizing.even_share(n_tasks - first, size))
             self._begin(data, part, paths * points * ((part.stop if data.reweighted else n_tasks) - first))
             if whole:
-                self.shared.take_whole(l2, without_rows=without_rows)
+                self.shared.take_whole(l2, without_rows=with_grams and self.tolerance.residual is None)
+            if (
+                holding is Holding.COLUMNS
+                and points > 1
+                and self.shared.takes_proposals
+                and self.shared.grams
+            ):
+                new_regression(self.shared, np.int64(0), np.float64(l2)).drop_copies()
             yield part
             width, first = width or max(1, len(self.shared.working_set)), part.stop
 
-    def _takes_whole(self, problems: int) -> bool:
+    def _holding(self, load: Load) -> Holding:
         matrix, grouping = self.matrix, self.settings.grouping
         if grouping is not None and grouping.joint:
-            matrix, problems = matrix.unrepeated, problems * matrix.outputs
-        worth = sizing.worth_taking_whole(matrix, problems, quadratic=self.loss.quadratic)
-        return self.shared.whole or (self.settings.options.working_set and worth)
+            matrix, load = matrix.unrepeated, load._replace(problems=load.problems * matrix.outputs)
+        holding = sizing.holding(matrix, load, self.settings, proposals=self.shared.takes_proposals)
+        return Holding.COLUMNS if holding is Holding.WORKING_SETS and self.shared.whole else holding
 
     def _begin(self, data: TaskData, part: slice, solves: int = 1) -> None:
         b, weights, penalty_weights, offsets = data.of(part)
@@ -196,12 +204,18 @@ class Job:
         return standard_deviations(self.matrix.unrepeated, self.weights)
 
     def _solver(
-        self, problem: Regression, *, cold: bool, c: PerProblem | None = None, monitor: Monitor | None = None
+        self,
+        problem: Regression,
+        *,
+        cold: bool,
+        c: PerProblem | None = None,
+        monitor: Monitor | None = None,
+        follows: PerProblem = np.False_,
     ) -> Solver:
         """If the problems start `cold`, from zero, their unpenalised coordinates are fitted here."""
         max_iter = min(self.max_iter, SHARED_ITERATIONS) if self.shared.tasks.reweighted else self.max_iter
         rules = rules_for(self.settings.options, c, self.history)
-        solver = Solver(Descent(problem, rules, max_iter, monitor), self.tolerance)
+        solver = Solver(Descent(problem, rules, max_iter, monitor), self.tolerance, follows)
         if cold and self.shared.tasks.unpenalised is not None:
             solver.fit_unpenalised()
         return solver

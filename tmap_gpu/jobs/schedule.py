@@ -3,11 +3,14 @@
 A few are solved in turn, each from the last. The points between them follow in waves, each of which is
 a batch that starts from the interpolation of its solved neighbours. Between two changes of support a
 LASSO path is linear, so such a start is often the solution already.
+
+Under least squares the compiled kernels need no such start. They go through a *stretch* of consecutive
+points, each from the answer to the one before.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -29,11 +32,16 @@ class Wave(NamedTuple):
     #: neither from zero.
     left: Indices | None = None
     right: Indices | None = None
+    #: Whether the kernels are to go through its points in turn.
+    is_stretch: bool = False
 
 
-def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iterator[Wave]:
+def waves(
+    strengths: Array, refinement: int, suits_kernels: Callable[[int], bool], *, local: bool, tiny: bool
+) -> Iterator[Wave]:
     """The waves for a path of these falling penalties. Each makes its points `refinement` times denser.
 
+    `suits_kernels` says of a solved place whether the points before it can be a stretch.
     If `local`, each stretch is filled in before the next is begun, while the working set suits it.
     If `tiny`, a wave's fixed cost outweighs its arithmetic, and the first has several points from zero.
     """
@@ -49,19 +57,25 @@ def waves(strengths: Array, refinement: int, *, local: bool, tiny: bool) -> Iter
         yield from _filling(solved, refinement)
         return
     yield Wave(np.array([0]))
-    for previous, place in pairwise(coarse):
+    first = 0
+    for index, (previous, place) in enumerate(pairwise(coarse), 1):
         yield Wave(np.array([place]), np.array([previous]))
-        if local:
-            yield from _filling(np.array([previous, place]), refinement)
-    if not local:
-        yield from _filling(np.array(coarse), refinement)
+        if local or place == coarse[-1]:
+            solved, first = np.array(coarse[first : index + 1]), index
+            yield from _stretch(solved) if suits_kernels(place) else _filling(solved, refinement)
 
 
-def in_turn(points: int) -> Iterator[Wave]:
-    """Consecutive stretches, for points that have starts of their own."""
-    for first in range(0, points, STRETCH):
-        places = np.arange(first, min(first + STRETCH, points))
-        yield Wave(places, np.full(len(places), first - 1) if first else None)
+def in_turn(points: int, length: int = STRETCH, *, stretches: bool = False) -> Iterator[Wave]:
+    """Consecutive points, for those that have starts of their own, or that are `stretches`."""
+    for first in range(0, points, length):
+        places = np.arange(first, min(first + length, points))
+        yield Wave(places, np.full(len(places), first - 1) if first else None, is_stretch=stretches)
+
+
+def _stretch(solved: Indices) -> Iterator[Wave]:
+    places = np.setdiff1d(np.arange(solved[0], solved[-1]), solved, assume_unique=True)
+    if len(places):
+        yield Wave(places, solved[np.searchsorted(solved, places) - 1], is_stretch=True)
 
 
 def _filling(solved: Indices, refinement: int) -> Iterator[Wave]:

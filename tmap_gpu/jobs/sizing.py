@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from ..backend import costs
 from ..losses.base import Loss
 from ..matrices.base import Matrix
+from ..models.hessians import WIDE
+from ..problems.shared import Settings
+from ..working_set.grams import MOST_ENTRIES
 
 # The share of a task's columns that are new to a batch of tasks with the same targets.
 NEW_COLUMNS = 0.3
@@ -18,8 +25,33 @@ LONE_SUPPORT = 700
 CHEAP_PRODUCT = 4
 # No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
 LARGEST_BATCH = 1024
-# A matrix that is not small is held whole only up to this many columns, and for at least this many problems.
-WHOLE_COLUMNS, WHOLE_PROBLEMS = 1500, 4
+# A matrix that is not small is held whole only for at least this many problems.
+WHOLE_PROBLEMS = 4
+# A Gram matrix of all the columns may take this share of the device's memory.
+GRAM_MEMORY = 1 / 16
+# The kernels may use all the columns of a matrix with this many entries, which a core's cache nearly holds.
+# Judging and certifying their points costs as much for each column as this many further rows would.
+WHOLE_ENTRIES, ROWS_PER_COLUMN = 800_000, 150
+# A stretch's arrays stay in the cache up to this many entries. But it should repay its first factor.
+STRETCH_ENTRIES, SHORTEST_STRETCH = 200_000, 20
+
+
+class Holding(enum.Enum):
+    """How much of A a job's working set holds."""
+
+    WORKING_SETS = enum.auto()
+    #: All the columns, for good; and those with their Gram matrices, which then replace the rows.
+    COLUMNS = enum.auto()
+    GRAMS = enum.auto()
+
+
+class Load(NamedTuple):
+    """A job's problems, their tasks, the Gram matrices that those need, and whether all have a ridge."""
+
+    problems: int
+    tasks: int
+    grams: int
+    ridge: bool
 
 
 def most_problems(matrix: Matrix, *, with_rows: bool) -> int:
@@ -30,8 +62,9 @@ def most_problems(matrix: Matrix, *, with_rows: bool) -> int:
 
 
 def most_grams(matrix: Matrix) -> int:
-    """How many tasks may each have a Gram matrix of all the columns. The usual folds always go together."""
-    return max(10, 2 * matrix.device.batch_entries // matrix.shape[1] ** 2)
+    """How many tasks may each have a Gram matrix of all the columns: the usual folds, if those fit."""
+    entries = matrix.shape[1] ** 2
+    return max(1, min(max(10, 2 * matrix.device.batch_entries // entries), MOST_ENTRIES // entries))
 
 
 def even_share(count: int, most: int) -> int:
@@ -39,13 +72,41 @@ def even_share(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / most))
 
 
-def worth_taking_whole(matrix: Matrix, problems: int, *, quadratic: bool) -> bool:
-    """Whether A itself, if it is small, or a Gram matrix of all the columns costs less than a few passes."""
-    m, n = matrix.shape
-    suits_gram = quadratic and problems >= WHOLE_PROBLEMS and n <= min(m / 3, WHOLE_COLUMNS)
-    if matrix.is_small or not matrix.has_columns:
-        return matrix.has_columns
-    return suits_gram and matrix.gram_cost(n, 0) <= 8 * matrix.product_cost(problems)
+def whole_grams_cost(matrix: Matrix, grams: int) -> float:
+    """Of this many Gram matrices of all the columns; infinite if one would take too much memory."""
+    entries, device = matrix.shape[1] ** 2, matrix.device
+    if entries > MOST_ENTRIES and 8 * entries > GRAM_MEMORY * device.memory():
+        return math.inf
+    formed = math.ceil(grams / most_grams(matrix))
+    return formed * matrix.gram_cost(matrix.shape[1], 0) + grams * device.prices.adjusted_entry * entries
+
+
+def holding(matrix: Matrix, load: Load, settings: Settings, *, proposals: bool) -> Holding:
+    """The cheapest way for a job. Under `joint`, the matrix and the load are those of one output."""
+    (m, n), options, prices = matrix.shape, settings.options, matrix.device.prices
+    if not (options.working_set and matrix.has_columns):
+        return Holding.WORKING_SETS
+    if not settings.loss.quadratic or load.problems < WHOLE_PROBLEMS:
+        return Holding.COLUMNS if matrix.is_small else Holding.WORKING_SETS
+    by_grams = whole_grams_cost(matrix, load.grams) if n <= options.max_direct else math.inf
+    cached = n * (m + ROWS_PER_COLUMN) <= WHOLE_ENTRIES
+    if proposals and settings.grouping is None and cached and matrix.fits_dense(np.arange(n)):
+        # With a ridge, a wide face is solved by rows, which takes the columns themselves.
+        by_rows = load.ridge and n >= WIDE * m
+        by_columns = costs.proposals_on_all_columns(m * n, load.problems, load.tasks)
+        return Holding.GRAMS if by_grams <= by_columns and not by_rows else Holding.COLUMNS
+    on_working_sets = prices.on_working_sets(
+        matrix.product_cost(load.problems), matrix.product_cost(), load.tasks
+    )
+    # The loop's products cost n^2 with a Gram matrix, but the kernels read only its rows for the nonzeros.
+    repays = (proposals or n <= m / 3) and by_grams <= on_working_sets
+    return Holding.GRAMS if repays or matrix.is_small else Holding.WORKING_SETS
+
+
+def stretch_length(matrix: Matrix, paths: int, most: int, *, with_rows: bool) -> int:
+    """The points of each path in one batch of at most this many problems."""
+    cached = STRETCH_ENTRIES // (paths * max(matrix.shape[0] * with_rows, matrix.shape[1]))
+    return max(1, min(max(cached, SHORTEST_STRETCH), most // paths))
 
 
 def in_small_batches(matrix: Matrix, loss: Loss) -> bool:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..algorithm.driver import Solver, Start
-from ..algorithm.planner import trim
+from ..algorithm.proposals import largest_system
 from ..backend.arrays import Array, Coefficients, Indices
 from ..backend.batch import as_per_problem
 from ..linear_solvers.base import KEPT_ENTRIES
@@ -33,6 +34,8 @@ class _Problems(NamedTuple):
     left: Indices | None
     right: Indices | None
     x0: Coefficients | None
+    #: Consecutive problems with the same number here are a stretch of one path.
+    run: Indices
 
 
 @dataclass
@@ -44,8 +47,6 @@ class Waves:
     #: Is told how many more problems have ended.
     advance: Callable[[int], object]
     history: CGHistory
-    #: Whether the last batch started from afar.
-    _jumped: bool = False
     #: Starts from stepwise selection, by the numbers of problems that have yet to be solved.
     _selected: dict[int, SparsePoints | None] = field(default_factory=dict)
 
@@ -53,18 +54,14 @@ class Waves:
         """`numbers` is laid out as (task, path, point), with each path's penalties falling."""
         shared, matrix, gammas, l2s = self.shared, self.shared.matrix, self.answers.gammas, self.l2s
         small = numbers.shape[2] > 1 and sizing.in_small_batches(matrix, shared.settings.loss)
-        # Small batches gain little from long waves, and short ones give nearer starts.
-        refinement = min(matrix.vectors_per_product + 1, 3) if small else schedule.REFINEMENT
-        local = not shared.whole and sizing.fills_locally(matrix)
-        tiny = shared.whole and sizing.is_tiny(matrix)
-        waves = schedule.waves((gammas + l2s)[numbers[0, 0]], refinement, local=local, tiny=tiny)
         if shared.settings.concave_least_squares and x0 is None:
             self._select(numbers)
-            waves = schedule.in_turn(numbers.shape[2])
-        for wave in waves:
-            own, left, right = (None if places is None else numbers[:, :, places].ravel() for places in wave)
+        for wave in self._schedule(numbers, small):
+            own, left, right = (None if at is None else numbers[:, :, at].ravel() for at in wave[:3])
             task = np.arange(len(numbers)).repeat(numbers.shape[1] * len(wave.places))
-            problems = _Problems(own, task, left, right, x0)
+            origins = own // numbers.shape[2] if left is None else left
+            run = origins if wave.is_stretch else own
+            problems = _Problems(own, task, left, right, x0, run)
             # Problems with no penalty have no duality gap, and are judged in another way.
             unpenalised = ((gammas[own] == 0) | (not shared.tasks.penalised)) & (l2s[own] == 0)
             # On a wide matrix, only those with a ridge can use Woodbury's identity.
@@ -73,7 +70,39 @@ class Waves:
                 while len(waiting):
                     size = sizing.even_share(len(waiting), self._largest_batch(left, right, small))
                     chosen, waiting = np.split(waiting, [size])
-                    self._batch(_Problems(*(None if each is None else each[chosen] for each in problems)))
+                    batch = _Problems(*(None if each is None else each[chosen] for each in problems))
+                    self._batch(batch, is_stretch=wave.is_stretch)
+
+    def _schedule(self, numbers: Indices, small: bool) -> Iterator[schedule.Wave]:
+        shared, matrix, points = self.shared, self.shared.matrix, numbers.shape[2]
+        if self._selected:
+            return schedule.in_turn(points)
+        fits = partial(self._suits_kernels, ridge=bool(self.l2s[numbers].any()))
+        if points > 1 and shared.whole and fits(matrix.unrepeated.shape[1]):
+            paths, most = numbers[..., 0].size, self._largest_batch(None, None, small)
+            length = sizing.stretch_length(matrix, paths, most, with_rows=shared.tasks.at_zero is None)
+            return schedule.in_turn(points, sizing.even_share(points, length), stretches=True)
+
+        def suits_kernels(place: int) -> bool:
+            return fits(self.answers.nonzeros[numbers[..., place]].max() // matrix.outputs)
+
+        # Small batches gain little from long waves, and short ones give nearer starts.
+        refinement = min(matrix.vectors_per_product + 1, 3) if small else schedule.REFINEMENT
+        local = not shared.whole and sizing.fills_locally(matrix)
+        tiny = shared.whole and sizing.is_tiny(matrix)
+        strengths = self.answers.gammas[numbers[0, 0]] + self.l2s[numbers[0, 0]]
+        return schedule.waves(strengths, refinement, suits_kernels, local=local, tiny=tiny)
+
+    def _suits_kernels(self, columns: int, *, ridge: bool) -> bool:
+        """Whether they can go through a stretch whose solutions use up to this many columns."""
+        shared, grouped = self.shared, self.shared.grouping is not None
+        if not shared.takes_proposals or shared.grams is None:
+            return False
+        by_columns = not (grouped or shared.grams.ready) and shared.working_set.cached_columns is not None
+        # Without a ridge no face is much larger than the number of rows. With one it may be solved by rows.
+        size = columns if grouped or (ridge and not by_columns) else min(columns, shared.matrix.shape[0])
+        most = largest_system(shared.settings.options, shared_factor=not (ridge or grouped))
+        return size <= most and (by_columns or shared.grams.ready)
 
     def _select(self, numbers: Indices) -> None:
         for task, path in np.ndindex(numbers.shape[:2]):
@@ -107,8 +136,8 @@ class Waves:
         support = max(1, min(int(nonzeros[right].max()), matrix.shape[0]))
         return min(most, max(2, KEPT_ENTRIES // (2 * support**2)))
 
-    def _batch(self, batch: _Problems) -> None:
-        own, task, left, right, x0 = batch
+    def _batch(self, batch: _Problems, *, is_stretch: bool) -> None:
+        own, task, left, right, x0, run = batch
         shared, answers = self.shared, self.answers
         gamma, l2, c = as_per_problem(answers.gammas[own]), as_per_problem(self.l2s[own]), None
         # Between two local minima lies no good start.
@@ -124,14 +153,12 @@ class Waves:
                 values = at_left + self._share(own, left, right)[:, None] * (at_right - at_left)
             start = SparsePoints(shared.device.put(columns), shared.device.put(values))
             c = as_per_problem(answers.c[left])
-        problem = new_regression(shared, as_per_problem(task), l2, start)
-        if self._jumped and right is not None:
-            # This start spans the whole stretch, so it has the columns that later batches will need.
-            trim(problem, gamma)
-        solver, self._jumped = self.new_solver(problem, cold=start is None, c=c), right is None
+        follows = as_per_problem(np.append(False, np.diff(run) == 0))
+        problem = new_regression(shared, as_per_problem(task), l2, start, follows)
+        solver = self.new_solver(problem, cold=start is None, c=c, follows=follows)
         given = start is not None and (selected or left is None)
         known = Start.NEAR if right is not None else Start.UNKNOWN if given else Start.FAR
-        for outcome in solver.run(gamma, known):
+        for outcome in solver.run(gamma, Start.STRETCH if is_stretch else known):
             answers.record(own[outcome.places], outcome)
             self.advance(len(outcome.places))
         shared.solves -= len(own)

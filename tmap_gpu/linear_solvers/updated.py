@@ -1,6 +1,6 @@
 """Direct solves on the host, by compiled Cholesky factors that are updated as coordinates come and go.
 
-Under least squares a factor outlives its iteration, and neighbours on a path start from each other's.
+Under least squares a factor outlives its iteration.
 """
 
 from __future__ import annotations
@@ -15,8 +15,6 @@ from ..kernels.threads import threads_for
 from ..models.base import Hessian, Submatrices
 from .base import KEPT_ENTRIES, DirectSolver, damped_ridge
 
-# This many neighbours take turns with one factor, if they have no ridge to tell their matrices apart.
-NEIGHBOURS = 8
 # Ctrl-C takes effect between calls, so a batch is cut into calls of about this cost.
 LONGEST_CALL = 2e9
 # Room in a factor for the coordinates that are yet to join.
@@ -34,14 +32,12 @@ class UpdatedFactors(DirectSolver):
         matrices, index, self._subset, ridge, places, batch_size, cache = hessians
         self.rhs, size = rhs, rhs.shape[1]
         capacity = min(int(FACTOR_HEADROOM * size), self._subset.width)
-        alike = ridge is None and len(matrices) < batch_size
-        slots = max(min(batch_size, 4), batch_size // NEIGHBOURS) if alike else batch_size
-        slots = min(slots, max(2, 2 * KEPT_ENTRIES // capacity**2))
+        slots = min(batch_size, max(2, 2 * KEPT_ENTRIES // capacity**2))
         factors = cache.get("factors")
         if factors is None or factors.capacity < size or factors.slots < slots:
             factors = cache["factors"] = kernels.compiled.Factors(matrices, slots, capacity)
         self._factors, self._index = factors, index + 0 * places
-        self._slots = places * (slots if alike else min(batch_size, factors.slots)) // batch_size
+        self._slots = places * min(batch_size, factors.slots) // batch_size
         self._shifts = (mu if ridge is None else damped_ridge(ridge, mu)) + np.zeros(rhs.shape)
 
     @classmethod

@@ -179,8 +179,10 @@ class Matrix(ABC):
 
     def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
         """`gram` under each row of weights."""
-        tiles = ((rows, columns.transform(tile)) for rows, tile in self.tiles(columns.index))
-        return reduce(iadd, (_weighted_products(tile, weights[:, rows], start) for rows, tile in tiles))
+        out = None
+        for rows, tile in self.tiles(columns.index):
+            out = _plus_weighted_products(out, columns.transform(tile), weights[:, rows], start)
+        return out
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         """Rows `start:` of C.T @ diag(weights) @ C, where C is the given columns."""
@@ -207,15 +209,31 @@ def weighed(
     return w, 0.0 if offset is None else total(w)
 
 
+def _plus_weighted_products(out: Array | None, tile: Array, weights: RowValues, start: int) -> Array:
+    """Add a tile's Gram matrices to those of the tiles before it."""
+    width = tile.shape[1]
+    if not (kernels_can_read(tile) and tile.size * width > COMPILED_GRAM) or _suits_pairs(
+        tile, weights, start
+    ):
+        products = _weighted_products(tile, weights, start)
+        return products if out is None else iadd(out, products)
+    out = np.zeros((len(weights), width - start, width)) if out is None else out
+    for gram, row in zip(out, weights, strict=True):
+        # Most folds hold out none of a tile's rows.
+        if row.any():
+            gram += weighted_gram(tile, row, start)
+    return out
+
+
+def _suits_pairs(tile: Array, weights: RowValues, start: int) -> bool:
+    return not (device_of(tile).is_gpu or start) and tile.shape[1] <= min(len(weights), PAIRED_COLUMNS)
+
+
 def _weighted_products(tile: Array, weights: RowValues, start: int) -> Array:
     device, (height, width) = device_of(tile), tile.shape
-    if not (device.is_gpu or start) and len(weights) >= width and width <= PAIRED_COLUMNS:
+    if _suits_pairs(tile, weights, start):
         return _by_pairs_of_columns(tile, weights)
     xp, out = device.xp, device.xp.empty((len(weights), width - start, width))
-    if kernels_can_read(tile) and tile.size * width > COMPILED_GRAM:
-        for gram, row in zip(out, weights, strict=True):
-            gram[...] = weighted_gram(tile, row, start)
-        return out
     if tile.size <= device.tile_entries:
         # Small tiles are weighted for several problems at once.
         new = xp.ascontiguousarray(tile[:, start:].T)

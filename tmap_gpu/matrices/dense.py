@@ -22,6 +22,8 @@ from .base import Columns, Matrix, dense_capacity
 FILE_BLOCK = 2**23
 # Fewer rows than this leave a Gram product bound by memory instead of arithmetic.
 GRAM_ROWS = 1024
+# Ctrl-C takes effect between tiles, so on the host a Gram matrix with more products is tiled.
+LONGEST_GRAM = 2e10
 # A float32 inner product errs by about eps * |a| * |r| at most in practice; this is the margin on top.
 FLOAT32_ERROR = 16 * float(np.finfo(np.float32).eps)
 # Outside this range for the sum of its squares, float32 products with a matrix could vanish or overflow.
@@ -121,6 +123,7 @@ class DenseMatrix(Matrix):
         plain = columns.are_as_stored and self.lines.size <= self.device.most_entries
         # Weighing all the columns may copy them, so that is done a tile at a time.
         in_place = start or weights is None
+        plain = plain and (self.device.is_gpu or self.lines.size * (self.shape[1] - start) <= LONGEST_GRAM)
         if not (plain and self.lines.dtype == np.float64 and self.contiguous and in_place):
             return super().gram(columns, weights, start)
         return weighted_gram(self.lines.T if self.by_column else self.lines, weights, start)

@@ -38,6 +38,17 @@ class Curvature(NamedTuple):
     recenter: bool
 
 
+class ScaledColumns(NamedTuple):
+    """Hessians B' diag(weights) B as the compiled kernels take them, to form the entries that they need."""
+
+    #: B's columns are the rows of this array times their scales, which gives them these norms.
+    columns: Array
+    scales: Array
+    norms: Array
+    weights: RowValues | float
+    recenter: bool
+
+
 class LinearHessian(Hessian):
     #: What is added to the diagonal, on the subset; and the ridge on the working set, while it is only that.
     ridge: Coefficients | None

@@ -19,12 +19,14 @@ from ..penalties.term import PenaltyTerm
 from ..working_set.base import WorkingSet
 from ..working_set.grams import Grams
 from .base import Hessian, Submatrices
-from .hessians import Curvature, GramHessian, GramUsers, WeightedHessian
+from .hessians import Curvature, GramHessian, GramUsers, ScaledColumns, WeightedHessian
 from .linear import LinearModel
 from .tasks import AtZero, Tasks
 
 # About the number of CG steps that a well-conditioned working set needs.
 EXPECTED_STEPS = 15
+# A proposal saves the iterations around those steps too, which make the overhead this many times greater.
+PROPOSAL_GAIN = 4
 # A certificate may come from the Gram matrix if its rounding error is below this share of the tolerance.
 GRAM_ERROR = 0.1
 # A step has next to no curvature if that is within this factor of the Gram matrix's rounding error.
@@ -121,17 +123,33 @@ class LeastSquaresModel(LinearModel):
         return self.grams.product(v, index)
 
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
-        grams = self.grams
-        ready = grams.ready or self._form_grams()
-        from_gram = GramHessian(grams, self.users, subset, self._ridge_of_columns())
+        ready = self._has_grams()
+        from_gram = GramHessian(self.grams, self.users, subset, self._ridge_of_columns())
         return from_gram if ready else DeferredGramHessian(self._curvature(damping), from_gram)
 
-    def _form_grams(self) -> bool:
-        """If they will repay their cost. Returns whether it did."""
+    def gram_matrices(self, steps: float) -> Array | None:
+        """For the compiled kernels, if they are at hand or cost each problem less than these CG steps."""
+        width = len(self.grams.working_set)
+        return self.grams.buffer[:, :width, :width] if self._has_grams(steps, for_kernels=True) else None
+
+    def scaled_columns(self, damping: PerProblem) -> ScaledColumns | None:
+        """With a row of weights for each Gram matrix."""
+        columns = super().scaled_columns(damping)
+        return (
+            columns
+            if columns is None or self.grams.weights is None
+            else columns._replace(weights=self.grams.weights)
+        )
+
+    def _has_grams(self, steps: float = EXPECTED_STEPS, *, for_kernels: bool = False) -> bool:
+        """They are formed here if they will repay their cost, which is sooner if the kernels can use them."""
         grams, problems, overhead = self.grams, len(self.x), self.device.overhead
-        by_cg = EXPECTED_STEPS * self.solves * (self.working_set.product_cost(problems) + overhead) / problems
+        if grams.ready:
+            return True
+        saved = self.working_set.product_cost(problems) + overhead * (PROPOSAL_GAIN if for_kernels else 1)
+        by_cg = steps * self.solves * saved / problems
         faster = len(grams.working_set) ** 2 <= 2 * grams.working_set.product_cost() + overhead
-        if worthwhile := faster and grams.extension_cost() <= max(by_cg, grams.spent):
+        if worthwhile := (faster or for_kernels) and grams.extension_cost() <= max(by_cg, grams.spent):
             grams.extend()
         return worthwhile
 
@@ -154,6 +172,9 @@ class LeastSquaresModel(LinearModel):
         # The predictions go stale here. Certificates call `move_to`, so drift cannot reach them.
         self.x, self.gradient, self.value = self._trial
         self.certifiable, self._trial = False, ()
+
+    def accept_lazily(self) -> None:
+        return self.accept() if self._by_gram else super().accept_lazily()
 
 
 class _Quadratic(NamedTuple):

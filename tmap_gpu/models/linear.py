@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from ..backend import EPS, dot, fused, joined, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
@@ -13,7 +15,7 @@ from ..losses.separable import SeparableFit
 from ..penalties.term import PenaltyTerm
 from ..working_set.base import WorkingSet
 from .base import ROUNDING_MARGIN, Hessian, Model, Scales
-from .hessians import CoupledHessian, Curvature, WeightedHessian
+from .hessians import CoupledHessian, Curvature, ScaledColumns, WeightedHessian
 from .tasks import Tasks
 
 # Between certificates the value only sets scales. On the host, where it is costly, it is carried along by the
@@ -129,6 +131,19 @@ class LinearModel(Model):
         self._evaluate(self.fit.refined(self.fit.predict(self.working_set.matvec(x), self.intercept)))
         self.certifiable, self._outdated = True, False
 
+    def move_in_runs(self, x: Coefficients, follows: PerProblem) -> None:
+        """`move_to`, where a problem that `follows` has the task and the point of the one before it."""
+        if not anywhere(follows) or self.ridge is not None:
+            return self.move_to(x)
+        # One more makes them a batch, whose numbers are arrays, even if there is one run.
+        firsts = ProblemSubset(np.append(np.flatnonzero(~follows), 0), len(x))
+        part, copies = firsts.take(self), ProblemSubset(np.cumsum(~follows) - 1, len(x))
+        part.move_to(firsts.take(x))
+        self.x, self.gradient, self.intercept = x, *copies.take((part.gradient, part.intercept))
+        self._summarise(copies.take(part.summary))
+        if self.tasks.at_zero is None:
+            self.predictions = copies.take(part.predictions)
+
     def resize(self, keep: Indices | None, known_gradient: Coefficients | None) -> None:
         """Follow a change of the working set. Dropped coordinates are zero, and new ones start there.
 
@@ -155,6 +170,16 @@ class LinearModel(Model):
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
         return (CoupledHessian if self.fit.coupled else WeightedHessian)(self._curvature(damping), subset)
 
+    def scaled_columns(self, damping: PerProblem) -> ScaledColumns | None:
+        """The Hessians for the compiled kernels. None unless D is diagonal, and the columns suit them."""
+        if self.tasks.fit.coupled or (columns := self.working_set.cached_columns) is None:
+            return None
+        weights, working_set = self._curvature(damping).weights, self.working_set
+        weights = 1.0 if weights is None else weights
+        return ScaledColumns(
+            columns, working_set.scale, working_set.scaled_norm, weights, self.tasks.recenter
+        )
+
     def try_point(self, x: Coefficients, step: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
         old, ridge, fit, here = chosen.take((self.x, self.ridge, self.fit, self.predictions))
         centring = chosen.take(self._weights) if self.tasks.recenter else None
@@ -170,6 +195,10 @@ class LinearModel(Model):
         most = None if self.device.is_gpu else CARRIED_CHANGE * abs(value - self.least_value)
         carried = most is not None and not anywhere(~(abs(change) <= most))
         self._evaluate(self.fit.evaluate(z, intercept), value + change if carried else None)
+
+    def accept_lazily(self) -> None:
+        """Leave the gradient to `update`, since a certificate would only compute it again."""
+        self.x, self.certifiable, self._outdated, self._trial = self._trial[0], False, True, ()
 
     def value_error(self) -> PerProblem:
         exact = self.device.is_gpu or self.loss.quadratic
@@ -207,11 +236,11 @@ class LinearModel(Model):
             return scale[None]
         return scale * self.tasks.each(stds[:, self.working_set.index], self.task)
 
-    def in_user_units(self) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
-        """For a centred working set: x, the intercept, and the residual that is left by rounding that."""
+    def in_user_units(self, used: Indices | None) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
+        """For a centred working set: x where `used`, the intercept, and the residual from rounding that."""
         curvature, level = self.summary.mean_curvature, self.level
         intercept = self.intercept if level is None else self.intercept + level
-        values, intercept, lost = self.working_set.uncentred(self.x, intercept, curvature)
+        values, intercept, lost = self.working_set.uncentred(self.x, intercept, curvature, used)
         return values, self._reported(intercept), lost
 
     def gradient_error(self, term: PenaltyTerm, tolerance: float) -> PerProblem:

@@ -50,6 +50,8 @@ class Problem(Batched, ABC):
     power = 1.0
     #: If not, a certificate still ends the iteration, but proves nothing.
     true_gradients = True
+    #: Whether the compiled kernels may propose points. If so, the model is a linear one.
+    takes_proposals = False
 
     @abstractmethod
     def term(self, gamma: PerProblem) -> PenaltyTerm:

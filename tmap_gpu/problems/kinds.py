@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..backend.arrays import PerProblem
 from .concave import ConcaveRegression
 from .grouped import GroupedRegression
@@ -10,8 +12,12 @@ from .shared import SharedState
 
 
 def new_regression(
-    shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
+    shared: SharedState,
+    task: PerProblem,
+    l2: PerProblem,
+    start: SparsePoints | None = None,
+    follows: PerProblem = np.False_,
 ) -> Regression:
-    if shared.grouping is not None:
-        return GroupedRegression(shared, task, l2, start)
-    return (ConcaveRegression if shared.settings.penalty.concave else Regression)(shared, task, l2, start)
+    if shared.grouping is None and shared.settings.penalty.concave:
+        return ConcaveRegression(shared, task, l2, start)
+    return (Regression if shared.grouping is None else GroupedRegression)(shared, task, l2, start, follows)

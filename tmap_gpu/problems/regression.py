@@ -6,7 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, any_true, count, fetch, fused, larger, marked_columns, namespace, peak, scatter
+from ..backend import (
+    EPS,
+    any_true,
+    count,
+    fetch,
+    fill_holes,
+    fused,
+    larger,
+    marked_columns,
+    namespace,
+    peak,
+    read,
+    scatter,
+)
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..backend.batch import anywhere, batch_max, batch_min
 from ..models.linear import LinearModel
@@ -56,11 +69,17 @@ class Regression(Problem):
     _rounded: Rounded | None = None
 
     def __init__(
-        self, shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
+        self,
+        shared: SharedState,
+        task: PerProblem,
+        l2: PerProblem,
+        start: SparsePoints | None = None,
+        follows: PerProblem = np.False_,
     ) -> None:
+        """A problem that `follows` has the task and the start of the one before it."""
         self.shared, self.working_set, self.device = shared, shared.working_set, shared.device
         self.matrix, self.settings, self.redundancy = shared.matrix, shared.settings, shared.redundancy
-        self.true_gradients = shared.settings.true_gradients
+        self.true_gradients, self.takes_proposals = shared.settings.true_gradients, shared.takes_proposals
         self.weights = shared.tasks.each(shared.tasks.penalty_weights, task)
         for columns in (shared.tasks.unpenalised, start and start.columns):
             if columns is not None:
@@ -70,7 +89,7 @@ class Regression(Problem):
             x[:, self.working_set.positions(start.columns)] = start.values
             x = self._from_user_units(x)
         self.model = shared.model(task, l2)
-        self.model.move_to(x)
+        self.model.move_in_runs(x, follows)
         # A given start has yet to be rounded as the answer will be.
         self.model.certifiable = start is None or self.settings.dtype == np.float64
         self._pass, self._outside, self._holds_copies = None, None, True
@@ -116,11 +135,13 @@ class Regression(Problem):
             (for_ridge,) = fetch(excess_over(self._outside, weights, self.device.send(gamma))[1])
         outside = Outside(outside_ratio(self._strongest, gamma), self._excess, for_ridge)
         verdict = judge.verdict(Optimality(*numbers[len(queued) :]), outside, has_dual=self.has_dual(gamma))
-        values, intercept, lost = self.in_user_units()
+        used = marked_columns(model.x != 0) if model.x.size >= self.device.screening_size else None
+        values, intercept, lost = self.in_user_units(used)
         verdict = verdict._replace(residual=np.hypot(verdict.residual, lost))
         if not self.true_gradients:
             verdict = verdict._replace(gap=np.float64(np.nan))
-        return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
+        columns = self.working_set.index if used is None else self.working_set.index[used]
+        return Certificate(columns, values.astype(dtype, copy=False), intercept, verdict)
 
     def may_separate(self, gamma: PerProblem) -> bool:
         # With class labels the data term nears zero only at infinity. Counts can be fitted exactly.
@@ -156,12 +177,14 @@ class Regression(Problem):
     def solution(self) -> Array:
         return self._whole()[0].astype(self.settings.dtype)
 
-    def in_user_units(self) -> tuple[Coefficients, PerProblem, PerProblem]:
-        """x on the working set, the intercept, and the residual that is left by rounding that."""
-        if not self.settings.fit_intercept:
-            return self._values(), np.float64(0.0), 0.0
-        values, *numbers = self.model.in_user_units()
-        return values if self.settings.bounds is None else self._values(), *fetch(*numbers)
+    def in_user_units(self, used: Indices | None = None) -> tuple[Coefficients, PerProblem, PerProblem]:
+        """x at the `used` positions or all, the intercept, and the residual that is left by rounding that."""
+        values, numbers = None, [np.float64(0.0), 0.0]
+        if self.settings.fit_intercept:
+            values, *numbers = self.model.in_user_units(used)
+        if values is None or self.settings.bounds is not None:
+            values = self._values() if used is None else self._values().take(used, axis=1)
+        return values, *fetch(*numbers)
 
     # What the planner needs to choose columns.
 
@@ -197,6 +220,12 @@ class Regression(Problem):
         eligible = self.shared.tasks.eligible
         columns = self.device.xp.arange(self.matrix.shape[1]) if eligible is None else eligible
         self._resize(None, self.working_set.missing(columns))
+
+    def drop_copies(self) -> None:
+        """At zero: take the first problem's redundant copies out of the working set."""
+        if self.shared.grouping is None and (redundant := self._redundant_copies()) is not None:
+            needed = ~redundant[0, self.working_set.index]
+            self.resize(fill_holes(needed, int(read(count(needed))[0])), self.working_set.index[:0])
 
     def look_for_parallels(self) -> None:
         """Called once in each round, when its columns have joined."""

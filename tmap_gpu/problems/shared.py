@@ -43,6 +43,13 @@ class Settings(NamedTuple):
         """Then starts come from a stepwise search, and the iteration sees the penalty's envelope."""
         return self.penalty.concave and self.loss.quadratic
 
+    @property
+    def allow_proposals(self) -> bool:
+        """Whether compiled kernels may propose points. They use all of these departures from the paper."""
+        options = self.options
+        departures = options.adaptive, options.rescale, options.face_corrections, options.max_direct
+        return all(departures) and not self.penalty.has_smooth_part
+
 
 class SharedState:
     tasks: Tasks
@@ -55,6 +62,7 @@ class SharedState:
         self.working_set = working_set_of(matrix, weights, self.grouping, center=center, rescale=rescale)
         #: Whether iterating on few columns saves time.
         self.selects_columns = options.working_set and matrix.has_columns
+        self.takes_proposals = self.device.has_kernels and settings.allow_proposals
         self.grams: Grams | None = None
         #: Whether the working set holds all of A for good.
         self.whole = False

@@ -40,6 +40,8 @@ SMALL_MEAN = 10.0
 FLOAT32_OVERHEADS = 2.6
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
+# The entries of columns that a last-level cache holds beside all else.
+CACHED_ENTRIES = 2**21
 
 
 class WorkingSet:
@@ -98,6 +100,13 @@ class WorkingSet:
     def is_gpu_buffer(self) -> bool:
         """Whether `GPUColumns` makes one problem's products. A mask then saves as much as gathering would."""
         return self._on_gpu is not None
+
+    @property
+    def cached_columns(self) -> Array | None:
+        """The rows of its buffer, if it has one that fits in the cache. They are centred, but not scaled."""
+        if self._buffer is None or len(self) * self.matrix.shape[0] > CACHED_ENTRIES:
+            return None
+        return self._buffer[: len(self)]
 
     @property
     def segments(self) -> Segments:
@@ -200,13 +209,14 @@ class WorkingSet:
         return product
 
     def uncentred(
-        self, u: Coefficients, intercept: DevicePerProblem, curvature: DevicePerProblem
+        self, u: Coefficients, intercept: DevicePerProblem, curvature: DevicePerProblem, used: Indices | None
     ) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
         """x and the intercept for A as it was given, and the residual that is left by rounding the intercept.
 
-        `curvature` is the mean of the rows'.
+        `curvature` is the mean of the rows'. x is only for the `used` positions, beyond which u is zero.
         """
-        return _uncentred(u, self.scale, self.mean, intercept, curvature, self.matrix.unrepeated.shape[0])
+        u, scale, mean = (v if used is None else v.take(used, axis=-1) for v in (u, self.scale, self.mean))
+        return _uncentred(u, scale, mean, intercept, curvature, self.matrix.unrepeated.shape[0])
 
     def mean_over_outputs(self, u: Coefficients, chosen: Mask) -> Coefficients:
         """For each column of A that is chosen in all outputs; zero for the others."""

@@ -80,22 +80,26 @@ class Grams:
     def extend(self) -> None:
         """Cover all the columns."""
         xp, working_set, size, old = self.device.xp, self.working_set, len(self.working_set), self._covered
-        if self._held_out is None:
-            rows = working_set.grams(None, self.weights, old)
-        else:
-            parts = working_set.grams(None, self._held_out, old)
-            whole = self._is_partition
-            own = parts.sum(axis=0) if whole else working_set.gram(None, working_set.weights, old)
-            rows = xp.concatenate([own - parts, own[None]])
-        if self.reweighted and working_set.center:
-            sums = working_set.rmatvec(self.weights)
-            self.means = sums / total(self.weights)
-            rows[: self.count] -= sums[:, old:, None] * self.means[:, None, :]
         if self.buffer.shape[1] < size:
             side = min(int(HEADROOM**0.5 * size), working_set.matrix.shape[1])
             previous, self.buffer = self.buffer, xp.zeros((len(self.buffer), side, side))
             self.buffer[:, :old, :old] = previous[:, :old, :old]
-        self.buffer[:, old:size, :size] = rows
+            del previous
+        # These are large, so they are worked on in place.
+        rows, own_rows = self.buffer[:, old:size, :size], self.buffer[: self.count, old:size, :size]
+        parts = working_set.grams(None, self.weights if self._held_out is None else self._held_out, old)
+        if self._held_out is None:
+            rows[...] = parts
+        else:
+            own = (
+                parts.sum(axis=0) if self._is_partition else working_set.gram(None, working_set.weights, old)
+            )
+            xp.subtract(own, parts, out=own_rows)
+            rows[-1] = own
+        if self.reweighted and working_set.center:
+            sums = working_set.rmatvec(self.weights)
+            self.means = sums / total(self.weights)
+            own_rows -= xp.multiply(sums[:, old:, None], self.means[:, None, :], out=parts)
         self.buffer[:, :old, old:size] = rows[:, :, :old].transpose(0, 2, 1)
         self._covered, self.spent, self._float32, self._products, self.cache = size, 0.0, None, 0, {}
 

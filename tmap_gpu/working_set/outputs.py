@@ -80,11 +80,11 @@ class MultiOutputWorkingSet(WorkingSet):
         return self._on_pairs(self._products.rmatvec(self._split(r)))
 
     def uncentred(
-        self, u: Coefficients, intercept: Array, curvature: DevicePerProblem
+        self, u: Coefficients, intercept: Array, curvature: DevicePerProblem, used: Indices | None
     ) -> tuple[Coefficients, Array, DevicePerProblem]:
-        x, _, lost = super().uncentred(u, largest(abs(intercept)), curvature)
+        x, _, lost = super().uncentred(u, largest(abs(intercept)), curvature, None)
         shifts = total(self._by_output(self.device.xp.where(u != 0, x * self.mean, 0.0)))
-        return x, intercept - shifts.reshape(len(u), -1), lost
+        return x if used is None else x[:, used], intercept - shifts.reshape(len(u), -1), lost
 
     def mean_over_outputs(self, u: Coefficients, chosen: Mask) -> Coefficients:
         shape = len(u), self.matrix.outputs, len(self.columns)

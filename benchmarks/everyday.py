@@ -14,10 +14,10 @@ import numpy as np
 
 import tmap_gpu
 
-from . import problems
+from . import peers, problems
 from .runner import OURS, Row, Runner, peak_bytes
 
-GAP = 1e-8
+GAP, GLMNET_DEFAULT = 1e-8, 1e-7
 
 
 class Job(NamedTuple):
@@ -122,7 +122,10 @@ def at_defaults(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
 
 
 def against_glmnet(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
-    """100 points down to 1e-3 of gamma_max on centred data, each to the same relative duality gap."""
+    """100 points down to 1e-3 of gamma_max on centred data, each to the same relative duality gap.
+
+    glmnet also runs at its default tolerance, and the gap that it then reaches is recorded.
+    """
     for name, make, X, y in chosen if importlib.util.find_spec("glmnet") else ():
         if make is _lasso_cv:
             A = np.asfortranarray(X - X.mean(axis=0))
@@ -130,6 +133,9 @@ def against_glmnet(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
             case = problems.as_path(problems.Case("", A, y - y.mean(), None), title, 1e-3)
             for method in (OURS, "glmnet"):
                 yield from runner.rows("glmnet", case, method, [GAP])
+            by_default = partial(peers.glmnet(case), GLMNET_DEFAULT)
+            found = {"seconds": _seconds(runner, by_default), "reached": case.error(by_default())}
+            yield _label("glmnet", name, X, "glmnet by default") | {"case": case.name} | found
 
 
 def text_paths(runner: Runner, files: list[Path]) -> Iterator[Row]:

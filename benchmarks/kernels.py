@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 import tmap_gpu
 from tmap_gpu import kernels
@@ -119,6 +120,19 @@ def dense(compiled: Any, order: int, threads: int) -> Iterator[Kernel]:
     )
 
 
+def quadratics(compiled: Any, count: int, threads: int) -> Kernel:
+    """Non-negative least squares, with many targets."""
+    rng = np.random.default_rng(0)
+    B, targets, n = rng.random((100, 60)), rng.random((count, 100)), 60
+    ours = partial(
+        compiled.minimise_quadratics, (B.T @ B)[None], 0, False, np.zeros((count, n)), -targets @ B, 0.0,
+        ridge=None, bounds=(0.0, 1e300), starts=None, rank=n, tolerance=0.0, residual_size=10.0,
+        earlier=0, most_iterations=50, capacity=n, budget=1e9, trail=False, threads=threads,
+    )  # fmt: skip
+    name = f"{count} non-negative fits, 100 x 60"
+    return Kernel(name, ours, lambda: [scipy.optimize.nnls(B, b) for b in targets], 16 * count * n)
+
+
 def _gram(B: Any, weights: Any) -> Any:
     weighted = B * weights[:, None] ** 0.5
     return weighted.T @ weighted
@@ -139,6 +153,7 @@ def each_kernel(runner: Runner, text: problems.Case, order: int) -> Iterator[Row
         return
     threads = thread_limit()
     chosen = [*sparse(kernels.compiled, text.A, threads), *dense(kernels.compiled, order, threads)]
+    chosen.append(quadratics(kernels.compiled, order, threads))
     # All of ours go first, once BLAS's threads have stopped spinning.
     time.sleep(0.3)
     yield from [_row(runner, "kernels", kernel.name, OURS, kernel.ours) for kernel in chosen]

@@ -81,6 +81,8 @@ def _cell(rows: list[Row], ours: list[Row]) -> str:
     if rows is ours or base is None:
         return f"{seconds:.3g} s"
     cell = f"{seconds:.3g} s ({seconds / base:.2g}x)"
+    if "reached" in rows[0]:
+        return f"{cell}, to a gap of {max(row['reached'] for row in rows):.0e}"
     if "objective" not in rows[0]:
         return cell
     theirs, own = (geometric_mean(row["objective"] for row in each) for each in (rows, ours))

@@ -80,6 +80,8 @@ def solve_least_squares(
     capacity = largest_system(options, shared_factor=on_path and model.ridge is None and not grouped)
     # A path's points share the cost of a face, and whoever made the stretch has seen that it fits.
     size = 0.0 if on_path else _expected_size(model, term, entering=not crowded)
+    if model.ridge is None and not grouped:
+        size = min(size, batch_max(model.rank))
     if size > capacity and (grouped or model.ridge is None):
         return None
     if _needs_continuation(model, term, follows):

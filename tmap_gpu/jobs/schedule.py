@@ -75,7 +75,8 @@ def in_turn(points: int, length: int = STRETCH, *, stretches: bool = False) -> I
 def _stretch(solved: Indices) -> Iterator[Wave]:
     places = np.setdiff1d(np.arange(solved[0], solved[-1]), solved, assume_unique=True)
     if len(places):
-        yield Wave(places, solved[np.searchsorted(solved, places) - 1], is_stretch=True)
+        after = np.searchsorted(solved, places)
+        yield Wave(places, solved[after - 1], solved[after], is_stretch=True)
 
 
 def _filling(solved: Indices, refinement: int) -> Iterator[Wave]:

@@ -68,7 +68,8 @@ class Waves:
             kinds = unpenalised + 2 * ((l2s[own] > 0) & (matrix.shape[1] >= WIDE * matrix.shape[0]))
             for (waiting,) in ((kinds == kind).nonzero() for kind in range(3)):
                 while len(waiting):
-                    size = sizing.even_share(len(waiting), self._largest_batch(left, right, small))
+                    most = self._largest_batch(left, None if wave.is_stretch else right, small)
+                    size = sizing.even_share(len(waiting), most)
                     chosen, waiting = np.split(waiting, [size])
                     batch = _Problems(*(None if each is None else each[chosen] for each in problems))
                     self._batch(batch, is_stretch=wave.is_stretch)
@@ -150,7 +151,9 @@ class Waves:
             columns, values = answers.dense(left if right is None else np.concatenate([left, right]))
             if right is not None:
                 at_left, at_right = np.split(values, 2)
-                values = at_left + self._share(own, left, right)[:, None] * (at_right - at_left)
+                # A stretch takes only the columns from its far end.
+                share = 0.0 if is_stretch else self._share(own, left, right)[:, None]
+                values = at_left + share * (at_right - at_left)
             start = SparsePoints(shared.device.put(columns), shared.device.put(values))
             c = as_per_problem(answers.c[left])
         follows = as_per_problem(np.append(False, np.diff(run) == 0))

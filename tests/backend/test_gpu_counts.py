@@ -239,7 +239,7 @@ def test_a_cg_step_takes_few_launches_and_a_quarter_of_a_wait(gpu, machine, monk
 @pytest.mark.budget
 def test_a_cg_step_on_a_float32_copy_takes_three_launches(gpu, machine, monkeypatch):
     monkeypatch.setattr(working_set, "FLOAT32_OVERHEADS", 0)
-    monkeypatch.setattr(least_squares.LeastSquaresModel, "_form_grams", lambda _: False)
+    monkeypatch.setattr(least_squares.LeastSquaresModel, "_has_grams", lambda _: False)
     (A, b, gamma), steps = reference.problem(100, 900), []
     product = LineProduct.__call__
     monkeypatch.setattr(

@@ -26,9 +26,7 @@ PATIENCE = 10
 # The lower end is the rounding error of a Gram matrix with a unit diagonal.
 DAMPING_RANGE = (1e-14, 1e4)
 # Damping is partly there to shorten CG. A factorisation needs only this share of it.
-DIRECT_DAMPING = 1e-3
-# It is rounded down to a power of this, so that a factor can serve the next iteration or the next problem.
-DAMPING_GRID = 100.0
+DIRECT_DAMPING = 1e-4
 # The relative accuracy of CG. Its products may be float32, which sets the lower end.
 FORCING_RANGE = (1e-6, 0.1)
 # At least this many coordinates may enter in one iteration.
@@ -130,10 +128,7 @@ class AdaptiveRules(Rules):
         return larger(limit, FEWEST_ENTERING)
 
     def final_damping(self, mu: PerProblem, curvature: PerProblem, *, direct: bool) -> PerProblem:
-        if direct:
-            power = np.floor(np.log(DIRECT_DAMPING * mu / curvature) / math.log(DAMPING_GRID))
-            mu = curvature * DAMPING_GRID**power
-        return larger(mu, DAMPING_RANGE[0] * curvature)
+        return larger(DIRECT_DAMPING * mu if direct else mu, DAMPING_RANGE[0] * curvature)
 
     def accuracy(
         self, orthant: Orthant, rhs: Coefficients, mu: PerProblem, curvature: PerProblem

@@ -20,9 +20,6 @@ from ..problems.regression import Regression
 from ..problems.scores import Scores
 from ..working_set.parallel import MOST_COMPARED, count_earlier_parallels
 
-# Without working sets every product is with all of A, and easy systems save more than further stages cost. So
-# the factor between stages is raised to this power, which turns 0.2 into 0.5.
-GENTLER = 3 / 7
 # A stage is skipped if the one after it would fall below this share of the target.
 SKIP_STAGE = 0.5
 # Below this share of the first stage, a further one would be lost in rounding.
@@ -83,8 +80,7 @@ class Planner(Batched):
         tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
         hurried, self._hurried = self._hurried, False
         if anywhere(self.stage > self.target):
-            factor = self.options.continuation ** (GENTLER if adaptive and not selects else 1)
-            self._lower_stage(scores, 0.0 if tall else factor)
+            self._lower_stage(scores, 0.0 if tall else self.options.continuation)
         loose = choose(self.stage > self.target, LOOSE_STAGE, 0.0)
         if problem.complete:
             return Plan(self.stage, False, loose)

@@ -64,8 +64,6 @@ class Planner(Batched):
 
     def __init__(self, target: PerProblem, options: Options) -> None:
         self.target, self.stage, self.first_stage, self.options = target, np.float64(math.inf), None, options
-        #: Whether the last round was made loose because many strong columns had to wait.
-        self._hurried = False
 
     def next(self, problem: Problem, *, may_drop: bool) -> Plan:
         """Change the working set to suit the last pass, and say how to iterate on it."""
@@ -78,7 +76,6 @@ class Planner(Batched):
     def _next(self, problem: Regression, may_drop: bool) -> Plan:
         (m, n), scores, adaptive = problem.matrix.unrepeated.shape, problem.scores(), self.options.adaptive
         tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
-        hurried, self._hurried = self._hurried, False
         if anywhere(self.stage > self.target):
             self._lower_stage(scores, 0.0 if tall else self.options.continuation)
         loose = choose(self.stage > self.target, LOOSE_STAGE, 0.0)
@@ -94,8 +91,7 @@ class Planner(Batched):
         if problem.redundancy.has_parallels and not tall:
             _grow_apart(problem, scores, stage, may_drop=may_drop)
             return Plan(self.stage, True, loose, budget)
-        worth = _grow(problem, scores, stage, tall=tall, may_drop=may_drop, hurried=hurried)
-        self._hurried = worth > batch_max(loose) and worth == LOOSE_STAGE
+        worth = _grow(problem, scores, stage, tall=tall, may_drop=may_drop)
         return Plan(self.stage, True, larger(loose, worth), budget)
 
     def _lower_stage(self, scores: Scores, factor: float) -> None:
@@ -121,7 +117,7 @@ def round_budget(problem: Problem) -> float:
 
 
 def _grow(
-    problem: Regression, scores: Scores, stage: DevicePerProblem, *, tall: bool, may_drop: bool, hurried: bool
+    problem: Regression, scores: Scores, stage: DevicePerProblem, *, tall: bool, may_drop: bool
 ) -> float:
     """Add and drop columns. Returns the `Goal.loose` that the new working set is worth."""
     outside: Array = scores.outside
@@ -130,8 +126,7 @@ def _grow(
     strongest, unit = (
         (outside[0], batch_max(stage)) if problems == 1 else (_over_problems(outside / stage), 1.0)
     )
-    # A hurried round has left violations inside too, on about half of the working set.
-    wanted, least, *demand = _demand(strongest, unit, hurried * LOOSE_STAGE**2 * width / 2, float(m))
+    wanted, least, *demand = _demand(strongest, unit, float(m))
     needed, *counts = _needed(problem.sizes(), scores.inside, stage, least)
     n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*counts, *demand))
     if tall and width + n_near > n / 2:
@@ -179,15 +174,12 @@ def _costs(problem: Regression) -> tuple[float, float]:
 
 
 @fused
-def _demand(scores: Array, gamma: float, unsolved: float, m: float) -> tuple[Array, ...]:
-    """The scores over gamma, the least within reach, and how many are strong, within reach, and above 1.
-
-    `unsolved` is the sum of squares of the working set's own violations, over gamma.
-    """
+def _demand(scores: Array, gamma: float, m: float) -> tuple[Array, ...]:
+    """The scores over gamma, the least within reach, and how many are strong, within reach, and above 1."""
     wanted = scores / gamma
     excess = namespace(wanted).maximum(wanted - 1, 0.0)
     # Were the columns random, removing this excess would move every other score by about excess / sqrt(m).
-    least = 1 - smaller(REACH[0] + SIGMAS * ((dot(excess, excess) + unsolved) / m) ** 0.5, REACH[1])
+    least = 1 - smaller(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
     strong = count(wanted > larger(STRONG * largest(wanted), least))
     return wanted, least, strong, count(wanted > least), count(wanted > 1)
 

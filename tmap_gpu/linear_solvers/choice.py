@@ -37,8 +37,6 @@ class CGHistory:
         self._steps, self._gave_up = FEWEST_STEPS, False
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
-        #: Steps since the residual last halved. They add up, so that many short solves lead to factoring too.
-        self.steps_since_progress = 0
         self.lbfgs = LBFGS()
         #: Whether many of the free columns, when last compared, were nearly parallel.
         self.many_parallel = False
@@ -48,11 +46,10 @@ class CGHistory:
         self.rate = math.inf
 
     def restart(self) -> None:
-        self.steps_since_progress, self.misled, self._gave_up = 0, False, False
+        self.misled = self._gave_up = False
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
-        self.steps_since_progress += steps
-        self._steps, self._gave_up = max(FEWEST_STEPS, self.steps_since_progress), gave_up
+        self._steps, self._gave_up = max(FEWEST_STEPS, steps), gave_up
 
     def foreseen_steps(self, forcing: float) -> int | None:
         """Those that will shrink the residual by this factor, or None if only tests can tell."""

@@ -139,10 +139,6 @@ class Matrix(ABC):
         """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
         return ColumnView(self, index)
 
-    def for_outputs(self, slots: Indices, outputs: int) -> Matrix:
-        """The matrix for products with a vector per output, of whose joined entries only `slots` matter."""
-        return self
-
     def centered(self, mean: Array, index: Indices | None = None) -> tuple[Matrix, Array] | None:
         """The columns (all, or `index`) with means taken off entry by entry, and the means still left in.
 

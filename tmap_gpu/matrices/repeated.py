@@ -69,22 +69,3 @@ class RepeatedMatrix(Matrix):
 
     def product_cost(self, problems: int = 1) -> float:
         return self.parent.product_cost(problems * self.outputs)
-
-
-class PerOutputColumns(Matrix):
-    """Products with sparse columns for a vector per output, of which only the entries `slots` matter."""
-
-    def __init__(self, used: Matrix, slots: Indices, outputs: int, shape: tuple[int, int]) -> None:
-        """`used` has the columns of the block-diagonal matrix at those slots."""
-        self.used, self.slots, self.outputs = used, slots, outputs
-        self.shape, self.device = shape, used.device
-
-    def matvec(self, x: Coefficients) -> RowValues:
-        return self.used.matvec(x.reshape(len(x) // self.outputs, -1)[:, self.slots]).reshape(len(x), -1)
-
-    def rmatvec(self, r: RowValues) -> Coefficients:
-        product = self.used.rmatvec(r.reshape(len(r) // self.outputs, -1))
-        return scatter(product, self.slots, self.outputs * self.shape[1]).reshape(len(r), -1)
-
-    def product_cost(self, problems: int = 1) -> float:
-        return self.used.product_cost(max(1, problems // self.outputs))

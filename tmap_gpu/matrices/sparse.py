@@ -12,14 +12,11 @@ from ..backend import Device, all_true, costs, device_of, fused, largest, namesp
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..backend.compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
 from .base import Columns, ColumnView, Matrix
-from .repeated import PerOutputColumns
 
 # The free columns are copied out for CG if they hold less than this share of the entries.
 NARROW_SHARE = 0.9
 # Columns at least this full take about as much memory dense as sparse, and are far faster so.
 DENSE_FILL = 0.4
-# Each output gets its own copy of the columns that it uses, if they are at most this share of the entries.
-PER_OUTPUT_SHARE = 0.6
 # A Gram matrix may be centred after it is formed if that leaves this share of each diagonal entry.
 CENTERED_SHARE = 0.05
 # A matrix with more entries than this many of the device's tiles is centred in this many pieces.
@@ -58,17 +55,6 @@ class SparseMatrix(Matrix):
     def narrow(self, index: Indices) -> Matrix:
         few = self._stored(index) < NARROW_SHARE * self.entries
         return self.restrict(index) if few else ColumnView(self, index)
-
-    def for_outputs(self, slots: Indices, outputs: int) -> Matrix:
-        (m, n), xp = self.shape, self.device.xp
-        stored = self._stored(slots % n)
-        if stored > PER_OUTPUT_SHARE * outputs * self.entries or max(stored, outputs * m) >= 2**31:
-            return self
-        pairs = self._chosen(slots % n)
-        rows = pairs.compressed.indices + (slots // n * m).astype(xp.int32)[pairs._column_of_entry]
-        layout = pairs.compressed.data, rows, pairs.compressed.indptr
-        pairs = self._like(self.device.sparse.csc_matrix(layout, shape=(outputs * m, len(slots))))
-        return PerOutputColumns(pairs, slots, outputs, self.shape)
 
     def centered(self, mean: Array, index: Indices | None = None) -> tuple[Matrix, Array]:
         # Only a column with no zeros can have a mean far above its spread, and it takes no fill.

@@ -7,7 +7,6 @@ keeps full accuracy under large means; other forms are centred in each product.
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -229,12 +228,6 @@ class WorkingSet:
     def column_positions(self, positions: Indices | None) -> Indices | None:
         """From its own positions, those in the working set that has the Gram matrices."""
         return positions
-
-    def for_outputs(self, slots: Indices, outputs: int) -> WorkingSet:
-        """A copy that serves for products only: see `Matrix.for_outputs`."""
-        part = copy.copy(self)
-        part._stored = self._stored.for_outputs(slots, outputs) if len(self) else self._stored
-        return part
 
     def sketch(self, probes: int) -> Array:
         return sketch(self, self.matrix, probes, self.weights, center=self.center)

@@ -49,7 +49,6 @@ class MultiOutputWorkingSet(WorkingSet):
         super().__init__(matrix, weights, grouping, center=center, rescale=rescale)
         grouping = grouping and grouping.for_one_output()
         self.columns = WorkingSet(matrix.unrepeated, weights, grouping, center=center, rescale=rescale)
-        self._products = self.columns
         #: Each pair's output, its position in `columns`, and its place in an array of (output, position).
         self._output = self._position = self._slots = self.index
 
@@ -71,13 +70,12 @@ class MultiOutputWorkingSet(WorkingSet):
         self._position = scatter(xp.arange(len(columns)), columns.index, n)[used]
         self._slots = self._output * len(columns) + self._position
         self._follow_columns()
-        self._products = columns.for_outputs(self._slots, self.matrix.outputs)
 
     def matvec(self, u: Coefficients) -> RowValues:
-        return self._products.matvec(self._by_output(u)).reshape(len(u), -1)
+        return self.columns.matvec(self._by_output(u)).reshape(len(u), -1)
 
     def rmatvec(self, r: RowValues) -> Coefficients:
-        return self._on_pairs(self._products.rmatvec(self._split(r)))
+        return self._on_pairs(self.columns.rmatvec(self._split(r)))
 
     def uncentred(
         self, u: Coefficients, intercept: Array, curvature: DevicePerProblem, used: Indices | None
@@ -112,7 +110,7 @@ class MultiOutputWorkingSet(WorkingSet):
         return self._on_pairs(self.columns.weighted_norms(self._split(weights)))
 
     def product_cost(self, problems: int = 1) -> float:
-        return self._products.product_cost(problems * self.matrix.outputs)
+        return self.columns.product_cost(problems * self.matrix.outputs)
 
     def dense_cost(self, count: int) -> float:
         return self.columns.dense_cost(count)

@@ -11,10 +11,8 @@ import numpy as np
 from ..backend import Device, all_true, costs, device_of, fused, largest, namespace, read, to_host, total
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..backend.compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
-from .base import Columns, ColumnView, Matrix
+from .base import Columns, Matrix
 
-# The free columns are copied out for CG if they hold less than this share of the entries.
-NARROW_SHARE = 0.9
 # Columns at least this full take about as much memory dense as sparse, and are far faster so.
 DENSE_FILL = 0.4
 # A Gram matrix may be centred after it is formed if that leaves this share of each diagonal entry.
@@ -51,10 +49,6 @@ class SparseMatrix(Matrix):
 
     def restrict(self, index: Indices) -> SparseMatrix:
         return SparseMatrix(self.compressed[:, index])
-
-    def narrow(self, index: Indices) -> Matrix:
-        few = self._stored(index) < NARROW_SHARE * self.entries
-        return self.restrict(index) if few else ColumnView(self, index)
 
     def centered(self, mean: Array, index: Indices | None = None) -> tuple[Matrix, Array]:
         # Only a column with no zeros can have a mean far above its spread, and it takes no fill.

@@ -202,8 +202,7 @@ def test_direct_solves_with_more_and_more_held(backend, kind, size):
         hessian(backend.put(H), 2),
         np.float64(0.0),
         backend.put(rhs * own),
-        sizes,
-        *[None] * (kind is SeparateSystems),
+        *[sizes, None] * (kind is SeparateSystems),
     )
     for every in (60, 30, 2):
         mask = own & (np.arange(size) % every > 0)

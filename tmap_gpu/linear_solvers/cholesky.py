@@ -21,7 +21,7 @@ def cholesky_solver(
     if device.has_kernels and (updated := UpdatedFactors.of(hessian, mu, rhs)):
         return updated
     if problems > 1 and size <= device.largest_stacked:
-        return StackedSystems(hessian, mu, rhs, sizes if scattered is None else size)
+        return StackedSystems(hessian, mu, rhs)
     return SeparateSystems(hessian, mu, rhs, sizes, scattered)
 
 

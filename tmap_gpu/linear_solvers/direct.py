@@ -35,10 +35,8 @@ class StackedSystems(DirectSolver):
     """Small systems, solved together. Coordinates that are held, or are padding, get rows of the identity."""
 
     matrices: Array
-    sizes: PerProblem
 
-    def __init__(self, hessian: Hessian, mu: PerProblem, rhs: Coefficients, sizes: PerProblem) -> None:
-        self.sizes = sizes
+    def __init__(self, hessian: Hessian, mu: PerProblem, rhs: Coefficients) -> None:
         self.matrices, self.rhs = add_to_diagonal(hessian.stack(), device_of(rhs).send(mu)), rhs
 
     def apply(self, v: Coefficients) -> Coefficients:
@@ -47,29 +45,12 @@ class StackedSystems(DirectSolver):
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         if mask is None:
             return solve_stack(self.matrices, self.rhs)
-        held = None if guess is None else guess * ~mask
-        rhs, out = self.rhs if held is None else self.rhs - self.apply(held), None
-        for problems, size in self._by_size():
-            unknown = mask[problems, :size]
-            matrices = identity_outside(self.matrices[problems, :size, :size], unknown)
-            solution = solve_stack(matrices, rhs[problems, :size] * unknown)
-            if solution is None or solution.shape == rhs.shape:
-                return solution if solution is None or held is None else solution + held
-            out = namespace(rhs).zeros(rhs.shape) if out is None else out
-            out[problems, :size] = solution
-        return out if held is None or out is None else out + held
-
-    def _by_size(self) -> Iterator[tuple[Any, int]]:
-        """The problems by size, so that the many small ones are not padded as far as the few large ones."""
-        problems, size = self.rhs.shape
-        if self.matrices.size < device_of(self.rhs).overhead / 4 or not np.ndim(self.sizes):
-            yield slice(None), size
-            return
-        sizes = as_flat(self.sizes, problems)
-        while size:
-            if len(chosen := np.flatnonzero((sizes <= size) & (sizes > 2 * size // 3))):
-                yield device_of(self.rhs).put(chosen), size
-            size = 2 * size // 3
+        matrices = identity_outside(self.matrices, mask)
+        if guess is None:
+            return solve_stack(matrices, self.rhs * mask)
+        held = guess * ~mask
+        solution = solve_stack(matrices, (self.rhs - self.apply(held)) * mask)
+        return None if solution is None else solution + held
 
 
 class SeparateSystems(DirectSolver):

@@ -8,9 +8,6 @@ from sklearn.linear_model import enet_path
 
 import tmap_gpu
 from benchmarks.problems import synthetic_text
-from tmap_gpu.jobs import sizing
-from tmap_gpu.losses import Logistic
-from tmap_gpu.matrices.compiled import sparse_matrix
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.working_set.base import WorkingSet
 from tmap_gpu.working_set.grams import Grams
@@ -91,13 +88,8 @@ def test_bad_grids(change):
         tmap_gpu.solve_path(np.eye(2), [4.0, 1.5], **change)
 
 
-@pytest.mark.parametrize("lone_support", [0, 700])
-def test_a_path_with_costly_sparse_products_is_solved_in_small_batches(monkeypatch, lone_support):
-    monkeypatch.setattr(sizing, "COSTLY_PRODUCT", 5)
-    monkeypatch.setattr(sizing, "LONE_SUPPORT", lone_support)
+def test_a_logistic_path_on_text_is_optimal():
     case = synthetic_text(9000, 3000)
-    assert sizing.in_small_batches(sparse_matrix(case.A), Logistic())
-    assert not sizing.in_small_batches(DenseMatrix(np.empty((9000, 400))), Logistic())
     path = tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=12, min_ratio=0.1)
     for gamma, x in zip(path.gammas, path.x.toarray(), strict=True):
         assert reference.relative_gap(case.A, case.b, gamma, x, "logistic") <= 1e-8

@@ -20,7 +20,7 @@ from ..backend.arrays import Array, Indices
 
 # The points that are solved in turn are about this factor apart, or this many places at most.
 COARSE_FACTOR, COARSE_STRIDE = 6.0, 50
-# A wave usually makes the solved points this many times denser.
+# A wave makes the solved points this many times denser.
 REFINEMENT = 5
 # Points in such a stretch need much the same columns.
 STRETCH = 20
@@ -37,9 +37,9 @@ class Wave(NamedTuple):
 
 
 def waves(
-    strengths: Array, refinement: int, suits_kernels: Callable[[int], bool], *, local: bool, tiny: bool
+    strengths: Array, suits_kernels: Callable[[int], bool], *, local: bool, tiny: bool
 ) -> Iterator[Wave]:
-    """The waves for a path of these falling penalties. Each makes its points `refinement` times denser.
+    """The waves for a path of these falling penalties.
 
     `suits_kernels` says of a solved place whether the points before it can be a stretch.
     If `local`, each stretch is filled in before the next is begun, while the working set suits it.
@@ -54,7 +54,7 @@ def waves(
         stride = REFINEMENT if len(strengths) > 4 * REFINEMENT else 1
         solved = np.union1d(np.arange(0, len(strengths), stride), coarse[-1:])
         yield Wave(solved)
-        yield from _filling(solved, refinement)
+        yield from _filling(solved)
         return
     yield Wave(np.array([0]))
     first = 0
@@ -62,7 +62,7 @@ def waves(
         yield Wave(np.array([place]), np.array([previous]))
         if local or place == coarse[-1]:
             solved, first = np.array(coarse[first : index + 1]), index
-            yield from _stretch(solved) if suits_kernels(place) else _filling(solved, refinement)
+            yield from _stretch(solved) if suits_kernels(place) else _filling(solved)
 
 
 def in_turn(points: int, length: int = STRETCH, *, stretches: bool = False) -> Iterator[Wave]:
@@ -79,11 +79,11 @@ def _stretch(solved: Indices) -> Iterator[Wave]:
         yield Wave(places, solved[after - 1], solved[after], is_stretch=True)
 
 
-def _filling(solved: Indices, refinement: int) -> Iterator[Wave]:
+def _filling(solved: Indices) -> Iterator[Wave]:
     while len(solved) > 1 and (widest := np.diff(solved).max()) > 1:
         stride = 1
-        while widest > 1.4 * refinement * stride:
-            stride *= refinement
+        while widest > 1.4 * REFINEMENT * stride:
+            stride *= REFINEMENT
         gaps = [np.linspace(a, z, -((a - z) // stride) + 1)[1:-1] for a, z in pairwise(solved.tolist())]
         places = np.concatenate(gaps).round().astype(int)
         right = np.searchsorted(solved, places)

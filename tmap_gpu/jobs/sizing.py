@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import costs
-from ..losses.base import Loss
 from ..matrices.base import Matrix
 from ..models.hessians import WIDE
 from ..problems.shared import Settings
@@ -17,10 +16,6 @@ from ..working_set.grams import MOST_ENTRIES
 
 # The share of a task's columns that are new to a batch of tasks with the same targets.
 NEW_COLUMNS = 0.3
-# A product that costs this many overheads leaves none worth sharing.
-COSTLY_PRODUCT = 25
-# With more nonzeros, CG gains more from a lone problem's preconditioner than from sharing a product.
-LONE_SUPPORT = 700
 # A product that costs fewer overheads than this leaves nothing to save by a smaller working set.
 CHEAP_PRODUCT = 4
 # No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
@@ -107,17 +102,6 @@ def stretch_length(matrix: Matrix, paths: int, most: int, *, with_rows: bool) ->
     """The points of each path in one batch of at most this many problems."""
     cached = STRETCH_ENTRIES // (paths * max(matrix.shape[0] * with_rows, matrix.shape[1]))
     return max(1, min(max(cached, SHORTEST_STRETCH), most // paths))
-
-
-def in_small_batches(matrix: Matrix, loss: Loss) -> bool:
-    """Whether a batch of a path's points saves nothing beyond `Matrix.vectors_per_product`."""
-    costly = matrix.product_cost() > COSTLY_PRODUCT * matrix.device.overhead
-    return matrix.sparse and not loss.quadratic and costly
-
-
-def small_batch(matrix: Matrix, support: float) -> int:
-    """The size of such a batch, for solutions with about this many nonzeros."""
-    return matrix.vectors_per_product if support <= LONE_SUPPORT else 1
 
 
 def fills_locally(matrix: Matrix) -> bool:

@@ -53,10 +53,9 @@ class Waves:
     def solve(self, numbers: Indices, x0: Coefficients | None) -> None:
         """`numbers` is laid out as (task, path, point), with each path's penalties falling."""
         shared, matrix, gammas, l2s = self.shared, self.shared.matrix, self.answers.gammas, self.l2s
-        small = numbers.shape[2] > 1 and sizing.in_small_batches(matrix, shared.settings.loss)
         if shared.settings.concave_least_squares and x0 is None:
             self._select(numbers)
-        for wave in self._schedule(numbers, small):
+        for wave in self._schedule(numbers):
             own, left, right = (None if at is None else numbers[:, :, at].ravel() for at in wave[:3])
             task = np.arange(len(numbers)).repeat(numbers.shape[1] * len(wave.places))
             origins = own // numbers.shape[2] if left is None else left
@@ -68,31 +67,29 @@ class Waves:
             kinds = unpenalised + 2 * ((l2s[own] > 0) & (matrix.shape[1] >= WIDE * matrix.shape[0]))
             for (waiting,) in ((kinds == kind).nonzero() for kind in range(3)):
                 while len(waiting):
-                    most = self._largest_batch(left, None if wave.is_stretch else right, small)
+                    most = self._largest_batch(left, None if wave.is_stretch else right)
                     size = sizing.even_share(len(waiting), most)
                     chosen, waiting = np.split(waiting, [size])
                     batch = _Problems(*(None if each is None else each[chosen] for each in problems))
                     self._batch(batch, is_stretch=wave.is_stretch)
 
-    def _schedule(self, numbers: Indices, small: bool) -> Iterator[schedule.Wave]:
+    def _schedule(self, numbers: Indices) -> Iterator[schedule.Wave]:
         shared, matrix, points = self.shared, self.shared.matrix, numbers.shape[2]
         if self._selected:
             return schedule.in_turn(points)
         fits = partial(self._suits_kernels, ridge=bool(self.l2s[numbers].any()))
         if points > 1 and shared.whole and fits(matrix.unrepeated.shape[1]):
-            paths, most = numbers[..., 0].size, self._largest_batch(None, None, small)
+            paths, most = numbers[..., 0].size, self._largest_batch(None, None)
             length = sizing.stretch_length(matrix, paths, most, with_rows=shared.tasks.at_zero is None)
             return schedule.in_turn(points, sizing.even_share(points, length), stretches=True)
 
         def suits_kernels(place: int) -> bool:
             return fits(self.answers.nonzeros[numbers[..., place]].max() // matrix.outputs)
 
-        # Small batches gain little from long waves, and short ones give nearer starts.
-        refinement = min(matrix.vectors_per_product + 1, 3) if small else schedule.REFINEMENT
         local = not shared.whole and sizing.fills_locally(matrix)
         tiny = shared.whole and sizing.is_tiny(matrix)
         strengths = self.answers.gammas[numbers[0, 0]] + self.l2s[numbers[0, 0]]
-        return schedule.waves(strengths, refinement, suits_kernels, local=local, tiny=tiny)
+        return schedule.waves(strengths, suits_kernels, local=local, tiny=tiny)
 
     def _suits_kernels(self, columns: int, *, ridge: bool) -> bool:
         """Whether they can go through a stretch whose solutions use up to this many columns."""
@@ -125,12 +122,9 @@ class Waves:
                 row[columns.searchsorted(start.columns)] = start.values[0]
         return SparsePoints(*map(self.shared.device.put, (columns, values)))
 
-    def _largest_batch(self, left: Indices | None, right: Indices | None, small: bool) -> int:
+    def _largest_batch(self, left: Indices | None, right: Indices | None) -> int:
         matrix, nonzeros = self.shared.matrix, self.answers.nonzeros
         most = sizing.most_problems(matrix, with_rows=self.shared.tasks.at_zero is None)
-        if small:
-            grown = 0 if left is None else schedule.COARSE_FACTOR * nonzeros[left].max()
-            most = min(most, sizing.small_batch(matrix, grown if right is None else nonzeros[right].max()))
         if right is None or not self.history.ill_conditioned:
             return most
         # These will be factored, and should all keep their matrices and factors.

@@ -69,8 +69,6 @@ class Matrix(ABC):
     outputs = 1
     #: Whether it is sparse and in this process.
     sparse = False
-    #: If it is, how many vectors a product takes in little more than the time of one.
-    vectors_per_product = 1
 
     @property
     def unrepeated(self) -> Matrix:

@@ -45,7 +45,7 @@ def _as_batch(vectors: Array) -> Array:
 class CompiledColumns(SparseMatrix):
     """Some columns of a canonical CSC matrix, or all."""
 
-    device, vectors_per_product = CPU, costs.LANES
+    device = CPU
     prices = costs.COMPILED_SPARSE
 
     def __init__(self, lines: Any, chosen: Indices | None = None) -> None:
@@ -169,7 +169,7 @@ class CompiledColumns(SparseMatrix):
 class CompiledRows(Matrix):
     """A CSR matrix. Working sets are cut straight out of it, so it is never converted."""
 
-    device, sparse, vectors_per_product = CPU, True, costs.LANES
+    device, sparse = CPU, True
 
     def __init__(self, matrix: Any) -> None:
         self.shape = matrix.shape

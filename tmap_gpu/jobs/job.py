@@ -123,7 +123,7 @@ class Job:
         starts: TaskVectors | None,
         advance: Callable[[int], object],
     ) -> None:
-        waves = Waves(self.shared, self._solver, answers, l2s.ravel(), advance, self.history)
+        waves = Waves(self.shared, self._solver, answers, l2s.ravel(), advance)
         for part in self._tasks_together(data, numbers.shape, l2s.min()):
             waves.solve(numbers[part], starts and starts(part))
 

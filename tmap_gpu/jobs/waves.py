@@ -13,8 +13,6 @@ from ..algorithm.driver import Solver, Start
 from ..algorithm.proposals import largest_system
 from ..backend.arrays import Array, Coefficients, Indices
 from ..backend.batch import as_per_problem
-from ..linear_solvers.base import KEPT_ENTRIES
-from ..linear_solvers.choice import CGHistory
 from ..models.hessians import WIDE
 from ..problems.kinds import new_regression
 from ..problems.regression import SparsePoints
@@ -46,16 +44,16 @@ class Waves:
     l2s: Array
     #: Is told how many more problems have ended.
     advance: Callable[[int], object]
-    history: CGHistory
     #: Starts from stepwise selection, by the numbers of problems that have yet to be solved.
     _selected: dict[int, SparsePoints | None] = field(default_factory=dict)
 
     def solve(self, numbers: Indices, x0: Coefficients | None) -> None:
         """`numbers` is laid out as (task, path, point), with each path's penalties falling."""
         shared, matrix, gammas, l2s = self.shared, self.shared.matrix, self.answers.gammas, self.l2s
+        most = sizing.most_problems(matrix, with_rows=shared.tasks.at_zero is None)
         if shared.settings.concave_least_squares and x0 is None:
             self._select(numbers)
-        for wave in self._schedule(numbers):
+        for wave in self._schedule(numbers, most):
             own, left, right = (None if at is None else numbers[:, :, at].ravel() for at in wave[:3])
             task = np.arange(len(numbers)).repeat(numbers.shape[1] * len(wave.places))
             origins = own // numbers.shape[2] if left is None else left
@@ -67,19 +65,18 @@ class Waves:
             kinds = unpenalised + 2 * ((l2s[own] > 0) & (matrix.shape[1] >= WIDE * matrix.shape[0]))
             for (waiting,) in ((kinds == kind).nonzero() for kind in range(3)):
                 while len(waiting):
-                    most = self._largest_batch(left, None if wave.is_stretch else right)
                     size = sizing.even_share(len(waiting), most)
                     chosen, waiting = np.split(waiting, [size])
                     batch = _Problems(*(None if each is None else each[chosen] for each in problems))
                     self._batch(batch, is_stretch=wave.is_stretch)
 
-    def _schedule(self, numbers: Indices) -> Iterator[schedule.Wave]:
+    def _schedule(self, numbers: Indices, most: int) -> Iterator[schedule.Wave]:
         shared, matrix, points = self.shared, self.shared.matrix, numbers.shape[2]
         if self._selected:
             return schedule.in_turn(points)
         fits = partial(self._suits_kernels, ridge=bool(self.l2s[numbers].any()))
         if points > 1 and shared.whole and fits(matrix.unrepeated.shape[1]):
-            paths, most = numbers[..., 0].size, self._largest_batch(None, None)
+            paths = numbers[..., 0].size
             length = sizing.stretch_length(matrix, paths, most, with_rows=shared.tasks.at_zero is None)
             return schedule.in_turn(points, sizing.even_share(points, length), stretches=True)
 
@@ -121,15 +118,6 @@ class Waves:
             if start:
                 row[columns.searchsorted(start.columns)] = start.values[0]
         return SparsePoints(*map(self.shared.device.put, (columns, values)))
-
-    def _largest_batch(self, left: Indices | None, right: Indices | None) -> int:
-        matrix, nonzeros = self.shared.matrix, self.answers.nonzeros
-        most = sizing.most_problems(matrix, with_rows=self.shared.tasks.at_zero is None)
-        if right is None or not self.history.ill_conditioned:
-            return most
-        # These will be factored, and should all keep their matrices and factors.
-        support = max(1, min(int(nonzeros[right].max()), matrix.shape[0]))
-        return min(most, max(2, KEPT_ENTRIES // (2 * support**2)))
 
     def _batch(self, batch: _Problems, *, is_stretch: bool) -> None:
         own, task, left, right, x0, run = batch

@@ -65,16 +65,9 @@ class CGHistory:
     def wants_sample(self) -> bool:
         return self._steps >= SAMPLING_STEPS and not self.misled
 
-    @property
-    def ill_conditioned(self) -> bool:
-        return max(self._recent_steps, self._batch_steps) > 2 * BATCH_STEPS
-
-    @property
-    def _recent_steps(self) -> int:
-        return self._steps * (4 if self._gave_up else 1)
-
     def expected_steps(self, in_batch: bool) -> float:
-        return max(self._recent_steps, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)
+        recent = self._steps * (4 if self._gave_up else 1)
+        return max(recent, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)
 
 
 class Factoring(NamedTuple):

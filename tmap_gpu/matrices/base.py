@@ -17,13 +17,11 @@ import numpy as np
 
 from ..backend import fused, kernels_can_read, times, total, weighted_gram
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
-from ..backend.device import CPU, Device, device_of, slices
+from ..backend.device import Device, device_of, slices
 from ..backend.linalg import EPS, column_squares, scatter
 
 # From this many multiplications on, a compiled Gram matrix repays a call for each problem.
 COMPILED_GRAM = 2**19
-# Up to this many columns, the products of their pairs stay in the cache.
-PAIRED_COLUMNS = 40
 # A matrix with no more entries than this is small.
 SMALL_ENTRIES = 2**16
 # A dense copy of columns that is this small is always allowed.
@@ -206,9 +204,7 @@ def weighed(
 def _plus_weighted_products(out: Array | None, tile: Array, weights: RowValues, start: int) -> Array:
     """Add a tile's Gram matrices to those of the tiles before it."""
     width = tile.shape[1]
-    if not (kernels_can_read(tile) and tile.size * width > COMPILED_GRAM) or _suits_pairs(
-        tile, weights, start
-    ):
+    if not (kernels_can_read(tile) and tile.size * width > COMPILED_GRAM):
         products = _weighted_products(tile, weights, start)
         return products if out is None else iadd(out, products)
     out = np.zeros((len(weights), width - start, width)) if out is None else out
@@ -219,14 +215,8 @@ def _plus_weighted_products(out: Array | None, tile: Array, weights: RowValues, 
     return out
 
 
-def _suits_pairs(tile: Array, weights: RowValues, start: int) -> bool:
-    return not (device_of(tile).is_gpu or start) and tile.shape[1] <= min(len(weights), PAIRED_COLUMNS)
-
-
 def _weighted_products(tile: Array, weights: RowValues, start: int) -> Array:
     device, (height, width) = device_of(tile), tile.shape
-    if _suits_pairs(tile, weights, start):
-        return _by_pairs_of_columns(tile, weights)
     xp, out = device.xp, device.xp.empty((len(weights), width - start, width))
     if tile.size <= device.tile_entries:
         # Small tiles are weighted for several problems at once.
@@ -241,17 +231,6 @@ def _weighted_products(tile: Array, weights: RowValues, start: int) -> Array:
         few = len(rows) < 0.9 * height
         out[k] = weighted_gram(tile[rows], row[rows], start) if few else weighted_gram(tile, row, start)
     return out
-
-
-def _by_pairs_of_columns(tile: Array, weights: RowValues) -> Array:
-    """For many weights and few columns: one product, with the entrywise products of all pairs of columns."""
-    (height, width), columns = tile.shape, np.ascontiguousarray(tile.T)
-    first, second = np.tril_indices(width)
-    parts = slices(height, 2 * CPU.tile_entries // len(first))
-    sums = sum(times(weights[:, rows], (columns[first, rows] * columns[second, rows]).T) for rows in parts)
-    places = np.empty((width, width), dtype=int)
-    places[first, second] = places[second, first] = np.arange(len(first))
-    return np.take(sums, places, axis=1)
 
 
 def dense_capacity(matrix: Matrix, count: int, budget: float) -> int:

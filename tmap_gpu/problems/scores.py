@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..backend import dot, fused, largest, namespace, safe_norm
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
 from ..penalties.base import Penalty
@@ -61,8 +59,6 @@ def excess_over(
 ) -> tuple[DevicePerProblem, DevicePerProblem]:
     """The strongest score, and the norm of the gradient's excess over its thresholds."""
     xp, strongest = namespace(scores), largest(scores)
-    if xp is np and np.all(strongest <= gamma):
-        return strongest, 0.0 * strongest
     beyond = xp.maximum(scores - gamma, 0.0)
     if weights is not None:
         return strongest, safe_norm(beyond * xp.minimum(weights, HUGE))

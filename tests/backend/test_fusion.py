@@ -190,7 +190,6 @@ def test_a_stack_of_systems_and_the_largest_entries(backend):
     solutions = backend.get(solve_stack(backend.put(matrices), backend.put(rhs)))
     assert_allclose((matrices @ solutions[:, :, None])[:, :, 0], rhs)
     assert_array_equal(backend.get(top(backend.put(np.array([5.0, 1, 9, 7, 2])), 3)), [0, 2, 3])
-    assert_array_equal(backend.get(top(backend.put(np.array([5.0, 1, 9, 7, 2])), 3, above=1.5)), [0, 2, 3])
 
 
 def test_masked_rows_and_columns_become_the_identitys(backend):

@@ -134,7 +134,7 @@ def _grow(
         return 0.0
     by_rows = problems * ROW_SHARE * m / problem.group_size
     most = n if tall else int(max(FEWEST_COLUMNS, n_used, min(n_strong, by_rows)))
-    problem.resize(_kept(needed, n_needed, may_drop), top(wanted, min(n_near, most), above=least))
+    problem.resize(_kept(needed, n_needed, may_drop), top(wanted, min(n_near, most)))
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
     if min(n_strong, n_violating) > most:
         return LOOSE_STAGE

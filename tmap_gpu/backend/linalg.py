@@ -100,12 +100,9 @@ def _masking_kernel() -> Any:
     return sys.modules["cupy"].ElementwiseKernel(given, "T out", operation, "tmap_identity_outside")
 
 
-def top(values: Array, size: int, above: Array | None = None) -> Indices:
-    """Where the `size` largest values are, in order of position. That many must exceed `above`."""
+def top(values: Array, size: int) -> Indices:
+    """Where the `size` largest values are, in order of position."""
     xp, rest = namespace(values), len(values) - size
-    if xp is np and above is not None:  # NumPy's partition is slow where most values are equal.
-        candidates = np.flatnonzero(values > above)
-        return candidates[top(values[candidates], size)]
     if not rest:
         return xp.arange(size)
     # CuPy's partition waits for the device twice, and then sorts anyway.

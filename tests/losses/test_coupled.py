@@ -41,7 +41,7 @@ class CorrelatedFit(DataFit):
     def moved(self, here, dz, centring):
         return dot(dz, here.dloss + self.hessian_product(here, dz) / 2), here.z + dz, here.intercept
 
-    def summary(self, here, z_factor, value):
+    def summary(self, here, z_factor):
         return FitSummary(
             self.value(here.z), dot(here.dloss, here.dloss) ** 0.5, 1.36, z_factor * dot(here.z, here.z)
         )

@@ -60,8 +60,8 @@ class _Active(Batched):
     def figures(self, step: Step) -> Figures:
         """Of a lone problem, after a step that has led to `here`."""
         progress, width = self.here.progress, self.here.point.subset.width
-        objective = progress.objective - self.model.value_error()
-        return Figures(objective, progress.residual, progress.n_nonzero, width, step.cg_steps, step.length)
+        found = progress.objective, progress.residual, progress.n_nonzero
+        return Figures(*found, width, step.cg_steps, step.length)
 
     def note(self, step: Step) -> None:
         """Count a step, which has led to `here`."""

@@ -170,8 +170,8 @@ class DataFit(Batched, Traceable, ABC):
         """
 
     @abstractmethod
-    def summary(self, here: Predictions, z_factor: float, value: DevicePerProblem | None) -> FitSummary:
-        """The squares of z count `z_factor` times. A `value` that is given need not be computed."""
+    def summary(self, here: Predictions, z_factor: float) -> FitSummary:
+        """The squares of z count `z_factor` times."""
 
     @abstractmethod
     def dloss_errors(self, here: Predictions, terms: RowValues) -> RowValues:

@@ -175,7 +175,7 @@ class CoxFit(DataFit):
         change = _change(here[:3], there.dloss, dz, excesses, sets.weights, self._sum_error)
         return change, there.z, here.intercept
 
-    def summary(self, here: Predictions, z_factor: float, value: DevicePerProblem | None) -> FitSummary:
+    def summary(self, here: Predictions, z_factor: float) -> FitSummary:
         dloss_squares, curvature, z_squares = _sizes(here.z, here.dloss, here.curvature, self.sets.weights)
         return FitSummary(
             here.coupling.excess + self._least,

@@ -56,7 +56,7 @@ class MultiTargetFit(DataFit):
         change = _dot(step, here.dloss) + 0.5 * _dot(step, self._weigh(step))
         return change, here.z + step.reshape(dz.shape), intercept
 
-    def summary(self, here: Predictions, z_factor: float, value: DevicePerProblem | None) -> FitSummary:
+    def summary(self, here: Predictions, z_factor: float) -> FitSummary:
         """The norms are those of a typical target."""
         z, mean_weight = self._masked(self._by_target(here.z)), self._mean_weight
         value = 0.5 * (dot(here.dloss, here.dloss) if self.weights is None else _dot(z - self.b, here.dloss))

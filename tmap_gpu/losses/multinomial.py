@@ -159,7 +159,7 @@ class MultinomialFit(DataFit):
         change = self._change(here.coupling.softmax, self._by_class(here.z), step)
         return change, here.z + step.reshape(dz.shape), intercept
 
-    def summary(self, here: Predictions, z_factor: float, value: DevicePerProblem | None) -> FitSummary:
+    def summary(self, here: Predictions, z_factor: float) -> FitSummary:
         """The norms are those of a typical class."""
         z, dloss = self._masked(self._by_class(here.z)), self._by_class(here.dloss)
         dloss_squares = over_classes(dloss, dloss)[:, 0]

@@ -103,7 +103,7 @@ class SeparableFit(DataFit):
         return change, here.z + dz, intercept
 
     @fused
-    def summary(self, here: Predictions, z_factor: float, value: DevicePerProblem | None) -> FitSummary:
+    def summary(self, here: Predictions, z_factor: float) -> FitSummary:
         z, dloss, mean_weight = here.z, here.dloss, self._mean_weight
         if self.weights is None:
             dloss_squares, z_squares = dot(dloss, dloss), dot(z, z)
@@ -113,8 +113,7 @@ class SeparableFit(DataFit):
         z_squares = z_factor * z_squares + self.m * (here.intercept**2 + float(self.loss.mean))
         if self.loss.quadratic:
             return FitSummary(0.5 * dloss_squares / mean_weight, dloss_squares**0.5, mean_weight, z_squares)
-        value = self.value(z) if value is None else value
-        return FitSummary(value, dloss_squares**0.5, total(here.curvature) / self.m, z_squares)
+        return FitSummary(self.value(z), dloss_squares**0.5, total(here.curvature) / self.m, z_squares)
 
     def dloss_errors(self, here: Predictions, terms: RowValues) -> RowValues:
         xp, curvature = namespace(terms), here.curvature

@@ -194,10 +194,6 @@ class Model(Batched, ABC):
     def accept(self) -> None:
         """Move each problem to the point that it last tried."""
 
-    def value_error(self) -> PerProblem:
-        """How far the estimator's value lies above the true one."""
-        return 0.0
-
     def merge(self, chosen: ProblemSubset, part: Any) -> None:
         """Move some problems to where a model that was taken from this one has gone."""
         raise NotImplementedError

@@ -18,10 +18,6 @@ from .base import ROUNDING_MARGIN, Hessian, Model, Scales
 from .hessians import CoupledHessian, Curvature, ScaledColumns, WeightedHessian
 from .tasks import Tasks
 
-# Between certificates the value only sets scales. On the host, where it is costly, it is carried along by the
-# linesearch's changes while these are below this share of its excess over the least value.
-CARRIED_CHANGE = 0.25
-
 
 class LinearScales(NamedTuple):
     """The `ScaleEstimator` of a linear model."""
@@ -184,25 +180,19 @@ class LinearModel(Model):
         old, ridge, fit, here = chosen.take((self.x, self.ridge, self.fit, self.predictions))
         centring = chosen.take(self._weights) if self.tasks.recenter else None
         change, z, intercept = fit.moved(here, self.working_set.matvec(step), centring)
-        self._note_trial(chosen, x, z, intercept, change)
+        self._note_trial(chosen, x, z, intercept)
         return change if ridge is None else _plus_ridge_change(change, ridge, old, step)
 
     def accept(self) -> None:
-        self.x, z, intercept, change = self._trial
-        self.certifiable, self._trial, value = False, (), self.summary.value
+        self.x, z, intercept = self._trial
+        self.certifiable, self._trial = False, ()
         if self.loss.has_straight_parts:
             self._dual = self.predictions.dloss + self._weights * (z - self.predictions.z)
-        most = None if self.device.is_gpu else CARRIED_CHANGE * abs(value - self.least_value)
-        carried = most is not None and not anywhere(~(abs(change) <= most))
-        self._evaluate(self.fit.evaluate(z, intercept), value + change if carried else None)
+        self._evaluate(self.fit.evaluate(z, intercept))
 
     def accept_lazily(self) -> None:
         """Leave the gradient to `update`, since a certificate would only compute it again."""
         self.x, self.certifiable, self._outdated, self._trial = self._trial[0], False, True, ()
-
-    def value_error(self) -> PerProblem:
-        exact = self.device.is_gpu or self.loss.quadratic
-        return 0.0 if exact else self.summary.value - self.fit.value(self.predictions.z)
 
     def merge(self, chosen: ProblemSubset, part: LinearModel) -> None:
         self.x = chosen.put(self.x, part.x)
@@ -281,10 +271,10 @@ class LinearModel(Model):
             self.rank = larger(self.rank, 3 * len(working_set) * (self.l2 > 0))
             self.ridge = (self.device.send(self.l2**0.5) * self.standardised(working_set.group_scale)) ** 2
 
-    def _evaluate(self, predictions: Predictions, value: DevicePerProblem | None = None) -> None:
+    def _evaluate(self, predictions: Predictions) -> None:
         self.predictions, self.intercept = predictions, predictions.intercept
         self.gradient = self._with_ridge(self.working_set.rmatvec(predictions.dloss))
-        self._summarise(self.fit.summary(predictions, self._z_factor, value))
+        self._summarise(self.fit.summary(predictions, self._z_factor))
 
     def _summarise(self, summary: FitSummary) -> None:
         self.summary, self.value = summary, summary.value

@@ -5,17 +5,11 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 
-import numpy as np
-
 from ..backend import dot, fused, larger, namespace, total
 from ..backend.arrays import Array, DevicePerProblem, RowValues
 from ..backend.batch import Shared
 from .base import DataFit, FitSummary, Loss, Observations, Predictions
 from .intercept import Shifted, at_best_intercept
-
-# If no prediction moves further than this, a self-concordant loss changes as its second-order expansion
-# does, to within a hundredth of the second term. That spares late iterations an exponential for each row.
-SHORT_STEP = 0.03
 
 
 class SeparableLoss(Loss):
@@ -96,8 +90,6 @@ class SeparableFit(DataFit):
         step = self._masked(dz)
         if self.loss.quadratic:
             change = dot(step, here.dloss) + 0.5 * dot(step, self._weigh(step))
-        elif self.loss.self_concordant and type(step) is np.ndarray and abs(step).max() <= SHORT_STEP:
-            change = dot(step, here.dloss) + 0.5 * dot(step * step, here.curvature)
         else:
             change = self._sum(self.loss.change(self._masked(here.z), step, self.b))
         return change, here.z + dz, intercept

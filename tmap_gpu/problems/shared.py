@@ -82,13 +82,11 @@ class SharedState:
         if len(self.working_set) and not self.whole:
             none = self.working_set.index[:0]
             self.resize(none, none, 0.0)
-        self.tasks, self.solves, previous = tasks, solves, self.grams
+        self.tasks, self.solves = tasks, solves
         working_set, most = self.working_set, self.settings.options.max_direct
         if self.settings.loss.quadratic and (most or self.matrix.output_shape):
             columns = working_set.columns if isinstance(working_set, JointWorkingSet) else working_set
             self.grams = Grams(columns, tasks.fit.weights, most, reweighted=tasks.reweighted)
-            if previous is not None:
-                self.grams.inherit(previous)
 
     def take_whole(self, l2: float, *, without_rows: bool) -> None:
         """Hold every column from now on, and if asked and able, do without the rows."""

@@ -46,8 +46,8 @@ class Grams:
             touched = read(total((held_out > 0).reshape(-1)))[0] / held_out.size
             if touched < 0.5 - 0.5 / self.count + 1e-9 and all_true(held_out >= 0):
                 self._held_out, self._is_partition = held_out, all_true(held_out.sum(axis=0) == own)
-        #: The matrices, in the corners of larger ones. With held-out rows, the working set's own comes last.
-        self.buffer = self.device.xp.empty((self.count + (self._held_out is not None), 0, 0))
+        #: The matrices, in the corners of larger ones.
+        self.buffer = self.device.xp.empty((self.count, 0, 0))
         #: The columns' means under each vector of weights, if they are not zero.
         self.means: Coefficients | None = None
         #: The leading columns that the buffer covers.
@@ -63,11 +63,6 @@ class Grams:
     @property
     def ready(self) -> bool:
         return self._covered == self.working_set.index.size > 0
-
-    def inherit(self, other: Grams) -> None:
-        """Take over the working set's own matrix, if both have it, so that a refit need not form it again."""
-        if not self.reweighted and (not other.reweighted or other._held_out is not None):
-            self.buffer, self._covered = other.buffer[-1:], other._covered
 
     def extension_cost(self, per_entry: float = 0.0) -> float:
         """Of the products, and of any further work on each new entry."""
@@ -86,7 +81,7 @@ class Grams:
             self.buffer[:, :old, :old] = previous[:, :old, :old]
             del previous
         # These are large, so they are worked on in place.
-        rows, own_rows = self.buffer[:, old:size, :size], self.buffer[: self.count, old:size, :size]
+        rows = self.buffer[:, old:size, :size]
         parts = working_set.grams(None, self.weights if self._held_out is None else self._held_out, old)
         if self._held_out is None:
             rows[...] = parts
@@ -94,12 +89,11 @@ class Grams:
             own = (
                 parts.sum(axis=0) if self._is_partition else working_set.gram(None, working_set.weights, old)
             )
-            xp.subtract(own, parts, out=own_rows)
-            rows[-1] = own
+            xp.subtract(own, parts, out=rows)
         if self.reweighted and working_set.center:
             sums = working_set.rmatvec(self.weights)
             self.means = sums / total(self.weights)
-            own_rows -= xp.multiply(sums[:, old:, None], self.means[:, None, :], out=parts)
+            rows -= xp.multiply(sums[:, old:, None], self.means[:, None, :], out=parts)
         self.buffer[:, :old, old:size] = rows[:, :, :old].transpose(0, 2, 1)
         self._covered, self.spent, self._float32, self._products, self.cache = size, 0.0, None, 0, {}
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import all_true, fill_holes, largest, read, scatter, times, times_own_matrix, total
+from ..backend import all_true, fill_holes, read, scatter, times, times_own_matrix, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..backend.lines import CombineLines
 from ..matrices.base import HEADROOM
@@ -20,9 +20,7 @@ from .base import WorkingSet
 
 # Several Gram matrices may hold this many entries together.
 MOST_ENTRIES = 2**24
-# A single problem gets the float32 copy once it has made this many products, which cost about as much.
-COPY_PRODUCTS = 12
-# From this many columns on, a product is costly enough to repay a float32 copy or a look at the zeros.
+# From this many columns on, a product is costly enough to repay a look at the zeros.
 LARGE_GRAM = 128
 
 
@@ -54,9 +52,6 @@ class Grams:
         self._covered = 0
         #: The cost of products that the matrices would have saved.
         self.spent = 0.0
-        #: A float32 copy with the unit that it is in, and the products that could have used one.
-        self._float32: tuple[Array, float] | None = None
-        self._products = 0
         #: For what others derive from the matrices. It is replaced when they change.
         self.cache: dict[str, Any] = {}
 
@@ -95,7 +90,7 @@ class Grams:
             self.means = sums / total(self.weights)
             rows -= xp.multiply(sums[:, old:, None], self.means[:, None, :], out=parts)
         self.buffer[:, :old, old:size] = rows[:, :, :old].transpose(0, 2, 1)
-        self._covered, self.spent, self._float32, self._products, self.cache = size, 0.0, None, 0, {}
+        self._covered, self.spent, self.cache = size, 0.0, {}
 
     def ordered(self, keep: Indices) -> Indices:
         """The same positions, with those that the matrices cover first, so that their entries survive."""
@@ -108,7 +103,7 @@ class Grams:
 
     def compact(self, keep: Indices) -> None:
         """Follow `WorkingSet.resize`, before the working set does. `keep` must be `ordered`."""
-        xp, size, self._float32, self.cache = self.device.xp, self._covered, None, {}
+        xp, size, self.cache = self.device.xp, self._covered, {}
         if not self.ready:
             keep = keep[keep < size] if size else keep[:0]
         self._covered = len(keep)
@@ -123,41 +118,7 @@ class Grams:
         """Each problem's vector times its matrix."""
         if (prepared := self.prepared_product(len(v))) is not None:
             return prepared(v)
-        return self._product(self.buffer, v, index)
-
-    def prepared_product(self, problems: int) -> CombineLines | None:
-        """`product` as one launch, for one problem on a GPU."""
-        if not (self.device.is_gpu and problems == self.count == 1):
-            return None
-        if "product" not in self.cache:
-            self.cache["product"] = CombineLines(self.buffer[0, : self._covered, : self._covered])
-        return self.cache["product"]
-
-    def approximate_product(self, v: Coefficients, index: PerProblem) -> Coefficients:
-        """`product` to float32's accuracy, which is enough for CG, if that is faster."""
-        if self.device.is_gpu:
-            return self.product(v, index)
-        size, self._products = v.shape[1], self._products + len(v)
-        few = self._float32 is None and len(v) == 1 and self._products < COPY_PRODUCTS
-        if size < LARGE_GRAM or few or not self.working_set.rescale:
-            return self.product(v, index)
-        if self._float32 is None:
-            grams = self.buffer[: self.count, :size, :size]
-            unit = grams.diagonal(axis1=1, axis2=2).max() + 1e-300
-            copy = np.multiply(grams, 1 / unit, out=np.empty(grams.shape, np.float32), casting="unsafe")
-            self._float32 = copy, unit
-        (grams, unit), peak = self._float32, largest(abs(v)) + 1e-300
-        return self._product(grams, (v / peak).astype(np.float32), index) * (peak * unit)
-
-    def diagonal(self, index: PerProblem) -> Coefficients:
-        diagonals = self.buffer.diagonal(axis1=1, axis2=2)[:, : len(self.working_set)]
-        return diagonals[self.device.put(np.ravel(index))]
-
-    def product_cost(self, problems: int) -> float:
-        return self.device.prices.gram_product(len(self.working_set), self.count, problems)
-
-    def _product(self, grams: Array, v: Coefficients, index: PerProblem) -> Coefficients:
-        size = v.shape[1]
+        grams, size = self.buffer, v.shape[1]
         if np.size(index) == 1 and (size < LARGE_GRAM or self.device.is_gpu):
             return self._times(v, grams[index.item()])
         index = index.ravel()
@@ -169,6 +130,21 @@ class Grams:
             return (v[:, None, :] @ grams[:, :size, :size].take(self.device.put(index), axis=0))[:, 0]
         parts = [self._times(v[start:stop], grams[index[start]]) for start, stop in pairwise(cuts)]
         return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts)
+
+    def prepared_product(self, problems: int) -> CombineLines | None:
+        """`product` as one launch, for one problem on a GPU."""
+        if not (self.device.is_gpu and problems == self.count == 1):
+            return None
+        if "product" not in self.cache:
+            self.cache["product"] = CombineLines(self.buffer[0, : self._covered, : self._covered])
+        return self.cache["product"]
+
+    def diagonal(self, index: PerProblem) -> Coefficients:
+        diagonals = self.buffer.diagonal(axis1=1, axis2=2)[:, : len(self.working_set)]
+        return diagonals[self.device.put(np.ravel(index))]
+
+    def product_cost(self, problems: int) -> float:
+        return self.device.prices.gram_product(len(self.working_set), self.count, problems)
 
     def _times(self, v: Coefficients, gram: Array) -> Coefficients:
         size = v.shape[1]

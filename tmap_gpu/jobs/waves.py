@@ -139,7 +139,7 @@ class Waves:
             start = SparsePoints(shared.device.put(columns), shared.device.put(values))
             c = as_per_problem(answers.c[left])
         follows = as_per_problem(np.append(False, np.diff(run) == 0))
-        problem = new_regression(shared, as_per_problem(task), l2, start, follows)
+        problem = new_regression(shared, as_per_problem(task), l2, start)
         solver = self.new_solver(problem, cold=start is None, c=c, follows=follows)
         given = start is not None and (selected or left is None)
         known = Start.NEAR if right is not None else Start.UNKNOWN if given else Start.FAR

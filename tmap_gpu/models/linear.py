@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
-import numpy as np
-
 from ..backend import EPS, dot, fused, joined, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
@@ -126,19 +124,6 @@ class LinearModel(Model):
         self.x = x
         self._evaluate(self.fit.refined(self.fit.predict(self.working_set.matvec(x), self.intercept)))
         self.certifiable, self._outdated = True, False
-
-    def move_in_runs(self, x: Coefficients, follows: PerProblem) -> None:
-        """`move_to`, where a problem that `follows` has the task and the point of the one before it."""
-        if not anywhere(follows) or self.ridge is not None:
-            return self.move_to(x)
-        # One more makes them a batch, whose numbers are arrays, even if there is one run.
-        firsts = ProblemSubset(np.append(np.flatnonzero(~follows), 0), len(x))
-        part, copies = firsts.take(self), ProblemSubset(np.cumsum(~follows) - 1, len(x))
-        part.move_to(firsts.take(x))
-        self.x, self.gradient, self.intercept = x, *copies.take((part.gradient, part.intercept))
-        self._summarise(copies.take(part.summary))
-        if self.tasks.at_zero is None:
-            self.predictions = copies.take(part.predictions)
 
     def resize(self, keep: Indices | None, known_gradient: Coefficients | None) -> None:
         """Follow a change of the working set. Dropped coordinates are zero, and new ones start there.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..backend.arrays import PerProblem
 from .concave import ConcaveRegression
 from .grouped import GroupedRegression
@@ -12,12 +10,8 @@ from .shared import SharedState
 
 
 def new_regression(
-    shared: SharedState,
-    task: PerProblem,
-    l2: PerProblem,
-    start: SparsePoints | None = None,
-    follows: PerProblem = np.False_,
+    shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
 ) -> Regression:
     if shared.grouping is None and shared.settings.penalty.concave:
         return ConcaveRegression(shared, task, l2, start)
-    return (Regression if shared.grouping is None else GroupedRegression)(shared, task, l2, start, follows)
+    return (Regression if shared.grouping is None else GroupedRegression)(shared, task, l2, start)

@@ -69,14 +69,8 @@ class Regression(Problem):
     _rounded: Rounded | None = None
 
     def __init__(
-        self,
-        shared: SharedState,
-        task: PerProblem,
-        l2: PerProblem,
-        start: SparsePoints | None = None,
-        follows: PerProblem = np.False_,
+        self, shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
     ) -> None:
-        """A problem that `follows` has the task and the start of the one before it."""
         self.shared, self.working_set, self.device = shared, shared.working_set, shared.device
         self.matrix, self.settings, self.redundancy = shared.matrix, shared.settings, shared.redundancy
         self.true_gradients, self.takes_proposals = shared.settings.true_gradients, shared.takes_proposals
@@ -89,7 +83,7 @@ class Regression(Problem):
             x[:, self.working_set.positions(start.columns)] = start.values
             x = self._from_user_units(x)
         self.model = shared.model(task, l2)
-        self.model.move_in_runs(x, follows)
+        self.model.move_to(x)
         # A given start has yet to be rounded as the answer will be.
         self.model.certifiable = start is None or self.settings.dtype == np.float64
         self._pass, self._outside, self._holds_copies = None, None, True

@@ -87,7 +87,6 @@ class Regression(Problem):
         # A given start has yet to be rounded as the answer will be.
         self.model.certifiable = start is None or self.settings.dtype == np.float64
         self._pass, self._outside, self._holds_copies = None, None, True
-        self._last_thresholds: tuple[Array, PerProblem, Coefficients] | None = None
         self._pass_error = self._strongest = self._excess = np.float64(0.0)
         self.redundancy.look_for_copies(self.model)
         if start is not None:
@@ -334,22 +333,10 @@ class Regression(Problem):
     # Between the user's units and the solver's.
 
     def _true_term(self, gamma: PerProblem) -> PenaltyTerm:
-        penalty, threshold = self._penalty(), self._thresholds(gamma)
-        scale = self.model.standardised(self.working_set.penalty_scale) if penalty.has_smooth_part else None
+        penalty, scale = self._penalty(), self.working_set.penalty_scale
+        threshold = thresholds(scale[None], self.device.send(gamma), self._own_weights())
+        scale = self.model.standardised(scale) if penalty.has_smooth_part else None
         return PenaltyTerm(penalty, threshold, self._scaled_bounds(), self._any_unpenalised(gamma), scale)
-
-    def _thresholds(self, gamma: PerProblem) -> Coefficients:
-        """If all problems share them they are kept, since a round's certificate needs its descent's again."""
-        scale = self.working_set.penalty_scale
-        if type(gamma) is np.ndarray or self.weights is not None:
-            return thresholds(scale[None], self.device.send(gamma), self._own_weights())
-        if (
-            self._last_thresholds is None
-            or self._last_thresholds[0] is not scale
-            or self._last_thresholds[1] != gamma
-        ):
-            self._last_thresholds = scale, gamma, thresholds(scale[None], self.device.send(gamma), None)
-        return self._last_thresholds[2]
 
     def _own_weights(self) -> Coefficients | None:
         return None if self.weights is None else self.weights[:, self.working_set.index]

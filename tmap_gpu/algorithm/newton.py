@@ -101,10 +101,9 @@ class NewtonSystem(Batched):
         self._factoring_cost = self._ways[0].cost if self._ways else math.inf
         #: The number of CG steps that a factorisation costs.
         self._break_even = self._factoring_cost / self._step_cost
-        # A group norm is curved, so there an exact step neither finishes a problem nor needs less damping.
-        flat = not free.orthant.penalty.grouped
-        direct = self._break_even <= rules.history.expected_steps(problems > 1 and flat)
-        self.mu = rules.final_damping(mu, curvature, direct=direct and flat)
+        direct = self._break_even <= rules.history.expected_steps(problems > 1)
+        # A group norm is curved, so there even an exact step needs all its damping.
+        self.mu = rules.final_damping(mu, curvature, direct=direct and not free.orthant.penalty.grouped)
         remembers = self._product_cost > self.device.lbfgs_cost and problems == 1 and rules.options.rescale
         #: The coordinates as columns of A, if earlier CG steps are to precondition later ones.
         self._columns = hessian.columns() if remembers and not direct else None

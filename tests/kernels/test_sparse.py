@@ -108,15 +108,13 @@ def test_columns_out_of_rows(compiled, threads, dtypes):
     for rng, matrix, chosen, dense in cases(compiled, dtypes, ("unsorted", "sorted")):
         if chosen is not None:
             continue
-        crosswise, earlier, places = compiled.Crosswise(matrix, threads), None, np.full(matrix.length, -1)
+        crosswise = compiled.Crosswise(matrix, threads)
         for _ in range(4):
             columns = rng.permutation(matrix.length)[: rng.integers(matrix.length + 1)]
-            arrays = crosswise.take(columns, threads, earlier, places[columns])
+            arrays = crosswise.take(columns, threads)
             assert_array_equal(to_dense(arrays, len(dense)), dense[:, columns].T)
-            earlier, places[:] = compiled.Compressed(*arrays, len(dense)), -1
-            places[columns] = np.arange(len(columns))
             repeats = any(len(set(line)) < len(line) for line in np.split(arrays[1], arrays[0][1:-1]))
-            assert earlier.is_canonical != repeats
+            assert compiled.Compressed(*arrays, len(dense)).is_canonical != repeats
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.int64])
@@ -157,8 +155,7 @@ def test_arguments_that_do_not_match_the_matrix_are_refused(compiled):
         lambda: compiled.fill_dense(tidy, None, 0, r, 1),
         lambda: compiled.fill_dense(tidy, [0], 1, r, 1),
         lambda: crosswise.take([1, 1], 1),
-        lambda: crosswise.take([0], 1, matrix, [0]),
-        lambda: crosswise.take([0], 1, matrix, [5]),
+        lambda: crosswise.take([4], 1),
     ]:
         with pytest.raises((ValueError, IndexError)):
             call()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -175,8 +174,6 @@ class CompiledRows(Matrix):
         self.shape = matrix.shape
         self.lines = kernels.compiled.Compressed(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
         self._threads = threads_for(costs.COMPILED_SPARSE.entry * self.lines.entries)
-        #: The last working set, for as long as it is in use, and its columns.
-        self._last: tuple[weakref.ref[CompiledColumns], Array] | None = None
 
     def matvec(self, x: Coefficients) -> RowValues:
         self.passes += 1
@@ -192,25 +189,18 @@ class CompiledRows(Matrix):
         return dense_capacity_by_fill(self, len(index), self._crosswise.counts(index).sum())
 
     def gather(self, index: Indices, out: Array) -> None:
-        self._cut(index).gather(np.arange(len(index)), out)
+        self.restrict(index).gather(np.arange(len(index)), out)
 
     def restrict(self, index: Indices) -> CompiledColumns:
-        columns = self._cut(index)
-        # Repeated entries that have been summed would not fill the places that are counted for them.
-        if columns.entries == self._crosswise.counts(index).sum():
-            self._last = weakref.ref(columns), index
-        return columns
+        return CompiledColumns.of_arrays(self._crosswise.take(index, self._threads), self.shape[0])
 
     def whole(self) -> CompiledColumns:
         return self.restrict(np.arange(self.shape[1]))
 
-    def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
-        return self._cut(index).matvec(values)[:, rows]
-
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         if columns.index is None:
             return self._squares_in_parts(columns, weights, self.shape[1] // PIECES + 1)
-        return self._cut(columns.index).squares(Columns(None, columns.center, columns.scale), weights)
+        return self.restrict(columns.index).squares(Columns(None, columns.center, columns.scale), weights)
 
     def product_cost(self, problems: int = 1) -> float:
         return costs.compiled_sparse_product(self.lines.entries, self.shape[1], problems)
@@ -219,15 +209,6 @@ class CompiledRows(Matrix):
         entries, prices = self.lines.entries, costs.COMPILED_SPARSE
         by_pairs = prices.pair * entries**2 / self.shape[0] + prices.sorting * entries
         return min(by_pairs, super().gram_cost(count, start))
-
-    def _cut(self, index: Indices) -> CompiledColumns:
-        lines = places = None
-        if self._last is not None and (earlier := self._last[0]()) is not None:
-            places = np.full(self.shape[1], -1)
-            places[self._last[1]] = np.arange(earlier.shape[1])
-            lines, places = earlier.lines, places[index]
-        arrays = self._crosswise.take(index, self._threads, lines, places)
-        return CompiledColumns.of_arrays(arrays, self.shape[0])
 
     @cached_property
     def _crosswise(self) -> Any:

@@ -157,25 +157,16 @@ cdef object pointers_for(counts):
     return pointers
 
 
-cdef object counts_of(Compressed matrix, chosen):
-    return matrix.pointers[chosen + 1] - matrix.pointers[chosen]
-
-
-cdef int copy_into(CutJob *job, Compressed matrix, chosen, cursors, int threads) except -1:
-    chosen, cursors = choose_lines(&job.tasks, matrix, chosen, threads, False), contiguous(cursors, INT64)
-    job.cursors = <int64_t *>address(cursors)
-    with nogil:
-        run_tasks(copy_task, job, job.tasks.parts, threads)
-    return 0
-
-
 def take_lines(Compressed matrix not None, chosen, int threads):
     """The pointers, indices and values of some lines."""
     cdef CutJob job
     chosen = indices_below(chosen, matrix.count, "the chosen lines")
-    pointers = pointers_for(counts_of(matrix, chosen))
+    pointers = pointers_for(matrix.pointers[chosen + 1] - matrix.pointers[chosen])
     arrays = new_arrays(&job, matrix, pointers)
-    copy_into(&job, matrix, chosen, pointers, threads)
+    chosen = choose_lines(&job.tasks, matrix, chosen, threads, False)
+    job.cursors = <int64_t *>address(pointers)
+    with nogil:
+        run_tasks(copy_task, &job, job.tasks.parts, threads)
     return arrays
 
 
@@ -230,33 +221,22 @@ cdef class Crosswise:
         """The number of entries in each of these columns."""
         return self.part_counts.take(columns, axis=1).sum(axis=0, dtype=INT64)
 
-    def take(self, columns, int threads, Compressed earlier=None, places=None):
-        """The pointers, indices and values of some different columns, as CSC with its indices in order.
-
-        `places` says for each which line of an `earlier` cut it is, or -1. Those are copied from there.
-        """
+    def take(self, columns, int threads):
+        """The pointers, indices and values of some different columns, as CSC with its indices in order."""
         cdef CutJob job
         cdef Compressed matrix = self.matrix
         columns = indices_below(columns, matrix.length, "the columns")
         require(matrix.count <= np.iinfo(matrix.pointers.dtype).max, "there are too many rows")
-        counts, new = self.counts(columns), np.arange(len(columns))
-        pointers = pointers_for(counts)
+        pointers = pointers_for(self.counts(columns))
         arrays = new_arrays(&job, matrix, pointers)
-        if earlier is not None:
-            places = shaped(places, (len(columns),), INT64, "places")
-            (new,), (old,) = (places < 0).nonzero(), (places >= 0).nonzero()
-            alike = earlier.indices.dtype == arrays[1].dtype and earlier.values.dtype == arrays[2].dtype
-            alike = alike and (counts_of(earlier, places[old]) == counts[old]).all()
-            require(alike, "that is no earlier cut")
-            copy_into(&job, earlier, places[old], pointers[old], threads)
-        if len(new):
-            slots, own = slots_for(columns[new], matrix.length), self.part_counts[:, columns[new]]
-            cursors = contiguous(pointers[new] + own.cumsum(axis=0, dtype=INT64) - own)
+        if len(columns):
+            slots, own = slots_for(columns, matrix.length), self.part_counts[:, columns]
+            cursors = contiguous(pointers[: len(columns)] + own.cumsum(axis=0, dtype=INT64) - own)
             wanted = slots >= 0
             job.wanted = <const uint8_t *>address(wanted)
             choose_lines(&job.tasks, matrix, None, self.parts, False)
             job.slots, job.cursors = <const int32_t *>address(slots), <int64_t *>address(cursors)
-            job.stride = len(new)
+            job.stride = len(columns)
             with nogil:
                 run_tasks(cross_task, &job, self.parts, threads)
         return arrays

@@ -23,8 +23,7 @@ def test_products(three_threads, shape, dtype, layout):
 
 
 @pytest.mark.parametrize("groups", [[1], [0] * 20 + [2] * 20, [0, 1, 2, 3] * 10])
-def test_products_by_group(needs_kernels, three_threads, monkeypatch, groups):
-    monkeypatch.setattr(products, "CACHED_ENTRIES", 0)
+def test_products_by_group(needs_kernels, three_threads, groups):
     rng, groups = np.random.default_rng(0), np.sort(groups)
     matrices, vectors = rng.standard_normal((4, 9, 9)), rng.standard_normal((40, 9))
     expected = (vectors[:, None] @ matrices[groups])[:, 0]

@@ -8,8 +8,6 @@ On a GPU, cuBLAS takes several vectors with a float64 matrix, and the kernels of
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 
 from .. import kernels
@@ -24,8 +22,8 @@ SHORT_PRODUCT, LONG_PRODUCT = 250_000, 2**32
 # One vector reads a matrix of this many entries at the speed of memory in BLAS too. And BLAS is not slowed
 # by its own spinning threads, as ours are when the caller has just used it.
 STREAMED_ENTRIES = 2**20
-# Packing a matrix pays for more than this many vectors, unless it has so few entries that it stays in cache.
-FEW_VECTORS, CACHED_ENTRIES = 12, 2**17
+# Packing a matrix pays for more than this many vectors.
+FEW_VECTORS = 12
 
 
 def times(left: Array, matrix: Array) -> Array:
@@ -72,11 +70,6 @@ def compiled_times(left: Array, matrix: Array) -> Array:
 
 def times_own_matrix(vectors: Array, matrices: Array, choice: Array) -> Array:
     """With the compiled kernels: each vector times matrices[choice]. `choice` never falls."""
-    if len(vectors) > FEW_VECTORS and matrices[0].size > CACHED_ENTRIES:
-        cuts = [0, *np.flatnonzero(np.diff(choice)) + 1, len(vectors)]
-        if len(vectors) > FEW_VECTORS * (len(cuts) - 1):
-            parts = [compiled_times(vectors[a:b], matrices[choice[a]]) for a, b in pairwise(cuts)]
-            return parts[0] if len(parts) == 1 else np.concatenate(parts)
     threads = threads_for(matrices[0].size * (len(vectors) + 3) / costs.KERNEL_SPEED)
     return kernels.compiled.combine_rows(vectors, matrices, choice, threads)
 

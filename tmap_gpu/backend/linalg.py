@@ -13,15 +13,13 @@ from .device import namespace
 from .per_problem import SERIAL_DOT, dot
 
 EPS = float(np.finfo(np.float64).eps)
-# Below this length, a call to BLAS takes longer than NumPy's own sum.
-SHORT_DOT = 100
 
 
 def column_squares(tile: Array) -> Array:
     """The sum of squares of each column, with no copy of the tile."""
     if not isinstance(tile, np.ndarray):
         return dot(tile.T, tile.T).reshape(-1)
-    if tile.strides[0] == tile.itemsize and SHORT_DOT <= len(tile) <= SERIAL_DOT:
+    if tile.strides[0] == tile.itemsize and len(tile) <= SERIAL_DOT:
         # This is BLAS's dot for each column, which is over twice as fast.
         return (tile.T[:, None, :] @ tile.T[:, :, None]).ravel()
     return np.einsum("ij,ij->j", tile, tile)

@@ -14,9 +14,6 @@ from .fusion import fused
 from .products import SHORT_PRODUCT
 from .tracing import Node, Symbols
 
-# NumPy's `reduceat` is slow to start on each segment, so shorter ones than this are added up by label.
-SHORT_SEGMENT = 8
-
 
 class Segments(Batched, Traceable):
     """`sums` and `norms` give every entry the result for its segment, and may run in `fused` functions."""
@@ -88,22 +85,15 @@ class _Runs:
         count = np.count_nonzero(flat)
         #: One for each segment, or one number if they are all alike.
         self.sizes: Any = flat.size // count if count else 1
-        self._ones = self._labels = None
+        self._ones = None
         if count * self.sizes == flat.size and np.count_nonzero(flat[:: self.sizes]) == count:
             self._ones = np.ones(self.sizes)
             return
         self._starts = flat.nonzero()[0]
-        if self.sizes < SHORT_SEGMENT:
-            self._labels = flat.cumsum() - 1
         self.sizes = np.concatenate([self._starts[1:], [flat.size]]) - self._starts
 
     def totals(self, values: Array) -> Array:
         if self._ones is not None:
             parts = values.reshape(-1, self.sizes)
             return parts.dot(self._ones) if values.size <= SHORT_PRODUCT else np.einsum("ij->i", parts)
-        if values.size != self.first.size:
-            return np.add.reduceat(values, self._starts, axis=-1)
-        flat = values.ravel()
-        if self._labels is None:
-            return np.add.reduceat(flat, self._starts)
-        return np.bincount(self._labels, flat)
+        return np.add.reduceat(values.ravel() if values.size == self.first.size else values, self._starts, -1)

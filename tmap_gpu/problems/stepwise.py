@@ -22,8 +22,6 @@ from .shared import SharedState
 MOST_ENTRIES, MOST_COLUMNS = 2**24, 1000
 # One pass forms the rows of this many of the best candidates, or of this share of the support if more.
 FEWEST_ROWS, ROW_SHARE = 4, 0.25
-# A column whose row is at hand is taken in place of the best, if it gains this share as much.
-NEARLY_BEST = 0.6
 # A column with less than this share of its squared length outside the support's span cannot join.
 LEAST_PIVOT = 1e-8
 # A move must gain this share of its column's cap, and of the fall of the objective so far.
@@ -45,8 +43,6 @@ class GramRows:
         self.scale = matrix.device.xp.where(norms[0] > 0, 1 / norms[0], 0.0)
         self.capacity = min(MOST_COLUMNS, MOST_ENTRIES // matrix.shape[1])
         self.known: dict[int, Array] = {}
-        #: The keys of `known`.
-        self.formed = np.zeros(0, dtype=np.intp)
 
     def products(self, vectors: RowValues) -> Array:
         """With each column, for vectors that are weighted and centred already."""
@@ -59,7 +55,6 @@ class GramRows:
         for part in slices(len(wanted), MOST_ENTRIES // self.matrix.shape[0]):
             rows = self.products(self._weighted_columns(self.matrix.device.put(np.array(wanted[part]))))
             self.known.update(zip(wanted[part], rows, strict=True))
-        self.formed = np.fromiter(self.known, np.intp)
 
     def _weighted_columns(self, index: Indices) -> Array:
         xp = self.matrix.device.xp
@@ -139,11 +134,8 @@ class Stepwise:
             return None
         if best in self.gram.known:
             return best
-        known = self.gram.formed
-        if len(known) and gains[ready := known[gains[known].argmax()]] >= NEARLY_BEST * gains[best]:
-            return int(ready)
         size = int(max(FEWEST_ROWS, ROW_SHARE * len(self.support))) if self.gram.matrix.has_columns else 1
-        gains[known] = -np.inf
+        gains[list(self.gram.known)] = -np.inf
         self.gram.form(top(gains, min(size, len(gains), self.gram.capacity)).tolist())
         return best
 

@@ -27,8 +27,6 @@ GRAM_MEMORY = 1 / 16
 # The kernels may use all the columns of a matrix with this many entries, which a core's cache nearly holds.
 # Judging and certifying their points costs as much for each column as this many further rows would.
 WHOLE_ENTRIES, ROWS_PER_COLUMN = 800_000, 150
-# A stretch's arrays stay in the cache up to this many entries. But it should repay its first factor.
-STRETCH_ENTRIES, SHORTEST_STRETCH = 200_000, 20
 
 
 class Holding(enum.Enum):
@@ -96,12 +94,6 @@ def holding(matrix: Matrix, load: Load, settings: Settings, *, proposals: bool) 
     # The loop's products cost n^2 with a Gram matrix, but the kernels read only its rows for the nonzeros.
     repays = (proposals or n <= m / 3) and by_grams <= on_working_sets
     return Holding.GRAMS if repays or matrix.is_small else Holding.WORKING_SETS
-
-
-def stretch_length(matrix: Matrix, paths: int, most: int, *, with_rows: bool) -> int:
-    """The points of each path in one batch of at most this many problems."""
-    cached = STRETCH_ENTRIES // (paths * max(matrix.shape[0] * with_rows, matrix.shape[1]))
-    return max(1, min(max(cached, SHORTEST_STRETCH), most // paths))
 
 
 def fills_locally(matrix: Matrix) -> bool:

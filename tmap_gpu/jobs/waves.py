@@ -76,8 +76,7 @@ class Waves:
             return schedule.in_turn(points)
         fits = partial(self._suits_kernels, ridge=bool(self.l2s[numbers].any()))
         if points > 1 and shared.whole and fits(matrix.unrepeated.shape[1]):
-            paths = numbers[..., 0].size
-            length = sizing.stretch_length(matrix, paths, most, with_rows=shared.tasks.at_zero is None)
+            length = max(1, most // numbers[..., 0].size)
             return schedule.in_turn(points, sizing.even_share(points, length), stretches=True)
 
         def suits_kernels(place: int) -> bool:

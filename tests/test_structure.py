@@ -96,6 +96,7 @@ def test_records_declare_all_that_they_hold_for_each_problem(
         return take(subset, value, done)
 
     monkeypatch.setattr(ProblemSubset, "_take", watching)
+    monkeypatch.setattr("tmap_gpu.jobs.sizing.tasks_per_batch", lambda _, most, __: most)
     rng, A = np.random.default_rng(0), reference.design(*shape, density=0.3)
     norm = {"groups": {"groups": 5}, "joint": {"joint": True}, "MCP": {"penalty": tmap_gpu.MCP()}}.get(
         loss, {}

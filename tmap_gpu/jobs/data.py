@@ -25,9 +25,8 @@ class TaskData(NamedTuple):
     weights: TaskVectors | None
     penalty_weights: TaskVectors | None
     offsets: TaskVectors | None
-    #: Whether the tasks differ in their row weights, and in their targets.
+    #: Whether the tasks differ in their row weights.
     reweighted: bool = False
-    retargeted: bool = False
 
     def typical_weights(self, m: int) -> RowValues | None:
         """The row weights under which to centre and scale the columns for every task."""

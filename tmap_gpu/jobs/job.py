@@ -146,7 +146,7 @@ class Job:
                 size = 1
             else:
                 in_wave = paths * min(points, schedule.REFINEMENT)
-                demand = sizing.Demand(in_wave, width, not data.retargeted, own_grams)
+                demand = sizing.Demand(in_wave, width, own_grams)
                 size = sizing.tasks_per_batch(matrix, min(most, n_tasks - first), demand)
             part = slice(first, first + sizing.even_share(n_tasks - first, size))
             self._begin(data, part, paths * points * ((part.stop if data.reweighted else n_tasks) - first))

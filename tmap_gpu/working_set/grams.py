@@ -20,8 +20,6 @@ from .base import WorkingSet
 
 # Several Gram matrices may hold this many entries together.
 MOST_ENTRIES = 2**24
-# From this many columns on, a product is costly enough to repay a look at the zeros.
-LARGE_GRAM = 128
 
 
 class Grams:
@@ -119,7 +117,7 @@ class Grams:
         if (prepared := self.prepared_product(len(v))) is not None:
             return prepared(v)
         grams, size = self.buffer, v.shape[1]
-        if np.size(index) == 1 and (size < LARGE_GRAM or self.device.is_gpu):
+        if np.size(index) == 1 and not self.device.has_kernels:
             return self._times(v, grams[index.item()])
         index = index.ravel()
         if self.device.has_kernels:

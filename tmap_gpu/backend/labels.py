@@ -9,9 +9,6 @@ from .batch import Batched, Shared
 from .device import namespace
 from .linalg import least_by_label
 
-# From this length on, a call for each vector costs less than numbering all their labels apart.
-LONG_VECTOR = 1000
-
 
 class Labels(Batched):
     #: Each entry's label, for each problem or for all. They are numbered below `count`.
@@ -26,8 +23,6 @@ class Labels(Batched):
         xp, vectors = namespace(values), max(len(values), len(self.index))
         if xp is np and vectors == 1:
             return np.bincount(self.index[0], values[0], self.count)[None]
-        if xp is np and len(self.index) == 1 and values.shape[1] >= LONG_VECTOR:
-            return np.array([np.bincount(self.index[0], vector, self.count) for vector in values])
         flat = self._flat(vectors)
         values = values if values.shape == flat.shape else xp.broadcast_to(values, flat.shape)
         if xp is np:
@@ -40,7 +35,7 @@ class Labels(Batched):
     def add_to(self, sums: Array, values: Array, entries: slice) -> None:
         """For one problem's labels: add to each vector of `sums` the values that it has for some entries."""
         part = Labels(self.index[:, entries], self.count)
-        if namespace(values) is not np or values.shape[1] < LONG_VECTOR:
+        if namespace(values) is not np or 4 * values.shape[1] > self.count:
             sums += part.sums(values)
             return
         # This way takes no time for the labels that these entries lack.

@@ -6,13 +6,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
+from ..backend.arrays import Coefficients, Mask, PerProblem
 from ..backend.batch import Batched
 
 # A batch keeps its matrices and factors up to this many entries, and forms the others again when needed.
 KEPT_ENTRIES = 2**23
-# A ridge makes damping needless if it is this many times larger.
-AMPLE_RIDGE = 1e3
 
 
 class DirectSolver(Batched, ABC):
@@ -29,8 +27,3 @@ class DirectSolver(Batched, ABC):
     @abstractmethod
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         """Solve on `mask`, holding the rest at `guess`. None if a matrix is not positive definite."""
-
-
-def damped_ridge(ridge: Coefficients, mu: DevicePerProblem) -> Coefficients:
-    """ridge + mu. Leaving out a needless mu keeps a matrix the same from one iteration to the next."""
-    return ridge + mu * (AMPLE_RIDGE * mu > ridge)

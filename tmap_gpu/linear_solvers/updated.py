@@ -13,7 +13,7 @@ from ..backend.arrays import Coefficients, Indices, Mask, PerProblem
 from ..backend.batch import CoordinateSubset, as_per_problem
 from ..kernels.threads import threads_for
 from ..models.base import Hessian, Submatrices
-from .base import KEPT_ENTRIES, DirectSolver, damped_ridge
+from .base import KEPT_ENTRIES, DirectSolver
 
 # Ctrl-C takes effect between calls, so a batch is cut into calls of about this cost.
 LONGEST_CALL = 2e9
@@ -38,7 +38,7 @@ class UpdatedFactors(DirectSolver):
             factors = cache["factors"] = kernels.compiled.Factors(matrices, slots, capacity)
         self._factors, self._index = factors, index + 0 * places
         self._slots = places * min(batch_size, factors.slots) // batch_size
-        self._shifts = (mu if ridge is None else damped_ridge(ridge, mu)) + np.zeros(rhs.shape)
+        self._shifts = (mu if ridge is None else ridge + mu) + np.zeros(rhs.shape)
 
     @classmethod
     def of(cls, hessian: Hessian, mu: PerProblem, rhs: Coefficients) -> UpdatedFactors | None:

@@ -17,7 +17,7 @@ from ..backend.batch import ProblemSubset, anywhere
 from ..backend.per_problem import dot, fetch, larger, total
 from ..kernels.threads import threads_for
 from ..models.base import LowRankForm
-from .base import KEPT_ENTRIES, DirectSolver, damped_ridge
+from .base import KEPT_ENTRIES, DirectSolver
 
 # r - B' y cancels if D is tiny, so the relative residual must be below this.
 ACCURACY = 1e-4
@@ -31,7 +31,7 @@ class Woodbury(DirectSolver):
 
     def __init__(self, form: LowRankForm, mu: PerProblem, rhs: Coefficients) -> None:
         self.form, self.rhs = form, rhs
-        self.diagonal = damped_ridge(form.ridge, device_of(rhs).send(mu))
+        self.diagonal = form.ridge + device_of(rhs).send(mu)
 
     @staticmethod
     def cost(form: LowRankForm, size: int, problems: int) -> float:

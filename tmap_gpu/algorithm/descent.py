@@ -30,8 +30,6 @@ from .stopping import Goal
 IDLE_ITERATIONS = 5
 # Iterations from one test of separation to the next.
 SEPARATION_INTERVAL = 4
-# A descent that has spent its budget goes on until `Progress.step_norm` has fallen to this share.
-LEAST_PROGRESS = 0.3
 
 
 @dataclass
@@ -46,16 +44,11 @@ class _Active(Batched):
     n_iter: PerProblem
     #: Whether to iterate although the goal is met.
     forced: PerProblem
-    #: `Progress.step_norm` at the start and at its least, and the iterations since the last progress.
-    first_step_norm: PerProblem
+    #: `Progress.step_norm` at its least, and the iterations since the last progress.
     least_step_norm: PerProblem
     idle: PerProblem = 0.0
     #: See `Descent`.
     separated: PerProblem = np.False_
-
-    @property
-    def progressed(self) -> PerProblem:
-        return self.least_step_norm <= LEAST_PROGRESS * self.first_step_norm
 
     def figures(self, step: Step) -> Figures:
         """Of a lone problem, after a step that has led to `here`."""
@@ -107,7 +100,7 @@ class Descent(Batched):
         """Iterate until each problem meets its goal, stops gaining, or is out of iterations.
 
         Those that are `forced` take a step even if they meet it already. Once the cost is over the `budget`,
-        a problem that has made progress pauses too. Returns whether any did.
+        all pause. Returns whether any had to.
         """
         model, paused, chosen = self.problem.model, False, ALL
         # A goal that has been met in vain is not left to the kernels again.
@@ -118,8 +111,7 @@ class Descent(Batched):
         term, sketches = self.problem.term(gamma), self.problem.sketches()
         measure = Gauge(model, goal, self.rules.options, monitored=self.monitor is not None).measure
         here = measure(model, term, goal)
-        step_norm = here.progress.step_norm
-        active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm)
+        active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, here.progress.step_norm)
         active.separated = self.separated
         watched = self.problem.may_separate(gamma)
         for turn in itertools.count(1):
@@ -127,11 +119,10 @@ class Descent(Batched):
                 found = recession.separated(cast(LinearModel, active.model), active.term)
                 active.separated = active.separated | found
             going = ((active.here.progress.shortfall > 1) | active.forced) & active.here.progress.can_move
-            if budget < 0 and anywhere(pausing := going & active.progressed):
-                paused, going = True, going & ~pausing
+            paused = budget < 0 and anywhere(going)
             going = going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter)
             going = going & ~active.separated
-            if (remaining := problems_where(going & (not self.stopped))) is not ALL:
+            if (remaining := problems_where(going & (not (self.stopped or paused)))) is not ALL:
                 self._merge(chosen, active)
                 if remaining is None:
                     break

@@ -33,8 +33,8 @@ class CGHistory:
     """What CG has needed so far, to weigh against a factorisation. A batch shares one, and hands it on."""
 
     def __init__(self) -> None:
-        #: The steps that CG last took, and whether in this round it then gave up.
-        self._steps, self._gave_up = FEWEST_STEPS, False
+        #: The steps that CG last took.
+        self._steps = FEWEST_STEPS
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
         self.lbfgs = LBFGS()
@@ -46,10 +46,10 @@ class CGHistory:
         self.rate = math.inf
 
     def restart(self) -> None:
-        self.misled = self._gave_up = False
+        self.misled = False
 
-    def note_cg(self, steps: int, *, gave_up: bool) -> None:
-        self._steps, self._gave_up = max(FEWEST_STEPS, steps), gave_up
+    def note_cg(self, steps: int) -> None:
+        self._steps = max(FEWEST_STEPS, steps)
 
     def foreseen_steps(self, forcing: float) -> int | None:
         """Those that will shrink the residual by this factor, or None if only tests can tell."""
@@ -66,8 +66,7 @@ class CGHistory:
         return self._steps >= SAMPLING_STEPS and not self.misled
 
     def expected_steps(self, in_batch: bool) -> float:
-        recent = self._steps * (4 if self._gave_up else 1)
-        return max(recent, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)
+        return max(self._steps, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)
 
 
 class Factoring(NamedTuple):

@@ -118,9 +118,6 @@ class Prices(NamedTuple):
     def gram_product(self, size: int, matrices: int, problems: int) -> float:
         return size**2 * (min(matrices, problems) / 2 + 2 * (problems - 1) / self.gemm_speed)
 
-    def separate_products(self, size: int, problems: int) -> float:
-        return problems * (size**2 / 2 + self.overhead / 5)
-
     def coupled_hessian(self, m: int, size: int, outputs: int) -> float:
         """Forming one from dense columns, under a loss that couples rows or outputs."""
         return m * size * (12 + (size + 2 * outputs) / self.gemm_speed) + (outputs / 2 + 4) * self.overhead

@@ -74,14 +74,7 @@ class SeparateSystems(DirectSolver):
         systems, size = self._systems[:, 0].tolist(), v.shape[1]
         if len(systems) == 1 and systems[0] and len(systems[0].rhs) == size:
             return systems[0].apply(v)
-        device = device_of(v)
-        one_by_one = device.prices.separate_products(size, len(v))
-        if not all(systems) or one_by_one > self.hessian.costs(size)[0] + device.overhead:
-            return self.hessian.apply(v) + device.send(self.mu) * v
-        out = namespace(v).zeros(v.shape)
-        for k, system in enumerate(systems):
-            out[k][system.entries] = system.apply(v[k][system.entries])
-        return out
+        return self.hessian.apply(v) + device_of(v).send(self.mu) * v
 
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         out, failed = namespace(self.rhs).zeros(self.rhs.shape), np.zeros(len(self.rhs), dtype=bool)

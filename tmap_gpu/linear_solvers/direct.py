@@ -23,9 +23,7 @@ from ..backend.batch import as_flat, as_per_problem
 from ..models.base import Hessian
 from .base import KEPT_ENTRIES, DirectSolver
 
-# From this size on, holding a few coordinates is cheaper through the first factor than by a new one.
-REUSE_SIZE = 100
-# That holds for this share of them at a time.
+# Holding coordinates through the first factor is cheaper than by a new one, for this share of them at a time.
 REUSE_SHARE = 1 / 14
 # That way cancels when the matrix is nearly singular, so its relative residual must be below this.
 REUSE_ACCURACY = 1e-4
@@ -125,12 +123,11 @@ class FactoredSystem:
         if self.solution is None:
             return None
         solution, covered = guess * ~mask, self._covered
-        if self._factor.reusable:
-            own = slice(None) if covered is None else covered
-            within = covered is None or read(count(mask[covered]) - count(mask))[0] == 0
-            if within and (found := self._factor.holding(~mask[own], guess[own])) is not None:
-                solution[own] = found
-                return solution
+        own = slice(None) if covered is None else covered
+        within = covered is None or read(count(mask[covered]) - count(mask))[0] == 0
+        if within and (found := self._factor.holding(~mask[own], guess[own])) is not None:
+            solution[own] = found
+            return solution
         rest = namespace(mask).flatnonzero(mask)
         if len(rest):
             rows = self.matrix[rest]
@@ -148,11 +145,11 @@ class _Factor:
     def __init__(self, matrix: Array, rhs: Coefficients) -> None:
         self.matrix, self.rhs, self.solver = matrix, rhs, cholesky(matrix)
         self.solution = None if self.solver is None else self.solver(rhs)
-        self.reusable = len(rhs) >= REUSE_SIZE
-        if self.reusable:
-            xp = namespace(rhs)
-            #: The coordinates that are held, and the matching rows of the inverse.
-            self._held, self._inverse = xp.zeros(0, dtype="int64"), xp.zeros((0, len(rhs)))
+        #: The coordinates that are held, and the matching rows of the inverse.
+        self._held, self._inverse = (
+            namespace(rhs).zeros(0, dtype="int64"),
+            namespace(rhs).zeros((0, len(rhs))),
+        )
 
     def holding(self, held: Mask, guess: Coefficients) -> Coefficients | None:
         """Add the multiples of the inverse's rows that put the held ones right. None if that fails."""

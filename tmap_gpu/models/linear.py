@@ -211,12 +211,11 @@ class LinearModel(Model):
             return scale[None]
         return scale * self.tasks.each(stds[:, self.working_set.index], self.task)
 
-    def in_user_units(self, used: Indices | None) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
-        """For a centred working set: x where `used`, the intercept, and the residual from rounding that."""
-        curvature, level = self.summary.mean_curvature, self.level
-        intercept = self.intercept if level is None else self.intercept + level
-        values, intercept, lost = self.working_set.uncentred(self.x, intercept, curvature, used)
-        return values, self._reported(intercept), lost
+    def user_intercept(self) -> tuple[DevicePerProblem, DevicePerProblem]:
+        """For a centred working set: the intercept for A as it was given, and the residual from rounding it."""
+        intercept = self.intercept if (level := self.level) is None else self.intercept + level
+        intercept, lost = self.working_set.uncentred(self.x, intercept, self.summary.mean_curvature)
+        return self._reported(intercept), lost
 
     def gradient_error(self, term: PenaltyTerm, tolerance: float) -> PerProblem:
         """The relative error of the gradient beyond its rounding, for a certificate to this tolerance."""

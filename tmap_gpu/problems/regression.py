@@ -128,13 +128,11 @@ class Regression(Problem):
             (for_ridge,) = fetch(excess_over(self._outside, weights, self.device.send(gamma))[1])
         outside = Outside(outside_ratio(self._strongest, gamma), self._excess, for_ridge)
         verdict = judge.verdict(Optimality(*numbers[len(queued) :]), outside, has_dual=self.has_dual(gamma))
-        used = marked_columns(model.x != 0) if model.x.size >= self.device.screening_size else None
-        values, intercept, lost = self.in_user_units(used)
+        values, intercept, lost = self.in_user_units()
         verdict = verdict._replace(residual=np.hypot(verdict.residual, lost))
         if not self.true_gradients:
             verdict = verdict._replace(gap=np.float64(np.nan))
-        columns = self.working_set.index if used is None else self.working_set.index[used]
-        return Certificate(columns, values.astype(dtype, copy=False), intercept, verdict)
+        return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
 
     def may_separate(self, gamma: PerProblem) -> bool:
         # With class labels the data term nears zero only at infinity. Counts can be fitted exactly.
@@ -170,14 +168,10 @@ class Regression(Problem):
     def solution(self) -> Array:
         return self._whole()[0].astype(self.settings.dtype)
 
-    def in_user_units(self, used: Indices | None = None) -> tuple[Coefficients, PerProblem, PerProblem]:
-        """x at the `used` positions or all, the intercept, and the residual that is left by rounding that."""
-        values, numbers = None, [np.float64(0.0), 0.0]
-        if self.settings.fit_intercept:
-            values, *numbers = self.model.in_user_units(used)
-        if values is None or self.settings.bounds is not None:
-            values = self._values() if used is None else self._values().take(used, axis=1)
-        return values, *fetch(*numbers)
+    def in_user_units(self) -> tuple[Coefficients, PerProblem, PerProblem]:
+        """x, the intercept, and the residual that is left by rounding that."""
+        numbers = self.model.user_intercept() if self.settings.fit_intercept else (np.float64(0.0), 0.0)
+        return self._values(), *fetch(*numbers)
 
     # What the planner needs to choose columns.
 

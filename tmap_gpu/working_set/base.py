@@ -208,14 +208,13 @@ class WorkingSet:
         return product
 
     def uncentred(
-        self, u: Coefficients, intercept: DevicePerProblem, curvature: DevicePerProblem, used: Indices | None
-    ) -> tuple[Coefficients, DevicePerProblem, DevicePerProblem]:
-        """x and the intercept for A as it was given, and the residual that is left by rounding the intercept.
+        self, u: Coefficients, intercept: DevicePerProblem, curvature: DevicePerProblem
+    ) -> tuple[DevicePerProblem, ...]:
+        """The intercept for A as it was given, and the residual that is left by rounding that.
 
-        `curvature` is the mean of the rows'. x is only for the `used` positions, beyond which u is zero.
+        `curvature` is the mean of the rows'.
         """
-        u, scale, mean = (v if used is None else v.take(used, axis=-1) for v in (u, self.scale, self.mean))
-        return _uncentred(u, scale, mean, intercept, curvature, self.matrix.unrepeated.shape[0])
+        return _uncentred(u, self.scale, self.mean, intercept, curvature, self.matrix.unrepeated.shape[0])
 
     def mean_over_outputs(self, u: Coefficients, chosen: Mask) -> Coefficients:
         """For each column of A that is chosen in all outputs; zero for the others."""
@@ -444,10 +443,10 @@ def _from_stored(
 def _uncentred(
     u: Array, scale: Array, mean: Array, intercept: Array, curvature: Array, m: int
 ) -> tuple[Array, ...]:
-    x, mean = u * scale, namespace(u).where(u != 0, mean, 0.0)
-    terms = mean * x
+    mean = namespace(u).where(u != 0, mean, 0.0)
+    terms = mean * (u * scale)
     lost = EPS / 4 * (safe_norm(terms) + abs(intercept)) * m * curvature * (1 + safe_norm(mean))
-    return x, intercept - total(terms), lost
+    return intercept - total(terms), lost
 
 
 @fused

@@ -77,12 +77,10 @@ class MultiOutputWorkingSet(WorkingSet):
     def rmatvec(self, r: RowValues) -> Coefficients:
         return self._on_pairs(self.columns.rmatvec(self._split(r)))
 
-    def uncentred(
-        self, u: Coefficients, intercept: Array, curvature: DevicePerProblem, used: Indices | None
-    ) -> tuple[Coefficients, Array, DevicePerProblem]:
-        x, _, lost = super().uncentred(u, largest(abs(intercept)), curvature, None)
-        shifts = total(self._by_output(self.device.xp.where(u != 0, x * self.mean, 0.0)))
-        return x if used is None else x[:, used], intercept - shifts.reshape(len(u), -1), lost
+    def uncentred(self, u: Coefficients, intercept: Array, curvature: DevicePerProblem) -> tuple[Array, ...]:
+        _, lost = super().uncentred(u, largest(abs(intercept)), curvature)
+        shifts = total(self._by_output(self.device.xp.where(u != 0, u * self.scale * self.mean, 0.0)))
+        return intercept - shifts.reshape(len(u), -1), lost
 
     def mean_over_outputs(self, u: Coefficients, chosen: Mask) -> Coefficients:
         shape = len(u), self.matrix.outputs, len(self.columns)

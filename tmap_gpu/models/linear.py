@@ -175,10 +175,6 @@ class LinearModel(Model):
             self._dual = self.predictions.dloss + self._weights * (z - self.predictions.z)
         self._evaluate(self.fit.evaluate(z, intercept))
 
-    def accept_lazily(self) -> None:
-        """Leave the gradient to `update`, since a certificate would only compute it again."""
-        self.x, self.certifiable, self._outdated, self._trial = self._trial[0], False, True, ()
-
     def merge(self, chosen: ProblemSubset, part: LinearModel) -> None:
         self.x = chosen.put(self.x, part.x)
         if self.tasks.fit.has_intercept:

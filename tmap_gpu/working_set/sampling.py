@@ -18,8 +18,6 @@ SAMPLED_COST, FLAT_ROW = 3e5, 0.05
 # A row is kept for certain if its leverage is above the inverse of this, or in a tall matrix three times the
 # mean.
 OVERSAMPLING = 50.0
-# A sample is used if it has less than this share of the rows.
-MOST_KEPT = 2 / 3
 
 
 def sample_rows(columns: Any, weights: RowValues, squares: Array) -> tuple[Matrix, RowValues]:
@@ -36,6 +34,6 @@ def sample_rows(columns: Any, weights: RowValues, squares: Array) -> tuple[Matri
     leverages = weights[0] * columns.row_squares(np.where(squares > 0, squares**-0.5, 0.0))
     probabilities = np.fmin(max(OVERSAMPLING, m / n / 3) * leverages, 1.0) * (weights[0] > 0)
     (kept,) = np.diff(np.floor(probabilities.cumsum()), prepend=0).nonzero()
-    if not 0 < len(kept) < MOST_KEPT * m:
+    if not len(kept):
         return columns, weights
     return columns.take_rows(kept), weights[:, kept] / probabilities[kept]

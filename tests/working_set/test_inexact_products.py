@@ -6,7 +6,6 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import tmap_gpu
-from tmap_gpu.backend import Device
 from tmap_gpu.linear_solvers import choice
 from tmap_gpu.matrices.compiled import CompiledColumns, sparse_matrix
 from tmap_gpu.working_set import base, sampling
@@ -22,7 +21,6 @@ def small(monkeypatch, three_threads):
         (base, "FLOAT32_OVERHEADS", 0),
         (sampling, "SAMPLED_COST", 0),
         (choice, "SAMPLING_STEPS", 0),
-        (Device, "lbfgs_cost", 0),
     ):
         monkeypatch.setattr(module, name, value)
 

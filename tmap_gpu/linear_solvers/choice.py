@@ -11,7 +11,6 @@ from ..models.base import Hessian, LowRankForm
 from ..models.group_hessian import GroupHessian
 from .base import DirectSolver
 from .cholesky import cholesky_solver
-from .lbfgs import LBFGS
 from .radial import RadialSystems, StackedRadialSystems
 from .woodbury import Woodbury
 
@@ -37,7 +36,6 @@ class CGHistory:
         self._steps = FEWEST_STEPS
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
-        self.lbfgs = LBFGS()
         #: Whether many of the free columns, when last compared, were nearly parallel.
         self.many_parallel = False
         #: Whether a sample of the rows may have spoilt a step in this round.

@@ -208,7 +208,7 @@ class LinearModel(Model):
         return scale * self.tasks.each(stds[:, self.working_set.index], self.task)
 
     def user_intercept(self) -> tuple[DevicePerProblem, DevicePerProblem]:
-        """For a centred working set: the intercept for A as it was given, and the residual from rounding it."""
+        """If the working set is centred: the intercept for A as given, and the residual from rounding it."""
         intercept = self.intercept if (level := self.level) is None else self.intercept + level
         intercept, lost = self.working_set.uncentred(self.x, intercept, self.summary.mean_curvature)
         return self._reported(intercept), lost

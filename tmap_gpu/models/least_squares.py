@@ -208,7 +208,7 @@ class DeferredGramHessian(WeightedHessian):
         self._from_gram.add_diagonal(values)
 
     def _data_product(self, v: Coefficients) -> Coefficients:
-        self._from_gram.grams.spent += self.working_set.normal_cost(self._own, len(v))
+        self._from_gram.grams.spent += self.working_set.product_cost(len(v))
         return super()._data_product(v)
 
     def stack(self) -> Array:

@@ -18,7 +18,6 @@ from ..matrices.base import HEADROOM, Columns, Matrix
 from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from ..matrices.operator import MAX_FORMED_ENTRIES
-from .float32 import Float32Copy
 from .gpu_columns import GPUColumns
 from .grouping import Grouping
 from .norms import column_norms, estimated_norms, roots
@@ -34,8 +33,8 @@ HIDDEN_LENGTH = 1e10
 LARGE_MEAN = 1e3
 # Sparse columns may have their rows sampled only if no mean is this many times its spread.
 SMALL_MEAN = 10.0
-# A float32 copy needs columns that cost this many overheads to read. Smaller ones stay in a CPU's cache, and
-# on a GPU are read while the host prepares the next launch.
+# On a GPU, CG multiplies by a float32 copy of columns that cost this many overheads to read. Smaller ones are
+# read while the host prepares the next launch.
 FLOAT32_OVERHEADS = 2.6
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
@@ -81,7 +80,7 @@ class WorkingSet:
         self._stored: Matrix = matrix
         self._buffer: Array | None = None
         self._stored_mean: Array | None = None
-        self._float32, self._row_grams = Float32Copy(matrix.shape), RowGrams()
+        self._row_grams = RowGrams()
         self._on_gpu: GPUColumns | None = None
         self._extreme = self._large_means = self._moderate = False
         self._product_cost = 0.0
@@ -184,16 +183,12 @@ class WorkingSet:
         the product may then be zero outside it.
         """
         if self._on_gpu is not None and free is not None:
-            return self._on_gpu.normal_product(
-                weights, means, free, in_float32=self._repays_float32(len(self))
-            )
+            large = len(self) * self.matrix.shape[0] >= FLOAT32_OVERHEADS * self.device.overhead
+            return self._on_gpu.normal_product(weights, means, free, in_float32=large and self._moderate)
         stored, scale, mean = self._stored, self.scale, self._stored_mean
         if positions is not None:
             scale, mean, means = (None if a is None else a[..., positions] for a in (scale, mean, means))
-            if self._uses_float32(len(positions)):
-                stored = self._float32.cover(self._buffer, self.index, positions)
-            else:
-                stored = stored.narrow(positions)
+            stored = stored.narrow(positions)
         sampled = self._moderate and isinstance(stored, CompiledColumns) and positions is not None
         if sampled and weights is not None and squares is not None:
             stored, weights = sample_rows(stored, weights, squares.ravel()[positions] / scale**2)
@@ -291,12 +286,6 @@ class WorkingSet:
     def product_cost(self, problems: int = 1) -> float:
         return self._product_cost if problems == 1 or not len(self) else self._stored.product_cost(problems)
 
-    def normal_cost(self, positions: Indices | None, problems: int) -> float:
-        if positions is not None and self._uses_float32(len(positions)):
-            entries = len(positions) * self.matrix.shape[0] / 2
-            return self.device.prices.dense_product(entries, problems, entries)
-        return self.product_cost(problems)
-
     def gram_cost(self, count: int, start: int = 0) -> float:
         return self._stored.gram_cost(count, start)
 
@@ -317,13 +306,6 @@ class WorkingSet:
             return form(Columns(positions, center, scale), weights, start)
         gram = form(Columns(positions, center), weights, start)
         return scale_both_ways(gram, scale[start:], scale)
-
-    def _uses_float32(self, count: int) -> bool:
-        """For this many gathered columns."""
-        return not self.device.is_gpu and self._buffer is not None and self._repays_float32(count)
-
-    def _repays_float32(self, count: int) -> bool:
-        return self._moderate and count * self.matrix.shape[0] >= FLOAT32_OVERHEADS * self.device.overhead
 
     def _compact(self, keep: Indices) -> None:
         if self._buffer is not None:

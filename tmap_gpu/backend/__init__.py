@@ -22,7 +22,6 @@ from .device import (
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
 from .forms import Numbers, Traceable
 from .fusion import fused
-from .joining import joined
 from .labels import Labels
 from .linalg import (
     EPS,
@@ -32,7 +31,6 @@ from .linalg import (
     identity_outside,
     least_by_label,
     marked_columns,
-    scale_both_ways,
     scatter,
     solve_stack,
     take_rows,

@@ -67,23 +67,6 @@ def add_to_diagonal(matrices: Array, values: Array) -> Array:
     return matrices
 
 
-def scale_both_ways(matrices: Array, down: Array, across: Array) -> Array:
-    """Multiply the rows and the columns of a matrix, or of each in a stack, in place."""
-    if type(matrices) is not np.ndarray:
-        return _scaling_kernel()(down[:, None], across, matrices)
-    matrices *= across
-    matrices *= down[:, None]
-    return matrices
-
-
-@cache
-def _scaling_kernel() -> Any:
-    operation = "entry = entry * across * down"
-    return sys.modules["cupy"].ElementwiseKernel(
-        "T down, T across", "T entry", operation, "tmap_scale_both_ways"
-    )
-
-
 def identity_outside(matrices: Array, mask: Mask) -> Array:
     """A new stack, with the identity's rows and columns where each matrix's row of the mask is false."""
     if type(matrices) is not np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
-from ..backend import EPS, dot, fused, joined, larger, largest
+from ..backend import EPS, dot, fused, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
 from ..losses.base import DataFit, FitSummary, Predictions
@@ -130,16 +130,17 @@ class LinearModel(Model):
 
         `known_gradient` is the user's gradient at the new columns, if it is known exactly.
         """
-        x, size = self.x if keep is None else self.x[:, keep], len(self.working_set)
-        if known_gradient is None:
-            (self.x,) = joined(size, (x, None))
-        else:
-            gradient = self.gradient if keep is None else self.gradient[:, keep]
-            new = known_gradient * self.working_set.scale[x.shape[1] :]
-            self.x, self.gradient = joined(size, (x, None), (gradient, new))
+        xp, x = self.device.xp, self.x if keep is None else self.x[:, keep]
+        self.x = xp.zeros((len(x), len(self.working_set)))
+        self.x[:, : x.shape[1]] = x
         self._follow_working_set()
         if known_gradient is None:
             self.gradient = self._with_ridge(self.working_set.rmatvec(self.predictions.dloss))
+        else:
+            kept = self.gradient if keep is None else self.gradient[:, keep]
+            self.gradient = xp.concatenate(
+                [kept, known_gradient * self.working_set.scale[x.shape[1] :]], axis=1
+            )
 
     def scale_estimator(self, subset: CoordinateSubset) -> LinearScales:
         ridge, *columns = subset.pick(self.ridge, *self._columns)

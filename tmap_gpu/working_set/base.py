@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ..backend import EPS, Segments, fused, joined, namespace, scale_both_ways, slices
+from ..backend import EPS, Segments, fused, namespace, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
 from ..backend.per_problem import all_true, dot, largest, read, safe_norm, total
 from ..matrices.base import HEADROOM, Columns, Matrix
@@ -124,7 +124,7 @@ class WorkingSet:
         if keep is not None:
             self._compact(keep)
         kept, copied = len(self), None
-        (self.index,) = joined(kept + len(new), (self.index, new))
+        self.index = self.device.xp.concatenate([self.index, new]) if kept else new.astype("int64")
         if len(self) and self.matrix.has_columns and (capacity := self.matrix.fits_dense(self.index)):
             copied = self._fill_buffer(kept, capacity)
         elif len(self):
@@ -305,7 +305,9 @@ class WorkingSet:
         if self._extreme:
             return form(Columns(positions, center, scale), weights, start)
         gram = form(Columns(positions, center), weights, start)
-        return scale_both_ways(gram, scale[start:], scale)
+        gram *= scale
+        gram *= scale[start:, None]
+        return gram
 
     def _compact(self, keep: Indices) -> None:
         if self._buffer is not None:
@@ -378,7 +380,7 @@ class WorkingSet:
             self._extreme |= read(largest(lengths))[0] > HIDDEN_LENGTH
         found = mean, norm, scale, inverse_scale
         earlier = zip((self.mean, self.norm, self.scale, self.inverse_scale), found, strict=True)
-        self.mean, self.norm, self.scale, self.inverse_scale = joined(len(self), *earlier) if kept else found
+        self.mean, self.norm, self.scale, self.inverse_scale = map(xp.concatenate, earlier) if kept else found
 
     def _choose_centring(self) -> None:
         """Decide how much of the means each product must take off, and derive what depends on that."""

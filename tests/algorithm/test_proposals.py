@@ -96,10 +96,10 @@ def test_a_wrong_proposal_costs_only_time(monkeypatch, loss, spoil):
     assert not oracle.wrong_coordinates(A, b, found.gammas[-1], found.x.toarray()[-1], loss=loss)
 
 
-@pytest.mark.parametrize("limit", ["MOST_ITERATIONS", "LONGEST_PROPOSAL"])
+@pytest.mark.parametrize("limit", ["algorithm.proposals.MOST_ITERATIONS", "backend.costs.LONGEST_CALL"])
 @pytest.mark.parametrize("model", [{}, {"groups": np.arange(150) // 5}])
 def test_the_loop_carries_on_where_the_kernels_give_up(calls, monkeypatch, limit, model):
-    monkeypatch.setattr(proposals, limit, 1)
+    monkeypatch.setattr(f"tmap_gpu.{limit}", 1)
     A, b, gamma = reference.problem(fraction=0.02)
     result = tmap_gpu.solve(A, b, gamma, **model)
     assert result.converged and calls[0] == "proposal" and set(calls[1:]) == {"step"}

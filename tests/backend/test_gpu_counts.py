@@ -291,7 +291,7 @@ def test_work_stays_on_the_callers_stream(gpu, machine):
 
 @pytest.mark.parametrize("kind", ["C", "F", "csr"])
 def test_a_host_matrix_that_fits_is_uploaded_in_pieces(machine, events, monkeypatch, kind):
-    monkeypatch.setattr(device_layer, "UPLOAD_BYTES", 20_000)
+    monkeypatch.setattr(device_layer, "TRANSFER_BYTES", 20_000)
     counts = machine.restart_counts()
     assert tmap_gpu.solve(Backend(np, "cpu").matrix(A, kind), B, GAMMA, device="cuda").converged
     assert largest(events, "to_device") <= 20_000

@@ -35,8 +35,8 @@ from .stopping import Goal
 # The largest system that the kernels take on. A factor's cost grows as its cube, and beyond this CG is
 # faster. Along a path with no ridge, one factor serves every point.
 LARGEST_SYSTEM, LARGEST_ON_A_PATH = 650, 2000
-# The kernels give a problem up after this many iterations, or at this cost, which is about half a second's.
-MOST_ITERATIONS, LONGEST_PROPOSAL = 50, 2e9
+# The kernels give a problem up after this many iterations.
+MOST_ITERATIONS = 50
 # A model of another loss is not worth more of them than this.
 MOST_ON_A_MODEL = 6
 # From a gradient that is this many times its threshold, the kernels would fit the data long before they
@@ -172,8 +172,8 @@ def _minimise(
         hessians, index, follows, x, model.gradient, term.threshold,
         ridge=ridge, bounds=term.bounds, starts=starts, rank=rank,
         tolerance=limits.tolerance, residual_size=summary.dloss_norm / summary.mean_curvature**0.5,
-        earlier=limits.earlier, most_iterations=limits.n_iter, capacity=capacity, budget=LONGEST_PROPOSAL,
-        trail=trail, threads=threads,
+        earlier=limits.earlier, most_iterations=limits.n_iter, capacity=capacity,
+        budget=costs.LONGEST_CALL, trail=trail, threads=threads,
     )  # fmt: skip
     return Proposal(found, as_per_problem(n_iter), as_per_problem(optimal), steps)
 

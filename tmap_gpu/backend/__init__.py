@@ -9,7 +9,7 @@ from .compressed import dense_rows, entry_columns, is_canonical, marked_canonica
 from .device import (
     CPU,
     GPU,
-    UPLOAD_BYTES,
+    TRANSFER_BYTES,
     Device,
     device_of,
     is_device_array,

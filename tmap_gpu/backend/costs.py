@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from ..kernels.threads import threads_for
 
+# Ctrl-C takes effect between calls on the host, so none should cost more than this: about half a second.
+LONGEST_CALL = 2e9
 # A round trip to Dask's scheduler takes about 20 ms.
 DASK_ROUND_TRIP = 6e7
 

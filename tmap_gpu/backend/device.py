@@ -23,8 +23,9 @@ from .arrays import Array, DevicePerProblem, PerProblem
 from .scalars import own_slab
 from .tracing import Node, Symbols
 
-# CuPy stages each upload through a pinned buffer of the same size, so uploads go in pieces.
-UPLOAD_BYTES = 2**26
+# Data from a file or a cluster, or for a GPU, moves in pieces of this size. Each is one long request, and is
+# briefly held twice.
+TRANSFER_BYTES = 2**26
 # How CuPy, CUDA's libraries and RMM, the allocator that cuML installs, say that a device is full.
 OUT_OF_MEMORY = re.compile(
     r"out.?of.?memory|MemoryAllocation|ALLOC(ATION)?_FAILED|bad_alloc.*(CUDA|RMM)", re.IGNORECASE
@@ -167,12 +168,12 @@ class GPU(Device):
             return self._upload(to_host(array), np.dtype(dtype or array.dtype).newbyteorder("="))
 
     def _upload(self, array: Array, dtype: Any) -> Array:
-        if array.size * dtype.itemsize <= UPLOAD_BYTES and array.ndim < 2:
+        if array.size * dtype.itemsize <= TRANSFER_BYTES and array.ndim < 2:
             return self.xp.asarray(np.asarray(array, dtype=dtype))
         if array.ndim == 2 and abs(array.strides[0]) < abs(array.strides[1]):
             return self._upload(array.T, dtype).T
         out = self.xp.empty(array.shape, dtype=dtype)
-        for piece in slices(len(array), UPLOAD_BYTES // max(1, array[:1].size * dtype.itemsize)):
+        for piece in slices(len(array), TRANSFER_BYTES // max(1, array[:1].size * dtype.itemsize)):
             out[piece].set(np.ascontiguousarray(array[piece], dtype=dtype))
         return out
 

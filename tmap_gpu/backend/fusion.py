@@ -24,7 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 LONG_VECTOR, BLOCK_SHARE = 2**15, 2**12
 MOST_BLOCKS = 1024
 # By the bits in a vector's length: a block with a thread for every four to eight entries.
-BLOCKS = tuple((min(max(32, 2**bits // 8), tracing.MOST_THREADS),) for bits in range(64))
+BLOCKS = tuple((min(max(32, 2**bits // 8), tracing.THREADS),) for bits in range(64))
 # Multiplications are not merged with additions, so that entries round as they do in NumPy.
 OPTIONS = ("--fmad=false",)
 # A call tries this many of its function's latest launchers, before it works out its arguments' form.

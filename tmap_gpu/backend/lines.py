@@ -16,6 +16,7 @@ import numpy as np
 from . import cuda_sources
 from .arrays import Array, Indices, Mask
 from .launchers import NULL
+from .tracing import THREADS
 
 # By NumPy's kind and size. A float16 is handled as its bits.
 C_TYPES = {
@@ -23,7 +24,6 @@ C_TYPES = {
     "i1": "signed char", "i2": "short", "i4": "int", "i8": "long long",
     "u1": "unsigned char", "u2": "unsigned short", "u4": "unsigned", "u8": "unsigned long long",
 }  # fmt: skip
-THREADS = 256
 # The widest load has 16 bytes. More than eight entries would need too many registers for their sums.
 PACK_BYTES, LONGEST_PACK = 16, 8
 # The vectors in a group.

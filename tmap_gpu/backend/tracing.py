@@ -20,7 +20,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-MOST_THREADS = 256
+# In a block of any of our kernels, at most.
+THREADS = 256
 # Each argument has two flags, in words that the kernel is given.
 PER_PROBLEM, IS_NUMBER, FLAGGED_PER_WORD = 0, 1, 31
 
@@ -209,9 +210,9 @@ def write_kernel(name: str, parameters: list[str], vectors: list[Node], scalars:
     own += ["double *partials", "long long width", "long long done"]
     widest = max([1, *(sum(node.phase == phase + 1 for node in reductions) for phase in range(phases))])
     lines = [
-        f'extern "C" __global__ void __launch_bounds__({MOST_THREADS}) {name}(',
+        f'extern "C" __global__ void __launch_bounds__({THREADS}) {name}(',
         ", ".join(parameters + flags + outputs + own) + ") {",
-        f"__shared__ double shared[{widest}][{MOST_THREADS}];",
+        f"__shared__ double shared[{widest}][{THREADS}];",
         "const long long k = blockIdx.x, t = threadIdx.x, blocks = gridDim.y;",
         "const long long first = blockIdx.y * (long long)blockDim.x + t, step = blocks * blockDim.x;",
         *body,

@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from ..backend import slices, total
+from ..backend import CPU, slices, total
 from ..backend.arrays import Array, RowValues
 
 #: Gives a float64 vector on the working device for each task of a slice, or one for them all.
 TaskVectors: TypeAlias = Callable[[slice], Array]
-
-# Entries of the weights that are averaged at a time.
-AVERAGED_ENTRIES = 2**20
 
 
 def for_all_tasks(vector: Array) -> TaskVectors:
@@ -32,7 +29,7 @@ class TaskData(NamedTuple):
         """The row weights under which to centre and scale the columns for every task."""
         if self.weights is None or not self.reweighted:
             return self.weights and self.weights(slice(0, 1))
-        parts = (self.weights(part) for part in slices(self.size, AVERAGED_ENTRIES // m))
+        parts = (self.weights(part) for part in slices(self.size, CPU.batch_entries // m))
         return sum((each / total(each)).sum(axis=0, keepdims=True) for each in parts) * (m / self.size)
 
     def only(self, task: int) -> TaskData:

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import costs
-from ..matrices.base import Matrix
+from ..matrices.base import MOST_ENTRIES, Matrix
 from ..models.hessians import WIDE
 from ..problems.shared import Settings
-from ..working_set.grams import MOST_ENTRIES
 
 # A product that costs fewer overheads than this leaves nothing to save by a smaller working set.
 CHEAP_PRODUCT = 4

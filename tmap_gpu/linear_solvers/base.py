@@ -11,6 +11,9 @@ from ..backend.batch import Batched
 
 # A batch keeps its matrices and factors up to this many entries, and forms the others again when needed.
 KEPT_ENTRIES = 2**23
+# A way through a smaller system cancels if the matrix is nearly singular. So its relative residual is
+# checked against this.
+ACCURACY = 1e-4
 
 
 class DirectSolver(Batched, ABC):

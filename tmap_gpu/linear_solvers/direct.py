@@ -21,12 +21,10 @@ from ..backend import (
 from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem
 from ..backend.batch import as_flat, as_per_problem
 from ..models.base import Hessian
-from .base import KEPT_ENTRIES, DirectSolver
+from .base import ACCURACY, KEPT_ENTRIES, DirectSolver
 
 # Holding coordinates through the first factor is cheaper than by a new one, for this share of them at a time.
 REUSE_SHARE = 1 / 14
-# That way cancels when the matrix is nearly singular, so its relative residual must be below this.
-REUSE_ACCURACY = 1e-4
 
 
 class StackedSystems(DirectSolver):
@@ -172,4 +170,4 @@ class _Factor:
         multipliers = solver((guess - self.solution)[self._held])
         solution = xp.where(held, guess, self.solution + multipliers @ self._inverse)
         error, wanted = (self.rhs - self.matrix @ solution) * ~held, self.rhs * ~held
-        return solution if read(dot(error, error) <= REUSE_ACCURACY**2 * dot(wanted, wanted))[0] else None
+        return solution if read(dot(error, error) <= ACCURACY**2 * dot(wanted, wanted))[0] else None

@@ -23,12 +23,11 @@ from ..backend import (
 )
 from ..backend.arrays import Array, Coefficients, Indices, Mask
 from ..backend.products import FEW_VECTORS
+from ..matrices.base import MOST_ENTRIES
 from ..models.base import LowRankForm
 
 # Woodbury's identity loses about as many digits as H D^-1 has in its trace.
 LARGEST_TRACE = 1e11
-# Where that is too many, H is formed if it has at most this many columns.
-LARGEST_GRAM = 4000
 
 
 class Terms(NamedTuple):
@@ -133,7 +132,7 @@ class ByRows(NamedTuple):
         (d, v, r, segments, _), root = terms, self.root
         matrix = weighted_gram(root, 1 / d[:, 0], 0)
         if not read(total(matrix.diagonal()))[0] < LARGEST_TRACE:
-            affordable = len(d) <= LARGEST_GRAM
+            affordable = len(d) ** 2 <= MOST_ENTRIES
             return ByColumns(weighted_gram(root.T, None, 0)).eliminated(terms) if affordable else None
         if (factor := inverse_factor(add_to_diagonal(matrix, 1.0))) is None:
             return None

@@ -12,13 +12,9 @@ from ..backend import costs, slices, times_own_matrix
 from ..backend.arrays import Coefficients, Indices, Mask, PerProblem
 from ..backend.batch import CoordinateSubset, as_per_problem
 from ..kernels.threads import threads_for
+from ..matrices.base import HEADROOM
 from ..models.base import Hessian, Submatrices
 from .base import KEPT_ENTRIES, DirectSolver
-
-# Ctrl-C takes effect between calls, so a batch is cut into calls of about this cost.
-LONGEST_CALL = 2e9
-# Room in a factor for the coordinates that are yet to join.
-FACTOR_HEADROOM = 1.25
 
 
 class UpdatedFactors(DirectSolver):
@@ -31,7 +27,7 @@ class UpdatedFactors(DirectSolver):
     def __init__(self, hessians: Submatrices, mu: PerProblem, rhs: Coefficients) -> None:
         matrices, index, self._subset, ridge, places, batch_size, cache = hessians
         self.rhs, size = rhs, rhs.shape[1]
-        capacity = min(int(FACTOR_HEADROOM * size), self._subset.width)
+        capacity = min(int(HEADROOM**0.5 * size), self._subset.width)
         slots = min(batch_size, max(2, 2 * KEPT_ENTRIES // capacity**2))
         factors = cache.get("factors")
         if factors is None or factors.capacity < size or factors.slots < slots:
@@ -60,7 +56,7 @@ class UpdatedFactors(DirectSolver):
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         (problems, size), out = self.rhs.shape, np.empty(self.rhs.shape)
         work, solved = costs.compiled_cholesky(size), np.empty(problems, dtype=bool)
-        for part in slices(problems, int(LONGEST_CALL / work)):
+        for part in slices(problems, int(costs.LONGEST_CALL / work)):
             given = self._subset.positions, mask, guess
             positions, unknown, held = (None if each is None else each[part] for each in given)
             out[part], solved[part] = self._factors.solve(

@@ -17,10 +17,7 @@ from ..backend.batch import ProblemSubset, anywhere
 from ..backend.per_problem import dot, fetch, larger, total
 from ..kernels.threads import threads_for
 from ..models.base import LowRankForm
-from .base import KEPT_ENTRIES, DirectSolver
-
-# r - B' y cancels if D is tiny, so the relative residual must be below this.
-ACCURACY = 1e-4
+from .base import ACCURACY, KEPT_ENTRIES, DirectSolver
 
 
 class Woodbury(DirectSolver):

@@ -26,6 +26,8 @@ COMPILED_GRAM = 2**19
 SMALL_ENTRIES = 2**16
 # A dense copy of columns that is this small is always allowed.
 SMALL_BYTES = 2**23
+# A dense matrix that is formed to save time, or a stack of them, has at most this many entries.
+MOST_ENTRIES = 2**24
 # Spare room in a buffer of columns, so that most growth needs no new allocation.
 HEADROOM = 1.5
 

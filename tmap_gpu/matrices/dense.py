@@ -12,18 +12,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import costs, device_of, safe_norm, slices, take_rows
+from ..backend import TRANSFER_BYTES, costs, device_of, safe_norm, slices, take_rows
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..backend.lines import CombineLines, DotLines, gather_columns
 from ..backend.products import compiled_times, kernels_can_read, times, weighted_gram
 from .base import Columns, Matrix, dense_capacity
 
-# A file is read in blocks of this many entries, so that each is one sequential request.
-FILE_BLOCK = 2**23
 # Fewer rows than this leave a Gram product bound by memory instead of arithmetic.
 GRAM_ROWS = 1024
-# Ctrl-C takes effect between tiles, so on the host a Gram matrix with more products is tiled.
-LONGEST_GRAM = 2e10
 # A float32 inner product errs by about eps * |a| * |r| at most in practice; this is the margin on top.
 FLOAT32_ERROR = 16 * float(np.finfo(np.float32).eps)
 # Outside this range for the sum of its squares, float32 products with a matrix could vanish or overflow.
@@ -123,7 +119,7 @@ class DenseMatrix(Matrix):
         plain = columns.are_as_stored and self.lines.size <= self.device.most_entries
         # Weighing all the columns may copy them, so that is done a tile at a time.
         in_place = start or weights is None
-        plain = plain and (self.device.is_gpu or self.lines.size * (self.shape[1] - start) <= LONGEST_GRAM)
+        plain = plain and (self.device.is_gpu or self.gram_cost(self.shape[1], start) <= costs.LONGEST_CALL)
         if not (plain and self.lines.dtype == np.float64 and self.contiguous and in_place):
             return super().gram(columns, weights, start)
         return weighted_gram(self.lines.T if self.by_column else self.lines, weights, start)
@@ -155,7 +151,7 @@ class DenseMatrix(Matrix):
             return times(vector, lines.T if along_lines else lines)
         if kernels_can_read(lines) and not self.mapped:
             return compiled_times(vector, lines.T if along_lines else lines)
-        entries = FILE_BLOCK if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
+        entries = TRANSFER_BYTES // 8 if direct else min(self.device.tile_entries, max(4096, lines.size // 8))
         entries = min(entries, self.device.most_entries)
         length = lines.shape[0 if along_lines else 1]
         out = self.device.xp.zeros((*vector.shape[:-1], length), dtype=vector.dtype)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import CPU, costs, is_sparse, slices
+from ..backend import CPU, TRANSFER_BYTES, costs, is_sparse, slices
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks.caller import caller
 from ..checks.extras import require
@@ -25,8 +25,6 @@ from .workers import Sender, WorkerStack, add_up, compute, sum_on_workers
 # The client copies at most this share of a dense A, and this many bytes of sparse columns.
 CLIENT_SHARE = 1 / 8
 CLIENT_SPARSE_BYTES = 2**28
-# Columns arrive in batches of this size, since each is briefly held more than once.
-BATCH_BYTES = 2**26
 
 
 def check_dask(A: Any, name: str) -> Any:
@@ -86,7 +84,7 @@ class DaskMatrix(Matrix):
         return 0 if self._has_sparse_chunks() else dense_capacity(self, len(index), budget)
 
     def gather(self, index: Indices, out: Array) -> None:
-        for batch in slices(len(index), BATCH_BYTES // (8 * self.shape[0])):
+        for batch in slices(len(index), TRANSFER_BYTES // (8 * self.shape[0])):
             places, tasks = [], []
             for j, positions, local in self._by_chunk(index[batch]):
                 for i, rows in enumerate(self.rows):

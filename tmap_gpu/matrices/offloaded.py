@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import UPLOAD_BYTES, Device, slices, to_host
+from ..backend import TRANSFER_BYTES, Device, slices, to_host
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from . import sparse
 from .base import Columns, ColumnView, Matrix
@@ -42,7 +42,7 @@ class OffloadedMatrix(Matrix):
 
     def gather(self, index: Indices, out: Array) -> None:
         index = to_host(index)
-        for part in slices(len(index), 4 * UPLOAD_BYTES // (8 * self.shape[0])):
+        for part in slices(len(index), 4 * TRANSFER_BYTES // (8 * self.shape[0])):
             staged = np.empty(out[part].shape)
             self.host.gather(index[part], staged)
             out[part].set(staged)

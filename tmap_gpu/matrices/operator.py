@@ -10,14 +10,14 @@ import numpy as np
 from ..backend import Device, costs, count, largest, read, to_host
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks import returned_vector
-from .base import Columns, Matrix
+from .base import MOST_ENTRIES, Columns, Matrix
 
-# When CG struggles, columns are formed from products and factored, up to this many entries.
-MAX_FORMED_ENTRIES = 2**24
 NO_RMATVEC = "A is an operator without rmatvec: the solver needs products with the transpose too"
 
 
 class OperatorMatrix(Matrix):
+    """When CG struggles, columns are formed from products, to be factored."""
+
     has_columns = False
 
     def __init__(self, operator: Any, device: Device, dtype: Any) -> None:
@@ -45,7 +45,7 @@ class OperatorMatrix(Matrix):
     def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         xp = self.device.xp
         wanted = range(self.shape[1]) if index is None else to_host(index).tolist()
-        if len(self._formed) * self.shape[0] > MAX_FORMED_ENTRIES:
+        if len(self._formed) * self.shape[0] > MOST_ENTRIES:
             self._formed = {j: self._formed[j] for j in wanted if j in self._formed}
         for j in wanted:
             if j not in self._formed:
@@ -55,7 +55,7 @@ class OperatorMatrix(Matrix):
         yield slice(None), xp.stack([self._formed[j] for j in wanted]).T
 
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
-        width = max(1, MAX_FORMED_ENTRIES // 4 // self.shape[0])
+        width = max(1, MOST_ENTRIES // 4 // self.shape[0])
         if (self.shape[1] if columns.index is None else len(columns.index)) > width:
             return self._squares_in_parts(columns, weights, width)
         return super().squares(columns, weights)
@@ -64,7 +64,7 @@ class OperatorMatrix(Matrix):
         return problems * (self.device.overhead + costs.OPERATOR_ENTRY * sum(self.shape))
 
     def gram_cost(self, count: int, start: int) -> float:
-        if count * self.shape[0] > MAX_FORMED_ENTRIES:
+        if count * self.shape[0] > MOST_ENTRIES:
             return np.inf
         missing = max(count - len(self._formed), 0)
         return missing * self.product_cost() / 2 + super().gram_cost(count, start)

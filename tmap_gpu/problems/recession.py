@@ -18,6 +18,7 @@ from ..backend.arrays import Coefficients, Mask, PerProblem
 from ..backend.batch import CoordinateSubset, ProblemSubset, anywhere, as_flat, as_per_problem, batch_max
 from ..checks.caller import caller, warn
 from ..checks.columns import described
+from ..matrices.base import MOST_ENTRIES
 from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
 
@@ -34,8 +35,6 @@ NEARLY_SEPARATED = 1e-2
 NO_CURVATURE = (1e-8, 1e-5)
 # Each solve with the damped Hessian takes off more of what it does see.
 SOLVES = 4
-# With more flat coordinates than this the Hessian is not formed, and only all of x is tried.
-MOST_FLAT = 4000
 
 
 def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
@@ -109,7 +108,7 @@ def _value(model: LinearModel, term: PenaltyTerm, x: Coefficients) -> PerProblem
 def _directions(model: LinearModel, flat: Mask) -> Iterator[Coefficients]:
     yield model.x * flat
     subset = CoordinateSubset.covering(flat, 0)
-    if not 1 < subset.size <= MOST_FLAT:
+    if not 1 < subset.size**2 <= MOST_ENTRIES:
         return
     hessian = model.hessian(subset, 0.0)
     if hessian.costs(subset.size)[1] == math.inf:

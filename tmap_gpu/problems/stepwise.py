@@ -13,13 +13,13 @@ import numpy as np
 
 from ..backend import CPU, dot, slices, times, to_host, top, total
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
-from ..matrices.base import Matrix
+from ..matrices.base import MOST_ENTRIES, Matrix
 from ..penalties.concave import Concave
 from .regression import SparsePoints
 from .shared import SharedState
 
-# The rows that are held have at most this many entries, and the support this many columns.
-MOST_ENTRIES, MOST_COLUMNS = 2**24, 1000
+# The support has at most this many columns.
+MOST_COLUMNS = 1000
 # One pass forms the rows of this many of the best candidates, or of this share of the support if more.
 FEWEST_ROWS, ROW_SHARE = 4, 0.25
 # A column with less than this share of its squared length outside the support's span cannot join.

@@ -11,13 +11,12 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from ..backend import EPS, Segments, fused, namespace, slices
+from ..backend import EPS, Segments, costs, fused, namespace, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
 from ..backend.per_problem import all_true, dot, largest, read, safe_norm, total
-from ..matrices.base import HEADROOM, Columns, Matrix
+from ..matrices.base import HEADROOM, MOST_ENTRIES, Columns, Matrix
 from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
-from ..matrices.operator import MAX_FORMED_ENTRIES
 from .gpu_columns import GPUColumns
 from .grouping import Grouping
 from .norms import column_norms, estimated_norms, roots
@@ -38,8 +37,6 @@ SMALL_MEAN = 10.0
 FLOAT32_OVERHEADS = 2.6
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
-# The entries of columns that a last-level cache holds beside all else.
-CACHED_ENTRIES = 2**21
 
 
 class WorkingSet:
@@ -102,7 +99,7 @@ class WorkingSet:
     @property
     def cached_columns(self) -> Array | None:
         """The rows of its buffer, if it has one that fits in the cache. They are centred, but not scaled."""
-        if self._buffer is None or len(self) * self.matrix.shape[0] > CACHED_ENTRIES:
+        if self._buffer is None or self._buffer[: len(self)].nbytes > costs.CACHE_BYTES / 2:
             return None
         return self._buffer[: len(self)]
 
@@ -294,7 +291,7 @@ class WorkingSet:
         if self._buffer is not None:
             return 0.0
         count = min(count, len(self))
-        fits = count * self.matrix.shape[0] <= MAX_FORMED_ENTRIES
+        fits = count * self.matrix.shape[0] <= MOST_ENTRIES
         return self.product_cost(count) / 2 if fits else math.inf
 
     def _scaled(

@@ -15,11 +15,8 @@ import numpy as np
 from ..backend import all_true, fill_holes, read, scatter, times, times_own_matrix, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..backend.lines import CombineLines
-from ..matrices.base import HEADROOM
+from ..matrices.base import HEADROOM, MOST_ENTRIES
 from .base import WorkingSet
-
-# Several Gram matrices may hold this many entries together.
-MOST_ENTRIES = 2**24
 
 
 class Grams:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import device_of, fused, namespace
+from ..backend import TINY, device_of, fused, namespace
 from ..backend.arrays import Coefficients
 from ..models.base import Hessian
 from ..models.hessians import ColumnHessian
@@ -34,4 +34,4 @@ def _secant(term: PenaltyTerm, x: Coefficients, rhs: Coefficients, diagonal: Coe
     """
     xp, (_, derivative, curvature) = namespace(x), term.smooth_part(x)
     slope = xp.maximum(term.threshold - abs(derivative), 0.0)
-    return xp.maximum(curvature, -diagonal * (slope / (slope + abs(rhs) + 1e-300)))
+    return xp.maximum(curvature, -diagonal * (slope / (slope + abs(rhs) + TINY)))

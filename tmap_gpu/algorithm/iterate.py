@@ -5,7 +5,19 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..backend import Numbers, choose, count, dot, fetch_numbers, fused, larger, largest, namespace, smaller
+from ..backend import (
+    TINY,
+    Numbers,
+    choose,
+    count,
+    dot,
+    fetch_numbers,
+    fused,
+    larger,
+    largest,
+    namespace,
+    smaller,
+)
 from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
 from ..backend.batch import anywhere
 from ..models.base import Model, Point, ScaleEstimator, Scales
@@ -134,10 +146,10 @@ def _measure(
     violation, missed, loose, residual = penalty.magnitude(step), 0.0, 0.0, math.nan
     if wanted.loose_violation:
         excess = penalty.once(namespace(x).maximum(violation - scales.rounding_error, 0.0))
-        loose = (dot(excess, excess) / (dot(omega * nonzero, omega) + 1e-300)) ** 0.5
+        loose = (dot(excess, excess) / (dot(omega * nonzero, omega) + TINY)) ** 0.5
     if wanted.violation is not None:
         allowed = wanted.violation * _references(estimator.ridge, term, scales, wanted)
-        missed = largest(violation / (allowed + scales.rounding_error + 1e-300))
+        missed = largest(violation / (allowed + scales.rounding_error + TINY))
     if wanted.residual:
         in_user_units = estimator.user_residual(x, gradient, term)
         residual = dot(in_user_units, in_user_units) ** 0.5

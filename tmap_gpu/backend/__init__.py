@@ -20,11 +20,11 @@ from .device import (
     working_on,
 )
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
+from .floats import EPS, HUGE, TINY
 from .forms import Numbers, Traceable
 from .fusion import fused
 from .labels import Labels
 from .linalg import (
-    EPS,
     add_to_diagonal,
     column_squares,
     fill_holes,

@@ -12,8 +12,6 @@ from .arrays import Array, Indices, Mask
 from .device import namespace
 from .per_problem import SERIAL_DOT, dot
 
-EPS = float(np.finfo(np.float64).eps)
-
 
 def column_squares(tile: Array) -> Array:
     """The sum of squares of each column, with no copy of the tile."""

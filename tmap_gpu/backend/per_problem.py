@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import Array, DevicePerProblem, Mask, PerProblem
 from .device import is_device_array, namespace
+from .floats import TINY
 from .forms import Numbers
 from .fusion import fused, together
 from .scalars import copied_together
@@ -106,7 +107,7 @@ def peak(vector: Array) -> DevicePerProblem:
 @fused
 def safe_norm(vector: Array) -> DevicePerProblem:
     """Euclidean norm of a vector whose squares may overflow or vanish."""
-    size = peak(vector) + 1e-300
+    size = peak(vector) + TINY
     unit = vector / size
     return size * dot(unit, unit) ** 0.5
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import (
+    TINY,
     Segments,
     add_to_diagonal,
     dot,
@@ -117,7 +118,7 @@ class ByRows(NamedTuple):
         tiles = [tile for _, tile in working_set.dense_tiles(positions[columns])]
         root = tiles[0] if len(tiles) == 1 else xp.concatenate(tiles, axis=1)
         if working_set.center:
-            root -= times(weights / larger(total(weights), 1e-300), root.T)[:, None]
+            root -= times(weights / larger(total(weights), TINY), root.T)[:, None]
         root *= weights**0.5
         return cls(root, 0.0 if ridge is None else ridge[problem if len(ridge) > 1 else 0][columns][:, None])
 

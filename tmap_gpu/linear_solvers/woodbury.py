@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import kernels
-from ..backend import add_to_diagonal, cholesky, costs, device_of, namespace, slices
+from ..backend import TINY, add_to_diagonal, cholesky, costs, device_of, namespace, slices
 from ..backend.arrays import Array, Coefficients, Mask, PerProblem, RowValues
 from ..backend.batch import ProblemSubset, anywhere
 from ..backend.per_problem import dot, fetch, larger, total
@@ -39,7 +39,7 @@ class Woodbury(DirectSolver):
     def apply(self, v: Coefficients) -> Coefficients:
         weights, z = self.form.weights, self._times(v)
         if self.form.working_set.center:
-            z = z - dot(z, weights) / larger(total(weights), 1e-300)
+            z = z - dot(z, weights) / larger(total(weights), TINY)
         return self._transposed_times(z * weights) + self.diagonal * v
 
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
@@ -65,7 +65,7 @@ class Woodbury(DirectSolver):
         if (y := solver(self._times(inverse * rhs))) is None:
             return None
         if form.working_set.center and (for_ones := solver(namespace(y).ones(y.shape))) is not None:
-            y = y - for_ones * (total(y) / larger(total(for_ones), 1e-300))
+            y = y - for_ones * (total(y) / larger(total(for_ones), TINY))
         found = (rhs - self._transposed_times(y)) * unknown / self.diagonal
         error = (self.apply(found) - rhs) * unknown
         if anywhere(~fetch(dot(error, error) <= ACCURACY**2 * dot(rhs, rhs))[0]):

@@ -14,6 +14,8 @@ import numpy as np
 
 from ..backend import (
     EPS,
+    HUGE,
+    TINY,
     add_to_diagonal,
     all_true,
     choose,
@@ -36,7 +38,7 @@ from ..checks.caller import caller
 from ..checks.parameters import Parameters
 from ..checks.survival import LAYOUT, survival_array
 from .base import DataFit, FitSummary, Loss, Observations, Predictions
-from .risk_sets import EVENTS, LOG_ZERO, RiskSets, time_ranks
+from .risk_sets import EVENTS, RiskSets, time_ranks
 
 # With one shift, every risk set must hold this much risk, so that the inverse of its square is finite.
 LEAST_RISK = 1e-100
@@ -188,7 +190,7 @@ class CoxFit(DataFit):
         xp, curvature = namespace(terms), cast(RowValues, here.curvature)
         own = xp.where(curvature > 0, curvature * xp.maximum(abs(here.z), terms), 0.0)
         # The other rows' errors come in through the sums over the risk sets.
-        shared = total(own) / (total(curvature) + 1e-300) + self._sum_error
+        shared = total(own) / (total(curvature) + TINY) + self._sum_error
         return own + (curvature + abs(here.dloss)) * shared
 
     def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem) -> DevicePerProblem:
@@ -235,7 +237,7 @@ class CoxFit(DataFit):
 
     def _risks(self, z: RowValues) -> _Risks:
         sets, xp = self.sets, namespace(z)
-        z = xp.where(sets.weights > 0, z, LOG_ZERO)
+        z = xp.where(sets.weights > 0, z, -HUGE)
         risks = self._shifted_risks(z - largest(z), None)
         if all_true(risks.terms >= LEAST_RISK):
             return risks
@@ -306,7 +308,7 @@ def _change(
 def _sizes(z: RowValues, dloss: RowValues, curvature: RowValues, weights: RowValues) -> tuple[Array, ...]:
     xp = namespace(z)
     z = xp.where(weights > 0, z, 0.0)
-    return dot(dloss, dloss / xp.maximum(weights, 1e-300)), total(curvature), dot(z, z * weights)
+    return dot(dloss, dloss / xp.maximum(weights, TINY)), total(curvature), dot(z, z * weights)
 
 
 @fused

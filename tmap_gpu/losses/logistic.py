@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Traceable, count, fetch, fused, namespace
+from ..backend import TINY, Traceable, count, fetch, fused, namespace
 from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from ..checks.caller import caller
 from .base import Loss
@@ -58,7 +58,7 @@ class Logistic(SeparableLoss, Traceable):
         xp = namespace(z)
         margin = b * z
         q = shrink / (1 + xp.exp(margin))
-        return q * xp.log(xp.maximum(shrink, 1e-300)) + (1 - q) * softplus(xp.log1p(-shrink) - margin)
+        return q * xp.log(xp.maximum(shrink, TINY)) + (1 - q) * softplus(xp.log1p(-shrink) - margin)
 
 
 class Proportions(Logistic):

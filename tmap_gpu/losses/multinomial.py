@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, Device, device_of, namespace, times, to_host, weighted_gram
+from ..backend import EPS, TINY, Device, device_of, namespace, times, to_host, weighted_gram
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import as_per_problem
 from ..backend.per_problem import choose, count, dot, fetch, largest, total
@@ -164,7 +164,7 @@ class MultinomialFit(DataFit):
         z, dloss = self._masked(self._by_class(here.z)), self._by_class(here.dloss)
         dloss_squares = over_classes(dloss, dloss)[:, 0]
         if self.weights is not None:
-            dloss_squares = dloss_squares * self._mean_weight / namespace(z).maximum(self.weights, 1e-300)
+            dloss_squares = dloss_squares * self._mean_weight / namespace(z).maximum(self.weights, TINY)
         z_squares = z_factor * self._sum(over_classes(z, z)[:, 0])
         z_squares = z_squares + dot(here.intercept, here.intercept) if self.has_intercept else z_squares
         return FitSummary(
@@ -276,7 +276,7 @@ def _intercept_hessian(products: Array) -> tuple[Array, Array]:
     hessian = -products * (1 - np.eye(products.shape[1]))
     curvature = -hessian.sum(axis=2)
     held = np.arange(products.shape[1]) == curvature.argmax(axis=1)[:, None]
-    return _plus_diagonal(hessian, curvature * (1 + held + FLAT) + 1e-300), curvature
+    return _plus_diagonal(hessian, curvature * (1 + held + FLAT) + TINY), curvature
 
 
 def _plus_diagonal(matrices: Array, values: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Traceable, any_true, count, fetch, namespace
+from ..backend import TINY, Traceable, any_true, count, fetch, namespace
 from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from ..checks import number
 from ..checks.caller import caller
@@ -14,8 +14,8 @@ from ..checks.parameters import Parameters
 from .base import Loss
 from .separable import SeparableLoss
 
-# Stands in for an exponent of zero: expm1(TINY * t) / TINY is t.
-TINY = 1e-100
+# Stands in for an exponent of zero: expm1(ZERO_EXPONENT * t) / ZERO_EXPONENT is t.
+ZERO_EXPONENT = 1e-100
 
 
 class LogLinked(SeparableLoss, Traceable):
@@ -107,12 +107,12 @@ class Tweedie(Parameters, LogLinked):
         # The conjugate has no closed form, but each term's has, and any split of theta between the two
         # bounds the gap. A Newton step gives the best split to first order, and for powers 1 and 2 exactly.
         (rising, falling), (up, down) = self._terms(z, b), self._exponents
-        step = (1 - shrink) * (falling - rising) / (up * rising + down * falling + 1e-300)
+        step = (1 - shrink) * (falling - rising) / (up * rising + down * falling + TINY)
         return rising * _divergence(up * step) / up + falling * _divergence(-down * step) / down
 
     @property
     def _exponents(self) -> tuple[float, float]:
-        return 2 - self.power + TINY, self.power - 1 + TINY
+        return 2 - self.power + ZERO_EXPONENT, self.power - 1 + ZERO_EXPONENT
 
     def _terms(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
         """The derivative is the first of these less the second."""

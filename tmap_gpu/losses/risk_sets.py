@@ -7,14 +7,12 @@ is a running sum over the ranks. Its *survivors* are those of its rows that have
 
 from __future__ import annotations
 
-from ..backend import Labels, dot, largest, namespace, read, running_maxima, running_sums
+from ..backend import HUGE, Labels, dot, largest, namespace, read, running_maxima, running_sums
 from ..backend.arrays import Array, RowValues
 from ..backend.batch import Batched
 
 #: In a vector over the ranks: the events at each event time, and the rows that are censored after it.
 EVENTS, CENSORED = (slice(None), slice(1, None, 2)), (slice(None), slice(2, None, 2))
-#: Stands in for the logarithm of zero, and can be multiplied by zero.
-LOG_ZERO = -1e300
 
 
 def time_ranks(time: Array, event: Array) -> Array:
@@ -83,7 +81,7 @@ class RiskSets(Batched):
 
     def shifts(self, z: RowValues) -> Array:
         """For each rank, the greatest z in the last risk set that holds it."""
-        shifts = running_maxima(self.ranks.maxima(z, LOG_ZERO)[:, ::-1])[:, ::-1].copy()
+        shifts = running_maxima(self.ranks.maxima(z, -HUGE)[:, ::-1])[:, ::-1].copy()
         shifts[CENSORED] = shifts[EVENTS]
         return shifts
 

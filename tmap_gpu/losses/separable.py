@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 
-from ..backend import dot, fused, larger, namespace, total
+from ..backend import TINY, dot, fused, larger, namespace, total
 from ..backend.arrays import Array, DevicePerProblem, RowValues
 from ..backend.batch import Shared
 from .base import DataFit, FitSummary, Loss, Observations, Predictions
@@ -85,7 +85,7 @@ class SeparableFit(DataFit):
     def moved(self, here: Predictions, dz: RowValues, centring: RowValues | None) -> tuple[Array, ...]:
         intercept = here.intercept
         if centring is not None:
-            shift = -dot(dz, centring) / larger(total(centring), 1e-300)
+            shift = -dot(dz, centring) / larger(total(centring), TINY)
             dz, intercept = dz + shift, intercept + shift
         step = self._masked(dz)
         if self.loss.quadratic:
@@ -100,7 +100,7 @@ class SeparableFit(DataFit):
         if self.weights is None:
             dloss_squares, z_squares = dot(dloss, dloss), dot(z, z)
         else:
-            dloss_squares = dot(dloss, dloss / namespace(z).maximum(self.weights, 1e-300)) * mean_weight
+            dloss_squares = dot(dloss, dloss / namespace(z).maximum(self.weights, TINY)) * mean_weight
             z_squares = dot(z, z * self.weights) / mean_weight
         z_squares = z_factor * z_squares + self.m * (here.intercept**2 + float(self.loss.mean))
         if self.loss.quadratic:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import dot, read, safe_norm
+from ..backend import TINY, dot, read, safe_norm
 from ..checks.caller import warn
 from .base import Matrix
 
@@ -18,7 +18,7 @@ def has_true_adjoint(matrix: Matrix) -> bool:
     v, noise = generator.standard_normal((1, n)), generator.standard_normal((1, m))
     forward = matrix.matvec(v)
     # The part along A v shows a wrong scale, however large the matrix is.
-    u = forward / (safe_norm(forward) + 1e-300) + noise / (2 * safe_norm(noise))
+    u = forward / (safe_norm(forward) + TINY) + noise / (2 * safe_norm(noise))
     back = matrix.rmatvec(u)
     lengths = read(safe_norm(u), safe_norm(v))
     left, right, *sizes = read(dot(u, forward), dot(v, back), safe_norm(forward), safe_norm(back))

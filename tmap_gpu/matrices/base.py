@@ -15,10 +15,10 @@ from operator import iadd
 
 import numpy as np
 
-from ..backend import fused, kernels_can_read, times, total, weighted_gram
+from ..backend import EPS, fused, kernels_can_read, times, total, weighted_gram
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.device import Device, device_of, slices
-from ..backend.linalg import EPS, column_squares, scatter
+from ..backend.linalg import column_squares, scatter
 
 # From this many multiplications on, a compiled Gram matrix repays a call for each problem.
 COMPILED_GRAM = 2**19

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import TRANSFER_BYTES, costs, device_of, safe_norm, slices, take_rows
+from ..backend import TINY, TRANSFER_BYTES, costs, device_of, safe_norm, slices, take_rows
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..backend.lines import CombineLines, DotLines, gather_columns
 from ..backend.products import compiled_times, kernels_can_read, times, weighted_gram
@@ -58,7 +58,7 @@ class DenseMatrix(Matrix):
     def rmatvec_within(self, r: RowValues, allowed_error: PerProblem) -> tuple[Coefficients, PerProblem]:
         is_float32 = self.lines.dtype == np.float32 and not (self.mapped or self._by_gpu_kernels)
         if is_float32 and np.min(allowed_error) > 0:
-            size = safe_norm(r) + 1e-300
+            size = safe_norm(r) + TINY
             error = FLOAT32_ERROR * self._column_norm_bound * size
             if np.all(error <= allowed_error):
                 product = self._product((r / size).astype(np.float32), along_lines=self.by_column)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import add_to_diagonal, count, fused, larger, largest, read, total
+from ..backend import TINY, add_to_diagonal, count, fused, larger, largest, read, total
 from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset
 from ..losses.base import DataFit, Predictions
@@ -142,7 +142,7 @@ class WeightedHessian(ColumnHessian):
         self._free: Mask | None = None
         if curvature.recenter:
             sums = self.working_set.rmatvec(curvature.weights)
-            self._centring = subset.pick(sums)[0], sums / larger(total(curvature.weights), 1e-300)
+            self._centring = subset.pick(sums)[0], sums / larger(total(curvature.weights), TINY)
 
     def needed_on(self, free: Mask) -> None:
         if len(self.places) == 1 and self.subset.positions is None:
@@ -308,5 +308,5 @@ def _damped(
 ) -> Coefficients:
     """The ridge plus a curvature: next to none for a short step, and for a long one all that is needed."""
     needed = abs(gradient) * entries / TRUSTED_MOVE
-    added = needed * needed / (diagonal + needed + 1e-300)
+    added = needed * needed / (diagonal + needed + TINY)
     return added if ridge is None else ridge + added

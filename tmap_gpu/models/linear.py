@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
-from ..backend import EPS, dot, fused, larger, largest
+from ..backend import EPS, TINY, dot, fused, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
 from ..losses.base import DataFit, FitSummary, Predictions
@@ -51,8 +51,8 @@ class LinearScales(NamedTuple):
         bound = abs(self.value - self.least_value) + penalty_value + resolution
         if not self.quadratic:
             # Where the loss is straight or flat, secants give the scale that its curvature does not.
-            steepness = dloss_norm * dloss_norm + penalty_value * (penalty_value / (dot(x, x) + 1e-300))
-            curvature = larger(curvature, steepness / (2 * bound + 1e-300))
+            steepness = dloss_norm * dloss_norm + penalty_value * (penalty_value / (dot(x, x) + TINY))
+            curvature = larger(curvature, steepness / (2 * bound + TINY))
         if self.ridge is not None:
             curvature, error = curvature + largest(self.ridge), error + self.ridge * abs(x)
         return Scales(curvature, bound, gradient_scale, self.relative_error * error, resolution)

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import fused, namespace
+from ..backend import HUGE, fused, namespace
 from ..backend.arrays import Coefficients, Indices
-
-# Stands in for an infinite bound or threshold, so that its product with zero is zero.
-HUGE = 1e300
 
 
 class Bounds(NamedTuple):

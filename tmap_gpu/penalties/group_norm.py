@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import Segments, dot, namespace
+from ..backend import TINY, Segments, dot, namespace
 from ..backend.arrays import Array, Coefficients, DevicePerProblem
 from ..backend.batch import Batched, CoordinateSubset
 from .base import Penalty
@@ -28,7 +28,7 @@ class GroupNorm(Penalty, Batched):
 
     def norm_change(self, x: Coefficients, new: Coefficients, weights: Coefficients) -> DevicePerProblem:
         # The difference of the squared norms, over the sum of the norms.
-        return dot(weights, (new - x) * (new + x) / (self.magnitude(new) + self.magnitude(x) + 1e-300))
+        return dot(weights, (new - x) * (new + x) / (self.magnitude(new) + self.magnitude(x) + TINY))
 
     def magnitude(self, v: Coefficients) -> Coefficients:
         return self.segments.norms(v)

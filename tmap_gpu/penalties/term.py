@@ -6,11 +6,11 @@ from functools import reduce
 from operator import mul
 from typing import NamedTuple
 
-from ..backend import EPS, fused, namespace, total
+from ..backend import EPS, HUGE, fused, namespace, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask
 from ..backend.batch import CoordinateSubset
 from .base import Penalty, SmoothPart
-from .bounds import HUGE, Bounds
+from .bounds import Bounds
 
 
 class PenaltyTerm(NamedTuple):

@@ -7,10 +7,9 @@ from typing import cast
 
 import numpy as np
 
-from ..backend import any_true, fetch, larger, largest, total
+from ..backend import HUGE, any_true, fetch, larger, largest, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
 from ..models.tasks import least_positive
-from ..penalties.bounds import HUGE
 from ..penalties.concave import Concave, UnitRate
 from ..penalties.term import PenaltyTerm
 from .base import Certificate, Verdict

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Segments, device_of
+from ..backend import HUGE, Segments, device_of
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem
 from ..models.base import Point
 from ..models.function import FunctionModel
 from ..penalties.base import Penalty
-from ..penalties.bounds import HUGE, Bounds
+from ..penalties.bounds import Bounds
 from ..penalties.group_norm import GroupNorm
 from ..penalties.l1 import L1
 from ..penalties.term import PenaltyTerm

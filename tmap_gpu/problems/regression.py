@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import (
     EPS,
+    HUGE,
     any_true,
     count,
     fetch,
@@ -24,7 +25,7 @@ from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mas
 from ..backend.batch import anywhere, batch_max, batch_min
 from ..models.linear import LinearModel
 from ..penalties.base import Penalty
-from ..penalties.bounds import HUGE, Bounds
+from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm, thresholds
 from . import recession
 from .answer_rounding import Rounded

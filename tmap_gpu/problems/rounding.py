@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from functools import reduce
 
-from ..backend import count, largest
+from ..backend import TINY, count, largest
 from ..backend.arrays import Coefficients, Mask, RowValues
 from ..backend.batch import CoordinateSubset
 from ..models.linear import LinearModel
@@ -40,7 +40,7 @@ def _corrections(model: LinearModel) -> tuple[Coefficients, Coefficients]:
 
     def norms_under(values: RowValues) -> Coefficients:
         """Of each column's entrywise product with the values."""
-        peak = largest(values) + 1e-300
+        peak = largest(values) + TINY
         return peak * working_set.weighted_norms((values / peak) ** 2)
 
     least_error = norms_under(sizes)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..backend import dot, fused, largest, namespace, safe_norm
+from ..backend import HUGE, TINY, dot, fused, largest, namespace, safe_norm
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
 from ..penalties.base import Penalty
-from ..penalties.bounds import HUGE, Bounds
+from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm
 
 
@@ -62,7 +62,7 @@ def excess_over(
     beyond = xp.maximum(scores - gamma, 0.0)
     if weights is not None:
         return strongest, safe_norm(beyond * xp.minimum(weights, HUGE))
-    beyond *= 1 / (strongest + 1e-300)
+    beyond *= 1 / (strongest + TINY)
     return strongest, strongest * dot(beyond, beyond) ** 0.5
 
 

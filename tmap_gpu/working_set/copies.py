@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import count, fused, largest, least_by_label, namespace, read
+from ..backend import TINY, count, fused, largest, least_by_label, namespace, read
 from ..backend.arrays import Array, Coefficients, Indices
 
 # Random products that tell copies from other columns. With two, some in a million would match by chance.
@@ -99,7 +99,7 @@ def _ties(lower: Array, upper: Array, share: float) -> Array:
 def _l1_norm(products: tuple[Array, ...]) -> Array:
     """With the sign of the first product, so that a column and its negative get one direction."""
     first, second, third = products
-    return namespace(first).copysign(abs(first) + abs(second) + abs(third) + 1e-300, first)
+    return namespace(first).copysign(abs(first) + abs(second) + abs(third) + TINY, first)
 
 
 @fused

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Device, Segments, fused, largest, namespace, read
+from ..backend import TINY, Device, Segments, fused, largest, namespace, read
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices
 
 
@@ -104,7 +104,7 @@ class Grouping:
 
 @fused
 def _relative_squares(values: Coefficients) -> tuple[Coefficients, DevicePerProblem]:
-    peak = largest(abs(values)) + 1e-300
+    peak = largest(abs(values)) + TINY
     relative = values * (1 / peak)
     return relative * relative, peak
 

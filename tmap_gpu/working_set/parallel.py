@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend import count, device_of, dot, fetch, fused, largest, namespace, slices, times, to_host
+from ..backend import TINY, count, device_of, dot, fetch, fused, largest, namespace, slices, times, to_host
 from ..backend.arrays import Array, DevicePerProblem
 
 # Columns whose cosine is above this are nearly parallel.
@@ -25,8 +25,8 @@ def unit_sketches(sketch: Array) -> Array:
     xp = namespace(sketch)
     out = xp.empty(sketch.shape[::-1], np.float32)
     for part in slices(len(out), device_of(sketch).tile_entries):
-        products = sketch[:, part] / (abs(sketch[:, part]).max(axis=0) + 1e-300)
-        out[part] = (products / xp.sqrt((products * products).sum(axis=0) + 1e-300)).T
+        products = sketch[:, part] / (abs(sketch[:, part]).max(axis=0) + TINY)
+        out[part] = (products / xp.sqrt((products * products).sum(axis=0) + TINY)).T
     return out
 
 

@@ -54,8 +54,10 @@ def test_given_order_is_kept_and_zero_is_allowed():
 
 
 def test_work_is_carried_from_gamma_to_gamma(monkeypatch):
-    formed, gram = [], WorkingSet.gram
-    monkeypatch.setattr(WorkingSet, "gram", lambda *args: formed.append(len(result := gram(*args))) or result)
+    formed, gram = [], WorkingSet.grams
+    monkeypatch.setattr(
+        WorkingSet, "grams", lambda *args: formed.append((result := gram(*args)).shape[1]) or result
+    )
     A, b, _ = tmap_gpu.datasets.gaussian_lasso(2048, 0.05)
     path = tmap_gpu.solve_path(A, b, min_ratio=0.03)
     assert path.n_passes <= 110 and path.n_iter.mean() < 4

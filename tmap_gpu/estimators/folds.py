@@ -33,7 +33,8 @@ class Fold(NamedTuple):
         offset = device.xp.zeros(len(rows))
         if data.offsets is not None:
             offset = data.offsets(slice(0, 1)).reshape(job.matrix.outputs, -1)[:, rows]
-        for part in slices(len(numbers), device.batch_entries // job.matrix.prediction_length(len(rows))):
+        length = max(job.matrix.outputs * len(rows), job.matrix.shape[1])
+        for part in slices(len(numbers), device.batch_entries // length):
             columns, values = answers.dense(numbers[part])
             intercepts = device.put(answers.intercept[numbers[part]][..., None])
             if not len(columns):

@@ -17,8 +17,8 @@ from ..problems.shared import Settings
 CHEAP_PRODUCT = 4
 # No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
 LARGEST_BATCH = 1024
-# A matrix that is not small is held whole only for at least this many problems.
-WHOLE_PROBLEMS = 4
+# A matrix with more entries than this is held whole only for at least this many problems.
+SMALL_ENTRIES, WHOLE_PROBLEMS = 2**16, 4
 # A Gram matrix of all the columns may take this share of the device's memory.
 GRAM_MEMORY = 1 / 16
 # The kernels may use all the columns of a matrix with this many entries, which a core's cache nearly holds.
@@ -77,7 +77,7 @@ def holding(matrix: Matrix, load: Load, settings: Settings, *, proposals: bool) 
     if not (options.working_set and matrix.has_columns):
         return Holding.WORKING_SETS
     if not settings.loss.quadratic or load.problems < WHOLE_PROBLEMS:
-        return Holding.COLUMNS if matrix.is_small else Holding.WORKING_SETS
+        return Holding.COLUMNS if _is_small(matrix) else Holding.WORKING_SETS
     by_grams = whole_grams_cost(matrix, load.grams) if n <= options.max_direct else math.inf
     cached = n * (m + ROWS_PER_COLUMN) <= WHOLE_ENTRIES
     if proposals and settings.grouping is None and cached and matrix.fits_dense(np.arange(n)):
@@ -90,7 +90,15 @@ def holding(matrix: Matrix, load: Load, settings: Settings, *, proposals: bool) 
     )
     # The loop's products cost n^2 with a Gram matrix, but the kernels read only its rows for the nonzeros.
     repays = (proposals or n <= m / 3) and by_grams <= on_working_sets
-    return Holding.GRAMS if repays or matrix.is_small else Holding.WORKING_SETS
+    return Holding.GRAMS if repays or _is_small(matrix) else Holding.WORKING_SETS
+
+
+def _is_small(matrix: Matrix) -> bool:
+    """Whether iterating on all the columns costs less than choosing among them."""
+    if matrix.outputs == 1 or matrix.unrepeated.sparse:
+        return math.prod(matrix.shape) <= SMALL_ENTRIES
+    # Some output soon needs each column, and then leaving it out for the others saves nothing.
+    return math.prod(matrix.unrepeated.shape) <= matrix.outputs * SMALL_ENTRIES / 2
 
 
 def fills_locally(matrix: Matrix) -> bool:

@@ -22,8 +22,6 @@ from ..backend.linalg import column_squares, scatter
 
 # From this many multiplications on, a compiled Gram matrix repays a call for each problem.
 COMPILED_GRAM = 2**19
-# A matrix with no more entries than this is small.
-SMALL_ENTRIES = 2**16
 # A dense copy of columns that is this small is always allowed.
 SMALL_BYTES = 2**23
 # A dense matrix that is formed to save time, or a stack of them, has at most this many entries.
@@ -75,14 +73,9 @@ class Matrix(ABC):
         """A itself."""
         return self
 
-    @property
-    def is_small(self) -> bool:
-        """Whether iterating on all the columns costs less than choosing among them."""
-        return self.shape[0] * self.shape[1] <= SMALL_ENTRIES
-
     def for_each_output(self, vectors: Array) -> Array:
         """Vectors over the rows or columns of A itself, repeated to match this matrix."""
-        return vectors
+        return vectors if self.outputs == 1 else self.device.xp.tile(vectors, self.outputs)
 
     @abstractmethod
     def matvec(self, x: Coefficients) -> RowValues:
@@ -125,13 +118,9 @@ class Matrix(ABC):
         for rows, tile in self.tiles(index):
             out[:, rows] = tile.T
 
-    def restrict(self, index: Indices) -> Matrix:
-        """Some columns as a matrix, with no dense copy."""
-        return ColumnView(self, index)
-
-    def whole(self) -> Matrix:
-        """`restrict` for all columns, in order."""
-        return self
+    def restrict(self, index: Indices | None) -> Matrix:
+        """Some columns as a matrix, with no dense copy. None stands for all of them, in order."""
+        return self if index is None else ColumnView(self, index)
 
     def narrow(self, index: Indices) -> Matrix:
         """Like `restrict`, for one Newton system: worth a copy only if that costs about one product."""
@@ -150,11 +139,11 @@ class Matrix(ABC):
 
     def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         """`matvec` on some rows, for vectors that are zero outside the columns `index`."""
-        return self.restrict(index).matvec(values)[:, rows]
-
-    def prediction_length(self, rows: int) -> int:
-        """The longest vector that `predict` makes for each problem."""
-        return max(self.shape)
+        columns, parts = (
+            self.restrict(index),
+            slices(len(values), self.device.batch_entries // max(self.shape)),
+        )
+        return self.device.xp.concatenate([columns.matvec(values[part])[:, rows] for part in parts])
 
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         """Weighted sum of squares of each column."""
@@ -171,15 +160,13 @@ class Matrix(ABC):
         parts = (columns.part(index[part], part) for part in slices(len(index), width))
         return xp.concatenate([self.squares(part, weights) for part in parts], axis=-1)
 
-    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
-        """`gram` under each row of weights."""
-        out = None
-        for rows, tile in self.tiles(columns.index):
-            out = _plus_weighted_products(out, columns.transform(tile), weights[:, rows], start)
-        return out
-
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
-        """Rows `start:` of C.T @ diag(weights) @ C, where C is the given columns."""
+        """Rows `start:` of C.T @ diag(weights) @ C for the columns C; a stack if the weights are a batch."""
+        if weights is not None and weights.ndim > 1:
+            out = None
+            for rows, tile in self.tiles(columns.index):
+                out = _plus_weighted_products(out, columns.transform(tile), weights[:, rows], start)
+            return out
         tiles = ((None if weights is None else weights[rows], t) for rows, t in self.tiles(columns.index))
         return reduce(iadd, (weighted_gram(columns.transform(tile), own, start) for own, tile in tiles))
 
@@ -273,9 +260,6 @@ class ColumnView(Matrix):
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         return self.parent.gram(self._in_parent(columns), weights, start)
-
-    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
-        return self.parent.grams(self._in_parent(columns), weights, start)
 
     def product_cost(self, problems: int = 1) -> float:
         return self.parent.product_cost(problems)

@@ -96,8 +96,8 @@ class CompiledColumns(SparseMatrix):
     def gather(self, index: Indices, out: Array) -> None:
         kernels.compiled.fill_dense(self.lines, self._in_lines(index), 0, out, threads_for(out.size))
 
-    def restrict(self, index: Indices) -> CompiledColumns:
-        return self.of_arrays(self.narrow(index)._arrays(), self.shape[0])
+    def restrict(self, index: Indices | None) -> CompiledColumns:
+        return self if index is None else self.of_arrays(self.narrow(index)._arrays(), self.shape[0])
 
     def narrow(self, index: Indices) -> CompiledColumns:
         return CompiledColumns(self.lines, self._in_lines(index))
@@ -191,11 +191,9 @@ class CompiledRows(Matrix):
     def gather(self, index: Indices, out: Array) -> None:
         self.restrict(index).gather(np.arange(len(index)), out)
 
-    def restrict(self, index: Indices) -> CompiledColumns:
+    def restrict(self, index: Indices | None) -> CompiledColumns:
+        index = np.arange(self.shape[1]) if index is None else index
         return CompiledColumns.of_arrays(self._crosswise.take(index, self._threads), self.shape[0])
-
-    def whole(self) -> CompiledColumns:
-        return self.restrict(np.arange(self.shape[1]))
 
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         if columns.index is None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -75,7 +75,8 @@ class StoredComplex(ComplexMatrix):
         products, error = self.parts.rmatvec_within(halves, np.min(allowed_error) / 2)
         return self._less_means(self._combined(products), r), 2 * np.max(error)
 
-    def restrict(self, index: Indices) -> Matrix:
+    def restrict(self, index: Indices | None) -> Matrix:
+        index = self.device.xp.arange(self.shape[1]) if index is None else index
         pairs, means, positions = self._pairs(index)
         if not self.parts.fits_dense(pairs):
             return ColumnView(StoredComplex(self.parts.restrict(pairs), means), positions)
@@ -86,17 +87,12 @@ class StoredComplex(ComplexMatrix):
             parts -= means[:, : len(pairs) // 2].T.reshape(-1, 1)
         return ColumnView(StoredComplex(DenseMatrix(parts.T)), positions)
 
-    def whole(self) -> Matrix:
-        return self.restrict(self.device.xp.arange(self.shape[1]))
-
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
         return sum(self.parts.squares(own, part) for own, part, _ in self._halves(columns, weights))
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
-        return self._gram(self.parts.gram, columns, weights, start)
-
-    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
-        return self._gram(self.parts.grams, columns, weights, start)
+        halves, gram = self._halves(columns, weights), self.parts.gram
+        return sum(gram(own, part, start) * (signs[start:, None] * signs) for own, part, signs in halves)
 
     def product_cost(self, problems: int = 1) -> float:
         return self.parts.product_cost(2 * problems)
@@ -139,12 +135,6 @@ class StoredComplex(ComplexMatrix):
             center = None if self.means is None else signs * self.means[half][index]
             own = Columns(2 * (index % n) + (index // n + half) % 2, center, columns.scale)
             yield own, None if weights is None else weights[..., half * m : half * m + m].copy(), signs
-
-    def _gram(
-        self, form: Callable[..., Array], columns: Columns, weights: RowValues | None, start: int
-    ) -> Array:
-        halves = self._halves(columns, weights)
-        return sum(form(own, part, start) * (signs[start:, None] * signs) for own, part, signs in halves)
 
 
 class ComplexOperator(ComplexMatrix, OperatorMatrix):

@@ -72,9 +72,6 @@ class DenseMatrix(Matrix):
             parts.append(times(values, tile.astype(np.float64, copy=False).T))
         return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts, axis=1)
 
-    def prediction_length(self, rows: int) -> int:
-        return max(rows, self.shape[1])
-
     def fits_dense(self, index: Indices) -> int:
         return dense_capacity(self, len(index), self.copy_budget)
 
@@ -118,7 +115,7 @@ class DenseMatrix(Matrix):
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         plain = columns.are_as_stored and self.lines.size <= self.device.most_entries
         # Weighing all the columns may copy them, so that is done a tile at a time.
-        in_place = start or weights is None
+        in_place = weights is None or (start and weights.ndim == 1)
         plain = plain and (self.device.is_gpu or self.gram_cost(self.shape[1], start) <= costs.LONGEST_CALL)
         if not (plain and self.lines.dtype == np.float64 and self.contiguous and in_place):
             return super().gram(columns, weights, start)

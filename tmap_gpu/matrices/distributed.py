@@ -93,11 +93,15 @@ class DaskMatrix(Matrix):
             for place, piece in zip(places, compute(self.dask, tasks), strict=True):
                 out[place] = piece
 
-    def restrict(self, index: Indices) -> Matrix:
-        delayed = self.dask.delayed
+    def restrict(self, index: Indices | None) -> Matrix:
+        delayed, sparse = self.dask.delayed, self._has_sparse_chunks()
+        if index is None and len(self.columns) == 1 and not sparse:
+            # The chunks are the strips already, so the workers need no second copy.
+            strips = [delayed(chunks.as_matrix)(chunk) for chunk in self.grid[:, 0]]
+            return WorkerStack(self.dask, strips, self.rows, self.shape[1])
+        index = np.arange(self.shape[1]) if index is None else index
         groups = self._by_chunk(index)
         order = np.argsort(np.concatenate([positions for _, positions, _ in groups]))
-        sparse = self._has_sparse_chunks()
         cuts = ([delayed(chunks.cut)(line[j], local, sparse) for j, _, local in groups] for line in self.grid)
         strips = [delayed(chunks.join)(pieces, order) for pieces in cuts]
         strips = self.dask.persist(*strips)
@@ -107,13 +111,6 @@ class DaskMatrix(Matrix):
                 pieces = compute(self.dask, [delayed(chunks.host_columns)(strip) for strip in strips])
                 return sparse_matrix(scipy.sparse.vstack(pieces))
         return WorkerStack(self.dask, strips, self.rows, len(index))
-
-    def whole(self) -> Matrix:
-        if len(self.columns) > 1 or self._has_sparse_chunks():
-            return self.restrict(np.arange(self.shape[1]))
-        # The chunks are the strips already, so the workers need no second copy.
-        strips = [self.dask.delayed(chunks.as_matrix)(chunk) for chunk in self.grid[:, 0]]
-        return WorkerStack(self.dask, strips, self.rows, self.shape[1])
 
     def _product(self, method: str, grid: Any, pieces: list[Array]) -> Array:
         """Multiply chunk [i, j] by piece j, and sum over j."""

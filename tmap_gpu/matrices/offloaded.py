@@ -47,16 +47,11 @@ class OffloadedMatrix(Matrix):
             self.host.gather(index[part], staged)
             out[part].set(staged)
 
-    def restrict(self, index: Indices) -> Matrix:
+    def restrict(self, index: Indices | None) -> Matrix:
+        """On the device if they are sparse and fit, and else where they are."""
         columns = self.host.restrict(to_host(index))
-        return ColumnView(self, index) if isinstance(columns, ColumnView) else self._nearest(columns)
-
-    def whole(self) -> Matrix:
-        columns = self.host.whole()
-        return self if columns is self.host else self._nearest(columns)
-
-    def _nearest(self, columns: Matrix) -> Matrix:
-        """Columns cut from the host matrix: on the device if they are sparse and fit, else where they are."""
+        if columns is self.host or (index is not None and isinstance(columns, ColumnView)):
+            return super().restrict(index)
         if isinstance(columns, sparse.SparseMatrix):
             # Twelve bytes an entry, as many for the copy by rows, and again for the squares and free columns.
             fits = 36 * columns.entries <= self.budget
@@ -69,9 +64,6 @@ class OffloadedMatrix(Matrix):
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         return self.device.put(self.host.gram(_on_host(columns), to_host(weights), start))
-
-    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
-        return self.device.put(self.host.grams(_on_host(columns), to_host(weights), start))
 
     def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         return self.device.put(self.host.predict(to_host(index), to_host(values), to_host(rows)))

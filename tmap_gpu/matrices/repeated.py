@@ -6,13 +6,11 @@ prediction for row i in output k. One matrix product with A serves all the outpu
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..backend import scatter
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
-from .base import SMALL_ENTRIES, Matrix
+from .base import Matrix
 
 
 def repeated(matrix: Matrix, output_shape: tuple[int, ...]) -> Matrix:
@@ -32,16 +30,6 @@ class RepeatedMatrix(Matrix):
     @property
     def unrepeated(self) -> Matrix:
         return self.parent
-
-    @property
-    def is_small(self) -> bool:
-        if self.parent.sparse:
-            return super().is_small
-        # Some output soon needs each column, and then leaving it out for the others saves nothing.
-        return math.prod(self.parent.shape) <= self.outputs * SMALL_ENTRIES / 2
-
-    def for_each_output(self, vectors: Array) -> Array:
-        return self.device.xp.tile(vectors, self.outputs)
 
     def matvec(self, x: Coefficients) -> RowValues:
         return self.parent.matvec(x.reshape(-1, self.parent.shape[1])).reshape(len(x), -1)
@@ -63,9 +51,6 @@ class RepeatedMatrix(Matrix):
         slots = index // n * len(columns) + xp.searchsorted(columns, index % n)
         by_output = scatter(values, slots, self.outputs * len(columns)).reshape(-1, len(columns))
         return self.parent.predict(columns, by_output, rows).reshape(len(values), -1)
-
-    def prediction_length(self, rows: int) -> int:
-        return self.outputs * self.parent.prediction_length(rows)
 
     def product_cost(self, problems: int = 1) -> float:
         return self.parent.product_cost(problems * self.outputs)

@@ -47,8 +47,8 @@ class SparseMatrix(Matrix):
     def fits_dense(self, index: Indices) -> int:
         return dense_capacity_by_fill(self, len(index), self._stored(index))
 
-    def restrict(self, index: Indices) -> SparseMatrix:
-        return SparseMatrix(self.compressed[:, index])
+    def restrict(self, index: Indices | None) -> SparseMatrix:
+        return self if index is None else SparseMatrix(self.compressed[:, index])
 
     def centered(self, mean: Array, index: Indices | None = None) -> tuple[Matrix, Array]:
         # Only a column with no zeros can have a mean far above its spread, and it takes no fill.
@@ -79,12 +79,13 @@ class SparseMatrix(Matrix):
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         chosen = self._chosen(columns.index)
-        count = chosen.shape[1]
+        xp, count = self.device.xp, chosen.shape[1]
         columns = Columns(None, columns.center, columns.scale)
         costly = chosen._pair_cost(count, start) >= self._dense_cost(count, start)
+        if not costly and weights is not None and weights.ndim > 1:
+            return xp.stack([chosen.gram(columns, row, start) for row in weights])
         if costly or chosen._cancels(columns, weights):
             return Matrix.gram(chosen, columns, weights, start)
-        xp = self.device.xp
         weights = xp.ones(self.shape[0]) if weights is None else weights
         gram = chosen._pair_products(columns.scale, weights, start)
         if columns.center is not None:
@@ -95,12 +96,6 @@ class SparseMatrix(Matrix):
 
     def product_cost(self, problems: int = 1) -> float:
         return costs.library_sparse_product(self.entries, self.shape[0], problems)
-
-    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
-        chosen, plain = self._chosen(columns.index), Columns(None, columns.center, columns.scale)
-        if chosen._pair_cost(chosen.shape[1], start) >= chosen._dense_cost(chosen.shape[1], start):
-            return Matrix.grams(chosen, plain, weights, start)
-        return self.device.xp.stack([chosen.gram(plain, row, start) for row in weights])
 
     def gram_cost(self, count: int, start: int) -> float:
         return min(self._pair_cost(count, start), self._dense_cost(count, start))
@@ -137,7 +132,7 @@ class SparseMatrix(Matrix):
         return not all_true(self.squares(columns, weights) >= CENTERED_SHARE * whole)
 
     def _chosen(self, index: Indices | None) -> SparseMatrix:
-        return self if index is None else self.restrict(index)
+        return self.restrict(index)
 
     def _like(self, compressed: Any) -> SparseMatrix:
         return SparseMatrix(compressed)

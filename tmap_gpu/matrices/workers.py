@@ -49,9 +49,6 @@ class WorkerStack(Matrix):
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         return self._sum("gram", [(columns, part, start) for part in self._split(weights)])
 
-    def grams(self, columns: Columns, weights: RowValues, start: int) -> Array:
-        return self._sum("grams", [(columns, part, start) for part in self._split(weights)])
-
     def product_cost(self, problems: int = 1) -> float:
         return costs.DASK_ROUND_TRIP + super().product_cost(problems)
 

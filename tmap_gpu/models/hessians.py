@@ -177,7 +177,7 @@ class WeightedHessian(ColumnHessian):
 
     def matrix(self, problem: int, entries: Indices | slice) -> Array:
         positions, weights = self._positions(problem, entries), self.curvature.weights
-        gram = self.working_set.gram(positions, None if weights is None else _row(weights, problem))
+        gram = self.working_set.grams(positions, None if weights is None else _row(weights, problem)[None])[0]
         if self._centring is not None:
             sums, means = self._centring
             gram -= _row(sums, problem)[entries][:, None] * _row(means, problem)[positions]

@@ -127,7 +127,7 @@ class WorkingSet:
         elif len(self):
             in_order = not kept and (self.grouping is None or self.grouping.in_order)
             whole, self._buffer = len(self) == self.matrix.shape[1] and in_order, None
-            self._stored = self.matrix.whole() if whole else self.matrix.restrict(self.index)
+            self._stored = self.matrix.restrict(None if whole else self.index)
         if len(new):
             self._measure(copied, kept, ridge_norm)
         self._choose_centring()
@@ -225,7 +225,7 @@ class WorkingSet:
 
     def sample_gram(self, positions: Indices) -> Array:
         """The Gram matrix of a few columns, under the working set's own row weights."""
-        return self.gram(positions, self._relative_weights)
+        return self.grams(positions, None if self.weights is None else self.weights / self.mean_weight)[0]
 
     def dense_tiles(self, positions: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield some rows of A at a time, and a new array whose rows are these columns there."""
@@ -265,16 +265,19 @@ class WorkingSet:
         probes = (generator.standard_normal(weights.shape) * weights**0.5 for _ in range(NORM_PROBES))
         return xp.sqrt(sum(self.rmatvec(probe) ** 2 for probe in probes) / NORM_PROBES)
 
-    def gram(self, positions: Indices | None, weights: RowValues | None, start: int = 0) -> Array:
-        """Rows `start:` of the weighted Gram matrix of some columns, or of all if `positions` is None."""
-        weights = None if weights is None else weights.reshape(-1)
-        return self._scaled(self._stored.gram, positions, weights, start)
-
     def grams(self, positions: Indices | None, weights: RowValues | None, start: int = 0) -> Array:
-        """`gram` under each vector of weights."""
-        if weights is None or len(weights) == 1:
-            return self.gram(positions, weights, start)[None]
-        return self._scaled(self._stored.grams, positions, weights, start)
+        """Rows `start:` of the Gram matrix of some columns (None for all), under each vector of weights."""
+        if weights is not None and len(weights) == 1:
+            weights = weights[0]
+        chosen = slice(None) if positions is None else positions
+        scale, center = self.scale[chosen], None if self._stored_mean is None else self._stored_mean[chosen]
+        grams = self._stored.gram(
+            Columns(positions, center, scale if self._extreme else None), weights, start
+        )
+        if not self._extreme:
+            grams *= scale
+            grams *= scale[start:, None]
+        return grams if grams.ndim == 3 else grams[None]
 
     def row_grams(self, weights: Coefficients) -> Array:
         """B diag(weights) B' for each vector of weights."""
@@ -293,18 +296,6 @@ class WorkingSet:
         count = min(count, len(self))
         fits = count * self.matrix.shape[0] <= MOST_ENTRIES
         return self.product_cost(count) / 2 if fits else math.inf
-
-    def _scaled(
-        self, form: Callable[..., Array], positions: Indices | None, weights: RowValues | None, start: int
-    ) -> Array:
-        chosen = slice(None) if positions is None else positions
-        scale, center = self.scale[chosen], None if self._stored_mean is None else self._stored_mean[chosen]
-        if self._extreme:
-            return form(Columns(positions, center, scale), weights, start)
-        gram = form(Columns(positions, center), weights, start)
-        gram *= scale
-        gram *= scale[start:, None]
-        return gram
 
     def _compact(self, keep: Indices) -> None:
         if self._buffer is not None:

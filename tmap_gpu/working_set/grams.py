@@ -77,7 +77,7 @@ class Grams:
             rows[...] = parts
         else:
             own = (
-                parts.sum(axis=0) if self._is_partition else working_set.gram(None, working_set.weights, old)
+                parts.sum(axis=0) if self._is_partition else working_set.grams(None, working_set.weights, old)
             )
             xp.subtract(own, parts, out=rows)
         if self.reweighted and working_set.center:

@@ -61,7 +61,7 @@ class Loss(ABC):
     mean = False
     #: Whether `fenchel_gap` exists, and with it a duality gap.
     has_dual = True
-    #: Whether it is linear far from its minimum. Such a loss has a `secant`, and can be `smoothed`.
+    #: Whether it is linear far from its minimum. Such a loss has a `secant`, and can be `widened`.
     has_straight_parts = False
     #: Whether this is least squares, whose Hessian is constant.
     quadratic = False

@@ -58,8 +58,8 @@ class Huber(Parameters, SeparableLoss, Traceable):
         distance = abs(z - b)
         return namespace(z).where(distance > self.threshold, self.threshold / distance, 0.0)
 
-    def smoothed(self, factor: float) -> SeparableLoss:
-        return Scaled(Huber(threshold=factor * self.threshold), 1 / factor)
+    def widened(self, factor: float) -> Huber:
+        return Huber(threshold=factor * self.threshold)
 
     def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
         r = z - b
@@ -75,28 +75,3 @@ class Huber(Parameters, SeparableLoss, Traceable):
 
 
 Huber.__module__ = "tmap_gpu"
-
-
-class Scaled(SeparableLoss, Traceable):
-    """A Huber loss times a positive number."""
-
-    has_straight_parts = True
-
-    def __init__(self, loss: Huber, factor: float) -> None:
-        self.loss, self.factor = loss, factor
-
-    def value(self, z: RowValues, b: RowValues) -> RowValues:
-        return self.factor * self.loss.value(z, b)
-
-    def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
-        dloss, curvature = self.loss.derivatives(z, b)
-        return self.factor * dloss, self.factor * curvature
-
-    def secant(self, z: RowValues, b: RowValues) -> RowValues:
-        return self.factor * self.loss.secant(z, b)
-
-    def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
-        return self.factor * self.loss.change(z, dz, b)
-
-    def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
-        return self.factor * self.loss.fenchel_gap(z, shrink, b)

@@ -43,8 +43,8 @@ class SeparableLoss(Loss):
         """For a loss with straight parts, a curvature to damp with there."""
         raise NotImplementedError
 
-    def smoothed(self, factor: float) -> SeparableLoss:
-        """For a loss with straight parts: one with their slopes, and a curved part this much wider."""
+    def widened(self, factor: float) -> SeparableLoss:
+        """For a loss with straight parts: one whose curved part goes on this many times as far."""
         raise NotImplementedError
 
     def expected(self, z: RowValues) -> RowValues:
@@ -136,9 +136,10 @@ class SeparableFit(DataFit):
         return xp.exp(-total(self._weigh(logs)) / (self.m * self._mean_weight))
 
     def smoothed(self, factor: float) -> SeparableFit:
-        """With the curved part of the loss made this much wider."""
+        """With the curved part of the loss made this much wider. Smaller weights keep its slopes."""
         fit = copy.copy(self)
-        fit.loss = self.loss if factor == 1 else self.loss.smoothed(factor)
+        fit.loss, fit._mean_weight = self.loss.widened(factor), self._mean_weight / factor
+        fit.weights = self._weigh(namespace(self.b).full((1, self.m), 1 / factor))
         return fit
 
     @fused

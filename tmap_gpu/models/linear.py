@@ -190,8 +190,9 @@ class LinearModel(Model):
 
     def smooth(self, factor: float) -> None:
         """Make the curved part of a loss with straight parts this many times its true width."""
-        self._fit = None
-        self._fit, self._outdated = self.separable_fit.smoothed(factor), True
+        self._fit, self._outdated = None, True
+        if factor != 1:
+            self._fit = self.separable_fit.smoothed(factor)
         self.update()
 
     def without_common_shift(self, term: PenaltyTerm) -> Coefficients:

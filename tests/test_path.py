@@ -8,9 +8,11 @@ from sklearn.linear_model import enet_path
 
 import tmap_gpu
 from benchmarks.problems import synthetic_text
+from tmap_gpu.backend import CPU
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.working_set.base import WorkingSet
 from tmap_gpu.working_set.grams import Grams
+from tmap_gpu.working_set.grouping import Grouping
 
 from . import reference
 
@@ -99,7 +101,7 @@ def test_a_logistic_path_on_text_is_optimal():
 
 def test_a_gram_matrix_that_covers_part_of_the_working_set_survives_a_trim():
     A = reference.design(50, 30)
-    working_set = WorkingSet(DenseMatrix(A), None, center=False, rescale=False)
+    working_set = WorkingSet(DenseMatrix(A), None, Grouping(None, CPU), center=False, rescale=False)
     grams = Grams(working_set, None, 30, reweighted=False)
     working_set.resize(None, np.arange(10), 0.0)
     grams.extend()

@@ -26,6 +26,7 @@ from tmap_gpu.penalties.l1 import L1
 from tmap_gpu.penalties.orthant import Orthant
 from tmap_gpu.penalties.term import PenaltyTerm
 from tmap_gpu.working_set.base import WorkingSet
+from tmap_gpu.working_set.grouping import Grouping
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -215,7 +216,7 @@ def test_wide_systems_are_solved_by_their_rows_unless_that_cancels(backend, cent
     rng, put = np.random.default_rng(0), backend.put
     A, weights = rng.standard_normal((9, 60)), rng.choice([0.0, 1.0, 3.0], (2, 9))
     ridge, (rhs, guess) = np.outer([1, 2], 0.1 + rng.random(60)), rng.standard_normal((2, 2, 60))
-    working_set = WorkingSet(DenseMatrix(put(A)), None, center=centred, rescale=False)
+    working_set = WorkingSet(DenseMatrix(put(A)), None, Grouping(None, CPU), center=centred, rescale=False)
     working_set.resize(None, backend.xp.arange(60), 0.0)
     columns = [A - centred * own @ A / own.sum() for own in weights]
     H = np.array([B.T * own @ B + np.diag(d) for B, own, d in zip(columns, weights, ridge, strict=True)])

@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.__main__ import main
-from tmap_gpu.backend import GPU, dense_rows, is_canonical
+from tmap_gpu.backend import CPU, GPU, dense_rows, is_canonical
 from tmap_gpu.estimators import Lasso, LassoCV
 from tmap_gpu.matrices import sparse
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.working_set.base import WorkingSet
+from tmap_gpu.working_set.grouping import Grouping
 
 from .. import devices, reference
 from ..conftest import Backend
@@ -287,7 +288,7 @@ def test_a_sparse_matrix_is_tested_entry_by_entry(gpu, indices, canonical):
 def test_an_outgrown_buffer_is_freed_before_the_next_is_filled(gpu, pool, monkeypatch, center):
     host = reference.design(1000, 900) + 3
     matrix, held = DenseMatrix(gpu.put(host)), []
-    columns = WorkingSet(matrix, None, center=center, rescale=False)
+    columns = WorkingSet(matrix, None, Grouping(None, CPU), center=center, rescale=False)
     columns.resize(None, gpu.xp.arange(100), 0.0)
     empty, new = gpu.xp.empty, gpu.xp.arange(100, 300)
     with monkeypatch.context() as patch:

@@ -6,9 +6,11 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import tmap_gpu
+from tmap_gpu.backend import CPU
 from tmap_gpu.linear_solvers import choice
 from tmap_gpu.matrices.compiled import CompiledColumns, sparse_matrix
 from tmap_gpu.working_set import base, sampling
+from tmap_gpu.working_set.grouping import Grouping
 
 from .. import oracle, reference
 
@@ -81,7 +83,9 @@ def test_a_sample_that_misleads_is_given_up(needs_kernels, monkeypatch):
 
 def test_a_sampled_product_with_an_intercept_is_symmetric(needs_kernels):
     rng, A, positions = np.random.default_rng(0), words(3000, 30).clip(0), np.arange(30)
-    columns = base.WorkingSet(sparse_matrix(sp.csr_matrix(A)), None, center=True, rescale=True)
+    columns = base.WorkingSet(
+        sparse_matrix(sp.csr_matrix(A)), None, Grouping(None, CPU), center=True, rescale=True
+    )
     columns.resize(None, positions, 0.0)
     weights = np.exp(5 * rng.standard_normal((1, 3000)))
     means = columns.rmatvec(weights) / weights.sum()

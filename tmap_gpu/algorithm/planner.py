@@ -15,6 +15,7 @@ from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mas
 from ..backend.batch import Batched, anywhere, batch_max
 from ..backend.per_problem import choose, count, dot, fetch, larger, largest, read, smaller
 from ..options import Options
+from ..problems import selection
 from ..problems.base import Problem
 from ..problems.regression import Regression
 from ..problems.scores import Scores
@@ -70,11 +71,15 @@ class Planner(Batched):
         if not isinstance(problem, Regression):
             return Plan(self.target)
         plan = self._next(problem, may_drop)
-        problem.look_for_parallels()
+        selection.look_for_parallels(problem)
         return plan
 
     def _next(self, problem: Regression, may_drop: bool) -> Plan:
-        (m, n), scores, adaptive = problem.matrix.unrepeated.shape, problem.scores(), self.options.adaptive
+        (m, n), scores, adaptive = (
+            problem.matrix.unrepeated.shape,
+            selection.scores(problem),
+            self.options.adaptive,
+        )
         tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
         if anywhere(self.stage > self.target):
             self._lower_stage(scores, 0.0 if tall else self.options.continuation)
@@ -82,7 +87,7 @@ class Planner(Batched):
         if problem.complete:
             return Plan(self.stage, False, loose)
         if not selects or anywhere(self.stage == 0):
-            problem.admit_all()
+            selection.admit_all(problem)
             return Plan(self.stage, True, loose)
         budget = round_budget(problem)
         if not anywhere(scores.strongest_outside > self.stage):
@@ -127,14 +132,14 @@ def _grow(
         (outside[0], batch_max(stage)) if problems == 1 else (_over_problems(outside / stage), 1.0)
     )
     wanted, least, *demand = _demand(strongest, unit, float(m))
-    needed, *counts = _needed(problem.sizes(), scores.inside, stage, least)
+    needed, *counts = _needed(selection.sizes(problem), scores.inside, stage, least)
     n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*counts, *demand))
     if tall and width + n_near > n / 2:
-        problem.admit_all()
+        selection.admit_all(problem)
         return 0.0
-    by_rows = problems * ROW_SHARE * m / problem.group_size
+    by_rows = problems * ROW_SHARE * m * n / problem.matrix.shape[1]
     most = n if tall else int(max(FEWEST_COLUMNS, n_used, min(n_strong, by_rows)))
-    problem.resize(_kept(needed, n_needed, may_drop), top(wanted, min(n_near, most)))
+    selection.resize(problem, _kept(needed, n_needed, may_drop), top(wanted, min(n_near, most)))
     # Accuracy is wasted if columns are still missing, and saves one more round if none are.
     if min(n_strong, n_violating) > most:
         return LOOSE_STAGE
@@ -151,14 +156,14 @@ def _grow_apart(problem: Regression, scores: Scores, stage: DevicePerProblem, *,
     xp, wanted = problem.device.xp, _over_problems(scores.outside / stage)
     violating = xp.flatnonzero(_over_problems(scores.outside > stage))
     least = 1 - min(PARALLEL_REACH * (read(largest(wanted))[0] - 1), REACH[0])
-    needed, *counts = _needed(problem.sizes(), scores.inside, stage, least)
+    needed, *counts = _needed(selection.sizes(problem), scores.inside, stage, least)
     ranked = violating[xp.argsort(-wanted[violating])[:MOST_COMPARED]]
     rivals = count_earlier_parallels(problem.redundancy.sketches(ranked)[None])[0]
     n_used, n_needed, n_apart = map(int, read(*counts, count(rivals == 0)))
     by_rows = int(len(scores.inside) * ROW_SHARE * problem.matrix.shape[0])
     most = max(FEWEST_COLUMNS, PARALLEL_GROWTH * n_used, min(n_apart, by_rows))
     joining = xp.sort(ranked[xp.argsort(rivals, kind="stable")[:most]])
-    problem.resize(_kept(needed, n_needed, may_drop), joining)
+    selection.resize(problem, _kept(needed, n_needed, may_drop), joining)
 
 
 def _kept(needed: Mask, n_needed: int, may_drop: bool) -> Indices | None:

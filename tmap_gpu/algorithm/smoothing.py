@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend.arrays import PerProblem
 from ..backend.batch import anywhere, batch_max
+from ..problems import selection
 from ..problems.base import Problem
 from ..problems.regression import Regression
 from .descent import Descent
@@ -35,7 +36,7 @@ def solve_smoothed(descent: Descent, planner: Planner, goal: Goal, error: PerPro
     while width > 1 and anywhere(descent.may_go_on):
         problem.model.smooth(width)
         problem.full_pass(gamma)
-        if at_target and not anywhere(problem.scores().strongest_outside > (1 + goal.loose) * gamma):
+        if at_target and not anywhere(selection.scores(problem).strongest_outside > (1 + goal.loose) * gamma):
             width, at_target = width * NARROWING, False
             continue
         plan, before = planner.next(problem, may_drop=True), descent.n_iter

@@ -45,13 +45,12 @@ class Form(NamedTuple):
             arguments.refuse_beside_groups("joint=True" if labels is None else names.groups)
         return cls(labels, joint, is_complex, complex_matrix)
 
-    def grouping(self, matrix: Matrix) -> Grouping | None:
-        """None if each coordinate is a group."""
+    def grouping(self, matrix: Matrix) -> Grouping:
         labels, n = self.labels, matrix.unrepeated.shape[1] // (1 + self.complex_matrix)
         joint = self.joint or self.is_complex
         if labels is None or labels.max() == n - 1:
             if not joint:
-                return None
+                return Grouping(None, matrix.device)
             labels = np.arange(n)
         return Grouping(np.tile(labels, 1 + self.complex_matrix), matrix.device, matrix.outputs, joint=joint)
 

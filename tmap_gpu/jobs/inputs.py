@@ -21,6 +21,7 @@ from ..matrices.complex import ComplexMatrix
 from ..matrices.placement import place, recognise
 from ..matrices.repeated import repeated
 from ..penalties.bounds import Bounds
+from ..penalties.group_norm import GroupNorm
 from ..problems.shared import Settings
 from .arguments import Arguments, answer_dtype, valid_sample_weight
 from .data import TaskData
@@ -75,6 +76,7 @@ def _opened(A: Any, b: Any, arguments: Arguments, many: bool, dtype: Any) -> Ite
         matrix = repeated(matrix, loss.output_shape)
         bounds = bounds and Bounds(*map(matrix.for_each_output, bounds))
         grouping = form.grouping(matrix)
+        penalty = GroupNorm(grouping.segments) if grouping.grouped else penalty
         settings = Settings(
             loss, penalty, intercept, standardize, bounds, dtype, options, grouping, true_gradients
         )

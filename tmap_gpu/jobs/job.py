@@ -21,6 +21,7 @@ from ..linear_solvers.choice import CGHistory
 from ..losses.base import Observations
 from ..matrices.base import Matrix
 from ..models.tasks import Tasks
+from ..problems import selection
 from ..problems.kinds import new_regression
 from ..problems.regression import Regression, SparsePoints
 from ..problems.shared import Settings, SharedState
@@ -54,7 +55,7 @@ class Job:
 
     def __post_init__(self) -> None:
         self.device, self.loss, settings = self.matrix.device, self.settings.loss, self.settings
-        if settings.standardize and settings.grouping is not None:
+        if settings.standardize and settings.penalty.grouped:
             settings = settings._replace(grouping=settings.grouping.standardised(self._stds[0]))
         self.shared, self.history = SharedState(self.matrix, self.weights, settings), CGHistory()
 
@@ -69,7 +70,7 @@ class Job:
         self._begin(data, slice(0, 1))
         problem = new_regression(self.shared, np.int64(0), np.float64(l2))
         self._solver(problem, cold=True)
-        return float(problem.gamma_max() ** (1 / problem.power))
+        return float(selection.gamma_max(problem) ** (1 / problem.power))
 
     def solve_one(
         self, data: TaskData, gamma: float, l2: float, x0: Coefficients | None, monitor: Monitor | None
@@ -101,7 +102,7 @@ class Job:
         order = np.lexsort((-l2s, -gammas), axis=-1)
         numbers = order + gammas.shape[2] * np.arange(gammas[..., 0].size).reshape(*gammas.shape[:2], 1)
         # Standardising sets the scales within a group, so there tasks with their own rows share no columns.
-        apart = data.reweighted and self.settings.standardize and self.settings.grouping is not None
+        apart = data.reweighted and self.settings.standardize and self.settings.penalty.grouped
         with _bar(gammas.size, progress) as advance:
             if apart:
                 for task in range(data.size):
@@ -158,13 +159,13 @@ class Job:
                 and self.shared.takes_proposals
                 and self.shared.grams
             ):
-                new_regression(self.shared, np.int64(0), np.float64(l2)).drop_copies()
+                selection.drop_copies(new_regression(self.shared, np.int64(0), np.float64(l2)))
             yield part
             width, first = width or max(1, len(self.shared.working_set)), part.stop
 
     def _holding(self, load: Load) -> Holding:
-        matrix, grouping = self.matrix, self.settings.grouping
-        if grouping is not None and grouping.joint:
+        matrix = self.matrix
+        if self.settings.grouping.joint:
             matrix, load = matrix.unrepeated, load._replace(problems=load.problems * matrix.outputs)
         holding = sizing.holding(matrix, load, self.settings, proposals=self.shared.takes_proposals)
         return Holding.COLUMNS if holding is Holding.WORKING_SETS and self.shared.whole else holding
@@ -176,7 +177,7 @@ class Job:
         if self.settings.standardize:
             stds = standard_deviations(self.matrix.unrepeated, weights) if data.reweighted else self._stds
         # Groups have their standard deviations already.
-        given = penalty_weights, stds if self.settings.grouping is None else None
+        given = penalty_weights, None if self.settings.penalty.grouped else stds
         per_column = (v if v is None else self.matrix.for_each_output(v) for v in given)
         self.shared.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
         if stds is not None:

@@ -80,7 +80,7 @@ def holding(matrix: Matrix, load: Load, settings: Settings, *, proposals: bool) 
         return Holding.COLUMNS if _is_small(matrix) else Holding.WORKING_SETS
     by_grams = whole_grams_cost(matrix, load.grams) if n <= options.max_direct else math.inf
     cached = n * (m + ROWS_PER_COLUMN) <= WHOLE_ENTRIES
-    if proposals and settings.grouping is None and cached and matrix.fits_dense(np.arange(n)):
+    if proposals and not settings.penalty.grouped and cached and matrix.fits_dense(np.arange(n)):
         # With a ridge, a wide face is solved by rows, which takes the columns themselves.
         by_rows = load.ridge and n >= WIDE * m
         by_columns = costs.proposals_on_all_columns(m * n, load.problems, load.tasks)

@@ -89,7 +89,7 @@ class Waves:
 
     def _suits_kernels(self, columns: int, *, ridge: bool) -> bool:
         """Whether they can go through a stretch whose solutions use up to this many columns."""
-        shared, grouped = self.shared, self.shared.grouping is not None
+        shared, grouped = self.shared, self.shared.settings.penalty.grouped
         if not shared.takes_proposals or shared.grams is None:
             return False
         by_columns = not (grouped or shared.grams.ready) and shared.working_set.cached_columns is not None

@@ -77,7 +77,7 @@ class LinearHessian(Hessian):
     def _low_rank_form(self, weights: Callable[[], RowValues | None]) -> LowRankForm | None:
         """`weights` gives D."""
         working_set, m = self.working_set, self.working_set.matrix.shape[0]
-        if (self._whole_ridge is None and working_set.grouping is None) or self.subset.size < WIDE * m:
+        if (self._whole_ridge is None and not working_set.grouping.grouped) or self.subset.size < WIDE * m:
             return None
         curvature = working_set.device.xp.ones((1, m)) if (found := weights()) is None else found
         unit = None if self._whole_ridge is None else largest(self._whole_ridge)
@@ -116,7 +116,7 @@ class ColumnHessian(LinearHessian):
 
     def diagonal(self) -> Coefficients | None:
         fit, working_set = self.curvature.fit, self.working_set
-        if fit.loss.quadratic and self.ridge is None and working_set.unit_columns:
+        if fit.loss.quadratic and self.ridge is None and working_set.grouping.single_columns:
             return None
         if self._squares is None and fit.loss.quadratic:
             self._squares = working_set.device.send(fit.mean_weight) * working_set.scaled_norm**2
@@ -253,7 +253,7 @@ class GramHessian(LinearHessian):
         return self.subset.pick(product)[0]
 
     def diagonal(self) -> Coefficients | None:
-        if self.ridge is None and not self.grams.reweighted and self.working_set.unit_columns:
+        if self.ridge is None and not self.grams.reweighted and self.working_set.grouping.single_columns:
             return None
         (squares,) = self.subset.pick(self.grams.diagonal(self.users.gram_index))
         return abs(squares) if self.ridge is None else abs(squares) + self.ridge

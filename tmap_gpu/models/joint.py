@@ -56,7 +56,7 @@ class JointHessian(Hessian):
     def __init__(self, one: Hessian, subset: CoordinateSubset, working_set: WorkingSet) -> None:
         super().__init__(subset, len(one.places))
         self.one, self.outputs = one, working_set.matrix.outputs
-        self.single_columns = working_set.unit_columns
+        self.single_columns = working_set.grouping.single_columns
         self._copied_entry = working_set.device.prices.copied_entry
         #: `one` for a batch with a problem for each target, and the number of problems that it was made for.
         self._repeated = one, 0

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from ..backend import Traceable
 from ..backend.arrays import Array, Coefficients, DevicePerProblem
 from ..backend.batch import CoordinateSubset
+from ..working_set.base import WorkingSet
 
 
 class SmoothPart(NamedTuple):
@@ -32,6 +33,10 @@ class Penalty(ABC, Traceable):
     grouped = False
     #: Whether it is concave in |x|, and becomes constant far from zero: see `penalties.concave`.
     concave = False
+
+    def on(self, working_set: WorkingSet) -> Penalty:
+        """The penalty on these columns of A."""
+        return self
 
     def pick(self, subset: CoordinateSubset) -> Penalty:
         """The penalty on some whole groups."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..backend import TINY, Segments, dot, namespace
 from ..backend.arrays import Array, Coefficients, DevicePerProblem
 from ..backend.batch import Batched, CoordinateSubset
+from ..working_set.base import WorkingSet
 from .base import Penalty
 
 
@@ -16,6 +17,9 @@ class GroupNorm(Penalty, Batched):
 
     def __init__(self, segments: Segments) -> None:
         self.segments = segments
+
+    def on(self, working_set: WorkingSet) -> GroupNorm:
+        return GroupNorm(working_set.segments)
 
     def pick(self, subset: CoordinateSubset) -> GroupNorm:
         return GroupNorm(self.segments.pick(subset))

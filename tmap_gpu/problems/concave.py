@@ -7,13 +7,13 @@ from typing import cast
 
 import numpy as np
 
-from ..backend import HUGE, any_true, fetch, larger, largest, total
+from ..backend import any_true, fetch, larger, largest, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
 from ..models.tasks import least_positive
 from ..penalties.concave import Concave, UnitRate
 from ..penalties.term import PenaltyTerm
 from .base import Certificate, Verdict
-from .regression import PASS_ERROR, Regression, SparsePoints
+from .regression import Regression, SparsePoints
 from .shared import SharedState
 
 # Along a coordinate whose slope is below this share of its threshold, the envelope's two ends are tied.
@@ -43,7 +43,7 @@ class ConcaveRegression(Regression):
         self._root_rate = shape.rate**0.5 + xp.zeros(weights.shape)
         self._enveloped = self._root_rate < given.rate**0.5
         self._any_enveloped = tasks.norms is not None and any_true(self._enveloped)
-        self._least_weight = min(least_positive(self.weights), HUGE)
+        self._least_weight = least_positive(self.weights)
 
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
         """The verdict is on the penalty itself. Only under its envelope do the two differ."""
@@ -86,9 +86,6 @@ class ConcaveRegression(Regression):
         return term._replace(
             penalty=UnitRate(self._straight[:, index]), scale=term.scale * self._root_rate[:, index]
         )
-
-    def _allowed_error(self, gamma: PerProblem) -> PerProblem:
-        return PASS_ERROR * gamma * self._least_weight
 
 
 def concave_value(

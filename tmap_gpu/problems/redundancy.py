@@ -57,7 +57,7 @@ class Redundancy:
         if not copies.has_ties(model.gradient[int(np.argmin(model.l2))], working_set.scaled_norm, eps):
             return False
         # Columns that are in use tie too, if they are of one length. That must not cost a search every round.
-        if self._seen_ties or Copies.find(working_set.sketch(copies.PROBES), eps):
+        if self._seen_ties or Copies.find(self._sketch(copies.PROBES, working_set.columns), eps):
             self._copies, self._seeks_copies = Copies.find(self._sketch(copies.PROBES), eps), False
         self._seen_ties = True
         return self._copies is not None
@@ -118,7 +118,7 @@ class Redundancy:
         if self._representatives is None or self._representatives[0] is not model.tasks:
             coordinates, n = self.matrix.device.xp.arange(self.matrix.shape[1]), len(found.length)
             weights, grouping = model.tasks.penalty_weights, self.working_set.grouping
-            if grouping is not None and grouping.stds is not None:
+            if grouping.stds is not None:
                 weights = grouping.stds[None] * (1.0 if weights is None else weights[:, :n])
             # Every output has the weights and bounds of the first.
             columns = found.representatives(weights, self.bounds)
@@ -126,6 +126,9 @@ class Redundancy:
             self._representatives = model.tasks, (chosen, chosen != coordinates)
         return model.tasks.each(self._representatives[1], model.task)
 
-    def _sketch(self, probes: int) -> Array:
-        A = self.matrix.unrepeated
-        return sketch(A, A, probes, self.working_set.weights, center=self.working_set.center)
+    def _sketch(self, probes: int, columns: WorkingSet | None = None) -> Array:
+        """Of these columns, or of all."""
+        A, working_set = self.matrix.unrepeated, self.working_set
+        return sketch(
+            A if columns is None else columns, A, probes, working_set.weights, center=working_set.center
+        )

@@ -6,32 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import (
-    EPS,
-    HUGE,
-    any_true,
-    count,
-    fetch,
-    fill_holes,
-    fused,
-    larger,
-    marked_columns,
-    namespace,
-    peak,
-    read,
-    scatter,
-)
+from ..backend import EPS, HUGE, any_true, count, fetch, fused, marked_columns, namespace, peak, scatter
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..backend.batch import anywhere, batch_max, batch_min
 from ..models.linear import LinearModel
-from ..penalties.base import Penalty
 from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm, thresholds
 from . import recession
 from .answer_rounding import Rounded
 from .base import Certificate, Problem
 from .optimality import Optimality, outside_ratio
-from .scores import Scores, excess_over, scores_at_zero, scores_inside, scores_without
+from .scores import excess_over, scores_outside
 from .shared import SharedState
 from .verdict import Judge, Outside
 
@@ -63,8 +48,8 @@ class Regression(Problem):
     _pass: Coefficients | None
     _pass_error: PerProblem
     #: From that pass: `Scores.outside`, the strongest of them, and `Outside.excess`.
-    _outside: Coefficients | None
-    _strongest: PerProblem
+    outside: Coefficients | None
+    strongest: PerProblem
     _excess: PerProblem
     #: If that point was rounded to float32 and has unpenalised coordinates, how.
     _rounded: Rounded | None = None
@@ -76,6 +61,7 @@ class Regression(Problem):
         self.matrix, self.settings, self.redundancy = shared.matrix, shared.settings, shared.redundancy
         self.true_gradients, self.takes_proposals = shared.settings.true_gradients, shared.takes_proposals
         self.weights = shared.tasks.each(shared.tasks.penalty_weights, task)
+        self._least_weight = shared.tasks.least_weight
         for columns in (shared.tasks.unpenalised, start and start.columns):
             if columns is not None:
                 shared.admit(columns, batch_min(l2))
@@ -87,15 +73,15 @@ class Regression(Problem):
         self.model.move_to(x)
         # A given start has yet to be rounded as the answer will be.
         self.model.certifiable = start is None or self.settings.dtype == np.float64
-        self._pass, self._outside, self._holds_copies = None, None, True
-        self._pass_error = self._strongest = self._excess = np.float64(0.0)
+        self._pass, self.outside, self._holds_copies = None, None, True
+        self._pass_error = self.strongest = self._excess = np.float64(0.0)
         self.redundancy.look_for_copies(self.model)
         if start is not None:
             self._merge_copies()
 
     def term(self, gamma: PerProblem) -> PenaltyTerm:
         """It also holds each redundant copy at zero."""
-        term, redundant = self._true_term(gamma), self._redundant_copies()
+        term, redundant = self._true_term(gamma), self.redundant_copies()
         if redundant is None:
             return term
         redundant = redundant[:, self.working_set.index]
@@ -124,10 +110,10 @@ class Regression(Problem):
         numbers = fetch(*queued, *judge.measure())
         self._note_pass(_PassNumbers(*numbers[: len(queued)]))
         for_ridge = self._excess
-        if tasks.stds is not None and self._outside is not None and anywhere(model.l2 > 0):
+        if tasks.stds is not None and self.outside is not None and anywhere(model.l2 > 0):
             weights = self.weights / tasks.each(tasks.stds, model.task)
-            (for_ridge,) = fetch(excess_over(self._outside, weights, self.device.send(gamma))[1])
-        outside = Outside(outside_ratio(self._strongest, gamma), self._excess, for_ridge)
+            (for_ridge,) = fetch(excess_over(self.outside, weights, self.device.send(gamma))[1])
+        outside = Outside(outside_ratio(self.strongest, gamma), self._excess, for_ridge)
         verdict = judge.verdict(Optimality(*numbers[len(queued) :]), outside, has_dual=self.has_dual(gamma))
         values, intercept, lost = self.in_user_units()
         verdict = verdict._replace(residual=np.hypot(verdict.residual, lost))
@@ -160,12 +146,6 @@ class Regression(Problem):
         flat = self.settings.penalty.concave or self._any_unpenalised(gamma)
         return self.settings.loss.self_concordant and flat and anywhere(self.model.l2 == 0)
 
-    def gamma_max(self) -> PerProblem:
-        """The least gamma at which each point, with only unpenalised coordinates fitted, is optimal."""
-        self.full_pass(np.float64(0.0))
-        scores = self.scores()
-        return larger(larger(fetch(scores.strongest_inside)[0], scores.strongest_outside), 0.0)
-
     def solution(self) -> Array:
         return self._whole()[0].astype(self.settings.dtype)
 
@@ -174,51 +154,10 @@ class Regression(Problem):
         numbers = self.model.user_intercept() if self.settings.fit_intercept else (np.float64(0.0), 0.0)
         return self._values(), *fetch(*numbers)
 
-    # What the planner needs to choose columns.
-
     @property
     def complete(self) -> bool:
         eligible = self.shared.tasks.eligible
         return len(self.working_set) >= (self.matrix.shape[1] if eligible is None else len(eligible))
-
-    @property
-    def group_size(self) -> float:
-        """The mean number of coordinates in a group."""
-        return 1.0
-
-    def sizes(self) -> Array:
-        """For each of `Scores.inside`, a number that is zero if that part of x is."""
-        return self.model.x
-
-    def scores(self) -> Scores:
-        inside, strongest_inside = self._scores_inside()
-        outside, strongest = (None, np.float64(0.0)) if self.complete else (self._outside, self._strongest)
-        if outside is not None and (redundant := self._redundant_copies()) is not None:
-            # Joint outputs have one score for each column, and the same copies in every output.
-            outside, strongest = scores_without(outside, redundant[:, : outside.shape[1]])
-        return Scores(inside, outside, strongest_inside, *fetch(strongest))
-
-    def resize(self, keep: Indices | None, new: Indices) -> None:
-        """Keep these positions of the working set (None for all), and append these columns of A."""
-        if keep is not None and self.shared.grams is not None:
-            keep = self.shared.grams.ordered(keep)
-        self._resize(keep, new)
-
-    def admit_all(self) -> None:
-        eligible = self.shared.tasks.eligible
-        columns = self.device.xp.arange(self.matrix.shape[1]) if eligible is None else eligible
-        self._resize(None, self.working_set.missing(columns))
-
-    def drop_copies(self) -> None:
-        """At zero: take the first problem's redundant copies out of the working set."""
-        if self.shared.grouping is None and (redundant := self._redundant_copies()) is not None:
-            needed = ~redundant[0, self.working_set.index]
-            self.resize(fill_holes(needed, int(read(count(needed))[0])), self.working_set.index[:0])
-
-    def look_for_parallels(self) -> None:
-        """Called once in each round, when its columns have joined."""
-        if self.redundancy.count_round():
-            self.redundancy.look_for_parallels(self._scores_inside()[0][0])
 
     def sketches(self) -> Array | None:
         return self.redundancy.sketches(self.working_set.index) if self.redundancy.has_parallels else None
@@ -237,14 +176,15 @@ class Regression(Problem):
         n_zero = 0.0 if self.shared.known_finite else _count_zeros(model.predictions.dloss)
         self.matrix.check_products()
         if len(self.working_set) == self.matrix.shape[1]:
-            self._pass = self._outside = None
+            self._pass = self.outside = None
             return _PassNumbers(n_zero, peak(model.gradient), np.float64(0.0), np.float64(0.0))
-        allowed = self._allowed_error(gamma)
+        allowed = PASS_ERROR * gamma * min(self._least_weight, HUGE) / self.settings.grouping.error_growth
         if self._pass is None or anywhere(self._pass_error > allowed):
             self._pass, self._pass_error = self.matrix.rmatvec_within(model.predictions.dloss, allowed)
         error = send(self._pass_error) if anywhere(self._pass_error) else None
-        self._outside, weights, size = self._scores_outside(self._pass, error)
-        return _PassNumbers(n_zero, size, *excess_over(self._outside, weights, send(gamma)))
+        inside = self.working_set.index
+        self.outside, weights, size = scores_outside(self.settings, inside, self._pass, self.weights, error)
+        return _PassNumbers(n_zero, size, *excess_over(self.outside, weights, send(gamma)))
 
     def _round_points(self, gamma: PerProblem) -> None:
         """As they will be returned, and compute everything anew there."""
@@ -266,11 +206,12 @@ class Regression(Problem):
         if anywhere(found.n_zero):
             self.shared.check_finite()
         self.shared.known_finite = True
-        self._strongest, self._excess = found.strongest, found.excess
+        self.strongest, self._excess = found.strongest, found.excess
         if not np.isfinite(found.size).all():
             self.shared.refuse(self.model.gradient[:, :0] if self._pass is None else self._pass)
 
-    def _resize(self, keep: Indices | None, new: Indices) -> None:
+    def resize(self, keep: Indices | None, new: Indices) -> None:
+        """Keep these positions of the working set (None for all), and append these columns of A."""
         self.shared.resize(keep, new, batch_min(self.model.l2))
         self._rounded = None
         inexact = anywhere(self._pass_error) or self.working_set.center
@@ -280,42 +221,12 @@ class Regression(Problem):
         if self.redundancy.look_for_copies(self.model):
             self._merge_copies()
 
-    def _penalty(self) -> Penalty:
-        """On the working set."""
-        return self.settings.penalty
-
-    def _allowed_error(self, gamma: PerProblem) -> PerProblem:
-        """In each entry of a pass."""
-        return PASS_ERROR * gamma * min(self.shared.tasks.least_weight, HUGE)
-
-    def _scores_outside(
-        self, gradient: Coefficients, error: DevicePerProblem | None
-    ) -> tuple[Array, Array | None, DevicePerProblem]:
-        """From a pass: `Scores.outside`, their weights, and a number that is finite if the pass is."""
-        scores, size = scores_at_zero(
-            self.settings.penalty, gradient, self.weights, error, self.settings.bounds
-        )
-        if len(self.working_set):
-            scores[:, self.working_set.index] = 0.0
-        return scores, self.weights, size
-
-    def _scores_inside(self) -> tuple[Coefficients, DevicePerProblem]:
-        model, working_set = self.model, self.working_set
-        model.update()
-        # Scores do not depend on the thresholds.
-        term = PenaltyTerm(self._penalty(), 0.0, self._scaled_bounds())
-        found = scores_inside(
-            term, model.x, model.gradient, working_set.inverse_group_scale, self._own_weights()
-        )
-        redundant = self._redundant_copies()
-        return found if redundant is None else scores_without(found[0], redundant[:, working_set.index])
-
-    def _redundant_copies(self) -> Mask | None:
+    def redundant_copies(self) -> Mask | None:
         return self.redundancy.redundant_copies(self.model) if self._holds_copies else None
 
     def _merge_copies(self) -> None:
         """Move the coefficients of redundant copies to their representatives, which changes no prediction."""
-        model, working_set, redundant = self.model, self.working_set, self._redundant_copies()
+        model, working_set, redundant = self.model, self.working_set, self.redundant_copies()
         if redundant is None or not any_true(redundant[:, working_set.index] & (model.x != 0)):
             return
         x = self.redundancy.merged(self._whole(), model, redundant)
@@ -328,18 +239,18 @@ class Regression(Problem):
     # Between the user's units and the solver's.
 
     def _true_term(self, gamma: PerProblem) -> PenaltyTerm:
-        penalty, scale = self._penalty(), self.working_set.penalty_scale
-        threshold = thresholds(scale[None], self.device.send(gamma), self._own_weights())
+        penalty, scale = self.settings.penalty.on(self.working_set), self.working_set.penalty_scale
+        threshold = thresholds(scale[None], self.device.send(gamma), self.own_weights())
         scale = self.model.standardised(scale) if penalty.has_smooth_part else None
-        return PenaltyTerm(penalty, threshold, self._scaled_bounds(), self._any_unpenalised(gamma), scale)
+        return PenaltyTerm(penalty, threshold, self.scaled_bounds(), self._any_unpenalised(gamma), scale)
 
-    def _own_weights(self) -> Coefficients | None:
+    def own_weights(self) -> Coefficients | None:
         return None if self.weights is None else self.weights[:, self.working_set.index]
 
     def _own_bounds(self) -> Bounds | None:
         return self.settings.bounds and self.settings.bounds.at(self.working_set.index)
 
-    def _scaled_bounds(self) -> Bounds | None:
+    def scaled_bounds(self) -> Bounds | None:
         return bounds.scaled(self.working_set.inverse_scale) if (bounds := self._own_bounds()) else None
 
     def _from_user_units(self, values: Coefficients) -> Coefficients:

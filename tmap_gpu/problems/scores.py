@@ -1,15 +1,15 @@
-"""Scores: the gamma below which each coordinate would leave zero, given the gradient."""
+"""Scores: the gamma below which each coordinate would leave zero. A group has one score."""
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
-from ..backend import HUGE, TINY, dot, fused, largest, namespace, safe_norm
-from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
-from ..penalties.base import Penalty
+from ..backend import HUGE, TINY, dot, fused, largest, namespace, peak, safe_norm
+from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm
+from .shared import Settings
 
 
 class Scores(NamedTuple):
@@ -33,16 +33,27 @@ def scores_inside(
     return scores, largest(scores)
 
 
+def scores_outside(
+    settings: Settings, inside: Indices, gradient: Coefficients, weights: Array | None, error: Array | None
+) -> tuple[Array, Array | None, DevicePerProblem]:
+    """From a pass that is right to within `error`: `Scores.outside`, their weights, and the pass's size."""
+    if settings.penalty.grouped:
+        grouping, size = settings.grouping, peak(gradient)
+        scores = grouping.norms(gradient if error is None else abs(gradient) + error, -1)
+        weights, inside = None if weights is None else grouping.per_group(weights), grouping.groups_of(inside)
+        scores = scores if weights is None else scores / weights
+    else:
+        scores, size = _scores_at_zero(gradient, weights, error, settings.bounds)
+    if len(inside):
+        scores[:, inside] = 0.0
+    return scores, weights, size
+
+
 @fused
-def scores_at_zero(
-    penalty: Penalty,
-    gradient: Coefficients,
-    weights: Array | None,
-    error: Array | None,
-    bounds: Bounds | None,
+def _scores_at_zero(
+    gradient: Coefficients, weights: Array | None, error: Array | None, bounds: Bounds | None
 ) -> tuple[Coefficients, DevicePerProblem]:
-    """From a pass that is right to within `error`: the scores, and a number that is finite if the pass is."""
-    xp, scores = namespace(gradient), penalty.magnitude(gradient)
+    xp, scores = namespace(gradient), abs(gradient)
     size = largest(scores)
     if bounds is not None:
         rising = xp.where(bounds.upper > 0, -gradient, -math.inf)

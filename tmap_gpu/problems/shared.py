@@ -18,7 +18,7 @@ from ..penalties.base import Penalty
 from ..penalties.bounds import Bounds
 from ..working_set.grams import Grams
 from ..working_set.grouping import Grouping
-from ..working_set.outputs import JointWorkingSet, working_set_of
+from ..working_set.outputs import working_set_of
 from .redundancy import Redundancy
 
 
@@ -33,8 +33,7 @@ class Settings(NamedTuple):
     #: Of the answers.
     dtype: Any
     options: Options
-    #: If the norm is over groups.
-    grouping: Grouping | None = None
+    grouping: Grouping
     #: False if A's two products disagree, so that no gradient can be trusted.
     true_gradients: bool = True
 
@@ -58,8 +57,7 @@ class SharedState:
         """The columns are centred and scaled under `weights`."""
         self.matrix, self.device, self.settings, options = matrix, matrix.device, settings, settings.options
         center, rescale = settings.fit_intercept or settings.loss.ignores_constant, options.rescale
-        self.grouping = settings.grouping
-        self.working_set = working_set_of(matrix, weights, self.grouping, center=center, rescale=rescale)
+        self.working_set = working_set_of(matrix, weights, settings.grouping, center=center, rescale=rescale)
         #: Whether iterating on few columns saves time.
         self.selects_columns = options.working_set and matrix.has_columns
         self.takes_proposals = self.device.has_kernels and settings.allow_proposals
@@ -73,7 +71,7 @@ class SharedState:
         #: Whether the user has been warned of unpenalised coefficients that run to infinity.
         self.reported_runaway = False
         # Only a column that is a group by itself can stand in for another.
-        parallels = options.adaptive and (self.grouping is None or self.grouping.single_columns)
+        parallels = options.adaptive and settings.grouping.single_columns
         copies = parallels and (settings.penalty.concave or not settings.penalty.has_smooth_part)
         self.redundancy = Redundancy(self.working_set, settings.bounds, copies, parallels)
 
@@ -85,8 +83,7 @@ class SharedState:
         self.tasks, self.solves = tasks, solves
         working_set, most = self.working_set, self.settings.options.max_direct
         if self.settings.loss.quadratic and (most or self.matrix.output_shape):
-            columns = working_set.columns if isinstance(working_set, JointWorkingSet) else working_set
-            self.grams = Grams(columns, tasks.fit.weights, most, reweighted=tasks.reweighted)
+            self.grams = Grams(working_set.columns, tasks.fit.weights, most, reweighted=tasks.reweighted)
 
     def take_whole(self, l2: float, *, without_rows: bool) -> None:
         """Hold every column from now on, and if asked and able, do without the rows."""

@@ -8,6 +8,7 @@ from ..backend import count, dot, fetch, marked_columns, namespace, top
 from ..backend.arrays import Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import anywhere, as_flat, as_per_problem, batch_max
 from ..penalties.bounds import Bounds
+from ..penalties.l1 import L1
 from ..penalties.term import PenaltyTerm, thresholds
 from ..working_set.parallel import MOST_COMPARED, is_swollen
 from .concave import concave_value
@@ -52,20 +53,20 @@ def worthwhile_start(
 def _penalties(
     shared: SharedState, x0: Coefficients, support: Indices, gamma: PerProblem, l2: PerProblem
 ) -> DevicePerProblem:
-    xp, send, tasks, grouping = shared.device.xp, shared.device.send, shared.tasks, shared.grouping
-    if grouping is None:
+    xp, send, tasks, grouping = shared.device.xp, shared.device.send, shared.tasks, shared.settings.grouping
+    if not (penalty := shared.settings.penalty).grouped:
         values = x0[:, support]
         weights, stds = (None if a is None else a[:, support] for a in (tasks.penalty_weights, tasks.stds))
     else:
         # A group norm is the l1 norm of the groups' norms.
-        values, stds = grouping.norms(x0, 1), None
+        penalty, values, stds = L1(), grouping.norms(x0, 1), None
         weights = None if tasks.penalty_weights is None else grouping.per_group(tasks.penalty_weights)
-    if shared.settings.penalty.concave:
+    if penalty.concave:
         every_task = as_per_problem(np.arange(tasks.size))
         value = concave_value(shared, every_task, gamma, SparsePoints(support, values))
     else:
         threshold = thresholds(xp.ones((1, values.shape[1])), send(gamma), weights)
-        value = PenaltyTerm(shared.settings.penalty, threshold, scale=stds).value(values)
+        value = PenaltyTerm(penalty, threshold, scale=stds).value(values)
     if not batch_max(l2):
         return value
     sizes = values if stds is None else values * stds
@@ -78,8 +79,9 @@ def _swollen(shared: SharedState, x0: Coefficients, tested: PerProblem) -> PerPr
     Their Newton systems are singular, and shed a few nonzeros at a time. Starting from zero is faster.
     """
     sizes, redundancy, bounds = abs(x0), shared.redundancy, shared.settings.bounds
-    if shared.grouping is not None:
-        return tested & (fetch(count(shared.grouping.norms(x0) > 0))[0] > BEYOND_RANK * shared.tasks.fit.rank)
+    if shared.settings.penalty.grouped:
+        (nonzeros,) = fetch(count(shared.settings.grouping.norms(x0) > 0))
+        return tested & (nonzeros > BEYOND_RANK * shared.tasks.fit.rank)
     if bounds is not None:
         sizes = sizes * ((x0 > bounds.lower) & (x0 < bounds.upper))
     (nonzeros,) = fetch(count(sizes > 0))

@@ -22,7 +22,6 @@ from .grouping import Grouping
 from .norms import column_norms, estimated_norms, roots
 from .row_grams import RowGrams
 from .sampling import sample_rows
-from .sketch import sketch
 
 # Beyond this, products of unscaled columns could overflow or vanish in float32.
 EXTREME_SCALE = 1e20
@@ -43,17 +42,11 @@ class WorkingSet:
     """A *position* counts among its columns, and `index` has the column of A at each."""
 
     def __init__(
-        self,
-        matrix: Matrix,
-        weights: RowValues | None,
-        grouping: Grouping | None = None,
-        *,
-        center: bool,
-        rescale: bool,
+        self, matrix: Matrix, weights: RowValues | None, grouping: Grouping, *, center: bool, rescale: bool
     ) -> None:
         """Means and norms are taken under `weights`, which all problems share.
 
-        With a `grouping`, columns come and go in whole groups, and those of a group stay together.
+        Columns come and go in whole groups, and those of a group stay together.
         """
         self.grouping = grouping
         self.matrix, self.weights, self.center, self.rescale = matrix, weights, center, rescale
@@ -87,9 +80,9 @@ class WorkingSet:
         return self.index.size
 
     @property
-    def unit_columns(self) -> bool:
-        """Whether every column is scaled by itself, and not with others of its group."""
-        return self.grouping is None or self.grouping.single_columns
+    def columns(self) -> WorkingSet:
+        """The working set that holds each of its columns of A once, whatever outputs use it."""
+        return self
 
     @property
     def is_gpu_buffer(self) -> bool:
@@ -106,7 +99,6 @@ class WorkingSet:
     @property
     def segments(self) -> Segments:
         """Where its groups lie."""
-        assert self.grouping is not None
         if self._segments is None or self._segments[0] is not self.index:
             self._segments = self.index, Segments.of(self.grouping.groups_of(self.index))
         return self._segments[1]
@@ -125,7 +117,7 @@ class WorkingSet:
         if len(self) and self.matrix.has_columns and (capacity := self.matrix.fits_dense(self.index)):
             copied = self._fill_buffer(kept, capacity)
         elif len(self):
-            in_order = not kept and (self.grouping is None or self.grouping.in_order)
+            in_order = not kept and self.grouping.in_order
             whole, self._buffer = len(self) == self.matrix.shape[1] and in_order, None
             self._stored = self.matrix.restrict(None if whole else self.index)
         if len(new):
@@ -145,7 +137,7 @@ class WorkingSet:
         """Those that are not here, with the rest of their groups."""
         if len(self) == self.matrix.shape[1]:
             return columns[:0]
-        columns = columns if self.grouping is None else self.grouping.whole_groups(columns)
+        columns = self.grouping.whole_groups(columns)
         return columns[self.positions(columns) < 0] if len(self) else columns
 
     def matvec(self, u: Coefficients) -> RowValues:
@@ -219,9 +211,6 @@ class WorkingSet:
     def column_positions(self, positions: Indices | None) -> Indices | None:
         """From its own positions, those in the working set that has the Gram matrices."""
         return positions
-
-    def sketch(self, probes: int) -> Array:
-        return sketch(self, self.matrix, probes, self.weights, center=self.center)
 
     def sample_gram(self, positions: Indices) -> Array:
         """The Gram matrix of a few columns, under the working set's own row weights."""
@@ -305,7 +294,7 @@ class WorkingSet:
                 self._buffer[holes[part]] = self._buffer[keep[holes[part]]]
         self.index, self.mean, self.norm = self.index[keep], self.mean[keep], self.norm[keep]
         self.scale, self.inverse_scale = self.scale[keep], self.inverse_scale[keep]
-        if self.grouping is not None:
+        if self.grouping.grouped:
             self.group_scale = self.group_scale[keep]
             self.inverse_group_scale = self.inverse_group_scale[keep]
 
@@ -357,7 +346,7 @@ class WorkingSet:
             else:
                 norm = estimated_norms(source, weights, center=self.center)[first:]
             scale, inverse_scale, extreme = rule.from_norms(norm)
-        if self.grouping is not None:
+        if self.grouping.grouped:
             scaling = self.grouping.scaling(new, norm * (scale > 0), ridge_norm if self.rescale else None)
             scale, inverse_scale, group_scale, inverse = (each[0] for each in scaling)
             self.group_scale = xp.concatenate([self.group_scale, group_scale])
@@ -372,7 +361,7 @@ class WorkingSet:
 
     def _choose_centring(self) -> None:
         """Decide how much of the means each product must take off, and derive what depends on that."""
-        if self.grouping is None:
+        if not self.grouping.grouped:
             self.group_scale, self.inverse_group_scale = self.scale, self.inverse_scale
         self.scaled_norm, self.penalty_scale = _derived(self.norm, self.scale, self.group_scale)
         self.stored_norm, self._stored_mean, longest = self.scaled_norm, None, 0.0

@@ -17,18 +17,26 @@ class Grouping:
     In a list of coordinates those of a group stand together. If it is joint, they go column by column.
     """
 
-    def __init__(self, labels: Indices, device: Device, outputs: int = 1, *, joint: bool = False) -> None:
+    #: If not, each coordinate stands alone, and only `whole_groups` and `error_growth` may be called.
+    grouped = joint = False
+    #: Whether each group's columns are neighbours in A, and whether each group has one column.
+    in_order = single_columns = True
+    #: If the penalties act on x times the columns' standard deviations, those.
+    stds: Array | None = None
+
+    def __init__(
+        self, labels: Indices | None, device: Device, outputs: int = 1, *, joint: bool = False
+    ) -> None:
         """`labels` is on the host, and numbers the columns' groups from 0."""
+        if labels is None:
+            return
         order, n = np.argsort(labels, kind="stable"), len(labels)
-        self.device, self.outputs, self.joint = device, outputs, joint
+        self.device, self.outputs, self.joint, self.grouped = device, outputs, joint, True
         self._per_output = int(labels.max()) + 1
-        #: Whether each group's columns are neighbours in A, and whether each group has one column.
         self.in_order, self.single_columns = bool((order == np.arange(n)).all()), self._per_output == n
-        #: If the penalties act on x times the columns' standard deviations, those.
-        self.stds: Array | None = None
         self._labels, self._order, self._sorted = (device.put(a) for a in (labels, order, labels[order]))
-        self._segments = Segments.of(self._sorted)
-        self._starts = self._segments.starts()
+        self.segments = Segments.of(self._sorted)
+        self._starts = self.segments.starts()
         self._leaders = self._order[self._starts]
 
     @property
@@ -38,6 +46,8 @@ class Grouping:
     @cached_property
     def error_growth(self) -> float:
         """The most that an error of 1 in each entry of a gradient can add to a group's norm."""
+        if not self.grouped:
+            return 1.0
         ones = self.device.xp.ones((1, self.outputs * len(self._labels)))
         return read(largest(self.norms(ones, -1)))[0] or 1.0
 
@@ -72,25 +82,25 @@ class Grouping:
 
     def whole_groups(self, coordinates: Indices) -> Indices:
         """The members of every group that has one of these coordinates."""
-        return self.members(self.groups_of(coordinates))
+        return self.members(self.groups_of(coordinates)) if self.grouped else coordinates
 
     def per_group(self, values: Coefficients) -> Array:
         """From values that are the same throughout a group."""
         by_output = values.reshape(len(values), self.outputs, -1)[:, : 1 if self.joint else None]
         return by_output.take(self._leaders, axis=2).reshape(len(values), -1)
 
-    def norms(self, values: Coefficients, power: int = 0) -> Array:
-        """Of each group, with the values times this power of the standard deviations."""
+    def norms(self, values: Coefficients, exponent: int = 0) -> Array:
+        """Of each group, with the values times the standard deviations to this exponent."""
         xp, problems, n = self.device.xp, len(values), len(self._labels)
-        if power and self.stds is not None:
-            factors = xp.where(self.stds > 0, self.stds**power, 0.0)
+        if exponent and self.stds is not None:
+            factors = xp.where(self.stds > 0, self.stds**exponent, 0.0)
             values = (values.reshape(-1, n) * factors).reshape(problems, -1)
         squares, peak = _relative_squares(values)
         if self.joint and self.outputs > 1:
             squares = xp.ones((problems, 1, self.outputs)) @ squares.reshape(problems, self.outputs, n)
         squares = squares.reshape(-1, n)
         squares = squares if self.in_order else squares.take(self._order, axis=1)
-        squares = squares if self.single_columns else self._segments.totals(squares, self._starts)
+        squares = squares if self.single_columns else self.segments.totals(squares, self._starts)
         return xp.sqrt(squares.reshape(problems, -1)) * peak
 
     def scaling(self, columns: Indices, norms: Array, ridge_norm: float | None) -> tuple[Array, ...]:

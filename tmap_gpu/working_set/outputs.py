@@ -26,11 +26,11 @@ COLUMN_FIELDS = (
 
 
 def working_set_of(
-    matrix: Matrix, weights: RowValues | None, grouping: Grouping | None, *, center: bool, rescale: bool
+    matrix: Matrix, weights: RowValues | None, grouping: Grouping, *, center: bool, rescale: bool
 ) -> WorkingSet:
     kind: type[WorkingSet] = WorkingSet
     if matrix.output_shape:
-        kind = JointWorkingSet if grouping is not None and grouping.joint else MultiOutputWorkingSet
+        kind = JointWorkingSet if grouping.joint else MultiOutputWorkingSet
     return kind(matrix, weights, grouping, center=center, rescale=rescale)
 
 
@@ -38,19 +38,17 @@ class MultiOutputWorkingSet(WorkingSet):
     """It holds a column once, however many outputs use it. Only those `columns` have Gram matrices."""
 
     def __init__(
-        self,
-        matrix: Matrix,
-        weights: RowValues | None,
-        grouping: Grouping | None,
-        *,
-        center: bool,
-        rescale: bool,
+        self, matrix: Matrix, weights: RowValues | None, grouping: Grouping, *, center: bool, rescale: bool
     ) -> None:
         super().__init__(matrix, weights, grouping, center=center, rescale=rescale)
-        grouping = grouping and grouping.for_one_output()
-        self.columns = WorkingSet(matrix.unrepeated, weights, grouping, center=center, rescale=rescale)
+        grouping = grouping.for_one_output()
+        self._columns = WorkingSet(matrix.unrepeated, weights, grouping, center=center, rescale=rescale)
         #: Each pair's output, its position in `columns`, and its place in an array of (output, position).
         self._output = self._position = self._slots = self.index
+
+    @property
+    def columns(self) -> WorkingSet:
+        return self._columns
 
     def resize(self, keep: Indices | None, new: Indices, ridge_norm: Array) -> None:
         xp, columns, n = self.device.xp, self.columns, self.columns.matrix.shape[1]
@@ -61,8 +59,7 @@ class MultiOutputWorkingSet(WorkingSet):
         staying = wanted[columns.index]
         wanted[columns.index] = False
         joining, kept = xp.flatnonzero(wanted), int(read(count(staying))[0])
-        if columns.grouping is not None:
-            joining = columns.grouping.whole_groups(joining)
+        joining = columns.grouping.whole_groups(joining)
         if np.ndim(ridge_norm):
             ridge_norm = scatter(ridge_norm, new % n, n)[joining]
         if len(joining) or kept < len(columns):
@@ -90,9 +87,6 @@ class MultiOutputWorkingSet(WorkingSet):
 
     def norm_in_own_output(self, r: RowValues) -> Coefficients:
         return safe_norm(self._split(r)).reshape(len(r), -1)[:, self._output]
-
-    def sketch(self, probes: int) -> Array:
-        return self.columns.sketch(probes)
 
     def sample_gram(self, positions: Indices) -> Array:
         output = self._output[positions]

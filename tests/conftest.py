@@ -13,7 +13,7 @@ import tmap_gpu
 from tmap_gpu.backend import cuda_device, products
 from tmap_gpu.kernels import threads
 from tmap_gpu.matrices import compiled
-from tmap_gpu.problems.shared import Settings
+from tmap_gpu.problems.settings import Settings
 
 from . import devices, optional
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tmap_gpu
 from tmap_gpu import ConvergenceWarning, Status, kernels
 from tmap_gpu.algorithm import descent, proposals
-from tmap_gpu.problems.shared import Settings
+from tmap_gpu.problems.settings import Settings
 from tmap_gpu.working_set.grams import Grams
 
 from .. import oracle, reference

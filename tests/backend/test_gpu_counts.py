@@ -23,7 +23,7 @@ from tmap_gpu.backend import GPU, Segments, cholesky, discovery
 from tmap_gpu.backend import device as device_layer
 from tmap_gpu.backend.lines import LineProduct
 from tmap_gpu.estimators import LassoCV, LogisticRegressionCV
-from tmap_gpu.linear_solvers import choice
+from tmap_gpu.linear_solvers import history
 from tmap_gpu.matrices.base import Columns
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.models import least_squares
@@ -68,7 +68,7 @@ def events(machine, monkeypatch):
 @pytest.fixture
 def factoring(monkeypatch):
     """Have even easy systems factored, which a GPU's prices leave to CG."""
-    monkeypatch.setattr(choice.CGHistory, "expected_steps", lambda *_: 1e9)
+    monkeypatch.setattr(history.CGHistory, "expected_steps", lambda *_: 1e9)
 
 
 def largest(events, name):
@@ -260,7 +260,7 @@ def test_cg_is_not_waited_for_while_its_rate_is_steady(gpu, machine, monkeypatch
 
     A, b, gamma = tmap_gpu.datasets.gaussian_lasso(2**12, 0.1)
     waits, iterations = solve()
-    monkeypatch.setattr(choice, "STEADY_RATE", 0)
+    monkeypatch.setattr(history, "STEADY_RATE", 0)
     tested = solve()
     assert waits <= tested[0] - 4 and iterations <= tested[1] + 1
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.backend import CPU
-from tmap_gpu.linear_solvers import choice
+from tmap_gpu.linear_solvers import history
 from tmap_gpu.matrices.compiled import CompiledColumns, sparse_matrix
 from tmap_gpu.working_set import base, sampling
 from tmap_gpu.working_set.grouping import Grouping
@@ -22,7 +22,7 @@ def small(monkeypatch, three_threads):
     for module, name, value in (
         (base, "FLOAT32_OVERHEADS", 0),
         (sampling, "SAMPLED_COST", 0),
-        (choice, "SAMPLING_STEPS", 0),
+        (history, "SAMPLING_STEPS", 0),
     ):
         monkeypatch.setattr(module, name, value)
 

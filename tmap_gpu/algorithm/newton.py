@@ -16,7 +16,8 @@ from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerPro
 from ..backend.batch import ALL, Batched, CoordinateSubset, anywhere, batch_max, problems_where
 from ..linear_solvers.base import DirectSolver
 from ..linear_solvers.cg import DampedSystem, conjugate_gradients
-from ..linear_solvers.choice import FEWEST_STEPS, MISLED, direct_solver, factorings
+from ..linear_solvers.choice import direct_solver, factorings
+from ..linear_solvers.history import FEWEST_STEPS, MISLED
 from ..linear_solvers.radial import RadialSystems
 from ..models.base import Hessian
 from ..penalties.orthant import Orthant

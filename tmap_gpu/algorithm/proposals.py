@@ -17,7 +17,7 @@ from ..backend.arrays import Array, Coefficients, PerProblem
 from ..backend.batch import ALL, CoordinateSubset, anywhere, as_per_problem, batch_max, problems_where
 from ..kernels.threads import threads_for
 from ..linear_solvers.base import KEPT_ENTRIES
-from ..linear_solvers.choice import PARALLEL_STEPS
+from ..linear_solvers.history import PARALLEL_STEPS
 from ..models.base import Point
 from ..models.hessians import ScaledColumns
 from ..models.least_squares import EXPECTED_STEPS, LeastSquaresModel

@@ -14,7 +14,7 @@ from ..backend import choose, device_of, dot, fused, larger, smaller
 from ..backend.arrays import Coefficients, DevicePerProblem, PerProblem
 from ..backend.batch import Batched, ProblemSubset, anywhere, batch_min
 from ..linear_solvers.cg import Accuracy
-from ..linear_solvers.choice import CGHistory
+from ..linear_solvers.history import CGHistory
 from ..options import Options
 from ..penalties.orthant import Orthant
 from .iterate import Progress

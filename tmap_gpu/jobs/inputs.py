@@ -22,7 +22,7 @@ from ..matrices.placement import place, recognise
 from ..matrices.repeated import repeated
 from ..penalties.bounds import Bounds
 from ..penalties.group_norm import GroupNorm
-from ..problems.shared import Settings
+from ..problems.settings import Settings
 from .arguments import Arguments, answer_dtype, valid_sample_weight
 from .data import TaskData
 from .form import Form

@@ -17,14 +17,15 @@ from ..algorithm.rules import rules_for
 from ..algorithm.stopping import Tolerance
 from ..backend import Device, all_true, read, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
-from ..linear_solvers.choice import CGHistory
+from ..linear_solvers.history import CGHistory
 from ..losses.base import Observations
 from ..matrices.base import Matrix
 from ..models.tasks import Tasks
 from ..problems import selection
 from ..problems.kinds import new_regression
 from ..problems.regression import Regression, SparsePoints
-from ..problems.shared import Settings, SharedState
+from ..problems.settings import Settings
+from ..problems.shared import SharedState
 from ..problems.start import worthwhile_start
 from ..problems.stepwise import stepwise_starts
 from ..result import Status

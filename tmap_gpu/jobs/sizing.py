@@ -11,7 +11,7 @@ import numpy as np
 from ..backend import costs
 from ..matrices.base import MOST_ENTRIES, Matrix
 from ..models.hessians import WIDE
-from ..problems.shared import Settings
+from ..problems.settings import Settings
 
 # A product that costs fewer overheads than this leaves nothing to save by a smaller working set.
 CHEAP_PRODUCT = 4

@@ -1,4 +1,4 @@
-"""Which way to solve a batch's Newton systems, by the cost model and by what CG has needed so far."""
+"""Which factorisation suits a batch's Newton systems, by the cost model."""
 
 from __future__ import annotations
 
@@ -13,58 +13,6 @@ from .base import DirectSolver
 from .cholesky import cholesky_solver
 from .radial import RadialSystems, StackedRadialSystems
 from .woodbury import Woodbury
-
-# CG gets at least this many steps, which even an easy system takes.
-FEWEST_STEPS = 8
-# Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes one.
-# That is worth this many CG steps even on a well-conditioned system.
-BATCH_STEPS = 20.0
-# Among parallel columns CG needs at least this many steps. Fewer would spread the step over all of them.
-PARALLEL_STEPS = 200.0
-# A sample of the rows repays its cost over this many CG steps. It can miss the few rows that tell two columns
-# apart, which is suspected if a step that projection leaves alone gains less than this share of rhs . p.
-SAMPLING_STEPS, MISLED = 10, 0.25
-# While each step shrinks the residual by this factor or more, it does so steadily enough to foresee the end.
-STEADY_RATE = 0.5
-
-
-class CGHistory:
-    """What CG has needed so far, to weigh against a factorisation. A batch shares one, and hands it on."""
-
-    def __init__(self) -> None:
-        #: The steps that CG last took.
-        self._steps = FEWEST_STEPS
-        #: The steps that a batch of several problems would need, to judge by its last direct solves.
-        self._batch_steps: float = BATCH_STEPS
-        #: Whether many of the free columns, when last compared, were nearly parallel.
-        self.many_parallel = False
-        #: Whether a sample of the rows may have spoilt a step in this round.
-        self.misled = False
-        #: The factor by which a step shrank the residual in the last solve, on a device that measures it.
-        self.rate = math.inf
-
-    def restart(self) -> None:
-        self.misled = False
-
-    def note_cg(self, steps: int) -> None:
-        self._steps = max(FEWEST_STEPS, steps)
-
-    def foreseen_steps(self, forcing: float) -> int | None:
-        """Those that will shrink the residual by this factor, or None if only tests can tell."""
-        if not 0 < self.rate <= STEADY_RATE:
-            return None
-        return math.ceil(math.log(forcing) / math.log(self.rate))
-
-    def note_direct(self, condition: float) -> None:
-        """`condition` is the typical diagonal entry over the curvature along the solution."""
-        self._batch_steps = max(BATCH_STEPS * condition**0.5, (BATCH_STEPS + self._batch_steps) / 2)
-
-    @property
-    def wants_sample(self) -> bool:
-        return self._steps >= SAMPLING_STEPS and not self.misled
-
-    def expected_steps(self, in_batch: bool) -> float:
-        return max(self._steps, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)
 
 
 class Factoring(NamedTuple):

@@ -9,7 +9,7 @@ from ..backend import HUGE, TINY, dot, fused, largest, namespace, peak, safe_nor
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm
-from .shared import Settings
+from .settings import Settings
 
 
 class Scores(NamedTuple):

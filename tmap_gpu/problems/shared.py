@@ -2,52 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 from ..backend import all_true, read
 from ..backend.arrays import Coefficients, Indices, PerProblem, RowValues
 from ..checks.caller import caller
-from ..losses.base import Loss
 from ..matrices.base import Matrix
 from ..models.joint import JointLeastSquaresModel
 from ..models.least_squares import LeastSquaresModel
 from ..models.linear import LinearModel
 from ..models.tasks import AtZero, Tasks
-from ..options import Options
-from ..penalties.base import Penalty
-from ..penalties.bounds import Bounds
 from ..working_set.grams import Grams
-from ..working_set.grouping import Grouping
 from ..working_set.outputs import working_set_of
 from .redundancy import Redundancy
-
-
-class Settings(NamedTuple):
-    """What all the problems of one call have in common, once checked."""
-
-    loss: Loss
-    penalty: Penalty
-    fit_intercept: bool
-    standardize: bool
-    bounds: Bounds | None
-    #: Of the answers.
-    dtype: Any
-    options: Options
-    grouping: Grouping
-    #: False if A's two products disagree, so that no gradient can be trusted.
-    true_gradients: bool = True
-
-    @property
-    def concave_least_squares(self) -> bool:
-        """Then starts come from a stepwise search, and the iteration sees the penalty's envelope."""
-        return self.penalty.concave and self.loss.quadratic
-
-    @property
-    def allow_proposals(self) -> bool:
-        """Whether compiled kernels may propose points. They use all of these departures from the paper."""
-        options = self.options
-        departures = options.adaptive, options.rescale, options.face_corrections, options.max_direct
-        return all(departures) and not self.penalty.has_smooth_part
+from .settings import Settings
 
 
 class SharedState:

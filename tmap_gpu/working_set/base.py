@@ -9,24 +9,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 from ..backend import EPS, Segments, costs, fused, namespace, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
-from ..backend.per_problem import all_true, dot, largest, read, safe_norm, total
+from ..backend.per_problem import dot, largest, read, safe_norm, total
 from ..matrices.base import HEADROOM, MOST_ENTRIES, Columns, Matrix
 from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from .gpu_columns import GPUColumns
 from .grouping import Grouping
-from .norms import column_norms, estimated_norms, roots
 from .row_grams import RowGrams
 from .sampling import sample_rows
+from .scaling import Scaler
 
-# Beyond this, products of unscaled columns could overflow or vanish in float32.
-EXTREME_SCALE = 1e20
-# So could rows with next to no weight, if they make a column this many times longer than it seems.
-HIDDEN_LENGTH = 1e10
 # Means this many times the spread are taken off entry by entry, where the stored form can do that.
 LARGE_MEAN = 1e3
 # Sparse columns may have their rows sampled only if no mean is this many times its spread.
@@ -51,10 +46,8 @@ class WorkingSet:
         self.grouping = grouping
         self.matrix, self.weights, self.center, self.rescale = matrix, weights, center, rescale
         self.device, xp = matrix.device, matrix.device.xp
-        self.mean_weight = 1.0 if weights is None else read(total(weights))[0] / weights.size
-        least = self.mean_weight / HIDDEN_LENGTH**2
-        self._hides_rows = weights is not None and not all_true(weights >= least)
-        self._relative_weights = None if weights is None else weights[0] / self.mean_weight
+        self._scaler = Scaler(matrix, weights, center=center, rescale=rescale)
+        self.mean_weight = self._scaler.mean_weight
         self.index = xp.zeros(0, dtype="int64")
         #: For each column. The last two are both 0 for a column that cannot change the fit.
         self.mean = self.norm = self.scale = self.inverse_scale = xp.zeros(0)
@@ -72,7 +65,7 @@ class WorkingSet:
         self._stored_mean: Array | None = None
         self._row_grams = RowGrams()
         self._on_gpu: GPUColumns | None = None
-        self._extreme = self._large_means = self._moderate = False
+        self._large_means = self._moderate = False
         self._product_cost = 0.0
         self._segments: tuple[Indices, Segments] | None = None
 
@@ -121,7 +114,7 @@ class WorkingSet:
             whole, self._buffer = len(self) == self.matrix.shape[1] and in_order, None
             self._stored = self.matrix.restrict(None if whole else self.index)
         if len(new):
-            self._measure(copied, kept, ridge_norm)
+            self._measure(new, copied, ridge_norm)
         self._choose_centring()
         if self.device.is_gpu and self._buffer is not None and len(self):
             self._on_gpu = GPUColumns(self._buffer[: len(self)], self.scale)
@@ -214,7 +207,7 @@ class WorkingSet:
 
     def sample_gram(self, positions: Indices) -> Array:
         """The Gram matrix of a few columns, under the working set's own row weights."""
-        return self.grams(positions, None if self.weights is None else self.weights / self.mean_weight)[0]
+        return self.grams(positions, self._scaler.relative_weights)[0]
 
     def dense_tiles(self, positions: Indices) -> Iterator[tuple[slice, Array]]:
         """Yield some rows of A at a time, and a new array whose rows are these columns there."""
@@ -238,7 +231,7 @@ class WorkingSet:
 
     def squares(self, weights: RowValues) -> Coefficients:
         """Weighted sums of squares of the columns, near enough for a preconditioner."""
-        if self._extreme or not self.matrix.has_columns:
+        if self._scaler.extreme or not self.matrix.has_columns:
             return self.scaled_norm**2 * (total(weights) / weights.shape[1])
         if self._stored_mean is None or self._large_means:
             return self._stored.squares(Columns(center=self._stored_mean), weights) * self.scale**2
@@ -261,9 +254,9 @@ class WorkingSet:
         chosen = slice(None) if positions is None else positions
         scale, center = self.scale[chosen], None if self._stored_mean is None else self._stored_mean[chosen]
         grams = self._stored.gram(
-            Columns(positions, center, scale if self._extreme else None), weights, start
+            Columns(positions, center, scale if self._scaler.extreme else None), weights, start
         )
-        if not self._extreme:
+        if not self._scaler.extreme:
             grams *= scale
             grams *= scale[start:, None]
         return grams if grams.ndim == 3 else grams[None]
@@ -321,43 +314,20 @@ class WorkingSet:
         self._stored = DenseMatrix(buffer[:count].T)
         return buffer[kept:count]
 
-    def _measure(self, copied: Array | None, kept: int, ridge_norm: Array) -> None:
-        """Append the means, norms and scales from position `kept` on. Centre those `copied`."""
-        xp, m, weights = self.device.xp, self.matrix.shape[0], self._relative_weights
-        source, first = (self._stored, kept) if copied is None else (DenseMatrix(copied.T), 0)
-        positions = xp.arange(first, len(self)) if first else None
-        mean, center = xp.zeros(len(self) - kept), None
-        if self.center:
-            mean = center = source.rmatvec(xp.full(m, 1 / m) if weights is None else weights / m)[first:]
-            if copied is not None:
-                copied -= mean[:, None]
-                center = None
-        new = self.index[kept:]
-        removed = mean if (sizes := self.matrix.removed_means(new)) is None else sizes
-        # Centring leaves only rounding error of a constant column.
-        rule = _ScalingRule(removed, 16 * max(EPS, self.matrix.eps) * m**0.5, ridge_norm, bool(self.rescale))
-        if self.matrix.has_columns:
-            columns = Columns(positions, center)
-            norm, scale, inverse_scale, *numbers = rule.from_squares(source.squares(columns, weights))
-            extreme, unsafe = read(*numbers)
-        if not self.matrix.has_columns or unsafe:
-            if self.matrix.has_columns:
-                norm = column_norms(source, columns, weights)
-            else:
-                norm = estimated_norms(source, weights, center=self.center)[first:]
-            scale, inverse_scale, extreme = rule.from_norms(norm)
+    def _measure(self, new: Indices, copied: Array | None, ridge_norm: Array) -> None:
+        """Append the means, norms and scales of the new columns."""
+        mean, norm, scale, inverse_scale = self._scaler.measure(new, self._stored, copied, ridge_norm)
+        concatenate = self.device.xp.concatenate
         if self.grouping.grouped:
             scaling = self.grouping.scaling(new, norm * (scale > 0), ridge_norm if self.rescale else None)
             scale, inverse_scale, group_scale, inverse = (each[0] for each in scaling)
-            self.group_scale = xp.concatenate([self.group_scale, group_scale])
-            self.inverse_group_scale = xp.concatenate([self.inverse_group_scale, inverse])
-        self._extreme |= read(extreme)[0] > EXTREME_SCALE
-        if self._hides_rows and self.matrix.has_columns:
-            lengths = column_norms(source, Columns(positions), None) * scale
-            self._extreme |= read(largest(lengths))[0] > HIDDEN_LENGTH
+            self.group_scale = concatenate([self.group_scale, group_scale])
+            self.inverse_group_scale = concatenate([self.inverse_group_scale, inverse])
         found = mean, norm, scale, inverse_scale
-        earlier = zip((self.mean, self.norm, self.scale, self.inverse_scale), found, strict=True)
-        self.mean, self.norm, self.scale, self.inverse_scale = map(xp.concatenate, earlier) if kept else found
+        pairs = zip((self.mean, self.norm, self.scale, self.inverse_scale), found, strict=True)
+        self.mean, self.norm, self.scale, self.inverse_scale = (
+            map(concatenate, pairs) if len(self.mean) else found
+        )
 
     def _choose_centring(self) -> None:
         """Decide how much of the means each product must take off, and derive what depends on that."""
@@ -375,7 +345,7 @@ class WorkingSet:
         self.typical_entries = None if counts is None else self.scaled_norm * (counts + 1e-9) ** -0.5
         self._product_cost = self._stored.product_cost() if len(self) else 0.0
         self._large_means = longest > LARGE_MEAN
-        self._moderate = self.rescale and not self._extreme and longest < SMALL_MEAN
+        self._moderate = self.rescale and not self._scaler.extreme and longest < SMALL_MEAN
 
     def _leave_in(self, mean: Array) -> None:
         self._stored_mean = mean
@@ -414,29 +384,6 @@ def _uncentred(
 def _centred_squares(squares: Array, sums: Array, mass: Array, mean: Array, scale: Array) -> Coefficients:
     """From sums over the columns as they are stored. This cancels if a mean is large."""
     return abs(squares - mean * (2 * sums - mean * mass)) * (scale * scale)
-
-
-class _ScalingRule(NamedTuple):
-    """From new columns' lengths: their scales, the inverses of those, and the greatest of either."""
-
-    #: A column whose length is within `rounding` of this counts as constant.
-    mean: Array
-    rounding: float
-    ridge_norm: Array
-    rescale: bool
-
-    @fused
-    def from_norms(self, norm: Array) -> tuple[Array, ...]:
-        xp, varies = namespace(norm), norm > self.rounding * abs(self.mean)
-        inverse_scale = xp.where(varies, xp.hypot(norm, self.ridge_norm) if self.rescale else 1.0, 0.0)
-        scale = xp.where(varies, 1 / inverse_scale, 0.0)
-        return scale, inverse_scale, largest(scale + inverse_scale)
-
-    @fused
-    def from_squares(self, squares: Array) -> tuple[Array, ...]:
-        """The norms come first, and last how many of them may have overflowed or vanished."""
-        norm, _, _, unsafe = roots(squares)
-        return norm, *self.from_norms(norm), unsafe
 
 
 @fused

@@ -70,6 +70,19 @@ def test_no_private_function_threads_many_values():
                 assert len(node.args.args + node.args.kwonlyargs) < 10, (path.name, node.name)
 
 
+def test_state_is_written_only_where_it_is_defined():
+    """The estimators and the tracer are left out: they set attributes on what they have just made."""
+    for name, path in sources().items():
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        stores = [node for node in nodes if isinstance(node, ast.Attribute) and type(node.ctx) is ast.Store]
+        own = {node.attr for node in stores if ast.unparse(node.value) == "self"}
+        own |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
+        # Those of arrays, of CuPy's matrices, and of a fit's copy of itself.
+        own |= {"__module__", "real", "imag", "data", "has_canonical_format", "weights", "_mean_weight"}
+        if not name.startswith(("estimators", "backend.tracing")):
+            assert not {ast.unparse(node) for node in stores if node.attr not in own}, name
+
+
 def is_per_problem(value, problems):
     if isinstance(value, tuple):
         return any(is_per_problem(entry, problems) for entry in value)

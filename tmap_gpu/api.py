@@ -140,7 +140,7 @@ def solve(
     arguments = Arguments.among(locals())
     gamma, l2, monitor = checks.number(gamma, "gamma"), checks.number(l2, "l2"), _monitor(callback, verbose)
     with open_job(A, b, arguments) as (job, data):
-        monitor.for_user, monitor.parts = job.layout.solution, 1 + job.layout.is_complex
+        monitor.report_as(job.layout.solution, 1 + job.layout.is_complex)
         start = None if x0 is None else job.layout.start(aligned(x0, "x0", caller().columns), job.device)
         outcome = job.solve_one(data, gamma, l2, start, monitor)
         return _report(

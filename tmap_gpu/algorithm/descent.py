@@ -16,7 +16,6 @@ from ..models.base import Model
 from ..models.least_squares import LeastSquaresModel
 from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
-from ..problems import recession
 from ..problems.base import Problem
 from . import proposals
 from .iterate import Gauge, Iterate
@@ -113,11 +112,10 @@ class Descent(Batched):
         here = measure(model, term, goal)
         active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, here.progress.step_norm)
         active.separated = self.separated
-        watched = self.problem.may_separate(gamma)
+        separated = self.problem.separation_test(gamma)
         for turn in itertools.count(1):
-            if watched and turn % SEPARATION_INTERVAL == 0:
-                found = recession.separated(cast(LinearModel, active.model), active.term)
-                active.separated = active.separated | found
+            if separated and turn % SEPARATION_INTERVAL == 0:
+                active.separated = active.separated | separated(active.model, active.term)
             going = ((active.here.progress.shortfall > 1) | active.forced) & active.here.progress.can_move
             paused = budget < 0 and anywhere(going)
             going = going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter)

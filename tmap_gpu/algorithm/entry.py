@@ -18,8 +18,6 @@ FEWEST_APART, APART_SHARE = 8, 0.25
 # Comparing columns takes quadratic time. Each problem compares at least this many of its steepest, and the
 # whole batch about this many pairs.
 FEWEST_COMPARED, COMPARED_PAIRS = 32, 2**18
-# CG is expected to be slow while this share of the free coordinates is parallel to another.
-MANY_PARALLEL = 0.3
 
 
 def admit(
@@ -34,7 +32,7 @@ def admit(
         free = namespace(sketches).flatnonzero(here.split.free[fullest])
         share = parallel_share(sketches[free if positions is None else positions[fullest][free]])
         sizes, share = fetch(count(here.point.term.penalty.once(split.free)), share)
-        rules.history.many_parallel = bool(share >= MANY_PARALLEL)
+        rules.history.note_parallels(share)
         return split, sizes
     if not anywhere(n_free > n_interior + limit):
         return here.split, n_free

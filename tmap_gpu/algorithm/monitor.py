@@ -29,11 +29,14 @@ class Monitor:
     def __init__(self, callback: Callable[[Iteration], object] | None = None, *, verbose: bool) -> None:
         self.callback, self.verbose = callback, verbose
         #: Gives x in the form that the callback gets; and the solver's coordinates for each entry of that.
-        self.for_user: Callable[[Array], Array] = lambda x: x
-        self.parts = 1
+        self._for_user: Callable[[Array], Array] = lambda x: x
+        self._parts = 1
         self.history: list[Iteration] = []
         #: Whether the problem must be at each iterate when that is recorded, and may be stopped there.
         self.sees_points = callback is not None
+
+    def report_as(self, for_user: Callable[[Array], Array], parts: int) -> None:
+        self._for_user, self._parts = for_user, parts
 
     def record(self, problem: Problem, gamma: PerProblem, figures: Figures) -> bool:
         """Returns whether the callback asks to stop."""
@@ -43,8 +46,8 @@ class Monitor:
             gamma=float(gamma ** (1 / problem.power)) if gamma < math.inf else 0.0,
             objective=float(figures.objective),
             residual=float(figures.residual),
-            n_nonzero=math.ceil(figures.n_nonzero / self.parts),
-            n_working=figures.n_working // self.parts,
+            n_nonzero=math.ceil(figures.n_nonzero / self._parts),
+            n_working=figures.n_working // self._parts,
             n_cg=figures.n_cg,
             step=float(figures.step),
         )
@@ -59,4 +62,4 @@ class Monitor:
             )
         if self.callback is None:
             return False
-        return bool(self.callback(replace(entry, x=self.for_user(problem.solution()))))
+        return bool(self.callback(replace(entry, x=self._for_user(problem.solution()))))

@@ -146,10 +146,12 @@ class NewtonSystem(Batched):
     def note_outcome(self, newton: Direction, decrease: PerProblem) -> None:
         """Tell the history whether a sample may have misled, and how hard CG would have found a batch."""
         poor = (newton.overshoot == 0) & (decrease < MISLED * newton.decrement)
-        self.rules.history.misled |= anywhere(poor)
-        self.rules.history.rate = math.inf
-        if newton.reduction is not None and not self.direct:
-            self.rules.history.rate = newton.reduction ** (0.5 / self._first_steps)
+        rate = (
+            math.inf
+            if newton.reduction is None or self.direct
+            else newton.reduction ** (0.5 / self._first_steps)
+        )
+        self.rules.history.note_outcome(rate, misled=anywhere(poor))
         if self.direct and len(newton.p) > 1:
             condition = choose(newton.decrement > 0, self.curvature * newton.squares / newton.decrement, 1.0)
             self.rules.history.note_direct(float(np.mean(condition)))

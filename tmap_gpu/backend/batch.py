@@ -159,12 +159,6 @@ class CoordinateSubset(NamedTuple):
         out[_flat(self.positions, self.width)] = values
         return out.reshape(len(self.positions), self.width)
 
-    def repeated(self, times: int) -> CoordinateSubset:
-        """For a batch in which each problem stands this many times in a row."""
-        if self.positions is None:
-            return self
-        return CoordinateSubset(self.positions.repeat(times, axis=0), self.width)
-
     def within(self, outer: CoordinateSubset) -> CoordinateSubset:
         """The same coordinates, counted in the vectors that `outer` was taken from."""
         if self.positions is None or outer.positions is None:

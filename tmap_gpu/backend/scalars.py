@@ -24,7 +24,7 @@ class _Slab:
 
 
 class _Thread(threading.local):
-    slab = _Slab(None)
+    slab: _Slab = _Slab(None)
 
 
 _thread = _Thread()

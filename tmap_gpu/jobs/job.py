@@ -15,7 +15,7 @@ from ..algorithm.driver import Outcome, Solver, Start
 from ..algorithm.monitor import Monitor
 from ..algorithm.rules import rules_for
 from ..algorithm.stopping import Tolerance
-from ..backend import Device, all_true, read, total
+from ..backend import Device, read, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..linear_solvers.history import CGHistory
 from ..losses.base import Observations
@@ -174,28 +174,24 @@ class Job:
     def _begin(self, data: TaskData, part: slice, solves: int = 1) -> None:
         b, weights, penalty_weights, offsets = data.of(part)
         fit = self.loss.fit(Observations(b, weights, offsets, self.settings.fit_intercept))
-        stds = None
+        stds = norms = None
         if self.settings.standardize:
             stds = standard_deviations(self.matrix.unrepeated, weights) if data.reweighted else self._stds
+            self.shared.require_finite(stds)
+        if self.settings.concave_least_squares:
+            norms = self._norms_under(weights, stds) if data.reweighted else self._norms
         # Groups have their standard deviations already.
         given = penalty_weights, None if self.settings.penalty.grouped else stds
         per_column = (v if v is None else self.matrix.for_each_output(v) for v in given)
-        self.shared.begin(Tasks(fit, *per_column, reweighted=data.reweighted), solves)
-        if stds is not None:
-            self._require_finite(stds)
-        if self.settings.concave_least_squares:
-            self.shared.tasks.norms = self._norms_under(weights, stds) if data.reweighted else self._norms
+        self.shared.begin(
+            Tasks(fit, self.matrix.shape[1], *per_column, reweighted=data.reweighted), norms, solves
+        )
 
     def _norms_under(self, weights: RowValues | None, stds: Coefficients | None) -> Coefficients:
         centred = self.settings.fit_intercept
         if centred and stds is None:
             stds = standard_deviations(self.matrix, weights)
-        return self._require_finite(whole_norms(self.matrix, weights, stds if centred else None))
-
-    def _require_finite(self, per_column: Coefficients) -> Coefficients:
-        if not all_true(self.device.xp.isfinite(per_column)):
-            self.shared.refuse(per_column)
-        return per_column
+        return self.shared.require_finite(whole_norms(self.matrix, weights, stds if centred else None))
 
     @cached_property
     def _norms(self) -> Coefficients:

@@ -145,7 +145,7 @@ class Waves:
         for outcome in solver.run(gamma, Start.STRETCH if is_stretch else known):
             answers.record(own[outcome.places], outcome)
             self.advance(len(outcome.places))
-        shared.solves -= len(own)
+        shared.note_solved(len(own))
 
     def _share(self, own: Indices, left: Indices, right: Indices) -> Array:
         """How far each problem lies from its left neighbour to its right: by gamma, or failing that by l2."""

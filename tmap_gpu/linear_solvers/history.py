@@ -9,8 +9,9 @@ FEWEST_STEPS = 8
 # Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes one.
 # That is worth this many CG steps even on a well-conditioned system.
 BATCH_STEPS = 20.0
-# Among parallel columns CG needs at least this many steps. Fewer would spread the step over all of them.
-PARALLEL_STEPS = 200.0
+# While this share of the free columns is parallel to another, CG needs at least this many steps. Fewer would
+# spread the step over all of them.
+MANY_PARALLEL, PARALLEL_STEPS = 0.3, 200.0
 # A sample of the rows repays its cost over this many CG steps. It can miss the few rows that tell two columns
 # apart, which is suspected if a step that projection leaves alone gains less than this share of rhs . p.
 SAMPLING_STEPS, MISLED = 10, 0.25
@@ -27,21 +28,27 @@ class CGHistory:
         #: Whether many of the free columns, when last compared, were nearly parallel.
         self.many_parallel = False
         #: Whether a sample of the rows may have spoilt a step in this round.
-        self.misled = False
+        self._misled = False
         #: The factor by which a step shrank the residual in the last solve, on a device that measures it.
-        self.rate = math.inf
+        self._rate = math.inf
 
     def restart(self) -> None:
-        self.misled = False
+        self._misled = False
 
     def note_cg(self, steps: int) -> None:
         self._steps = max(FEWEST_STEPS, steps)
 
+    def note_outcome(self, rate: float, *, misled: bool) -> None:
+        self._rate, self._misled = rate, self._misled or misled
+
+    def note_parallels(self, share: float) -> None:
+        self.many_parallel = bool(share >= MANY_PARALLEL)
+
     def foreseen_steps(self, forcing: float) -> int | None:
         """Those that will shrink the residual by this factor, or None if only tests can tell."""
-        if not 0 < self.rate <= STEADY_RATE:
+        if not 0 < self._rate <= STEADY_RATE:
             return None
-        return math.ceil(math.log(forcing) / math.log(self.rate))
+        return math.ceil(math.log(forcing) / math.log(self._rate))
 
     def note_direct(self, condition: float) -> None:
         """`condition` is the typical diagonal entry over the curvature along the solution."""
@@ -49,7 +56,7 @@ class CGHistory:
 
     @property
     def wants_sample(self) -> bool:
-        return self._steps >= SAMPLING_STEPS and not self.misled
+        return self._steps >= SAMPLING_STEPS and not self._misled
 
     def expected_steps(self, in_batch: bool) -> float:
         return max(self._steps, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)

@@ -126,6 +126,13 @@ class Hessian(Batched, ABC):
         """The step in x that a solution of its system stands for."""
         return solution
 
+    def repeated(self, times: int) -> Hessian:
+        """For a batch in which each problem stands this many times in a row."""
+        each = ProblemSubset(np.arange(len(self.places)).repeat(times), len(self.places)).take(self)
+        if self.subset.positions is not None:
+            each.subset = self.subset._replace(positions=self.subset.positions.repeat(times, axis=0))
+        return each
+
     def for_one_output(self) -> Hessian:
         """The matrix that it repeats."""
         return self

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backend import dot, namespace, to_host
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem
-from ..backend.batch import CoordinateSubset, ProblemSubset
+from ..backend.batch import CoordinateSubset
 from ..working_set.base import WorkingSet
 from ..working_set.outputs import by_column, by_output
 from .base import Hessian
@@ -88,9 +88,7 @@ class JointHessian(Hessian):
     def _for_each_target(self) -> Hessian:
         problems = len(self.places)
         if self._repeated[1] != problems:
-            each = ProblemSubset(np.arange(problems).repeat(self.outputs), problems).take(self.one)
-            each.subset = self.one.subset.repeated(self.outputs)
-            self._repeated = each, problems
+            self._repeated = self.one.repeated(self.outputs), problems
         return self._repeated[0]
 
     def _expanded(self, matrices: Array) -> Array:

@@ -71,7 +71,7 @@ class LeastSquaresModel(LinearModel):
             self._z_factor * abs(dot(x, product)) / mean_weight + self.tasks.fit.m * squares
         ) / outputs
         self._summarise(FitSummary(value, (2 * mean_weight * value / outputs) ** 0.5, mean_weight, z_squares))
-        self.certifiable, self._outdated = True, False
+        self.certifiable = self._outdated = False
 
     def gradient_error(self, term: PenaltyTerm, tolerance: float) -> PerProblem:
         """That of the Gram matrix, over the thresholds. If it is too large, the columns are used instead."""
@@ -101,8 +101,7 @@ class LeastSquaresModel(LinearModel):
         for part in slices(size, self.device.batch_entries // self.working_set.matrix.shape[0]):
             chosen = ProblemSubset(np.arange(size)[part], size) if part.stop - part.start < size else ALL
             task, l2, x, intercept = chosen.take((self.task, self.l2, self.x, self.intercept))
-            model = LinearModel(self.working_set, self.tasks, task, l2)
-            model.intercept = intercept
+            model = LinearModel(self.working_set, self.tasks, task, l2, intercept)
             model.move_to(x)
             yield chosen, model
 
@@ -147,9 +146,7 @@ class LeastSquaresModel(LinearModel):
         saved = self.working_set.product_cost(problems) + overhead
         by_cg = steps * self.solves * saved / problems
         faster = len(grams.working_set) ** 2 <= 2 * grams.working_set.product_cost() + overhead
-        if worthwhile := (faster or for_kernels) and grams.extension_cost() <= max(by_cg, grams.spent):
-            grams.extend()
-        return worthwhile
+        return (faster or for_kernels) and grams.extend_if_cheaper(by_cg)
 
     def try_point(self, x: Coefficients, step: Coefficients, chosen: ProblemSubset = ALL) -> DevicePerProblem:
         if chosen is ALL:
@@ -208,7 +205,7 @@ class DeferredGramHessian(WeightedHessian):
         self._from_gram.add_diagonal(values)
 
     def _data_product(self, v: Coefficients) -> Coefficients:
-        self._from_gram.grams.spent += self.working_set.product_cost(len(v))
+        self._from_gram.grams.note_spent(self.working_set.product_cost(len(v)))
         return super()._data_product(v)
 
     def stack(self) -> Array:
@@ -225,10 +222,7 @@ class DeferredGramHessian(WeightedHessian):
     def _has_gram(self, size: int) -> bool:
         """They are formed here if they cost little more than a system of this size."""
         grams = self._from_gram.grams
-        if not grams.ready:
-            forming = self.costs(size)[1]
-            if grams.extension_cost(grams.device.prices.adjusted_entry) <= max(4 * forming, grams.spent):
-                grams.extend()
-            else:
-                grams.spent += forming / len(self.places)
+        forming = self.costs(size)[1]
+        if not grams.extend_if_cheaper(4 * forming, grams.device.prices.adjusted_entry):
+            grams.note_spent(forming / len(self.places))
         return grams.ready

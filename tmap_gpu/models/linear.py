@@ -84,11 +84,13 @@ class LinearModel(Model):
     #: What `accept` needs of the points last tried.
     _trial: tuple[Array, ...]
 
-    def __init__(self, working_set: WorkingSet, tasks: Tasks, task: PerProblem, l2: PerProblem) -> None:
-        """The model has no point until `move_to`."""
+    def __init__(
+        self, working_set: WorkingSet, tasks: Tasks, task: PerProblem, l2: PerProblem, intercept: Array = 0.0
+    ) -> None:
+        """The model has no point until `move_to`, and until then its intercept is a guess."""
         self.working_set, self.tasks, self.task, self.l2 = working_set, tasks, task, l2
         self.device, self.loss = working_set.device, tasks.fit.loss
-        self.intercept, self._fit, self._dual = 0.0, None, None
+        self.intercept, self._fit, self._dual = intercept, None, None
         #: Whether all was computed anew at x as it will be returned, and whether `merge` has moved x since.
         self.certifiable = self._outdated = False
         self.least_value = self.device.send(tasks.each(tasks.least_value, task))
@@ -123,7 +125,12 @@ class LinearModel(Model):
         """Compute everything anew from the columns."""
         self.x = x
         self._evaluate(self.fit.refined(self.fit.predict(self.working_set.matvec(x), self.intercept)))
-        self.certifiable, self._outdated = True, False
+        self.certifiable = self._outdated = False
+
+    def settle_at(self, x: Coefficients) -> None:
+        """`move_to` a point that is rounded as it will be returned, and so can be certified."""
+        self.move_to(x)
+        self.certifiable = True
 
     def resize(self, keep: Indices | None, known_gradient: Coefficients | None) -> None:
         """Follow a change of the working set. Dropped coordinates are zero, and new ones start there.
@@ -185,8 +192,9 @@ class LinearModel(Model):
     def update(self) -> None:
         if self._outdated:
             self.move_to(self.x)
-            # x has yet to be rounded as it will be returned.
-            self.certifiable = False
+
+    def use_corrections(self, corrections: tuple[Coefficients, ...] | None) -> None:
+        self.corrections = corrections
 
     def smooth(self, factor: float) -> None:
         """Make the curved part of a loss with straight parts this many times its true width."""

@@ -30,19 +30,12 @@ class AtZero(NamedTuple):
     intercept: DevicePerProblem
     mean_weight: DevicePerProblem
 
-    @classmethod
-    def of(cls, working_set: WorkingSet, tasks: Tasks) -> AtZero:
-        fit, device = tasks.fit, tasks.device
-        here = fit.predict(device.xp.zeros((tasks.size, working_set.matrix.shape[0])))
-        gradient = working_set.rmatvec(here.dloss)
-        return cls(gradient, fit.value(here.z), here.intercept, device.send(fit.mean_weight))
-
 
 class Tasks:
     """Its arrays have a vector for each task, or one for all."""
 
     def __init__(
-        self, fit: DataFit, penalty_weights: Array | None, stds: Array | None, *, reweighted: bool
+        self, fit: DataFit, width: int, penalty_weights: Array | None, stds: Array | None, *, reweighted: bool
     ) -> None:
         """Both penalties act on x times the standard deviations `stds`, and a column with none is left out.
 
@@ -55,13 +48,11 @@ class Tasks:
             scaled = stds if penalty_weights is None else stds * penalty_weights
             penalty_weights = where(stds > 0, scaled, math.inf)
         self.fit, self.penalty_weights, self.reweighted = fit, penalty_weights, reweighted
-        self.device = device_of(fit.b)
+        self.device, self.width = device_of(fit.b), width
         given = fit.b, fit.weights, fit.offset, penalty_weights
         self.size = max(len(each) for each in given if each is not None)
         #: Whether a step moves the best intercept, although the columns are centred.
         self.recenter = fit.has_intercept and (reweighted or not fit.loss.quadratic)
-        #: Set for least squares under a concave penalty: all columns' norms, centred under an intercept.
-        self.norms: Coefficients | None = None
         #: Set if Gram matrices of all the columns can replace the rows.
         self.at_zero: AtZero | None = None
         #: The columns that some task may use (None for all), and that some task leaves unpenalised.
@@ -81,9 +72,16 @@ class Tasks:
         """Something that is given for each task, for each problem of a batch instead."""
         return value if self.size == 1 else ProblemSubset(np.ravel(task), self.size).take(value)
 
-    def concave_terms(self, n: int) -> tuple[Coefficients, Coefficients, DevicePerProblem]:
-        """For a `Concave` penalty on n coordinates: its weights, its units of x, and its total."""
-        ones, fit = self.device.xp.ones((1, n)), self.fit
+    def do_without_rows(self, working_set: WorkingSet) -> None:
+        """For a working set that has Gram matrices, and that will not change."""
+        here = self.fit.predict(self.device.xp.zeros((self.size, working_set.matrix.shape[0])))
+        gradient, mean_weight = working_set.rmatvec(here.dloss), self.device.send(self.fit.mean_weight)
+        self.at_zero = AtZero(gradient, self.fit.value(here.z), here.intercept, mean_weight)
+
+    @cached_property
+    def concave_terms(self) -> tuple[Coefficients, Coefficients, DevicePerProblem]:
+        """For a `Concave` penalty: its weights, its units of x, and its total."""
+        ones, fit = self.device.xp.ones((1, self.width)), self.fit
         stds = ones if self.stds is None else self.stds
         weights = ones if self.penalty_weights is None else self.penalty_weights / stds
         return weights, stds, 1.0 if fit.loss.mean else self.device.send(fit.m * fit.mean_weight)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,9 +79,12 @@ class Problem(Batched, ABC):
         """How many times wider the curved part of the loss must be to reach a typical row; 1 if it does."""
         return 1.0
 
-    def may_separate(self, gamma: PerProblem) -> bool:
-        """Whether to watch for the data term falling to its infimum. If so, the model is a linear one."""
-        return False
+    def smooth(self, width: float) -> None:
+        """Make the curved part of the loss this many times its true width."""
+
+    def separation_test(self, gamma: PerProblem) -> Callable[[Any, PenaltyTerm], PerProblem] | None:
+        """If the data term could fall to its infimum: a test of that, for the model or a part of it."""
+        return None
 
     def without_minimum(self, gamma: PerProblem, tested: PerProblem) -> PerProblem:
         """Of the `tested` problems, whose iterations have ended, those that are to end as `NO_MINIMUM`."""

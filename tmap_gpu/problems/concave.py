@@ -33,16 +33,16 @@ class ConcaveRegression(Regression):
     ) -> None:
         super().__init__(shared, task, l2, start)
         xp, tasks, self.penalty = self.device.xp, shared.tasks, cast(Concave, shared.settings.penalty)
-        weights, stds, total = tasks.each(tasks.concave_terms(self.matrix.shape[1]), task)
+        weights, stds, total = tasks.each(tasks.concave_terms, task)
         shape = given = self.penalty.shape(weights, total)
-        if tasks.norms is not None:
-            curvature = (tasks.each(tasks.norms, task) / stds) ** 2 + self.device.send(l2)
+        if shared.settings.loss.quadratic:
+            curvature = (tasks.each(shared.norms, task) / stds) ** 2 + self.device.send(l2)
             # A column that changes nothing stays at zero in any case.
             shape = given.envelope(xp.where(curvature > 0, curvature, 1.0))
         self.power, self.weights, self._straight = self.penalty.power, shape.threshold * stds, shape.straight
         self._root_rate = shape.rate**0.5 + xp.zeros(weights.shape)
         self._enveloped = self._root_rate < given.rate**0.5
-        self._any_enveloped = tasks.norms is not None and any_true(self._enveloped)
+        self._any_enveloped = shape is not given and any_true(self._enveloped)
         self._least_weight = least_positive(self.weights)
 
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
@@ -51,7 +51,7 @@ class ConcaveRegression(Regression):
             return super().certify(gamma, tolerance)
         self._settle_ties(gamma)
         certificate, term, x = super().certify(gamma, tolerance), self._true_term(gamma), self.model.x
-        points = SparsePoints(self.working_set.index, self._values())
+        points = SparsePoints(self.working_set.index, self._values(self.model.x))
         own = concave_value(self.shared, self.model.task, gamma ** (1 / self.power), points)
         # A coordinate under its envelope is held there by a slope that the penalty does not have.
         slopes = self._under_envelope(term) * term.threshold * self.working_set.inverse_scale
@@ -75,7 +75,6 @@ class ConcaveRegression(Regression):
             # Just short of the end, or rounding could leave it under the envelope.
             end = (1 - 1e-12) * straight * term.threshold / scale**2
             model.move_to(xp.where(tied & (tied.cumsum(axis=1) == 1), xp.sign(model.x) * end, model.x))
-            model.certifiable = False
 
     def _under_envelope(self, term: PenaltyTerm) -> Mask:
         x = self.model.x
@@ -93,7 +92,7 @@ def concave_value(
 ) -> DevicePerProblem:
     """The penalty at points of these tasks."""
     tasks, xp, (columns, values) = shared.tasks, shared.device.xp, points
-    weights, stds, whole = tasks.each(tasks.concave_terms(shared.matrix.shape[1]), task)
+    weights, stds, whole = tasks.each(tasks.concave_terms, task)
     strength = shared.device.send(gamma) * weights[:, columns]
     found = cast(Concave, shared.settings.penalty).value(abs(values) * stds[:, columns], strength, whole)
     return total(xp.where(values != 0, found, 0.0))

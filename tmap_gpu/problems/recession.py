@@ -21,6 +21,7 @@ from ..checks.columns import described
 from ..matrices.base import MOST_ENTRIES
 from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
+from .settings import Settings
 
 # A point that has run away has moved some prediction at least this far.
 LEAST_MOVE = 4.0
@@ -37,6 +38,31 @@ NO_CURVATURE = (1e-8, 1e-5)
 SOLVES = 4
 
 
+class Watch:
+    """Which of a job's problems may have no minimum, and how that is told."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._warned = settings, False
+        # Under l1, programs rely on getting a large finite fit from the losses of the first releases.
+        self._as_status = settings.penalty.concave or settings.loss.ignores_constant
+        #: With class labels the data term nears zero only at infinity. Counts can be fitted exactly.
+        self.separable = settings.loss.least_is_zero or self._as_status
+
+    def applies(self, model: LinearModel, any_unpenalised: bool) -> bool:
+        """Whether the loss could fall for ever along coordinates that no penalty holds back."""
+        flat = self._settings.penalty.concave or any_unpenalised
+        return self._settings.loss.self_concordant and flat and anywhere(model.l2 == 0)
+
+    def without_minimum(self, model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> PerProblem:
+        """Of the `tested` problems, whose iterations have ended, those that get that status."""
+        found = np.zeros(len(model.x), dtype=bool)
+        if self._as_status:
+            found[[k for k, _ in _escapes(model, term, tested, LEAST_MOVE)]] = True
+        else:
+            self._warned = self._warned or _report(model, term, tested)
+        return as_per_problem(found)
+
+
 def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
     """Whether growing the flat coordinates takes the whole data term to its infimum, at any point of a solve.
 
@@ -50,15 +76,7 @@ def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
     return near & (further <= smaller(RISE, 1e-3 * excess)) & (excess > 100 * EPS * abs(least))
 
 
-def running_away(model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> PerProblem:
-    """Among the `tested` problems, whose iterations have ended."""
-    found = np.zeros(len(model.x), dtype=bool)
-    for k, _ in _escapes(model, term, tested, LEAST_MOVE):
-        found[k] = True
-    return as_per_problem(found)
-
-
-def report(model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> bool:
+def _report(model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> bool:
     """Warn of the first such problem, naming its columns. Returns whether there is one."""
     working_set = model.working_set
     for _, direction in _escapes(model, term, tested, REPORTED_MOVE):

@@ -36,7 +36,7 @@ class Redundancy:
         """The flags say what to look for."""
         self.working_set, self.matrix, self.bounds = working_set, working_set.matrix, bounds
         #: Whether the working set has gained columns since it was last searched for copies.
-        self.grown = False
+        self._grown = False
         self._seeks_copies, self._seen_ties = copies, False
         self._seeks_parallels = parallels and self.matrix.unrepeated.shape[1] > FEW_COLUMNS
         self._copies: Copies | None = None
@@ -49,11 +49,14 @@ class Redundancy:
     def has_parallels(self) -> bool:
         return self._sketches is not None
 
+    def note_joining(self, columns: Indices) -> None:
+        self._grown |= len(columns) > 0
+
     def look_for_copies(self, model: LinearModel) -> bool:
         """Returns whether copies have just been found. A ridge needs them all, and then none are sought."""
-        if not (self._seeks_copies and self.grown) or batch_min(model.l2) > 0:
+        if not (self._seeks_copies and self._grown) or batch_min(model.l2) > 0:
             return False
-        self.grown, working_set, eps = False, self.working_set, self.matrix.eps
+        self._grown, working_set, eps = False, self.working_set, self.matrix.eps
         if not copies.has_ties(model.gradient[int(np.argmin(model.l2))], working_set.scaled_norm, eps):
             return False
         # Columns that are in use tie too, if they are of one length. That must not cost a search every round.

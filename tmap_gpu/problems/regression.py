@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from ..backend.batch import anywhere, batch_max, batch_min
 from ..models.linear import LinearModel
 from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm, thresholds
-from . import recession
 from .answer_rounding import Rounded
 from .base import Certificate, Problem
 from .optimality import Optimality, outside_ratio
+from .recession import separated
 from .scores import excess_over, scores_outside
 from .shared import SharedState
 from .verdict import Judge, Outside
@@ -70,9 +71,10 @@ class Regression(Problem):
             x[:, self.working_set.positions(start.columns)] = start.values
             x = self._from_user_units(x)
         self.model = shared.model(task, l2)
-        self.model.move_to(x)
         # A given start has yet to be rounded as the answer will be.
-        self.model.certifiable = start is None or self.settings.dtype == np.float64
+        (self.model.settle_at if start is None or self.settings.dtype == np.float64 else self.model.move_to)(
+            x
+        )
         self._pass, self.outside, self._holds_copies = None, None, True
         self._pass_error = self.strongest = self._excess = np.float64(0.0)
         self.redundancy.look_for_copies(self.model)
@@ -99,6 +101,9 @@ class Regression(Problem):
         # Float64 could not resolve a curved part that is narrower still.
         return min(float(batch_max(straightness)), 1 / EPS**2)
 
+    def smooth(self, width: float) -> None:
+        self.model.smooth(width)
+
     def full_pass(self, gamma: PerProblem) -> None:
         """Round the points as they will be returned, and compute the whole gradient there if not yet done."""
         self._note_pass(_PassNumbers(*fetch(*self._queue_pass(gamma))))
@@ -121,30 +126,16 @@ class Regression(Problem):
             verdict = verdict._replace(gap=np.float64(np.nan))
         return Certificate(self.working_set.index, values.astype(dtype, copy=False), intercept, verdict)
 
-    def may_separate(self, gamma: PerProblem) -> bool:
-        # With class labels the data term nears zero only at infinity. Counts can be fitted exactly.
-        return self._has_flat_parts(gamma) and (
-            self.shared.tasks.fit.loss.least_is_zero or self._runaway_is_a_status
+    def separation_test(self, gamma: PerProblem) -> Callable[[Any, PenaltyTerm], PerProblem] | None:
+        watch = self.shared.watch
+        return (
+            separated if watch.separable and watch.applies(self.model, self._any_unpenalised(gamma)) else None
         )
 
     def without_minimum(self, gamma: PerProblem, tested: PerProblem) -> PerProblem:
-        if not self._has_flat_parts(gamma):
+        if not self.shared.watch.applies(self.model, self._any_unpenalised(gamma)):
             return np.False_
-        if self._runaway_is_a_status:
-            return recession.running_away(self.model, self.term(gamma), tested)
-        if not self.shared.reported_runaway:
-            self.shared.reported_runaway = recession.report(self.model, self.term(gamma), tested)
-        return np.False_
-
-    @property
-    def _runaway_is_a_status(self) -> bool:
-        """Under l1, programs rely on getting a large finite fit from the losses of the first releases."""
-        return self.settings.penalty.concave or self.settings.loss.ignores_constant
-
-    def _has_flat_parts(self, gamma: PerProblem) -> bool:
-        """Whether the loss could fall for ever along coordinates that no penalty holds back."""
-        flat = self.settings.penalty.concave or self._any_unpenalised(gamma)
-        return self.settings.loss.self_concordant and flat and anywhere(self.model.l2 == 0)
+        return self.shared.watch.without_minimum(self.model, self.term(gamma), tested)
 
     def solution(self) -> Array:
         return self._whole()[0].astype(self.settings.dtype)
@@ -152,7 +143,7 @@ class Regression(Problem):
     def in_user_units(self) -> tuple[Coefficients, PerProblem, PerProblem]:
         """x, the intercept, and the residual that is left by rounding that."""
         numbers = self.model.user_intercept() if self.settings.fit_intercept else (np.float64(0.0), 0.0)
-        return self._values(), *fetch(*numbers)
+        return self._values(self.model.x), *fetch(*numbers)
 
     @property
     def complete(self) -> bool:
@@ -169,8 +160,6 @@ class Regression(Problem):
         """All of `full_pass` that needs no wait."""
         model, send = self.model, self.device.send
         if not model.certifiable:
-            if self.settings.loss.shift_invariant:
-                model.x = model.without_common_shift(self._true_term(gamma))
             self._round_points(gamma)
             self._pass = None
         n_zero = 0.0 if self.shared.known_finite else _count_zeros(model.predictions.dloss)
@@ -189,26 +178,27 @@ class Regression(Problem):
     def _round_points(self, gamma: PerProblem) -> None:
         """As they will be returned, and compute everything anew there."""
         model, dtype, self._rounded = self.model, self.settings.dtype, None
+        x = model.without_common_shift(self._true_term(gamma)) if model.loss.shift_invariant else model.x
         if dtype == np.float64:
-            return model.move_to(model.x)
-        rounded = self._from_user_units(self._values().astype(dtype).astype(np.float64))
+            return model.settle_at(x)
+        rounded = self._from_user_units(self._values(x).astype(dtype).astype(np.float64))
         if not self._any_unpenalised(gamma):
-            return model.move_to(rounded)
-        model.move_to(model.x)
-        x, gradient = model.x, model.gradient
-        model.move_to(rounded)
+            return model.settle_at(rounded)
+        model.move_to(x)
+        gradient = model.gradient
+        model.settle_at(rounded)
         self._rounded = Rounded(rounded - x, model.gradient - gradient)
 
     def _any_unpenalised(self, gamma: PerProblem) -> bool:
         return self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
 
     def _note_pass(self, found: _PassNumbers) -> None:
-        if anywhere(found.n_zero):
-            self.shared.check_finite()
-        self.shared.known_finite = True
+        self.shared.check_finite(proven=not anywhere(found.n_zero))
         self.strongest, self._excess = found.strongest, found.excess
         if not np.isfinite(found.size).all():
-            self.shared.refuse(self.model.gradient[:, :0] if self._pass is None else self._pass)
+            self.shared.require_finite(
+                self.model.x[:, :0] if self._pass is None else self._pass, suspect=True
+            )
 
     def resize(self, keep: Indices | None, new: Indices) -> None:
         """Keep these positions of the working set (None for all), and append these columns of A."""
@@ -234,7 +224,6 @@ class Regression(Problem):
         if len(working_set) > model.x.shape[1]:
             model.resize(None, None)
         model.move_to(self._from_user_units(x[:, working_set.index]))
-        model.certifiable = False
 
     # Between the user's units and the solver's.
 
@@ -258,11 +247,11 @@ class Regression(Problem):
         return (values if bounds is None else bounds.clip(values)) * self.working_set.inverse_scale
 
     def _whole(self) -> Coefficients:
-        return scatter(self._values(), self.working_set.index, self.matrix.shape[1])
+        return scatter(self._values(self.model.x), self.working_set.index, self.matrix.shape[1])
 
-    def _values(self) -> Coefficients:
+    def _values(self, x: Coefficients) -> Coefficients:
         """x in the user's units."""
-        x, scale, bounds = self.model.x, self.working_set.scale, self._own_bounds()
+        scale, bounds = self.working_set.scale, self._own_bounds()
         return x * scale if bounds is None else bounds.unscale(x, scale, self.working_set.inverse_scale)
 
 

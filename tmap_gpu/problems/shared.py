@@ -9,15 +9,18 @@ from ..matrices.base import Matrix
 from ..models.joint import JointLeastSquaresModel
 from ..models.least_squares import LeastSquaresModel
 from ..models.linear import LinearModel
-from ..models.tasks import AtZero, Tasks
+from ..models.tasks import Tasks
 from ..working_set.grams import Grams
 from ..working_set.outputs import working_set_of
+from .recession import Watch
 from .redundancy import Redundancy
 from .settings import Settings
 
 
 class SharedState:
     tasks: Tasks
+    #: For least squares under a concave penalty: each task's column norms, centred under an intercept.
+    norms: Coefficients
 
     def __init__(self, matrix: Matrix, weights: RowValues | None, settings: Settings) -> None:
         """The columns are centred and scaled under `weights`."""
@@ -34,19 +37,18 @@ class SharedState:
         self.known_finite = not matrix.has_columns
         #: About how many problems are still to come under the present row weights.
         self.solves = 1
-        #: Whether the user has been warned of unpenalised coefficients that run to infinity.
-        self.reported_runaway = False
+        self.watch = Watch(settings)
         # Only a column that is a group by itself can stand in for another.
         parallels = options.adaptive and settings.grouping.single_columns
         copies = parallels and (settings.penalty.concave or not settings.penalty.has_smooth_part)
         self.redundancy = Redundancy(self.working_set, settings.bounds, copies, parallels)
 
-    def begin(self, tasks: Tasks, solves: int = 1) -> None:
+    def begin(self, tasks: Tasks, norms: Coefficients | None, solves: int) -> None:
         """Turn to other tasks, with about this many problems to come under their row weights."""
         if len(self.working_set) and not self.whole:
             none = self.working_set.index[:0]
             self.resize(none, none, 0.0)
-        self.tasks, self.solves = tasks, solves
+        self.tasks, self.norms, self.solves = tasks, norms, solves
         working_set, most = self.working_set, self.settings.options.max_direct
         if self.settings.loss.quadratic and (most or self.matrix.output_shape):
             self.grams = Grams(working_set.columns, tasks.fit.weights, most, reweighted=tasks.reweighted)
@@ -59,7 +61,7 @@ class SharedState:
         if without_rows and self.grams is not None and len(self.grams.working_set) <= self.grams.max_columns:
             if not self.grams.ready:
                 self.grams.extend()
-            self.tasks.at_zero = AtZero.of(self.working_set, self.tasks)
+            self.tasks.do_without_rows(self.working_set)
 
     def model(self, task: PerProblem, l2: PerProblem) -> LinearModel:
         if self.grams is None:
@@ -71,7 +73,7 @@ class SharedState:
         """As `WorkingSet.resize`. `l2` is typical of the problems that the new columns are for."""
         if keep is not None and self.grams is not None:
             self.grams.compact(self.working_set.column_positions(keep))
-        self.redundancy.grown |= len(new) > 0
+        self.redundancy.note_joining(new)
         row_weight = 1 / self.tasks.fit.m if self.settings.loss.mean else self.working_set.mean_weight
         norm, stds = float((l2 / row_weight) ** 0.5), self.tasks.stds
         norm = norm * stds[:, new].min(axis=0) if norm and stds is not None else norm
@@ -81,18 +83,26 @@ class SharedState:
         if len(new := self.working_set.missing(columns)):
             self.resize(None, new, l2)
 
-    def check_finite(self) -> None:
-        """Refuse an A that is not finite. Some BLAS libraries skip zero multipliers, and would miss a NaN."""
-        if not self.known_finite:
+    def note_solved(self, problems: int) -> None:
+        self.solves -= problems
+
+    def check_finite(self, *, proven: bool = False) -> None:
+        """Refuse an A that is not finite. Some BLAS libraries skip zero multipliers, and would miss a NaN.
+
+        It is `proven` to be by a finite product with a vector that has no zeros.
+        """
+        if not (self.known_finite or proven):
             probe = self.device.xp.full((1, self.matrix.shape[0]), 1e-10)
             self._refuse_unless_finite(self.matrix.rmatvec(probe))
-            self.known_finite = True
+        self.known_finite = True
 
-    def refuse(self, product: Coefficients) -> None:
-        """Name the column of A, if any, that made a product with its transpose not finite."""
-        self.known_finite = False
-        self.check_finite()
-        self._refuse_unless_finite(product)
+    def require_finite(self, product: Coefficients, *, suspect: bool = False) -> Coefficients:
+        """Name the column of A, if any, that has made a product with its transpose not finite."""
+        if suspect or not all_true(self.device.xp.isfinite(product)):
+            self.known_finite = False
+            self.check_finite()
+            self._refuse_unless_finite(product)
+        return product
 
     def _refuse_unless_finite(self, product: Coefficients) -> None:
         finite = self.device.xp.isfinite(product)

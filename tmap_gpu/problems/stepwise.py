@@ -189,13 +189,13 @@ class Stepwise:
 def stepwise_starts(shared: SharedState, task: int, gammas: Array, l2s: Array) -> list[SparsePoints | None]:
     """On the host, for one task's falling gammas. None where the search has nothing to offer."""
     tasks, matrix, device, number = shared.tasks, shared.matrix, shared.device, np.int64(task)
-    fit, norms = tasks.each((tasks.fit, tasks.norms), number)
+    fit, norms = tasks.each((tasks.fit, shared.norms), number)
     gram = GramRows(matrix, fit.weights, norms, center=fit.has_intercept)
     at_zero = gram.products(fit.predict(device.xp.zeros((1, fit.m))).dloss)[0]
     starts: list[SparsePoints | None] = [None] * len(gammas)
     if not (gram.capacity and np.isfinite(at_zero).all()):
         return starts
-    weights, stds, whole = tasks.each(tasks.concave_terms(matrix.shape[1]), number)
+    weights, stds, whole = tasks.each(tasks.concave_terms, number)
     penalty = cast(Concave, shared.settings.penalty)
     scale, stepwise = to_host(gram.scale), Stepwise(gram, at_zero)
     caps = np.where(scale > 0, to_host(penalty.shape(weights, whole).cap)[0], np.inf)

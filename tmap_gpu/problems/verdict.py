@@ -51,7 +51,8 @@ class Judge:
         rows, moved = float(matrix.shape[0]), rounded and rounded.gradient
         self._allowances = Allowances(*outside, tolerance or 0.0, coarseness, rows, moved)
         self._rise = None if rounded is None and model.level is None else Rise.of(model, rounded, dtype)
-        self._point, model.corrections = Point.of(model, term), None
+        self._point = Point.of(model, term)
+        model.use_corrections(None)
 
     def measure(self) -> Optimality:
         return Optimality.of(self._model.scale_estimator(self._point.subset), self._point, self._allowances)
@@ -61,7 +62,7 @@ class Judge:
         model, gradient_error = self._model, self._gradient_error
         if self._tolerance is not None and anywhere((found.n_far == 0) & (found.n_unclear > 0)):
             # The verdict could rest on rounding errors, so those are worked out row by row.
-            model.corrections = rounding_corrections(model)
+            model.use_corrections(rounding_corrections(model))
             found = self.measure().fetched()
         if anywhere(~np.isfinite(found.objective + found.residual + outside.excess + found.gradient_size)):
             names = f"{caller().matrix} and {caller().targets}"

@@ -46,7 +46,7 @@ class Grams:
         #: The leading columns that the buffer covers.
         self._covered = 0
         #: The cost of products that the matrices would have saved.
-        self.spent = 0.0
+        self._spent = 0.0
         #: For what others derive from the matrices. It is replaced when they change.
         self.cache: dict[str, Any] = {}
 
@@ -61,6 +61,15 @@ class Grams:
         matrices = self.count if self._held_out is None else 2
         products = matrices * self.working_set.gram_cost(size, self._covered)
         return products + per_entry * self.count * (size**2 - self._covered**2)
+
+    def note_spent(self, cost: float) -> None:
+        self._spent += cost
+
+    def extend_if_cheaper(self, cost: float, per_entry: float = 0.0) -> bool:
+        """Than this, or than what they would have saved by now. Returns whether they are ready."""
+        if not self.ready and self.extension_cost(per_entry) <= max(cost, self._spent):
+            self.extend()
+        return self.ready
 
     def extend(self) -> None:
         """Cover all the columns."""
@@ -85,7 +94,7 @@ class Grams:
             self.means = sums / total(self.weights)
             rows -= xp.multiply(sums[:, old:, None], self.means[:, None, :], out=parts)
         self.buffer[:, :old, old:size] = rows[:, :, :old].transpose(0, 2, 1)
-        self._covered, self.spent, self.cache = size, 0.0, {}
+        self._covered, self._spent, self.cache = size, 0.0, {}
 
     def ordered(self, keep: Indices) -> Indices:
         """The same positions, with those that the matrices cover first, so that their entries survive."""

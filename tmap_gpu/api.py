@@ -10,8 +10,9 @@ import numpy as np
 
 from . import checks
 from .algorithm.descent import Descent
-from .algorithm.driver import Outcome, Solver
+from .algorithm.driver import Outcome, Solver, Start
 from .algorithm.monitor import Monitor
+from .algorithm.planner import Planner
 from .algorithm.rules import rules_for
 from .algorithm.stopping import Tolerance
 from .backend import Device, choose_device, device_of, scatter, to_host, working_on
@@ -217,7 +218,7 @@ def minimize(
         start, tolerance = feasible(x0[None], weights, bounds), arguments.checked_tolerance(dtype)
         problem = FunctionProblem((fun, grad, hessp), start, dtype, weights, bounds, labels)
         descent = Descent(problem, rules_for(options), max_iter, monitor)
-        (outcome,) = Solver(descent, tolerance).run(np.float64(gamma))
+        (outcome,) = Solver(descent, Planner(np.float64(gamma)), tolerance).run(Start.UNKNOWN)
         return _report(
             outcome, gamma, tolerance, monitor, problem.model.passes, Layout(x0.shape), target, home
         )

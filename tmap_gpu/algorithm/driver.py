@@ -19,7 +19,7 @@ from ..backend.batch import ALL, Batched, ProblemSubset, anywhere, as_flat, as_p
 from ..problems.base import Certificate
 from ..result import Status
 from .descent import Descent
-from .planner import LOOSE_STAGE, Planner, round_budget
+from .planner import LOOSE_STAGE, Planner
 from .smoothing import first_width, solve_smoothed
 from .stopping import Goal, Tolerance
 
@@ -64,6 +64,13 @@ class _Check(NamedTuple):
     closer: PerProblem
 
 
+def fit_unpenalised(descent: Descent, follows: PerProblem) -> None:
+    """From zero, fit the unpenalised coordinates alone, to rounding error."""
+    gamma, goal = np.float64(math.inf), Goal(None, 0.0, MARGIN)
+    if not (anywhere(follows) and descent.propose(gamma, goal, follows=follows)):
+        descent.run(gamma, goal)
+
+
 class Solver(Batched):
     descent: Descent
     planner: Planner
@@ -75,21 +82,16 @@ class Solver(Batched):
     best: _Best | None
     _follows: PerProblem
 
-    def __init__(self, descent: Descent, tolerance: Tolerance, follows: PerProblem = np.False_) -> None:
+    def __init__(
+        self, descent: Descent, planner: Planner, tolerance: Tolerance, follows: PerProblem = np.False_
+    ) -> None:
         """In a stretch, a problem `follows` if it is the next point on the path of the one before it."""
-        self.descent, self.tolerance, self._follows = descent, tolerance, follows
+        self.descent, self.planner, self.tolerance, self._follows = descent, planner, tolerance, follows
         self.places = as_per_problem(np.arange(len(descent.problem.model.x)))
         self.margin, self.idle, self.best = MARGIN, np.float64(0.0), None
 
-    def fit_unpenalised(self) -> None:
-        """From zero, fit the unpenalised coordinates alone, to rounding error."""
-        gamma, goal = np.float64(math.inf), Goal(None, 0.0, MARGIN)
-        if not (anywhere(self._follows) and self.descent.propose(gamma, goal, follows=self._follows)):
-            self.descent.run(gamma, goal)
-
-    def run(self, gamma: PerProblem, start: Start = Start.UNKNOWN) -> Iterator[Outcome]:
+    def run(self, start: Start) -> Iterator[Outcome]:
         """Yield the problems as they end."""
-        self.planner = Planner(gamma**self.descent.problem.power, self.descent.rules.options)
         solver, check = self, self._first_check(start)
         while True:
             going = (check.shortfall > 1) & (solver.idle < IDLE_ROUNDS) & solver.descent.may_go_on
@@ -114,7 +116,7 @@ class Solver(Batched):
             problem.full_pass(gamma)
             return self._round(may_drop=False)
         if start is Start.NEAR and first_width(problem, 1.0) == 1:
-            descent.run(gamma, self._goal(np.float64(0.0)), budget=round_budget(problem))
+            descent.run(gamma, self._goal(np.float64(0.0)), budget=self.planner.budget())
         check = self._certify()
         if start is Start.UNKNOWN and problem.complete and anywhere(check.shortfall > 1) and propose():
             return self._certify()
@@ -125,7 +127,7 @@ class Solver(Batched):
     def _round(self, *, may_drop: bool) -> _Check:
         descent, problem = self.descent, self.descent.problem
         while True:
-            plan = self.planner.next(problem, may_drop=may_drop)
+            plan = self.planner.next(may_drop=may_drop)
             # With the same columns and goal as in the last round, only a tighter margin can help.
             retry = np.False_ if plan.grown or self.best is None else plan.loose == 0
             if descent.run(plan.gamma, self._goal(plan.loose), forced=retry, budget=plan.budget):

@@ -14,9 +14,7 @@ from ..backend import costs, device_of, fill_holes, fused, namespace, top
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..backend.batch import Batched, anywhere, batch_max
 from ..backend.per_problem import choose, count, dot, fetch, larger, largest, read, smaller
-from ..options import Options
 from ..problems import selection
-from ..problems.base import Problem
 from ..problems.regression import Regression
 from ..problems.scores import Scores
 from ..working_set.parallel import MOST_COMPARED, count_earlier_parallels
@@ -56,23 +54,51 @@ class Plan(NamedTuple):
 
 
 class Planner(Batched):
-    """Plans the rounds of one batch."""
+    """Plans the rounds of one batch. With no columns to choose among, each goes straight for the target."""
 
-    #: The gamma that is asked for, and those of the present and the first stage of continuation.
+    #: The gamma that is asked for.
     target: PerProblem
+
+    def __init__(self, target: PerProblem) -> None:
+        self.target = target
+
+    def next(self, *, may_drop: bool) -> Plan:
+        """Change the working set to suit the last pass, and say how to iterate on it."""
+        return Plan(self.target)
+
+    def budget(self) -> float:
+        """The cost after which to look outside the working set again."""
+        return math.inf
+
+    def lacks_columns(self, gamma: PerProblem) -> bool:
+        """Whether the last pass found a score above this gamma outside the working set."""
+        return False
+
+
+class RegressionPlanner(Planner):
+    problem: Regression
+    #: The gammas of the present and the first stage of continuation.
     stage: PerProblem
     first_stage: PerProblem | None
 
-    def __init__(self, target: PerProblem, options: Options) -> None:
-        self.target, self.stage, self.first_stage, self.options = target, np.float64(math.inf), None, options
+    def __init__(self, problem: Regression, gamma: PerProblem) -> None:
+        super().__init__(gamma**problem.power)
+        self.problem, self.options = problem, problem.settings.options
+        self.stage, self.first_stage = np.float64(math.inf), None
 
-    def next(self, problem: Problem, *, may_drop: bool) -> Plan:
-        """Change the working set to suit the last pass, and say how to iterate on it."""
-        if not isinstance(problem, Regression):
-            return Plan(self.target)
-        plan = self._next(problem, may_drop)
-        selection.look_for_parallels(problem)
+    def next(self, *, may_drop: bool) -> Plan:
+        plan = self._next(self.problem, may_drop)
+        selection.look_for_parallels(self.problem)
         return plan
+
+    def budget(self) -> float:
+        if self.problem.complete:
+            return math.inf
+        factor = PARALLEL_BUDGET if self.problem.redundancy.has_parallels else BUDGET
+        return factor * costs.looking_outside(*_costs(self.problem))
+
+    def lacks_columns(self, gamma: PerProblem) -> bool:
+        return anywhere(selection.scores(self.problem).strongest_outside > gamma)
 
     def _next(self, problem: Regression, may_drop: bool) -> Plan:
         (m, n), scores, adaptive = (
@@ -89,7 +115,7 @@ class Planner(Batched):
         if not selects or anywhere(self.stage == 0):
             selection.admit_all(problem)
             return Plan(self.stage, True, loose)
-        budget = round_budget(problem)
+        budget = self.budget()
         if not anywhere(scores.strongest_outside > self.stage):
             return Plan(self.stage, False, loose, budget)
         stage = problem.device.send(self.stage)
@@ -111,14 +137,6 @@ class Planner(Batched):
         if self.options.adaptive:
             above = above & (stage * factor >= SKIP_STAGE * self.target)
         self.stage = choose(above, stage, self.target)
-
-
-def round_budget(problem: Problem) -> float:
-    """The cost after which to look outside the working set again."""
-    if not isinstance(problem, Regression) or problem.complete:
-        return math.inf
-    factor = PARALLEL_BUDGET if problem.redundancy.has_parallels else BUDGET
-    return costs.looking_outside(*_costs(problem)) * factor
 
 
 def _grow(

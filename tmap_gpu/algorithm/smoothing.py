@@ -9,9 +9,7 @@ import numpy as np
 
 from ..backend.arrays import PerProblem
 from ..backend.batch import anywhere, batch_max
-from ..problems import selection
 from ..problems.base import Problem
-from ..problems.regression import Regression
 from .descent import Descent
 from .planner import Planner
 from .stopping import Goal
@@ -32,17 +30,16 @@ def solve_smoothed(descent: Descent, planner: Planner, goal: Goal, error: PerPro
     problem, gamma, at_target = descent.problem, planner.target, False
     if not descent.rules.options.adaptive or (width := first_width(problem, error)) == 1:
         return False
-    assert isinstance(problem, Regression)
     while width > 1 and anywhere(descent.may_go_on):
-        problem.model.smooth(width)
+        problem.smooth(width)
         problem.full_pass(gamma)
-        if at_target and not anywhere(selection.scores(problem).strongest_outside > (1 + goal.loose) * gamma):
+        if at_target and not planner.lacks_columns((1 + goal.loose) * gamma):
             width, at_target = width * NARROWING, False
             continue
-        plan, before = planner.next(problem, may_drop=True), descent.n_iter
+        plan, before = planner.next(may_drop=True), descent.n_iter
         descent.run(plan.gamma, goal, forced=np.True_)
         at_target = not anywhere(plan.gamma > gamma)
         if at_target and not anywhere(descent.n_iter > before):
             width *= NARROWING
-    problem.model.smooth(1.0)
+    problem.smooth(1.0)
     return True

@@ -11,31 +11,31 @@ from functools import cached_property
 import numpy as np
 
 from ..algorithm.descent import Descent
-from ..algorithm.driver import Outcome, Solver, Start
+from ..algorithm.driver import Outcome, Solver, fit_unpenalised
 from ..algorithm.monitor import Monitor
+from ..algorithm.planner import RegressionPlanner
 from ..algorithm.rules import rules_for
 from ..algorithm.stopping import Tolerance
 from ..backend import Device, read, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
+from ..backend.batch import as_per_problem
 from ..linear_solvers.history import CGHistory
 from ..losses.base import Observations
 from ..matrices.base import Matrix
 from ..models.tasks import Tasks
 from ..problems import selection
 from ..problems.kinds import new_regression
-from ..problems.regression import Regression, SparsePoints
+from ..problems.regression import Regression
 from ..problems.settings import Settings
 from ..problems.shared import SharedState
-from ..problems.start import worthwhile_start
-from ..problems.stepwise import stepwise_starts
 from ..result import Status
 from ..working_set.norms import standard_deviations, whole_norms
-from . import schedule, sizing
+from . import schedule, sizing, waves
 from .answers import Answers
 from .data import TaskData, TaskVectors, for_all_tasks
 from .layout import Layout
 from .sizing import Holding, Load
-from .waves import Waves
+from .starts import Batch, Starts
 
 # Under columns that are centred and scaled for other row weights, a problem gets this many iterations.
 # If those are not enough, or it stalls, it goes on alone.
@@ -70,7 +70,7 @@ class Job:
         """For the one task of `data`."""
         self._begin(data, slice(0, 1))
         problem = new_regression(self.shared, np.int64(0), np.float64(l2))
-        self._solver(problem, cold=True)
+        self._descent(problem, cold=True)
         return float(selection.gamma_max(problem) ** (1 / problem.power))
 
     def solve_one(
@@ -79,14 +79,12 @@ class Job:
         self._begin(data, slice(0, 1))
         if self._holding(Load(1, 1, 1, l2 > 0)) is not Holding.WORKING_SETS:
             self.shared.take_whole(l2, without_rows=False)
-        gamma, l2 = np.float64(gamma), np.float64(l2)
-        start = None if x0 is None else worthwhile_start(self.shared, x0, gamma, l2)
-        if start is None and self.settings.concave_least_squares:
-            (found,) = stepwise_starts(self.shared, 0, np.array([gamma]), np.array([l2]))
-            start = found and SparsePoints(*map(self.device.put, found))
-        problem = new_regression(self.shared, np.int64(0), l2, start)
-        solver = self._solver(problem, cold=start is None, monitor=monitor)
-        (outcome,) = solver.run(gamma, Start.FAR if start is None else Start.UNKNOWN)
+        answers, first = (
+            Answers(np.array([gamma], float), self.matrix, np.float64, self.tolerance),
+            np.zeros(1, int),
+        )
+        starts = Starts(self.shared, answers, np.array([l2], float), first[None, None], x0)
+        (outcome,) = self._outcomes(starts, Batch(first, first), monitor)
         return outcome
 
     def solve(
@@ -122,12 +120,30 @@ class Job:
         data: TaskData,
         numbers: Indices,
         l2s: Array,
-        starts: TaskVectors | None,
+        x0: TaskVectors | None,
         advance: Callable[[int], object],
     ) -> None:
-        waves = Waves(self.shared, self._solver, answers, l2s.ravel(), advance)
         for part in self._tasks_together(data, numbers.shape, l2s.min()):
-            waves.solve(numbers[part], starts and starts(part))
+            starts = Starts(self.shared, answers, l2s.ravel(), numbers[part], x0 and x0(part))
+            for batch in waves.batches(starts):
+                for outcome in self._outcomes(starts, batch):
+                    answers.record(batch.numbers[outcome.places], outcome)
+                    advance(len(outcome.places))
+                self.shared.note_solved(len(batch.numbers))
+
+    def _outcomes(self, starts: Starts, batch: Batch, monitor: Monitor | None = None) -> Iterator[Outcome]:
+        (gamma, l2), (start, known) = starts.penalties(batch), starts.choose(batch)
+        problem, c, follows = (
+            new_regression(self.shared, as_per_problem(batch.task), l2, start),
+            None,
+            np.False_,
+        )
+        if batch.left is not None and not self.settings.concave_least_squares:
+            c = as_per_problem(starts.answers.c[batch.left])
+        if batch.stretch is not None:
+            follows = as_per_problem(np.append(False, np.diff(batch.stretch) == 0))
+        descent = self._descent(problem, cold=start is None, c=c, monitor=monitor, follows=follows)
+        return Solver(descent, RegressionPlanner(problem, gamma), self.tolerance, follows).run(known)
 
     def _alone(self, own: TaskData, max_iter: int) -> Job:
         return replace(self, weights=own.typical_weights(self.matrix.unrepeated.shape[0]), max_iter=max_iter)
@@ -201,7 +217,7 @@ class Job:
     def _stds(self) -> Coefficients:
         return standard_deviations(self.matrix.unrepeated, self.weights)
 
-    def _solver(
+    def _descent(
         self,
         problem: Regression,
         *,
@@ -209,14 +225,13 @@ class Job:
         c: PerProblem | None = None,
         monitor: Monitor | None = None,
         follows: PerProblem = np.False_,
-    ) -> Solver:
+    ) -> Descent:
         """If the problems start `cold`, from zero, their unpenalised coordinates are fitted here."""
         max_iter = min(self.max_iter, SHARED_ITERATIONS) if self.shared.tasks.reweighted else self.max_iter
-        rules = rules_for(self.settings.options, c, self.history)
-        solver = Solver(Descent(problem, rules, max_iter, monitor), self.tolerance, follows)
+        descent = Descent(problem, rules_for(self.settings.options, c, self.history), max_iter, monitor)
         if cold and self.shared.tasks.unpenalised is not None:
-            solver.fit_unpenalised()
-        return solver
+            fit_unpenalised(descent, follows)
+        return descent
 
     def _retry_alone(self, data: TaskData, answers: Answers, l2s: Array) -> None:
         ended = (answers.status == Status.CONVERGED) | (answers.status == Status.NO_MINIMUM)

@@ -7,12 +7,13 @@ refitted, which coordinate descent cannot do. The search runs on the host, on ro
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
 from ..backend import CPU, dot, slices, times, to_host, top, total
-from ..backend.arrays import Array, Coefficients, Indices, RowValues
+from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..matrices.base import MOST_ENTRIES, Matrix
 from ..penalties.concave import Concave
 from .regression import SparsePoints
@@ -186,18 +187,28 @@ class Stepwise:
                 self._add(column)
 
 
-def stepwise_starts(shared: SharedState, task: int, gammas: Array, l2s: Array) -> list[SparsePoints | None]:
-    """On the host, for one task's falling gammas. None where the search has nothing to offer."""
-    tasks, matrix, device, number = shared.tasks, shared.matrix, shared.device, np.int64(task)
-    fit, norms = tasks.each((tasks.fit, shared.norms), number)
-    gram = GramRows(matrix, fit.weights, norms, center=fit.has_intercept)
-    at_zero = gram.products(fit.predict(device.xp.zeros((1, fit.m))).dloss)[0]
+def stepwise_starts(shared: SharedState, gammas: Array, l2s: Array) -> Iterator[SparsePoints | None]:
+    """On the host, for falling penalties laid out as (task, path, point). None where none is found."""
+    for task, path in np.ndindex(gammas.shape[:2]):
+        fit, norms = shared.tasks.each((shared.tasks.fit, shared.norms), np.int64(task))
+        if not path and (not task or shared.tasks.reweighted):
+            gram = GramRows(shared.matrix, fit.weights, norms, center=fit.has_intercept)
+        at_zero = gram.products(fit.predict(shared.device.xp.zeros((1, fit.m))).dloss)[0]
+        yield from _along_path(
+            shared, np.int64(task), Stepwise(gram, at_zero), gammas[task, path], l2s[task, path]
+        )
+
+
+def _along_path(
+    shared: SharedState, task: PerProblem, stepwise: Stepwise, gammas: Array, l2s: Array
+) -> list[SparsePoints | None]:
+    tasks, matrix, gram = shared.tasks, shared.matrix, stepwise.gram
     starts: list[SparsePoints | None] = [None] * len(gammas)
-    if not (gram.capacity and np.isfinite(at_zero).all()):
+    if not (gram.capacity and np.isfinite(stepwise.gradient).all()):
         return starts
-    weights, stds, whole = tasks.each(tasks.concave_terms, number)
+    weights, stds, whole = tasks.each(tasks.concave_terms, task)
     penalty = cast(Concave, shared.settings.penalty)
-    scale, stepwise = to_host(gram.scale), Stepwise(gram, at_zero)
+    scale = to_host(gram.scale)
     caps = np.where(scale > 0, to_host(penalty.shape(weights, whole).cap)[0], np.inf)
     ridge = (to_host(stds)[0] * scale) ** 2
     # The search makes its columns and rows dense, so it gains little from a matrix being sparse.

@@ -99,7 +99,7 @@ def cv_curve(estimator: Any, *, ax: Any = None) -> Any:
         raise TypeError(
             "estimator must be a fitted LassoCV, LogisticRegressionCV or other CV estimator of ours"
         )
-    from .estimators.choice import standard_error  # needs scikit-learn, which the other plots do not
+    from .estimators.search import standard_error  # needs scikit-learn, which the other plots do not
 
     ax = _axes(ax)
     order = np.argsort(grid)

@@ -217,9 +217,10 @@ def check_switches(**given: Any) -> None:
             checks.switch(value, name)
 
 
-def gamma_per_alpha(job: Job) -> float:
-    """For a regressor, whose loss is a mean."""
-    return 1.0 if job.loss.mean else job.total_weight
+def gamma_of_alpha(job: Job, alpha: Array = 1.0, total_weight: Array = None) -> Array:
+    """For a regressor, whose loss is a mean. The sum of the row weights is the job's unless it is given."""
+    total_weight = job.total_weight if total_weight is None else total_weight
+    return alpha * total_weight ** (not job.loss.mean)
 
 
 def reported_gap(job: Job, answers: Answers) -> Array:

@@ -12,19 +12,17 @@ import numpy as np
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from ..backend import CPU, to_host
-from ..backend.arrays import Array, Mask
+from ..backend.arrays import Array
 from ..checks import limits
 from ..checks.caller import warn
 from ..jobs.arguments import answer_dtype
-from ..jobs.data import TaskData
-from ..jobs.job import Job
 from . import penalties
 from .base import is_unset, on_host
-from .choice import barred, checked_rule, with_minimum, within_one_standard_error
 from .classifier import Classifier
-from .folds import Folds, splitter_for
+from .folds import Fold, Folds, splitter_for
 from .routing import Splitting, routing_enabled
 from .scoring import Scoring
+from .search import Search, checked_rule
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -79,15 +77,20 @@ class LogisticRegressionCV(Splitting, Classifier):
             if for_scorer is None:
                 for_scorer = {} if weights is None else {"sample_weight": weights}
             with self._job(X, b, weights, offset=offset) as (job, data):
-                search = self._cross_validate(job, data, folds, labels, scoring, for_scorer)
-                scores, comparable, lacking, points, n_iter = search
-                usable = self._scored(scores, folds)
-                if (compared := ~np.isnan(comparable).all(axis=(1, 2))).any():
-                    usable = compared
-                else:
-                    comparable = scores
-                judged = comparable[usable], lacking[usable], points[usable]
-                best = self._choose(job, data, *judged, answer_dtype(X.dtype))
+                point = job.matrix.outputs, job.matrix.unrepeated.shape[1] + 1
+                alphas = np.tile(self.alphas_, (len(self.l1_ratios_), 1))
+                remedy = "Use fewer folds in cv, or fewer Cs"
+                limits.check_room(folds.count * alphas.size * math.prod(point), CPU, "coefs_paths_", remedy)
+                search = Search(job, data, folds, (self.l1_ratios_, alphas), np.divide, self.verbose)
+                points = search.over_folds(lambda _, numbers: _points(search, numbers))
+                n_iter = search.over_folds(
+                    lambda _, numbers: np.maximum(search.answers.n_iter[numbers], 1), 0
+                )
+                both = search.over_folds(partial(self._scores, search, points, labels, scoring, for_scorer))
+                scores, comparable = both[..., 0], both[..., 1]
+                self._check_scored(scores, folds)
+                comparable = scores if np.isnan(comparable).all() else comparable
+                best = self._choose(search, comparable, points, answer_dtype(X.dtype))
         self._publish(best, scores, points if self.fit_intercept else points[..., :-1], n_iter)
         return self
 
@@ -135,89 +138,59 @@ class LogisticRegressionCV(Splitting, Classifier):
             warnings.filterwarnings("ignore", "The least populated class")
             return Folds(splitter_for(cv, labels), X, labels, weights, metadata, points, reweigh, defect)
 
-    def _cross_validate(
+    def _scores(
         self,
-        job: Job,
-        data: TaskData,
-        folds: Folds,
+        search: Search,
+        points: Array,
         labels: Array,
         scoring: Scoring,
-        metadata: dict[str, Any],
-    ) -> tuple[Array, ...]:
-        """The scores, those to choose by, `barred`, the coefficients and intercepts, and the iterations.
+        metadata: Any,
+        fold: Fold,
+        numbers: Array,
+    ) -> Array:
+        """For each of a fold's answers, its score and the one to choose by.
 
-        Each is laid out as (fold, C, l1 ratio, ...). A held-out row of a class that its fold never trained on
-        is as wrong at every C, but would swell the standard error. So ``rule="1se"`` chooses without those.
+        A held-out row of a class that the fold never trained on is as wrong at every C, but would swell the
+        standard error. So ``rule="1se"`` chooses without those.
         """
-        grid, classes = np.tile(self.alphas_, (len(self.l1_ratios_), 1)), job.matrix.outputs
-        shape, point = (folds.count, grid.size), (classes, job.matrix.unrepeated.shape[1] + 1)
-        limits.check_room(math.prod(shape + point), CPU, "coefs_paths_", "Use fewer folds in cv, or fewer Cs")
-        answers = folds.solve(job, data, grid, self.l1_ratios_, power=-1, progress=bool(self.verbose))
-        scores, comparable = np.full((2, *shape), np.nan)
-        points, n_iter = np.full(shape + point, np.nan), np.zeros(shape, dtype=int)
-        codes: Array = np.searchsorted(self.classes_, labels)
+        points, first = points[fold.number].reshape(len(numbers), *points.shape[3:]), 0
+        codes, scores = np.searchsorted(self.classes_, labels), np.full((len(numbers), 2), np.nan)
+        known = np.isin(codes[fold.test], codes[search.folds.training_weights(fold) > 0])
 
         def score(points: Array, logits: Array, rows: Array) -> Array:
             held_out = {name: _on_rows(value, name, rows, len(labels)) for name, value in metadata.items()}
             return scoring.held_out(self.classes_, points, logits, labels[rows], held_out)
 
-        for task, fold in enumerate(folds.usable):
-            k, numbers, first = fold.number, task * grid.size + np.arange(grid.size), 0
-            points[k, ..., :-1] = answers.full(numbers).reshape(points[k, ..., :-1].shape)
-            points[k, ..., -1] = answers.intercept[numbers].reshape(grid.size, -1)
-            n_iter[k] = np.maximum(answers.n_iter[numbers], 1)
-            known = np.isin(codes[fold.test], codes[folds.training_weights(fold) > 0])
-            for logits in map(to_host, fold.predictions(job, data, answers, numbers)):
-                part, first = slice(first, first + len(logits)), first + len(logits)
-                scores[k, part] = score(points[k, part], logits, fold.test)
-                if self.rule == "best" or known.all():
-                    comparable[k, part] = scores[k, part]
-                elif fold.test_weights[known].any():
-                    comparable[k, part] = score(points[k, part], logits[..., known], fold.test[known])
-        lacking = np.zeros(shape, dtype=bool)
-        lacking[[fold.number for fold in folds.usable]] = barred(answers, len(folds.usable))
-        arrays = scores, comparable, lacking, points, n_iter
-        return tuple(a.reshape(folds.count, *grid.shape, *a.shape[2:]).swapaxes(1, 2) for a in arrays)
+        for logits in map(to_host, search.predictions(fold.test, numbers)):
+            part, first = slice(first, first + len(logits)), first + len(logits)
+            scores[part, 0] = score(points[part], logits, fold.test)
+            if self.rule == "best" or known.all():
+                scores[part, 1] = scores[part, 0]
+            elif fold.test_weights[known].any():
+                scores[part, 1] = score(points[part], logits[..., known], fold.test[known])
+        return scores
 
-    def _scored(self, scores: Array, folds: Folds) -> Array:
-        """Which folds have scores. Some scorers give NaN on a fold with one class."""
-        usable = ~np.isnan(scores).all(axis=(1, 2))
-        if not usable.any():
+    def _check_scored(self, scores: Array, folds: Folds) -> None:
+        """Some scorers give NaN on a fold with one class."""
+        if np.isnan(scores).all():
             raise ValueError(f"scoring={self.scoring!r} is NaN on every fold: use folds with every class")
-        for number in (fold.number for fold in folds.usable if not usable[fold.number]):
+        for number in (fold.number for fold in folds.usable if np.isnan(scores[fold.number]).all()):
             warn(f"Left out of cross-validation: fold {number} scores NaN.")
-        return usable
 
-    def _choose(
-        self, job: Job, data: TaskData, scores: Array, lacking: Mask, points: Array, dtype: Any
-    ) -> tuple[float, ...]:
+    def _choose(self, search: Search, scores: Array, points: Array, dtype: Any) -> tuple[float, ...]:
         """Set the final coefficients, and return their C, alpha and l1 ratio."""
-        given = np.where(np.isnan(scores), -np.inf, scores)
-        scores = np.where(lacking, -np.inf, given)
-
-        def choose(passed_over: Mask) -> int:
-            left = np.where(passed_over, -np.inf, scores)
-            tied = left.sum(axis=0) == (most := left.sum(axis=0).max())
-            # If a fit with no minimum scored better, the best lies towards it, and so a tie goes that way.
-            order = np.where(tied, self.alphas_[:, None] if given.sum(axis=0).max() > most else 0.0, np.inf)
-            i, j = map(int, np.unravel_index(order.argmin(), order.shape))
-            i = within_one_standard_error(self.alphas_, -left[:, :, j].T, i) if self.rule == "1se" else i
-            return i * passed_over.shape[1] + j
-
-        strengths = self.alphas_[:, None] / job.total_weight
-        grid = strengths * self.l1_ratios_, strengths * (1 - self.l1_ratios_)
-        chosen = (
-            with_minimum(job, data, choose, *grid) if self.refit else choose(np.zeros(scores.shape[1:], bool))
-        )
-        i, j = np.unravel_index(chosen, scores.shape[1:])
+        usable = ~np.isnan(scores).all(axis=(1, 2))
+        # In scikit-learn the first C wins a tie, and then the first l1 ratio.
+        j, i = search.best(-scores, usable, self.rule, refit=bool(self.refit), order="F")
         if self.refit:
-            start = points[:, i, j, :, :-1].mean(axis=0) if self.nonconvex is None else None
-            self._fit_at(job, data, self.alphas_[i], self.l1_ratios_[j], start, dtype)
+            start = points[usable, j, i, :, :-1].mean(axis=0) if self.nonconvex is None else None
+            self._fit_at(search.job, search.data, self.alphas_[i], self.l1_ratios_[j], start, dtype)
             return self.Cs_[i], self.alphas_[i], self.l1_ratios_[j]
         if self.rule == "best":
             # Each fold gives its own best model.
+            scores = np.where(np.isnan(scores) | search.barred, -np.inf, scores)[usable].swapaxes(1, 2)
             i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
-        average = points[np.arange(len(scores)), i, j].mean(axis=0)
+        average = points[np.flatnonzero(usable), j, i].mean(axis=0)
         self._set_solution(average[:, :-1], average[:, -1], dtype)
         # The mean is taken in the parameter that was given.
         if penalties.uses_alpha(self.get_params(deep=False), "Cs", "alphas"):
@@ -226,8 +199,9 @@ class LogisticRegressionCV(Splitting, Classifier):
         return self.Cs_[i].mean(), 1 / self.Cs_[i].mean(), self.l1_ratios_[j].mean()
 
     def _publish(self, best: tuple[float, ...], scores: Array, points: Array, n_iter: Array) -> None:
-        """Lay the attributes out as scikit-learn does. The arrays come in as (fold, C, l1 ratio, ...)."""
+        """Lay the attributes out as scikit-learn does. The arrays come in as (fold, l1 ratio, C, ...)."""
         if self.use_legacy_attributes and self.use_legacy_attributes != "deprecated":
+            scores, points, n_iter = (array.swapaxes(1, 2) for array in (scores, points, n_iter))
             if is_unset(self.l1_ratios):
                 scores, points, n_iter = scores[:, :, 0], points[:, :, 0], n_iter[:, :, 0]
             labels = self.classes_ if len(self.classes_) > 2 else self.classes_[1:]
@@ -235,12 +209,17 @@ class LogisticRegressionCV(Splitting, Classifier):
             chosen = np.outer(best, np.ones(len(labels)))
             attributes: Any = *chosen, dict.fromkeys(labels, scores), paths, n_iter[None]
         else:
-            arrays = (array.swapaxes(1, 2) for array in (scores, points, n_iter))
-            attributes = *map(float, best), *arrays
+            attributes = *map(float, best), scores, points, n_iter
         self.C_, self.alpha_, self.l1_ratio_, self.scores_, self.coefs_paths_, self.n_iter_ = attributes
 
 
 penalties.report_in_force(LogisticRegressionCV)
+
+
+def _points(search: Search, numbers: Array) -> Array:
+    """As (answer, class, coefficient), with the intercepts last."""
+    intercepts = search.answers.intercept[numbers].reshape(len(numbers), -1, 1)
+    return np.dstack([search.answers.full(numbers).reshape(*intercepts.shape[:2], -1), intercepts])
 
 
 def _on_rows(value: Any, name: str, rows: Array, length: int) -> Any:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -22,7 +21,6 @@ from ..backend import CPU, device_of, namespace, to_host, working_on
 from ..backend.arrays import Array
 from ..checks import containers
 from ..checks.survival import duration_type, survival_array
-from ..jobs.answers import Answers
 from ..jobs.arguments import answer_dtype, checked_sample_weight
 from ..jobs.data import TaskData
 from ..jobs.job import Job
@@ -32,7 +30,8 @@ from .base import as_estimator, checked_l1_ratio, on_host
 from .concordance import concordance
 from .folds import Fold, Folds
 from .regressor import OtherLoss
-from .regressor_cv import Search, Validation
+from .regressor_cv import RegressorCV, Validation
+from .search import Search
 
 STRATIFIED = RepeatedStratifiedKFold, StratifiedGroupKFold, StratifiedKFold, StratifiedShuffleSplit
 
@@ -169,7 +168,7 @@ class CoxRegression(Survival):
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class CoxRegressionCV(Survival, Search):
+class CoxRegressionCV(Survival, RegressorCV):
     """`CoxRegression` with `alpha`, and `l1_ratio` if it is a list, chosen by the held-out deviance.
 
     As in `cv.glmnet`, a fold's deviance is that of all the rows less that of its training rows, so it needs
@@ -211,7 +210,7 @@ class CoxRegressionCV(Survival, Search):
         )
         events = to_host(ranks)[0] % 2
         return Validation(
-            partial(_held_out_deviances, job, data),
+            _held_out_deviances,
             lambda weights: None if weights @ events else "trains on no event",
             events.astype(int) if isinstance(self.cv, STRATIFIED) else None,
         )
@@ -223,16 +222,14 @@ class CoxRegressionCV(Survival, Search):
         return self.fold_weights_
 
 
-def _held_out_deviances(
-    job: Job, data: TaskData, folds: Folds, fold: Fold, answers: Answers, numbers: Array
-) -> Array:
+def _held_out_deviances(search: Search, fold: Fold, numbers: Array) -> Array:
     """Of some problems (Verweij and van Houwelingen, 1993)."""
-    ranks, training = data.targets(slice(0, 1)), folds.training_weights(fold)
+    job, ranks, training = search.job, search.data.targets(slice(0, 1)), search.folds.training_weights(fold)
     whole = training + np.bincount(fold.test, fold.test_weights, len(training))
     fits = [
         cast(Cox, job.loss).fit(Observations(ranks, job.device.put(weights[None])))
         for weights in (whole, training)
     ]
-    parts = fold._replace(test=np.arange(len(whole))).predictions(job, data, answers, numbers)
+    parts = search.predictions(np.arange(len(whole)), numbers)
     halves = (whole.sum() * fits[0].excess(z) - training.sum() * fits[1].excess(z) for z in parts)
     return 2 * np.concatenate([np.ravel(to_host(half)) for half in halves]) / fold.test_weights.sum()

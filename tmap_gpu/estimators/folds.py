@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,13 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from ..backend import device_of, is_sparse, slices, to_host
+from ..backend import device_of, is_sparse, to_host
 from ..backend.arrays import Array
 from ..checks import limits
 from ..checks.caller import warn
-from ..jobs.answers import Answers
-from ..jobs.data import TaskData
-from ..jobs.job import Job
 
 
 class Fold(NamedTuple):
@@ -26,24 +23,6 @@ class Fold(NamedTuple):
     #: The held-out rows, and their weights.
     test: Array
     test_weights: Array
-
-    def predictions(self, job: Job, data: TaskData, answers: Answers, numbers: Array) -> Iterator[Array]:
-        """The held-out predictions of a few of these problems at a time, as (problem, [class,] row)."""
-        device, rows = job.device, job.device.put(self.test)
-        offset = device.xp.zeros(len(rows))
-        if data.offsets is not None:
-            offset = data.offsets(slice(0, 1)).reshape(job.matrix.outputs, -1)[:, rows]
-        length = max(job.matrix.outputs * len(rows), job.matrix.shape[1])
-        for part in slices(len(numbers), device.batch_entries // length):
-            columns, values = answers.dense(numbers[part])
-            intercepts = device.put(answers.intercept[numbers[part]][..., None])
-            if not len(columns):
-                yield intercepts + offset
-                continue
-            z = job.matrix.predict(device.put(columns), device.put(values), rows)
-            z = z.reshape(*intercepts.shape[:-1], -1)
-            z += intercepts if data.offsets is None else intercepts + offset
-            yield z
 
 
 def splitter_for(cv: Any, labels: Array | None = None) -> Any:
@@ -101,25 +80,6 @@ class Folds:
             raise ValueError(f"cv gives no usable fold: {'; '.join(problems)}")
         if problems:
             warn(f"Left out of cross-validation: {'; '.join(problems)}.")
-
-    def solve(
-        self, job: Job, data: TaskData, alphas: Array, ratios: Array, *, power: int, progress: bool
-    ) -> Answers:
-        """Fit every usable fold at every alpha, laid out as (ratio, point).
-
-        An alpha is multiplied by this `power` of the fold's total weight.
-        """
-        totals = np.array([self.training_weights(fold).sum() for fold in self.usable])[:, None, None]
-        strengths = alphas / totals if power < 0 else alphas * totals**power
-
-        def weights(part: slice) -> Array:
-            return job.device.put(np.array([self.training_weights(fold) for fold in self.usable[part]]))
-
-        data = data._replace(size=len(self.usable), weights=weights, reweighted=True)
-        gammas, l2s = strengths * ratios[:, None], strengths * (1 - ratios[:, None])
-        answers = job.solve(data, gammas, l2s, progress=progress)
-        answers.warn("fits on the folds")
-        return answers
 
     def training_weights(self, fold: Fold) -> Array:
         packed = fold.packed

@@ -19,7 +19,7 @@ from ..losses.base import Observations
 from ..losses.cox import Cox
 from .base import as_estimator, checked_l1_ratio, offset_like, on_host, parsed
 from .regressor import OtherLoss
-from .regressor_cv import Search, Validation, mean_errors
+from .regressor_cv import RegressorCV, Validation, mean_errors
 
 
 class Generalised(OtherLoss):
@@ -103,7 +103,7 @@ class SparseGLM(Generalised):
 
 
 @dataclass(repr=False, eq=False)
-class SparseGLMCV(Generalised, Search):
+class SparseGLMCV(Generalised, RegressorCV):
     """`SparseGLM` with `alpha`, and `l1_ratio` if it is a list, chosen by the held-out mean deviance.
 
     The other parameters and the attributes are those of `ElasticNetCV`, with `deviance_path_` in place
@@ -140,9 +140,7 @@ class SparseGLMCV(Generalised, Search):
     def _validation(self, job: Job, data: TaskData) -> Validation:
         self._note_labels(y := data.targets(slice(0, 1)))
         loss, b = job.loss.prepared(y, None, intercept=False)
-        return Validation(
-            partial(mean_errors, job, data, loss.deviance, b), partial(_defect, job, to_host(y))
-        )
+        return Validation(partial(mean_errors, loss.deviance, b), partial(_defect, job, to_host(y)))
 
 
 def _null_deviance(loss: SeparableLoss, y: Array, weights: Array, offset: Array) -> float:

@@ -16,7 +16,7 @@ from ..checks import limits
 from ..jobs.arguments import MIN_RATIO, default_min_ratio
 from ..jobs.data import TaskData, for_all_tasks
 from ..jobs.job import Job
-from .base import gamma_per_alpha, is_unset, number_list
+from .base import gamma_of_alpha, is_unset, number_list
 
 # scikit-learn's grid when no feature is correlated with y.
 FLAT_ALPHA = float(np.finfo(np.float64).resolution)
@@ -45,7 +45,7 @@ def alpha_grids(job: Job, data: TaskData, ratios: list[float], alphas: Any, leng
     eps = checks.number(eps, "eps", positive=True)
     # scikit-learn's default cannot be told from one that was given.
     steps = np.geomspace(1, default_min_ratio(job.settings.penalty) if eps == MIN_RATIO else eps, length)
-    tops = _least_empty_strengths(job, data, ratios) / gamma_per_alpha(job)
+    tops = _least_empty_strengths(job, data, ratios) / gamma_of_alpha(job)
     return np.array([top * steps if top else np.full(length, FLAT_ALPHA) for top in tops])
 
 

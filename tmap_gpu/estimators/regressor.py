@@ -19,7 +19,7 @@ from .base import (
     LinearEstimator,
     check_switches,
     checked_l1_ratio,
-    gamma_per_alpha,
+    gamma_of_alpha,
     on_host,
     parsed,
     reported_gap,
@@ -75,7 +75,7 @@ class Regressor(RegressorMixin, LinearEstimator):
             def starts(part: slice) -> Array:
                 return job.device.put(start.reshape(data.size, -1)[part], np.float64)
 
-        total = gamma_per_alpha(job)
+        total = gamma_of_alpha(job)
         strength = np.full((data.size, 1, 1), total * alpha)
         answers = job.solve(data, strength * l1_ratio, strength * (1 - l1_ratio), starts=starts)
         answers.warn("targets")

@@ -12,17 +12,16 @@ import numpy as np
 from ..backend import to_host
 from ..backend.arrays import Array
 from ..checks import limits
-from ..jobs.answers import Answers
 from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
-from .base import checked_l1_ratio, gamma_per_alpha, number_list, parsed
-from .choice import barred, best_point, checked_rule, with_minimum
+from .base import checked_l1_ratio, gamma_of_alpha, number_list, parsed
 from .folds import Fold, Folds, splitter_for
 from .grids import alpha_grids, grid_length, is_listed
 from .paths import lasso_path
 from .regressor import LeastSquares, Regressor
 from .routing import Splitting
+from .search import Search, checked_rule
 
 #: Gives each row's error from the predictions, which it may overwrite, and the targets.
 Errors: TypeAlias = Callable[[Array, Array], Array]
@@ -31,8 +30,8 @@ Errors: TypeAlias = Callable[[Array, Array], Array]
 class Validation(NamedTuple):
     """How a loss is judged on folds."""
 
-    #: From the folds, one of them, the answers and some of their numbers: those problems' held-out errors.
-    errors: Callable[[Folds, Fold, Answers, Array], Array]
+    #: From a fold and the numbers of its answers, their held-out errors.
+    errors: Callable[[Search, Fold, Array], Array]
     #: `Folds`' test of a fold's training weights.
     defect: Callable[[Array], str | None] = lambda _: None
     #: What the splitter gets in place of y.
@@ -40,7 +39,7 @@ class Validation(NamedTuple):
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class Search(Splitting, Regressor):
+class RegressorCV(Splitting, Regressor):
     eps: float = 1e-3
     alphas: Any = 100
     cv: Any = None
@@ -63,39 +62,30 @@ class Search(Splitting, Regressor):
             seen = y if strata is None else strata
             folds = Folds(splitter_for(self.cv), X, seen, weights, for_splitter, points, defect=defect)
             grids = alpha_grids(job, data, ratios, self.alphas, length, self.eps)
-            power, progress = int(not job.loss.mean), bool(self.verbose)
-            answers = folds.solve(job, data, grids, np.array(ratios), power=power, progress=progress)
-            errors = np.full((*grids.shape, folds.count), np.nan)
-            for task, fold in enumerate(folds.usable):
-                numbers = task * grids.size + np.arange(grids.size)
-                errors[..., fold.number] = measure(folds, fold, answers, numbers).reshape(grids.shape)
-            kept = [fold.number for fold in folds.usable]
-            usable, shares = errors[..., kept], self._weigh_folds(folds)[kept]
-            usable[barred(answers, len(kept)).T.reshape(usable.shape)] = np.inf
-            strengths, l1 = gamma_per_alpha(job) * grids, np.array(ratios)[:, None]
-            choose = partial(best_point, grids, usable, rule, shares)
-            chosen = with_minimum(job, data, choose, strengths * l1, strengths * (1 - l1))
-            i, j = divmod(chosen, grids.shape[1])
+            strength = partial(gamma_of_alpha, job)
+            search = Search(job, data, folds, (np.array(ratios), grids), strength, self.verbose)
+            errors = search.over_folds(partial(measure, search))
+            i, j = search.best(errors, self._weigh_folds(folds), rule)
             self.alpha_ = grids[i, j]
             self.alphas_ = grids[0] if is_listed(self.alphas) or len(ratios) == 1 else grids
             if "l1_ratio" in vars(self):
                 self.l1_ratio_ = ratios[i]
-            start = answers.full(np.array([chosen])).reshape(job.layout.shape)
+            start = search.answers.full(np.array([i * length + j])).reshape(job.layout.shape)
             # Where there are several minima, the refit must find the one that a plain fit would.
             start = start if self.nonconvex is None else None
             self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=answer_dtype(X.dtype))
-        return errors.squeeze()
+        return np.moveaxis(errors, 0, 2).squeeze()
 
     def _validation(self, job: Job, data: TaskData) -> Validation:
-        return Validation(partial(mean_errors, job, data, _squared_errors, data.targets(slice(0, 1))))
+        return Validation(partial(mean_errors, _squared_errors, data.targets(slice(0, 1))))
 
     def _weigh_folds(self, folds: Folds) -> Array:
         """Their weights in the mean error."""
-        return np.ones(folds.count)
+        return np.bincount([fold.number for fold in folds.usable], minlength=folds.count)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class CrossValidated(Search, LeastSquares):
+class CrossValidated(RegressorCV, LeastSquares):
     n_alphas: int | None = None
     # Accepted so that scikit-learn code runs unchanged.
     n_jobs: int | None = None
@@ -109,22 +99,12 @@ class CrossValidated(Search, LeastSquares):
         return self
 
 
-def mean_errors(
-    job: Job,
-    data: TaskData,
-    measure: Errors,
-    targets: Array,
-    _: Folds,
-    fold: Fold,
-    answers: Answers,
-    numbers: Array,
-) -> Array:
+def mean_errors(measure: Errors, targets: Array, search: Search, fold: Fold, numbers: Array) -> Array:
     """The mean held-out errors of some problems, over all their targets."""
-    counted = fold.test_weights > 0
-    fold = fold._replace(test=fold.test[counted])
-    rows = job.device.put(fold.test)
+    job, counted = search.job, fold.test_weights > 0
+    rows = job.device.put(fold.test[counted])
     shares = job.device.put(fold.test_weights[counted] / fold.test_weights.sum())
-    y, parts = targets.reshape(job.matrix.outputs, -1)[:, rows], fold.predictions(job, data, answers, numbers)
+    y, parts = targets.reshape(job.matrix.outputs, -1)[:, rows], search.predictions(rows, numbers)
     errors = np.concatenate([to_host(measure(z, y).reshape(-1, len(rows)) @ shares) for z in parts])
     return errors.reshape(len(numbers), -1).mean(axis=1)
 

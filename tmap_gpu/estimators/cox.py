@@ -21,16 +21,16 @@ from ..backend import CPU, device_of, namespace, to_host, working_on
 from ..backend.arrays import Array
 from ..checks import containers
 from ..checks.survival import duration_type, survival_array
-from ..jobs.arguments import answer_dtype, checked_sample_weight
+from ..jobs.arguments import checked_sample_weight
 from ..jobs.data import TaskData
 from ..jobs.job import Job
 from ..losses.base import Observations
 from ..losses.cox import Cox
-from .base import as_estimator, checked_l1_ratio, on_host
+from .base import as_estimator, on_host
 from .concordance import concordance
 from .folds import Fold, Folds
-from .regressor import OtherLoss
-from .regressor_cv import RegressorCV, Validation
+from .regressor import OtherLoss, OtherLossAtAlpha
+from .regressor_cv import OtherLossCV, Validation
 from .search import Search
 
 STRATIFIED = RepeatedStratifiedKFold, StratifiedGroupKFold, StratifiedKFold, StratifiedShuffleSplit
@@ -129,7 +129,7 @@ class Survival(OtherLoss):
 
 
 @dataclass(repr=False, eq=False)
-class CoxRegression(Survival):
+class CoxRegression(Survival, OtherLossAtAlpha):
     """Minimise the loss of `tmap_gpu.Cox` plus the penalty of `ElasticNet`.
 
     y is an (m, 2) array or data frame of times and events, or scikit-survival's structured array. `alpha` is
@@ -156,19 +156,9 @@ class CoxRegression(Survival):
     _: KW_ONLY
     warm_start: bool = False
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> CoxRegression:
-        """Fit to X and y. `offset` is added to each row's risk score."""
-        alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
-        with (
-            self._fitting(X, y, sample_weight) as (X, y, weights),
-            self._job(X, y, weights, offset=offset) as (job, data),
-        ):
-            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=True, dtype=answer_dtype(X.dtype))
-        return self
-
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class CoxRegressionCV(Survival, RegressorCV):
+class CoxRegressionCV(Survival, OtherLossCV):
     """`CoxRegression` with `alpha`, and `l1_ratio` if it is a list, chosen by the held-out deviance.
 
     As in `cv.glmnet`, a fold's deviance is that of all the rows less that of its training rows, so it needs
@@ -188,20 +178,6 @@ class CoxRegressionCV(Survival, RegressorCV):
 
     l1_ratio: Any = 1.0
     eps: float = 1e-2
-
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        offset: Any = None,
-        groups: Any = None,
-        **params: Any,
-    ) -> CoxRegressionCV:
-        """Choose the penalty, then fit to all rows. `offset` is added to each row's risk score."""
-        self.deviance_path_ = self._search(X, y, sample_weight, groups, params, offset=offset)
-        return self
 
     def _validation(self, job: Job, data: TaskData) -> Validation:
         ranks = data.targets(slice(0, 1))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -9,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..backend import CPU, device_of, read, to_host
+from ..backend import CPU, read, to_host
 from ..backend.arrays import Array
-from ..jobs.arguments import answer_dtype, checked_sample_weight
+from ..jobs.arguments import checked_sample_weight
 from ..jobs.data import TaskData
 from ..jobs.job import Job
 from ..losses import Logistic, LogLinked, SeparableLoss, as_loss
 from ..losses.base import Observations
 from ..losses.cox import Cox
-from .base import as_estimator, checked_l1_ratio, offset_like, on_host, parsed
-from .regressor import OtherLoss
-from .regressor_cv import RegressorCV, Validation, mean_errors
+from .base import as_estimator, offset_like, on_host, parsed
+from .regressor import OtherLoss, OtherLossAtAlpha
+from .regressor_cv import OtherLossCV, Validation, mean_errors
 
 
 class Generalised(OtherLoss):
@@ -62,9 +64,11 @@ class Generalised(OtherLoss):
             raise ValueError(f"loss={self.loss!r} has a prediction for each class: use LogisticRegression")
         return loss
 
-    def _note_labels(self, y: Array) -> None:
-        with device_of(y).current():
-            self._signed = isinstance(self._loss(), Logistic) and read(y.min())[0] < 0
+    @contextmanager
+    def _job(self, X: Any, y: Array, weights: Array | None, **model: Any) -> Iterator[tuple[Job, TaskData]]:
+        with super()._job(X, y, weights, loss=self._loss(), **model) as (job, data):
+            self._signed = isinstance(job.loss, Logistic) and read(data.targets(slice(0, 1)).min())[0] < 0
+            yield job, data
 
     def _mean(self, z: Array) -> Array:
         mean = self._loss().expected(z)
@@ -72,7 +76,7 @@ class Generalised(OtherLoss):
 
 
 @dataclass(repr=False, eq=False)
-class SparseGLM(Generalised):
+class SparseGLM(Generalised, OtherLossAtAlpha):
     """Minimise ``mean(loss(X @ w + c + offset, y))`` plus the penalty of `ElasticNet`.
 
     `loss` is any that `tmap_gpu.solve` takes but "multinomial" and "cox". The other parameters and the
@@ -90,20 +94,9 @@ class SparseGLM(Generalised):
     _: KW_ONLY
     warm_start: bool = False
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> SparseGLM:
-        """Fit to X and y. `offset` is added to each row's linear prediction."""
-        alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
-        with (
-            self._fitting(X, y, sample_weight) as (X, y, weights),
-            self._job(X, parsed(y), weights, loss=self._loss(), offset=offset) as (job, data),
-        ):
-            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=True, dtype=answer_dtype(X.dtype))
-            self._note_labels(data.targets(slice(0, 1)))
-        return self
-
 
 @dataclass(repr=False, eq=False)
-class SparseGLMCV(Generalised, RegressorCV):
+class SparseGLMCV(Generalised, OtherLossCV):
     """`SparseGLM` with `alpha`, and `l1_ratio` if it is a list, chosen by the held-out mean deviance.
 
     The other parameters and the attributes are those of `ElasticNetCV`, with `deviance_path_` in place
@@ -122,24 +115,8 @@ class SparseGLMCV(Generalised, RegressorCV):
     _: KW_ONLY
     l1_ratio: Any = 1.0
 
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        offset: Any = None,
-        groups: Any = None,
-        **params: Any,
-    ) -> SparseGLMCV:
-        """Choose the penalty, then fit to all rows. `offset` is added to each row's linear prediction."""
-        model = {"loss": self._loss(), "offset": offset}
-        self.deviance_path_ = self._search(X, y, sample_weight, groups, params, **model)
-        return self
-
     def _validation(self, job: Job, data: TaskData) -> Validation:
-        self._note_labels(y := data.targets(slice(0, 1)))
-        loss, b = job.loss.prepared(y, None, intercept=False)
+        loss, b = job.loss.prepared(y := data.targets(slice(0, 1)), None, intercept=False)
         return Validation(partial(mean_errors, loss.deviance, b), partial(_defect, job, to_host(y)))
 
 

@@ -99,6 +99,21 @@ class OtherLoss(Regressor):
         return "l1" if np.all(np.ravel(ratio) == 1) else "elasticnet"
 
 
+class OtherLossAtAlpha(OtherLoss):
+    alpha: float
+    l1_ratio: float
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Any:
+        """Fit to X and y. `offset` is added to each row's linear prediction."""
+        alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
+        with (
+            self._fitting(X, y, sample_weight) as (X, y, weights),
+            self._job(X, parsed(y), weights, offset=offset) as (job, data),
+        ):
+            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=True, dtype=answer_dtype(X.dtype))
+        return self
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
 class LeastSquares(Regressor):
     path = staticmethod(enet_path)

@@ -19,7 +19,7 @@ from .base import checked_l1_ratio, gamma_of_alpha, number_list, parsed
 from .folds import Fold, Folds, splitter_for
 from .grids import alpha_grids, grid_length, is_listed
 from .paths import lasso_path
-from .regressor import LeastSquares, Regressor
+from .regressor import LeastSquares, OtherLoss, Regressor
 from .routing import Splitting
 from .search import Search, checked_rule
 
@@ -96,6 +96,22 @@ class CrossValidated(RegressorCV, LeastSquares):
     ) -> CrossValidated:
         """Choose the penalty by mean squared error on held-out rows, then fit to all rows."""
         self.mse_path_ = self._search(X, y, sample_weight, groups, params)
+        return self
+
+
+class OtherLossCV(OtherLoss, RegressorCV):
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        groups: Any = None,
+        **params: Any,
+    ) -> Any:
+        """Choose the penalty, then fit to all rows. `offset` is added to each row's linear prediction."""
+        self.deviance_path_ = self._search(X, y, sample_weight, groups, params, offset=offset)
         return self
 
 

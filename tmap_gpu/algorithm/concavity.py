@@ -14,8 +14,6 @@ from .newton import FreeSet
 def smooth_curvature(hessian: Hessian, here: Iterate, free: FreeSet) -> Coefficients:
     """On the free set. It may make the system indefinite."""
     term = here.point.term.pick(free.subset)
-    if not term.penalty.concave:
-        return term.smooth_part(free.orthant.x).curvature
     if (diagonal := hessian.diagonal()) is None:
         diagonal = device_of(free.rhs).send(here.progress.curvature)
     return _secant(term, free.orthant.x, free.rhs, diagonal)
@@ -28,7 +26,7 @@ def is_least_squares(hessian: Hessian) -> bool:
 
 @fused
 def _secant(term: PenaltyTerm, x: Coefficients, rhs: Coefficients, diagonal: Coefficients) -> Coefficients:
-    """The curvature, or its mean on the way if a coordinate alone would go on to where the penalty is flat.
+    """The curvature, but not so negative that a coordinate's own step would use up the penalty's slope.
 
     So the diagonal stays positive, and near a strict minimum the system is Newton's.
     """

@@ -52,7 +52,7 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
         hessian = GroupHessian(hessian, free.orthant, threshold, model.device.send(progress.curvature))
         free = free._replace(rhs=hessian.directions.times(free.rhs))
     system = NewtonSystem(hessian, free, rules, mu=progress.curvature * mu, curvature=progress.curvature)
-    if point.term.penalty.concave and not is_least_squares(hessian):
+    if of_penalty is not None and not is_least_squares(hessian):
         system.may_leave_out(of_penalty)
     newton = system.direction()
 

@@ -225,7 +225,7 @@ def gamma_of_alpha(job: Job, alpha: Array = 1.0, total_weight: Array = None) -> 
 
 def reported_gap(job: Job, answers: Answers) -> Array:
     """With no penalty it is the squared gradient, as in scikit-learn, and with a nonconvex one NaN."""
-    missing = np.isnan(answers.gap) & (not job.settings.penalty.concave)
+    missing = np.isnan(answers.gap) & (not job.settings.penalty.has_smooth_part)
     return np.where(missing, answers.residual**2, answers.gap)
 
 

@@ -48,7 +48,10 @@ def entrywise(x, y, scale):
         mask,
         x * scale - y / x + (1 - x) * mask,
         xp.where(mask, -(abs(x) ** 0.5), x**2),
-        *(function(x, y) for function in (xp.maximum, xp.minimum, xp.fmin, xp.copysign, xp.hypot)),
+        *(function(x, y) for function in (xp.maximum, xp.minimum, xp.fmin, xp.fmax, xp.copysign, xp.hypot)),
+        *(function(x) for function in (xp.abs, xp.square, xp.sqrt, xp.sin, xp.cos, xp.arctan)),
+        *(function(x) for function in (xp.sinh, xp.cosh, xp.tanh)),
+        *(x**3, abs(x) ** -1.5, 2.0**x, abs(x) ** scale, xp.power(abs(x), y), mask**3.0),
         *(function(x) for function in (xp.sign, xp.exp, xp.expm1, xp.log, xp.log1p)),
         x.clip(-scale, np.inf),
     )
@@ -69,6 +72,7 @@ def test_every_operation_agrees_with_numpy_on_odd_numbers(gpu):
     for found, wanted in zip(entrywise(gpu.put(x), gpu.put(y), 3.0), expected, strict=True):
         assert found.dtype == wanted.dtype
         assert_allclose(found.get(), wanted, rtol=1e-14)
+    assert all(fusion.KERNELS[entrywise.__wrapped__].values())
 
 
 @pytest.mark.parametrize("problems", [1, 3])
@@ -180,9 +184,25 @@ def test_scalars_outlive_their_slab_and_neighbours_come_in_one_wait(gpu, machine
     assert read(sums[-1], sums[0], sums[100]) == [2 * len(sums) - 2, 0, 200]
 
 
-def test_a_branch_on_a_number_is_refused(gpu):
-    with pytest.raises(TypeError, match="cannot branch"):
-        fused(lambda x, t: x if t > 0 else -x)(gpu.xp.ones((1, 2)), 1.0)
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, t: x if t > 0 else -x,
+        lambda x, t: namespace(x).cbrt(x) * t,
+        lambda x, t: np.exp2(x) + x // t,
+        lambda x, t: x.cumsum(axis=1) * total(x),
+    ],
+)
+def test_what_the_tracer_lacks_runs_unfused(gpu, function):
+    x, unfused = reference.design(3, 5), fused(function)
+    for t in (2.0, -2.0):
+        assert_allclose(unfused(gpu.put(x), t).get(), function(x, t))
+    assert list(fusion.KERNELS[function].values()) == [None]
+
+
+def test_a_fault_in_a_fused_function_is_raised(gpu):
+    with pytest.raises(AttributeError, match="no_such"):
+        fused(lambda x: namespace(x).no_such(x))(gpu.xp.ones((1, 2)))
 
 
 def test_a_stack_of_systems_and_the_largest_entries(backend):
@@ -243,7 +263,7 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     tmap_gpu.solve_many(gpu.put(problem[0]), problem[0][:, :9] + problem[0][:, -9:], 3.0)
     gpu.solve(1e-170 * problem[0], problem[1], 1e-170 * problem[2])
     ElasticNetCV(alphas=5, cv=2).fit(*map(gpu.put, reference.problem(60, 8)[:2]))
-    gpu.solve(*problem, penalty=examples()["ReverseHuber"](0.1))
+    gpu.solve(*problem, penalty=examples()["LogSum"](0.1))
     gpu.solve(*problem, groups=5, options=tmap_gpu.Options(max_direct=0))
     gpu.solve(*problem, groups=5)
     gpu.solve(*problem, loss="huber", penalty=tmap_gpu.SCAD())
@@ -252,6 +272,9 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     gpu.solve(problem[0][:, :60], targets, 1.0, joint=True)
     gpu.solve(problem[0], survival.times(problem[0]), 0.1, loss="cox", options=tmap_gpu.Options(max_direct=0))
     ours = {f: kernels for f, kernels in fusion.KERNELS.items() if f.__module__.startswith("tmap_gpu")}
-    assert [function.__qualname__ for function, kernels in ours.items() if not kernels] == []
+    assert [function.__qualname__ for function, kernels in ours.items() if not any(kernels.values())] == []
+    entrywise(*gpu.put(np.ones((2, 2, 3))), 3.0)
+    ours[entrywise] = fusion.KERNELS[entrywise.__wrapped__]
     for kernel in (kernel for kernels in ours.values() for kernel in kernels.values()):
-        assert nvrtc_log(kernel.program.source) == ""
+        # A test's own loss or penalty may be beyond the tracer.
+        assert kernel is None or nvrtc_log(kernel.program.source) == ""

@@ -2,7 +2,7 @@
 
 A fused function takes vectors of one length, scalars (one number for each problem), flags, None, and tuples
 or `Traceable` objects of those. It may branch on the flags and on None, and each such case gets a kernel.
-Arguments of any other sort make it run as it is, one operation at a time.
+With other arguments, or if it does what `tracing` cannot follow, it runs as it is, one operation at a time.
 """
 
 from __future__ import annotations
@@ -30,8 +30,8 @@ OPTIONS = ("--fmad=false",)
 # A call tries this many of its function's latest launchers, before it works out its arguments' form.
 RECENT_LAUNCHERS = 3
 
-#: For each fused function, its kernels by the form of their arguments.
-KERNELS: dict[Callable[..., Any], dict[Any, _Kernel]] = {}
+#: For each fused function, its kernels by the form of their arguments; None where it cannot be traced.
+KERNELS: dict[Callable[..., Any], dict[Any, _Kernel | None]] = {}
 
 
 def fused(function: F) -> F:
@@ -94,8 +94,12 @@ class _OnDevice:
     def launcher(self, form: Any, cupy: Any) -> Launcher:
         if form not in self._launchers:
             if (coarse := forms.for_kernel(form)) not in self._kernels:
-                self._kernels[coarse] = _Kernel(self._function, coarse, cupy)
-            kernel = self._kernels[coarse]
+                try:
+                    self._kernels[coarse] = _Kernel(self._function, coarse, cupy)
+                except (AttributeError, TypeError):
+                    self._kernels[coarse] = None
+            if (kernel := self._kernels[coarse]) is None:
+                return lambda arguments: self._function(*arguments)
             self._launchers[form] = write_launcher(form, kernel.outputs, kernel.launch, cupy.ndarray)
         launcher = self._launchers[form]
         self.recent = launcher, *self.recent[: RECENT_LAUNCHERS - 1]

@@ -75,8 +75,12 @@ class Node:
     def __invert__(self) -> Node:
         return Node("!{}", [self], logical=True)
 
-    def __pow__(self, power: float) -> Node:
-        return Node({2: "{0} * {0}", 0.5: "sqrt({0})"}[power], [self])
+    def __pow__(self, exponent: Any) -> Node:
+        form = None if isinstance(exponent, Node) else {2: "{0} * {0}", 0.5: "sqrt({0})"}.get(exponent)
+        return Symbols.power(self, exponent) if form is None else Node(form, [self])
+
+    def __rpow__(self, base: Any) -> Node:
+        return Symbols.power(base, self)
 
     def _reduced(self, combine: str) -> Node:
         if not self.vector:
@@ -113,14 +117,23 @@ class Symbols:
     maximum, minimum = _operation("larger({}, {})"), _operation("smaller({}, {})")
     where = _operation("{} ? (double){} : (double){}")
     sign = _operation("{0} > 0 ? 1.0 : {0} < 0 ? -1.0 : {0}")
-    fmin, copysign, hypot = map(_operation, ("fmin({}, {})", "copysign({}, {})", "hypot({}, {})"))
-    exp, expm1, log, log1p = map(_operation, ("exp({})", "expm1({})", "log({})", "log1p({})"))
+    abs, square, power = (
+        _operation("fabs((double){})"),
+        _operation("{0} * {0}"),
+        _operation("pow((double){}, (double){})"),
+    )
 
     @staticmethod
     def segment_sums(values: Node, first: Node) -> Node:
         node = Node("", [values, first])
         node.phase, node.sums_segments = node.phase + 1, True
         return node
+
+
+for _name in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "sinh", "cosh", "tanh", "arctan"):
+    setattr(Symbols, _name, _operation(_name.replace("arc", "a") + "((double){})"))
+for _name in ("fmin", "fmax", "copysign", "hypot"):
+    setattr(Symbols, _name, _operation(_name + "({}, {})"))
 
 
 class Parameter(NamedTuple):

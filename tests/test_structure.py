@@ -75,7 +75,7 @@ def test_state_is_written_only_where_it_is_defined():
     for name, path in sources().items():
         nodes = list(ast.walk(ast.parse(path.read_text())))
         stores = [node for node in nodes if isinstance(node, ast.Attribute) and type(node.ctx) is ast.Store]
-        own = {node.attr for node in stores if ast.unparse(node.value) == "self"}
+        own = {node.attr for node in stores if ast.unparse(node.value) in ("self", "cls")}
         own |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
         # Those of arrays, of CuPy's matrices, and of a fit's copy of itself.
         own |= {"__module__", "real", "imag", "data", "has_canonical_format", "weights", "_mean_weight"}

@@ -20,7 +20,7 @@ from .device import (
     working_on,
 )
 from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
-from .floats import EPS, HUGE, TINY
+from .floats import EPS, HUGE, TINY, accurate_change
 from .forms import Numbers, Traceable
 from .fusion import fused
 from .labels import Labels

@@ -51,6 +51,12 @@ def switch(value: Any, name: str) -> bool:
     return flag(value, name) if isinstance(value, str | bytes) else bool(value)
 
 
+def require_methods(value: Any, base: type, when: str, *methods: str) -> None:
+    """Refuse a loss or a penalty that has these methods only as its `base` does."""
+    if missing := [name for name in methods if getattr(type(value), name) is getattr(base, name)]:
+        raise TypeError(f"{type(value).__name__} must define {' and '.join(missing)} {when}")
+
+
 def require_real(dtype: Any, name: str) -> None:
     if dtype.kind not in "fiub":
         raise TypeError(

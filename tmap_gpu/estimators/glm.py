@@ -62,6 +62,8 @@ class Generalised(OtherLoss):
             raise ValueError(f"loss={self.loss!r} has no mean to predict: use CoxRegression")
         if not isinstance(loss, SeparableLoss):
             raise ValueError(f"loss={self.loss!r} has a prediction for each class: use LogisticRegression")
+        if not loss.of_residuals:
+            checks.require_methods(loss, SeparableLoss, "for an estimator to predict with", "expected")
         return loss
 
     @contextmanager

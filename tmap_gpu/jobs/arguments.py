@@ -94,6 +94,8 @@ class Arguments(NamedTuple):
                     f"{name}={penalty} needs loss='squared', not loss={self.loss!r}: use MCP or SCAD"
                 )
             self._refuse_bounds(f"{name}={penalty}")
+        elif penalty.has_smooth_part:
+            checks.require_methods(penalty, Penalty, "since it has_smooth_part", "smooth_part")
         return penalty
 
     def checked_labels(self, length: int, counted: str) -> Indices | None:

@@ -69,8 +69,8 @@ class Loss(ABC):
     of_residuals = False
     #: Whether the third derivative is never larger in size than the second.
     self_concordant = False
-    #: Whether the least value in every row is zero.
-    least_is_zero = True
+    #: Whether the least value in every row is known to be zero.
+    least_is_zero = False
     #: Whether adding one number to all the outputs of a row changes nothing.
     shift_invariant = False
     #: Whether adding one number to every row's prediction changes nothing, so that columns may be centred.
@@ -144,6 +144,10 @@ class DataFit(Batched, Traceable, ABC):
         b, weights, offset, intercept = data
         self.loss, self.b = loss.prepared(b, True if weights is None else weights > 0, intercept=intercept)
         self.offset, self.weights, self.has_intercept, self.m = offset, weights, intercept, self.b.shape[-1]
+        if self.coupled:
+            checks.require_methods(self, DataFit, "since it is coupled", "hessian_product", "hessian_matrix")
+            if loss.has_dual:
+                checks.require_methods(self, DataFit, "unless its loss's has_dual is False", "fenchel_gap")
         self.level = None
         if intercept and loss.of_residuals:
             self._take_off_level()

@@ -16,9 +16,9 @@ from ..backend import (
     EPS,
     HUGE,
     TINY,
+    accurate_change,
     add_to_diagonal,
     all_true,
-    choose,
     costs,
     count,
     device_of,
@@ -63,7 +63,6 @@ class Cox(Parameters, Loss):
 
     ties: str = "efron"
     mean = self_concordant = ignores_constant = True
-    least_is_zero = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.ties, str) and self.ties in ("efron", "breslow")):
@@ -294,14 +293,13 @@ def _change(
     (z, _, old_dloss), where = here, namespace(dz).where
     difference = excesses[1] - excesses[0]
     trapezoid = total(where(weights > 0, dz * (old_dloss + dloss), 0.0)) / 2
-    # Where the two agree to within the rounding of the values, the derivatives are the more accurate.
-    rounding = 64 * EPS * (largest(where(weights > 0, abs(z), 0.0)) + abs(excesses[0]) + sum_error)
+    size = largest(where(weights > 0, abs(z), 0.0)) + abs(excesses[0]) + sum_error
     # Long sums of equal risks round worse than that. But the third derivative along the step is at most its
     # range times the second, which bounds the trapezoid's error: any more is noise.
     second_order = abs(total(where(weights > 0, dz * (dloss - old_dloss), 0.0)))
     bound = largest(where(weights > 0, abs(dz), 0.0)) * second_order / 4
     within = smaller(larger(difference, trapezoid - bound), trapezoid + bound)
-    return choose(abs(difference - trapezoid) <= rounding, trapezoid, within)
+    return accurate_change(difference, trapezoid, size, within)
 
 
 @fused

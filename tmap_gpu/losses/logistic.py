@@ -13,7 +13,7 @@ from .separable import SeparableLoss
 
 
 class Logistic(SeparableLoss, Traceable):
-    mean = self_concordant = True
+    mean = self_concordant = least_is_zero = True
 
     def prepared(self, b: RowValues, active: Mask | None, *, intercept: bool) -> tuple[Loss, RowValues]:
         kinds = _count_labels(b, None if active is True else active)

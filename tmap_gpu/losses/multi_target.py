@@ -11,7 +11,7 @@ from .base import DataFit, FitSummary, Loss, Observations, Predictions
 
 
 class MultiTarget(Loss):
-    quadratic = of_residuals = True
+    quadratic = of_residuals = least_is_zero = True
 
     def __init__(self, targets: int) -> None:
         self.output_shape = (targets,)

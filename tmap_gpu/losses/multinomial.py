@@ -36,7 +36,7 @@ ABSENT, FAR_BELOW = -1e100, 40.0
 
 
 class Multinomial(Loss):
-    mean = self_concordant = shift_invariant = True
+    mean = self_concordant = shift_invariant = least_is_zero = True
 
     def __init__(self, classes: int = 0) -> None:
         self.classes, self.output_shape = classes, (classes,)

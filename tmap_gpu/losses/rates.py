@@ -36,8 +36,6 @@ class LogLinked(SeparableLoss, Traceable):
 
 
 class Poisson(LogLinked):
-    least_is_zero = False
-
     def value(self, z: RowValues, b: RowValues) -> RowValues:
         return namespace(z).exp(z) - b * z
 
@@ -73,6 +71,7 @@ class Tweedie(Parameters, LogLinked):
     """
 
     power: float = 1.5
+    least_is_zero = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "power", number(self.power, "power"))

@@ -12,7 +12,7 @@ from .separable import SeparableLoss
 
 
 class Squared(SeparableLoss, Traceable):
-    quadratic = of_residuals = True
+    quadratic = of_residuals = least_is_zero = True
 
     def value(self, z: RowValues, b: RowValues) -> RowValues:
         return 0.5 * (z - b) ** 2
@@ -42,7 +42,7 @@ class Huber(Parameters, SeparableLoss, Traceable):
     """
 
     threshold: float = 1.0
-    has_straight_parts = of_residuals = True
+    has_straight_parts = of_residuals = least_is_zero = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "threshold", number(self.threshold, "threshold", positive=True))

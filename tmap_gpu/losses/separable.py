@@ -5,11 +5,15 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 
-from ..backend import TINY, dot, fused, larger, namespace, total
+from ..backend import TINY, accurate_change, dot, fused, larger, largest, namespace, total
 from ..backend.arrays import Array, DevicePerProblem, RowValues
 from ..backend.batch import Shared
+from ..checks import require_methods
 from .base import DataFit, FitSummary, Loss, Observations, Predictions
 from .intercept import Shifted, at_best_intercept
+
+# The search for a row's least value goes this many powers of two outwards, and at least this many inwards.
+DOUBLINGS, HALVINGS = 30, 60
 
 
 class SeparableLoss(Loss):
@@ -22,16 +26,19 @@ class SeparableLoss(Loss):
     def derivatives(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
         """The first and the second."""
 
-    @abstractmethod
     def change(self, z: RowValues, dz: RowValues, b: RowValues) -> RowValues:
-        """value(z + dz) - value(z), accurate even when far smaller than either."""
+        """value(z + dz) - value(z), accurate even when far smaller than either. A closed form is faster."""
+        before, (dloss, curvature) = self.value(z, b), self.derivatives(z, b)
+        after, slope = self._on_trial(z + dz, b)
+        size = abs(before) + largest(abs(before)) + abs(z) * (abs(dloss) + abs(z) * curvature)
+        return accurate_change(after - before, 0.5 * dz * (dloss + slope), size)
 
-    @abstractmethod
     def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem, b: RowValues) -> RowValues:
         """value(z) + conjugate(theta) - theta z, for theta = shrink * derivative(z) and shrink in [0, 1].
 
         An upper bound will do, if it vanishes as fast when shrink nears 1.
         """
+        raise NotImplementedError
 
     def derivative(self, z: RowValues, b: RowValues) -> RowValues:
         return self.derivatives(z, b)[0]
@@ -48,18 +55,40 @@ class SeparableLoss(Loss):
         raise NotImplementedError
 
     def expected(self, z: RowValues) -> RowValues:
-        """The b that a prediction stands for: the inverse of the link."""
+        """The b that a prediction stands for: the inverse of the link. The default suits residuals."""
         return z
 
     def deviance(self, z: RowValues, b: RowValues) -> RowValues:
         """Twice the value's excess over the least that each row allows."""
-        known = self.has_dual and not self.least_is_zero
-        return 2 * (self.fenchel_gap(z, 0.0, b) if known else self.value(z, b))
+        if self.least_is_zero or self.has_dual:
+            return 2 * (self.value(z, b) if self.least_is_zero else self.fenchel_gap(z, 0.0, b))
+        return 2 * namespace(z).maximum(self.value(z, b) - self._least(z[: len(b)], b), 0.0)
 
     def fit(self, data: Observations) -> SeparableFit:
+        if self.has_dual:
+            require_methods(self, SeparableLoss, "unless has_dual is False", "fenchel_gap")
+        if self.has_straight_parts:
+            require_methods(self, SeparableLoss, "with has_straight_parts", "secant", "widened")
         if self.of_residuals and data.offset is not None:
             data = data._replace(b=data.b - data.offset, offset=None)
         return SeparableFit(self, data)
+
+    def _on_trial(self, z: RowValues, b: RowValues) -> tuple[RowValues, RowValues]:
+        """The value and the derivative, at predictions that may be outside the domain."""
+        return self.value(z, b), self.derivative(z, b)
+
+    def _least(self, z: RowValues, b: RowValues) -> RowValues:
+        """Each row's infimum: from z, steps downhill are doubled until one goes too far, and then halved."""
+        xp, value, size = namespace(z), self.value(z, b), abs(z) + abs(b)
+        downhill = -xp.sign(self.derivative(z, b))
+        step, passed = downhill * xp.where(size > 0, size, 1.0), xp.zeros(z.shape, dtype=bool)
+        for turn in range(DOUBLINGS + HALVINGS):
+            there, slope = self._on_trial(z + step, b)
+            falling = (there < value) & xp.isfinite(there) & (slope * downhill <= 0)
+            z, value = xp.where(falling, z + step, z), xp.where(falling, there, value)
+            passed = passed | ~falling | (turn >= DOUBLINGS)
+            step = step * xp.where(passed, 0.5, 2.0)
+        return value
 
 
 class SeparableFit(DataFit):

@@ -27,12 +27,16 @@ class SmoothPart(NamedTuple):
 
 
 class Penalty(ABC, Traceable):
-    #: Whether `smooth_part` exists. If it does there is no duality gap.
+    #: Defining `smooth_part` sets this. Then there is no duality gap.
     has_smooth_part = False
     #: Whether a group may have several coordinates. Then the norm has curvature, and there are no bounds.
     grouped = False
     #: Whether it is concave in |x|, and becomes constant far from zero: see `penalties.concave`.
     concave = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.has_smooth_part |= "smooth_part" in vars(cls)
 
     def on(self, working_set: WorkingSet) -> Penalty:
         """The penalty on these columns of A."""

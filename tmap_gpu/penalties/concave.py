@@ -63,7 +63,7 @@ class Concave(L1):
 class UnitRate(L1, Batched):
     """Any `Shape`, as the l1 norm plus a smooth part, in units of x that make its rate 1."""
 
-    has_smooth_part = concave = True
+    concave = True
     #: `Shape.straight`.
     straight: Coefficients
 

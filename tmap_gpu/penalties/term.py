@@ -6,7 +6,7 @@ from functools import reduce
 from operator import mul
 from typing import NamedTuple
 
-from ..backend import EPS, HUGE, fused, namespace, total
+from ..backend import EPS, HUGE, accurate_change, fused, namespace, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask
 from ..backend.batch import CoordinateSubset
 from .base import Penalty, SmoothPart
@@ -40,12 +40,9 @@ class PenaltyTerm(NamedTuple):
         if not self.penalty.has_smooth_part:
             return change
         before, after = self.smooth_part(x), self.smooth_part(new)
-        difference = after.value - before.value
         trapezoid = (new - x) * (before.derivative + after.derivative) / 2
-        # Where the two agree to within the rounding of the values, the derivatives are the more accurate.
-        rounding = 64 * EPS * (abs(before.value) + abs(x) * (abs(before.derivative) + self.threshold))
-        agree = abs(difference - trapezoid) <= rounding
-        return change + total(namespace(x).where(agree, trapezoid, difference))
+        size = abs(before.value) + abs(x) * (abs(before.derivative) + self.threshold)
+        return change + total(accurate_change(after.value - before.value, trapezoid, size))
 
     def with_smooth_part(self, x: Coefficients, gradient: Coefficients) -> Coefficients:
         """A model's gradient, plus that of the smooth part if there is one."""

@@ -10,7 +10,7 @@ from sklearn.model_selection import LeavePOut
 
 import tmap_gpu
 from tmap_gpu import estimators
-from tmap_gpu.backend import Device
+from tmap_gpu.backend.device import Host
 from tmap_gpu.checks import limits
 
 from . import reference
@@ -54,7 +54,7 @@ def fit(kind, X=A, y=B > 0, **parameters):
     ],
 )
 def test_refused_before_allocating(monkeypatch, call, message):
-    monkeypatch.setattr(Device, "memory", lambda _: 8 * 10**9)
+    monkeypatch.setattr(Host, "memory", lambda _: 8 * 10**9)
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match=message):
@@ -92,7 +92,7 @@ def test_joint_targets_must_fit_in_memory():
 
 @pytest.mark.parametrize("complex_matrix", [False, True])
 def test_complex_targets_are_converted_a_few_at_a_time(monkeypatch, complex_matrix):
-    monkeypatch.setattr(Device, "batch_entries", 2**15)
+    monkeypatch.setattr(Host, "batch_entries", 2**15)
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((2000, 3)), rng.standard_normal((2000, 800)).view(complex)
     A = A + 1j * A[::-1] if complex_matrix else A

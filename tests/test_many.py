@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from tmap_gpu import Status
 from tmap_gpu.algorithm import descent
-from tmap_gpu.backend import Device
+from tmap_gpu.backend.device import Host
 from tmap_gpu.estimators import ElasticNetCV, Lasso, LassoCV, LogisticRegressionCV
 from tmap_gpu.jobs import inputs
 
@@ -89,7 +89,7 @@ def test_everything_varies_at_once(backend, kind, loss, m, n):
 
 @pytest.mark.parametrize("varied", [VARIED, ("gamma",), ("b",)])
 def test_a_small_memory_budget_changes_no_answer(monkeypatch, varied):
-    monkeypatch.setattr(Device, "batch_entries", 1000)
+    monkeypatch.setattr(Host, "batch_entries", 1000)
     assert_as_alone(Backend(np, "cpu"), 1, 300, 8, 40, "squared", "C", varied, fit_intercept=True)
 
 
@@ -178,7 +178,7 @@ def test_one_read_of_a_serves_many_problems(tmp_path, form):
 
 @pytest.mark.parametrize(("m", "n"), [(3000, 10), (20, 3000)])
 def test_memory_does_not_grow_with_the_problems(monkeypatch, m, n):
-    monkeypatch.setattr(Device, "batch_entries", 2**15)
+    monkeypatch.setattr(Host, "batch_entries", 2**15)
     A, peaks = reference.design(m, n), []
     for count in (40, 400):
         b = (A[:, :1] + 0.01 * reference.design(m, count)).astype(np.float32)

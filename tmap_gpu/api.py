@@ -22,7 +22,7 @@ from .checks.columns import aligned
 from .jobs.answers import describe
 from .jobs.arguments import MAX_ITER, Arguments, answer_dtype
 from .jobs.inputs import open_job
-from .jobs.layout import Layout
+from .jobs.layout import UserLayout
 from .jobs.reader import Reader
 from .options import Options
 from .problems.base import Verdict
@@ -220,7 +220,7 @@ def minimize(
         descent = Descent(problem, rules_for(options), max_iter, monitor)
         (outcome,) = Solver(descent, Planner(np.float64(gamma)), tolerance).run(Start.UNKNOWN)
         return _report(
-            outcome, gamma, tolerance, monitor, problem.model.passes, Layout(x0.shape), target, home
+            outcome, gamma, tolerance, monitor, problem.model.passes, UserLayout(x0.shape), target, home
         )
 
 
@@ -272,7 +272,7 @@ def _report(
     tolerance: Tolerance,
     monitor: Monitor,
     passes: int,
-    layout: Layout,
+    layout: UserLayout,
     device: Device,
     home: Device,
 ) -> Result:

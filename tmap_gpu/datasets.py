@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .backend import CPU, choose_device, largest, read, slices, times, working_on
+from .backend import CPU, choose_device, fetch_floats, largest, slices, times, working_on
 from .backend.arrays import Array
 
 __all__ = ["gaussian_lasso"]
@@ -72,4 +72,4 @@ def gaussian_lasso(
             piece *= (2 * n) ** -0.5
             A[:, part] = piece.T
         b = times(target.put(signal, dtype), A.T) + target.put(noise, dtype)
-        return A, b, 0.1 * read(largest(abs(times(b, A))))[0]
+        return A, b, 0.1 * fetch_floats(largest(abs(times(b, A))))[0]

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from tmap_gpu.algorithm.rules import PaperAccuracy
-from tmap_gpu.backend import cholesky, cuda_device, dot, read, weighted_gram
+from tmap_gpu.backend import cholesky, cuda_device, dot, fetch_floats, weighted_gram
 from tmap_gpu.linear_solvers.cg import DampedSystem, conjugate_gradients
 from tmap_gpu.matrices.compiled import sparse_matrix
 from tmap_gpu.matrices.dense import DenseMatrix
@@ -41,7 +41,10 @@ def measure(bench: Bench) -> Iterator[Row]:
         "fused kernel", device.prices.launch, lambda: [dot(short, short) for _ in range(calls)], calls
     )
     yield price(
-        "fused kernel and a wait", None, lambda: [read(dot(short, short)) for _ in range(calls)], calls
+        "fused kernel and a wait",
+        None,
+        lambda: [fetch_floats(dot(short, short)) for _ in range(calls)],
+        calls,
     )
     # Too ill-conditioned for CG to end before its limit.
     tiny = DenseMatrix(columns[:64, :64] * 0.7 ** cupy.arange(64.0))

@@ -16,12 +16,12 @@ from tmap_gpu.backend import (
     count,
     dot,
     fetch,
+    fetch_floats,
     fused,
     fusion,
     identity_outside,
     largest,
     namespace,
-    read,
     scalars,
     solve_stack,
     top,
@@ -149,7 +149,7 @@ def test_columns_from_anywhere_are_read_together(gpu):
     found = fetch(dot(rows, rows), 7.0, total(rows) > 5, rows.max(), (rows > 1).sum(), rows[:, 1:])
     for column, expected in zip(found, ([[5], [25]], 7, [[False], [True]], 4, 3, [[2], [4]]), strict=True):
         assert_array_equal(column, expected, strict=isinstance(expected, list) and column.dtype == bool)
-    assert read(rows[0, 1], rows[1, 0]) == [2, 3]
+    assert fetch_floats(rows[0, 1], rows[1, 0]) == [2, 3]
 
 
 def test_a_launcher_is_not_used_for_arguments_of_another_form(gpu):
@@ -179,9 +179,9 @@ def test_scalars_outlive_their_slab_and_neighbours_come_in_one_wait(gpu, machine
     with scalars.own_slab(0):
         sums = [total(x * float(k)) for k in range(2 * scalars.SLAB_SCALARS)]
     counts = machine.restart_counts()
-    assert read(*sums[3:9]) == [6, 8, 10, 12, 14, 16]
+    assert fetch_floats(*sums[3:9]) == [6, 8, 10, 12, 14, 16]
     assert counts.copies == {"to_host": 1} and not counts.kernels
-    assert read(sums[-1], sums[0], sums[100]) == [2 * len(sums) - 2, 0, 200]
+    assert fetch_floats(sums[-1], sums[0], sums[100]) == [2 * len(sums) - 2, 0, 200]
 
 
 @pytest.mark.parametrize(

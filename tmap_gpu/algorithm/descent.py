@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend import EPS, choose, slices, smaller
 from ..backend.arrays import PerProblem
-from ..backend.batch import ALL, Batched, ProblemSubset, anywhere, as_per_problem, problems_where
+from ..backend.batch import ALL, Batched, ProblemSubset, any_problem, as_per_problem, problems_where
 from ..models.base import Model
 from ..models.least_squares import LeastSquaresModel
 from ..models.linear import LinearModel
@@ -103,7 +103,7 @@ class Descent(Batched):
         """
         model, paused, chosen = self.problem.model, False, ALL
         # A goal that has been met in vain is not left to the kernels again.
-        if not model.x.size or (not anywhere(forced) and self.propose(gamma, goal)):
+        if not model.x.size or (not any_problem(forced) and self.propose(gamma, goal)):
             return paused
         model.update()
         self.rules.restart()
@@ -117,7 +117,7 @@ class Descent(Batched):
             if separated and turn % SEPARATION_INTERVAL == 0:
                 active.separated = active.separated | separated(active.model, active.term)
             going = ((active.here.progress.shortfall > 1) | active.forced) & active.here.progress.can_move
-            paused = budget < 0 and anywhere(going)
+            paused = budget < 0 and any_problem(going)
             going = going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter)
             going = going & ~active.separated
             if (remaining := problems_where(going & (not (self.stopped or paused)))) is not ALL:
@@ -140,7 +140,7 @@ class Descent(Batched):
         model = self.problem.model
         if not (self._proposing and isinstance(model, LeastSquaresModel) and model.x.size):
             return False
-        if not anywhere(self.may_go_on):
+        if not any_problem(self.may_go_on):
             return False
         model.update()
         term, trail = self.problem.term(gamma), self.monitor is not None
@@ -159,15 +159,15 @@ class Descent(Batched):
         if proposal is None:
             return False
         # Fitting the unpenalised coordinates alone, to rounding error, says nothing of the problem itself.
-        self._proposing = not anywhere(~proposal.optimal & (gamma < math.inf))
+        self._proposing = not any_problem(~proposal.optimal & (gamma < math.inf))
         # The loop, if it has to take over, needs less damping after these whole steps.
         self.rules.learn(np.float64(1.0))
-        return self._take(proposal, model, gamma, term) and not anywhere(~proposal.optimal)
+        return self._take(proposal, model, gamma, term) and not any_problem(~proposal.optimal)
 
     def _proposed_step(self, active: _Active) -> Step | None:
         """Under other losses. A problem whose last step gained nothing takes the loop's own."""
         model = active.model
-        if not self._proposing or isinstance(model, LeastSquaresModel) or anywhere(active.idle):
+        if not self._proposing or isinstance(model, LeastSquaresModel) or any_problem(active.idle):
             return None
         return proposals.take_newton_step(cast(LinearModel, model), active.term, active.here, active.rules)
 
@@ -177,7 +177,7 @@ class Descent(Batched):
         if monitor is None or proposal.trail is None:
             arrived = proposals.move_to(model, term, proposal.x, options)
             self.n_iter = self.n_iter + arrived * proposal.n_iter
-            return not anywhere(~arrived)
+            return not any_problem(~arrived)
         # A callback sees each iterate, and may stop there.
         stride = 1 if monitor.sees_points else len(proposal.trail)
         for part in slices(len(proposal.trail), stride):
@@ -192,7 +192,7 @@ class Descent(Batched):
     def _merge(self, chosen: ProblemSubset, active: _Active) -> None:
         """Bring the whole batch up to date with the chosen problems."""
         self.n_iter = chosen.put(self.n_iter, active.n_iter)
-        if anywhere(active.separated):
+        if any_problem(active.separated):
             self.separated = chosen.put(self.separated, active.separated)
         if chosen is not ALL:
             self.problem.model.merge(chosen, active.model)

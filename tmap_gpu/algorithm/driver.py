@@ -15,7 +15,7 @@ import numpy as np
 
 from ..backend import EPS, choose, smaller
 from ..backend.arrays import Array, Indices, PerProblem
-from ..backend.batch import ALL, Batched, ProblemSubset, anywhere, as_flat, as_per_problem, problems_where
+from ..backend.batch import ALL, Batched, ProblemSubset, any_problem, as_flat, as_per_problem, problems_where
 from ..problems.base import Certificate
 from ..result import Status
 from .descent import Descent
@@ -67,7 +67,7 @@ class _Check(NamedTuple):
 def fit_unpenalised(descent: Descent, follows: PerProblem) -> None:
     """From zero, fit the unpenalised coordinates alone, to rounding error."""
     gamma, goal = np.float64(math.inf), Goal(None, 0.0, MARGIN)
-    if not (anywhere(follows) and descent.propose(gamma, goal, follows=follows)):
+    if not (any_problem(follows) and descent.propose(gamma, goal, follows=follows)):
         descent.run(gamma, goal)
 
 
@@ -100,7 +100,7 @@ class Solver(Batched):
                 if remaining is None:
                     return
                 solver = remaining.take(solver)
-            check = solver._round(may_drop=anywhere(check.improved))
+            check = solver._round(may_drop=any_problem(check.improved))
 
     def _first_check(self, start: Start) -> _Check:
         descent, problem, gamma = self.descent, self.descent.problem, self.planner.target
@@ -118,7 +118,7 @@ class Solver(Batched):
         if start is Start.NEAR and first_width(problem, 1.0) == 1:
             descent.run(gamma, self._goal(np.float64(0.0)), budget=self.planner.budget())
         check = self._certify()
-        if start is Start.UNKNOWN and problem.complete and anywhere(check.shortfall > 1) and propose():
+        if start is Start.UNKNOWN and problem.complete and any_problem(check.shortfall > 1) and propose():
             return self._certify()
         if descent.max_iter and smoothed(choose(check.shortfall > 1, check.certificate.verdict.error, 0.0)):
             return self._certify()
@@ -133,13 +133,13 @@ class Solver(Batched):
             if descent.run(plan.gamma, self._goal(plan.loose), forced=retry, budget=plan.budget):
                 retry = np.False_
             # With no column missing, a stage of continuation needs no pass to plan the next.
-            if not (problem.complete and anywhere((plan.gamma > self.planner.target) & descent.may_go_on)):
+            if not (problem.complete and any_problem((plan.gamma > self.planner.target) & descent.may_go_on)):
                 break
         check = self._certify()
         self.margin = self.margin * choose(retry, 0.1, 1.0)
         gaining = check.closer | (check.improved & (self.margin > EPS))
         self.idle = choose(retry, choose(gaining, 0.0, self.idle + 1), self.idle)
-        if anywhere((self.idle > 0) & (check.shortfall > 1)):
+        if any_problem((self.idle > 0) & (check.shortfall > 1)):
             # Columns that are equal only to rounding error may be what the certificate lacks.
             problem.release_copies()
         return check
@@ -165,7 +165,7 @@ class Solver(Batched):
             if chosen := problems_where(where):
                 places, *found = chosen.take((self.places, check.certificate, *ending))
                 yield Outcome(np.ravel(places), status, *found)
-        if not anywhere(failed := ended & ~passed & ~away):
+        if not any_problem(failed := ended & ~passed & ~away):
             return
         assert self.best is not None
         for k in np.flatnonzero(as_flat(failed, size)).tolist():

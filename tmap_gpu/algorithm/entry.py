@@ -6,9 +6,9 @@ import numpy as np
 
 from ..backend import count, device_of, fetch, fused, larger, namespace, smaller
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, PerProblem
-from ..backend.batch import anywhere, batch_max, batch_min
+from ..backend.batch import any_problem, batch_max, batch_min
 from ..penalties.term import PenaltyTerm
-from ..working_set.parallel import count_earlier_parallels, parallel_share
+from ..working_set.collinear import count_earlier_parallels, parallel_share
 from .iterate import Iterate
 from .partition import Partition
 from .rules import Rules
@@ -26,7 +26,7 @@ def admit(
     """The partition with only as many entering as the rules allow, and how many groups are then free."""
     n_free, n_interior = here.progress.n_free, here.progress.n_interior
     limit = rules.entry_limit(here.progress, rank)
-    if sketches is not None and anywhere(n_free > n_interior + FEWEST_APART):
+    if sketches is not None and any_problem(n_free > n_interior + FEWEST_APART):
         split = _apart(here, sketches, smaller(larger(APART_SHARE * n_interior, FEWEST_APART), limit), limit)
         fullest, positions = int(np.argmax(n_free)), here.point.subset.positions
         free = namespace(sketches).flatnonzero(here.split.free[fullest])
@@ -34,7 +34,7 @@ def admit(
         sizes, share = fetch(count(here.point.term.penalty.once(split.free)), share)
         rules.history.note_parallels(share)
         return split, sizes
-    if not anywhere(n_free > n_interior + limit):
+    if not any_problem(n_free > n_interior + limit):
         return here.split, n_free
     return limit_entry(here, limit), smaller(n_free, n_interior + limit)
 

@@ -23,7 +23,7 @@ import numpy as np
 
 from ..backend import (
     Device,
-    any_true,
+    any_entry,
     choose,
     count,
     device_of,
@@ -36,7 +36,7 @@ from ..backend import (
     smaller,
 )
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
-from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere, problems_where
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, any_problem, problems_where
 from ..linear_solvers.base import DirectSolver
 from ..linear_solvers.elimination import over_targets
 from ..linear_solvers.radial import RadialSystem, RadialSystems
@@ -65,7 +65,7 @@ def offer_correction(
 ) -> None:
     """Try a corrected step in place of a full one that projection has spoilt."""
     options = system.rules.options
-    if not (options.face_corrections and anywhere(newton.overshoot)):
+    if not (options.face_corrections and any_problem(newton.overshoot)):
         return
     poor = search.failing | (search.decrease < GOOD_ENOUGH * system.direct * newton.decrement)
     wanted = (newton.overshoot > 0) & poor
@@ -96,7 +96,7 @@ def _offer(
 
 def _correct_coordinates(system: NewtonSystem, p: Coefficients) -> Coefficients:
     rules, solves = system.rules, system.rules.options.face_corrections
-    solves = solves if system.direct or anywhere(rules.struggling) else min(solves, CG_CORRECTIONS)
+    solves = solves if system.direct or any_problem(rules.struggling) else min(solves, CG_CORRECTIONS)
     return correct_face(system, p, solves, releases=rules.history.many_parallel and system.direct)
 
 
@@ -134,7 +134,7 @@ def correct_face(
         stop, length, *numbers = _breakpoints(face.system.free.orthant, face.p, face.target)
         breaks = _Breakpoints(stop, length, *fetch(*numbers))
         crossing = going = (breaks.first < math.inf) | (breaks.n_blocked > 0)
-        if releases and 0 < remaining < solves and anywhere(~crossing):
+        if releases and 0 < remaining < solves and any_problem(~crossing):
             face, released = _release(face, ~crossing)
             going = crossing | released
         if (chosen := problems_where(going)) is not ALL:
@@ -143,7 +143,7 @@ def correct_face(
                 return answer
             unfinished = chosen.within(unfinished)
             face, breaks, crossing = chosen.take((face, breaks, crossing))
-        if anywhere(crossing):
+        if any_problem(crossing):
             face = _advance(face, breaks, crossing)
         if remaining:
             face = face._replace(target=face.system.solve(face.movable, face.p))
@@ -162,10 +162,10 @@ def _advance(face: _Face, breaks: _Breakpoints, trying: PerProblem) -> _Face:
         lower = trying & (value < best)
         accepted, best = choose(lower, t, accepted), choose(lower, value, best)
         trying = trying & ~lower & (t > first)
-        if not anywhere(trying):
+        if not any_problem(trying):
             break
         t = t * SHORTEN
-    p = _projected(p, target, breaks, send(accepted)) if anywhere(accepted != t) else point
+    p = _projected(p, target, breaks, send(accepted)) if any_problem(accepted != t) else point
     return _Face(system, p, best, movable & (length > send(accepted)), target)
 
 
@@ -251,7 +251,7 @@ def _on_norms(system: RadialSystem, x: Array, solves: int) -> Array:
         stopped = (rho == norms) & (sign > 0)
         moving = ~stopped[0][segments.labels()]
         p[columns] = device.xp.where(moving[:, None], step(rho), x[columns])
-        if not (remaining and any_true(stopped & (norms > 0)) and len(columns := columns[moving])):
+        if not (remaining and any_entry(stopped & (norms > 0)) and len(columns := columns[moving])):
             break
         held = x.copy()
         held[columns] = 0.0

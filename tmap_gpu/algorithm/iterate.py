@@ -19,7 +19,7 @@ from ..backend import (
     smaller,
 )
 from ..backend.arrays import Coefficients, DevicePerProblem, Mask, PerProblem
-from ..backend.batch import anywhere
+from ..backend.batch import any_problem
 from ..models.base import Model, Point, ScaleEstimator, Scales
 from ..options import Options
 from ..penalties.term import PenaltyTerm
@@ -85,9 +85,9 @@ class Gauge:
             options.epsilon,
             bool(options.rescale),
             stacked_norm=not options.adaptive,
-            violation=goal.violation if anywhere(goal.loose == 0) else None,
+            violation=goal.violation if any_problem(goal.loose == 0) else None,
             has_dual=goal.has_dual,
-            loose_violation=anywhere(goal.loose),
+            loose_violation=any_problem(goal.loose),
             residual=monitored or goal.residual is not None,
             masked=not model.gathers,
             width=float(model.x.shape[1]),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..backend import fetch
 from ..backend.arrays import Array, PerProblem
-from ..backend.batch import anywhere
+from ..backend.batch import any_problem
 from ..models.base import Model
 from ..models.group_hessian import GroupHessian
 from .concavity import is_least_squares, smooth_curvature
@@ -57,7 +57,7 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
     newton = system.direction()
 
     # 6: the projection arc x(t).
-    curvature = model.device.send(progress.curvature) if anywhere(progress.n_proximal) else None
+    curvature = model.device.send(progress.curvature) if any_problem(progress.n_proximal) else None
     arc = ProjectionArc(point, split, system.step(newton.p), curvature)
 
     # 7 to 12: try t = 1, and shorten it until the decrease is enough.
@@ -67,7 +67,7 @@ def take_step(model: Model, here: Iterate, rules: Rules, sketches: Array | None 
     search.backtrack()
 
     # 13
-    if anywhere(search.length):
+    if any_problem(search.length):
         model.accept()
     rules.learn(search.length)
     system.note_outcome(newton, search.decrease)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import choose, dot, fetch, fused, namespace, smaller
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, PerProblem
-from ..backend.batch import ALL, ProblemSubset, anywhere, problems_where
+from ..backend.batch import ALL, ProblemSubset, any_problem, problems_where
 from ..models.base import Model, Point
 from ..options import Options
 from .partition import Partition, confined, project
@@ -51,7 +51,7 @@ class Segment(NamedTuple):
     end: Coefficients
 
     def at(self, t: PerProblem) -> Coefficients:
-        if not anywhere(t != 1):
+        if not any_problem(t != 1):
             return self.end
         (_, x, _, term), where = self.start, namespace(self.end).where
         between = x + t * (self.end - x)
@@ -138,14 +138,14 @@ class LineSearch(Generic[Arc]):
             shorter = smaller(self.length * self.options.beta, 1.0)
             self.length = choose(self.failing, choose(shorter >= shortest, shorter, 0.0), self.length)
             arc, t = chosen.take((self.arc, self.length))
-            if anywhere(t == 0):
+            if any_problem(t == 0):
                 arc = arc.made_finite()
             verdict = self._judge(chosen, try_step(self.model, arc, t, chosen).fetched())
             self.decrease, self.failing = chosen.put((self.decrease, self.failing), verdict)
 
     def _judge(self, chosen: ProblemSubset, trial: Trial) -> tuple[PerProblem, PerProblem]:
         t, (newton_term, curvature) = chosen.take((self.length, self._terms))
-        if anywhere(trial.distance == 0):
+        if any_problem(trial.distance == 0):
             self.length = chosen.put(self.length, choose(trial.distance != 0, t, 0.0))
         mapped = curvature * trial.proximal_distance / (t * t)
         passed = trial.decrease >= required_decrease(t, newton_term, mapped, self.options)

@@ -43,7 +43,7 @@ class Monitor:
         entry = Iteration(
             n_iter=len(self.history) + 1,
             # An infinite gamma is for fitting the unpenalised coordinates alone.
-            gamma=float(gamma ** (1 / problem.power)) if gamma < math.inf else 0.0,
+            gamma=float(gamma ** (1 / problem.gamma_exponent)) if gamma < math.inf else 0.0,
             objective=float(figures.objective),
             residual=float(figures.residual),
             n_nonzero=math.ceil(figures.n_nonzero / self._parts),

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backend import choose, count, device_of, dot, fetch, fused, largest, smaller
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
-from ..backend.batch import ALL, Batched, CoordinateSubset, anywhere, batch_max, problems_where
+from ..backend.batch import ALL, Batched, CoordinateSubset, any_problem, batch_max, problems_where
 from ..linear_solvers.base import DirectSolver
 from ..linear_solvers.cg import DampedSystem, conjugate_gradients
 from ..linear_solvers.choice import direct_solver, factorings
@@ -57,7 +57,7 @@ class FreeSet(NamedTuple):
             return cls(whole, sizes, split.free, orthant, rhs, groups)
         subset = CoordinateSubset.covering(split.free, int(batch_max(sizes)))
         sizes, (rhs,) = sizes if len(x) > 1 else np.float64(subset.size), subset.pick(rhs)
-        mask = subset.pick(split.free)[0] if anywhere(sizes < subset.size) else None
+        mask = subset.pick(split.free)[0] if any_problem(sizes < subset.size) else None
         return cls(subset, sizes, mask, orthant.pick(subset), rhs if mask is None else rhs * mask, groups)
 
 
@@ -130,7 +130,7 @@ class NewtonSystem(Batched):
         self._negative = negative
 
     def direction(self) -> Direction:
-        p = self.solve() if anywhere(self.free.sizes) else self.free.rhs
+        p = self.solve() if any_problem(self.free.sizes) else self.free.rhs
         return _describe(
             self.free.orthant, self.free.rhs, p, self.device.send(self.curvature + self.mu), self._energies
         )
@@ -151,7 +151,7 @@ class NewtonSystem(Batched):
             if newton.reduction is None or self.direct
             else newton.reduction ** (0.5 / self._first_steps)
         )
-        self.rules.history.note_outcome(rate, misled=anywhere(poor))
+        self.rules.history.note_outcome(rate, misled=any_problem(poor))
         if self.direct and len(newton.p) > 1:
             condition = choose(newton.decrement > 0, self.curvature * newton.squares / newton.decrement, 1.0)
             self.rules.history.note_direct(float(np.mean(condition)))

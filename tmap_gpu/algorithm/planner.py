@@ -12,12 +12,12 @@ import numpy as np
 
 from ..backend import costs, device_of, fill_holes, fused, namespace, top
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
-from ..backend.batch import Batched, anywhere, batch_max
-from ..backend.per_problem import choose, count, dot, fetch, larger, largest, read, smaller
+from ..backend.batch import Batched, any_problem, batch_max
+from ..backend.per_problem import choose, count, dot, fetch, fetch_floats, larger, largest, smaller
 from ..problems import selection
 from ..problems.regression import Regression
 from ..problems.scores import Scores
-from ..working_set.parallel import MOST_COMPARED, count_earlier_parallels
+from ..working_set.collinear import MOST_COMPARED, count_earlier_parallels
 
 # A stage is skipped if the one after it would fall below this share of the target.
 SKIP_STAGE = 0.5
@@ -82,7 +82,7 @@ class RegressionPlanner(Planner):
     first_stage: PerProblem | None
 
     def __init__(self, problem: Regression, gamma: PerProblem) -> None:
-        super().__init__(gamma**problem.power)
+        super().__init__(gamma**problem.gamma_exponent)
         self.problem, self.options = problem, problem.settings.options
         self.stage, self.first_stage = np.float64(math.inf), None
 
@@ -98,7 +98,7 @@ class RegressionPlanner(Planner):
         return factor * costs.looking_outside(*_costs(self.problem))
 
     def lacks_columns(self, gamma: PerProblem) -> bool:
-        return anywhere(selection.scores(self.problem).strongest_outside > gamma)
+        return any_problem(selection.scores(self.problem).strongest_outside > gamma)
 
     def _next(self, problem: Regression, may_drop: bool) -> Plan:
         (m, n), scores, adaptive = (
@@ -107,16 +107,16 @@ class RegressionPlanner(Planner):
             self.options.adaptive,
         )
         tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
-        if anywhere(self.stage > self.target):
+        if any_problem(self.stage > self.target):
             self._lower_stage(scores, 0.0 if tall else self.options.continuation)
         loose = choose(self.stage > self.target, LOOSE_STAGE, 0.0)
         if problem.complete:
             return Plan(self.stage, False, loose)
-        if not selects or anywhere(self.stage == 0):
+        if not selects or any_problem(self.stage == 0):
             selection.admit_all(problem)
             return Plan(self.stage, True, loose)
         budget = self.budget()
-        if not anywhere(scores.strongest_outside > self.stage):
+        if not any_problem(scores.strongest_outside > self.stage):
             return Plan(self.stage, False, loose, budget)
         stage = problem.device.send(self.stage)
         if problem.redundancy.has_parallels and not tall:
@@ -151,7 +151,7 @@ def _grow(
     )
     wanted, least, *demand = _demand(strongest, unit, float(m))
     needed, *counts = _needed(selection.sizes(problem), scores.inside, stage, least)
-    n_used, n_needed, n_strong, n_near, n_violating = map(int, read(*counts, *demand))
+    n_used, n_needed, n_strong, n_near, n_violating = map(int, fetch_floats(*counts, *demand))
     if tall and width + n_near > n / 2:
         selection.admit_all(problem)
         return 0.0
@@ -173,11 +173,11 @@ def _grow_apart(problem: Regression, scores: Scores, stage: DevicePerProblem, *,
     """
     xp, wanted = problem.device.xp, _over_problems(scores.outside / stage)
     violating = xp.flatnonzero(_over_problems(scores.outside > stage))
-    least = 1 - min(PARALLEL_REACH * (read(largest(wanted))[0] - 1), REACH[0])
+    least = 1 - min(PARALLEL_REACH * (fetch_floats(largest(wanted))[0] - 1), REACH[0])
     needed, *counts = _needed(selection.sizes(problem), scores.inside, stage, least)
     ranked = violating[xp.argsort(-wanted[violating])[:MOST_COMPARED]]
     rivals = count_earlier_parallels(problem.redundancy.sketches(ranked)[None])[0]
-    n_used, n_needed, n_apart = map(int, read(*counts, count(rivals == 0)))
+    n_used, n_needed, n_apart = map(int, fetch_floats(*counts, count(rivals == 0)))
     by_rows = int(len(scores.inside) * ROW_SHARE * problem.matrix.shape[0])
     most = max(FEWEST_COLUMNS, PARALLEL_GROWTH * n_used, min(n_apart, by_rows))
     joining = xp.sort(ranked[xp.argsort(rivals, kind="stable")[:most]])

@@ -14,7 +14,7 @@ import numpy as np
 from .. import kernels
 from ..backend import costs, dot, smaller
 from ..backend.arrays import Array, Coefficients, PerProblem
-from ..backend.batch import ALL, CoordinateSubset, anywhere, as_per_problem, batch_max, problems_where
+from ..backend.batch import ALL, CoordinateSubset, any_problem, as_per_problem, batch_max, problems_where
 from ..kernels.threads import threads_for
 from ..linear_solvers.base import KEPT_ENTRIES
 from ..linear_solvers.history import PARALLEL_STEPS
@@ -76,7 +76,7 @@ def solve_least_squares(
     A problem that `follows` starts from the answer to the one before it. The columns are `crowded` if many
     are nearly parallel.
     """
-    grouped, on_path = term.penalty.grouped, anywhere(follows)
+    grouped, on_path = term.penalty.grouped, any_problem(follows)
     capacity = largest_system(options, shared_factor=on_path and model.ridge is None and not grouped)
     # A path's points share the cost of a face, and whoever made the stretch has seen that it fits.
     size = 0.0 if on_path else _expected_size(model, term, entering=not crowded)
@@ -100,7 +100,7 @@ def move_to(model: LinearModel, term: PenaltyTerm, x: Coefficients, options: Opt
     full_step = try_step(model, segment, 1.0)
     search = LineSearch(model, segment, full_step, 0.0, 0.0, options)
     search.backtrack(shortest=1.0)
-    if anywhere(search.length):
+    if any_problem(search.length):
         model.accept()
     return (search.length > 0) | (full_step.distance == 0)
 
@@ -126,13 +126,13 @@ def take_newton_step(model: LinearModel, term: PenaltyTerm, here: Iterate, rules
     mu = rules.final_damping(progress.curvature * damping, progress.curvature, direct=True)
     ridge, limits = mu if model.ridge is None else model.ridge + mu, _Limits(0.0, MOST_ON_A_MODEL, capacity)
     proposal = _minimise(model, term, columns, np.arange(len(model.x)), ridge, limits)
-    if anywhere(proposal.n_iter == 0):
+    if any_problem(proposal.n_iter == 0):
         return None
     segment = _segment(model, term, proposal.x)
     full_step = try_step(model, segment, 1.0)
     search = LineSearch(model, segment, full_step, mu * full_step.distance, 0.0, options)
     search.backtrack()
-    if anywhere(search.length):
+    if any_problem(search.length):
         model.accept()
     rules.learn(search.length)
     return Step(search.length, search.decrease, 0, _cost(model, size, by_columns=True))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import choose, device_of, dot, fused, larger, smaller
 from ..backend.arrays import Coefficients, DevicePerProblem, PerProblem
-from ..backend.batch import Batched, ProblemSubset, anywhere, batch_min
+from ..backend.batch import Batched, ProblemSubset, any_problem, batch_min
 from ..linear_solvers.cg import Accuracy
 from ..linear_solvers.history import CGHistory
 from ..options import Options
@@ -136,7 +136,9 @@ class AdaptiveRules(Rules):
         return AdaptiveAccuracy(_share_of_squares(rhs, send(self._forcing() ** 2)), send(curvature), orthant)
 
     def foreseen_steps(self) -> int | None:
-        return None if anywhere(self.struggling) else self.history.foreseen_steps(batch_min(self._forcing()))
+        return (
+            None if any_problem(self.struggling) else self.history.foreseen_steps(batch_min(self._forcing()))
+        )
 
     def _forcing(self) -> PerProblem:
         """Eisenstat and Walker's second forcing term, but not beyond the goal."""

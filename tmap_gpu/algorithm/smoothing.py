@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend.arrays import PerProblem
-from ..backend.batch import anywhere, batch_max
+from ..backend.batch import any_problem, batch_max
 from ..problems.base import Problem
 from .descent import Descent
 from .planner import Planner
@@ -30,7 +30,7 @@ def solve_smoothed(descent: Descent, planner: Planner, goal: Goal, error: PerPro
     problem, gamma, at_target = descent.problem, planner.target, False
     if not descent.rules.options.adaptive or (width := first_width(problem, error)) == 1:
         return False
-    while width > 1 and anywhere(descent.may_go_on):
+    while width > 1 and any_problem(descent.may_go_on):
         problem.smooth(width)
         problem.full_pass(gamma)
         if at_target and not planner.lacks_columns((1 + goal.loose) * gamma):
@@ -38,8 +38,8 @@ def solve_smoothed(descent: Descent, planner: Planner, goal: Goal, error: PerPro
             continue
         plan, before = planner.next(may_drop=True), descent.n_iter
         descent.run(plan.gamma, goal, forced=np.True_)
-        at_target = not anywhere(plan.gamma > gamma)
-        if at_target and not anywhere(descent.n_iter > before):
+        at_target = not any_problem(plan.gamma > gamma)
+        if at_target and not any_problem(descent.n_iter > before):
             width *= NARROWING
     problem.smooth(1.0)
     return True

@@ -13,13 +13,13 @@ from .per_problem import NUMBERS
 
 T = TypeVar("T")
 #: Marks a field of a `Batched` record that belongs to the batch as a whole.
-Shared: TypeAlias = Annotated[T, "shared"]
+PerBatch: TypeAlias = Annotated[T, "shared"]
 
 
 class Batched:
     """A record that `ProblemSubset.take` can cut down to some of its problems.
 
-    The fields that its class declares are per problem, unless they are marked `Shared`. Attributes that it
+    The fields that its class declares are per problem, unless they are marked `PerBatch`. Attributes that it
     does not declare are shared too.
     """
 
@@ -27,7 +27,7 @@ class Batched:
 
     def __init_subclass__(cls) -> None:
         declared = inspect.get_annotations(cls).items()
-        cls.per_problem_fields += tuple(name for name, kind in declared if not kind.startswith("Shared["))
+        cls.per_problem_fields += tuple(name for name, kind in declared if not kind.startswith("PerBatch["))
 
 
 class ProblemSubset:
@@ -99,7 +99,7 @@ def problems_where(condition: PerProblem) -> ProblemSubset | None:
     return ProblemSubset(index, condition.size) if len(index) else None
 
 
-def anywhere(condition: PerProblem) -> bool:
+def any_problem(condition: PerProblem) -> bool:
     """Whether it holds for any problem."""
     return bool(np.count_nonzero(condition) if type(condition) is np.ndarray else condition)
 

@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from .arrays import Array
 from .device import namespace
 from .fusion import fused
-from .per_problem import count, dot, read
+from .per_problem import count, dot, fetch_floats
 from .products import times, weighted_gram
 
 # OpenBLAS stays on one thread up to this order. Beyond it, SciPy's own copy would compete with NumPy's.
@@ -63,7 +63,7 @@ def _on_gpu(matrix: Array) -> Array | None:
     except np.linalg.LinAlgError:
         return None
     bad = _bad_pivots(lower.diagonal(), dot(lower, lower)[:, 0], matrix.diagonal())
-    return None if read(bad)[0] else lower
+    return None if fetch_floats(bad)[0] else lower
 
 
 def _triangular() -> Callable[..., Array]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .arrays import Array
 from .device import device_of, slices
-from .per_problem import any_true
+from .per_problem import any_entry
 
 # Sets `line` to the row of a CSR matrix, or the column of a CSC one, that holds entry i.
 FIND_LINE = """
@@ -55,7 +55,7 @@ def is_canonical(matrix: Any) -> bool:
     """Whether a matrix on a GPU is CSR or CSC, with sorted indices and no duplicates."""
     if matrix.format not in ("csr", "csc"):
         return False
-    return not any_true(_kernel("disorder")(matrix.indices, matrix.indices, matrix.indptr))
+    return not any_entry(_kernel("disorder")(matrix.indices, matrix.indices, matrix.indptr))
 
 
 def entry_columns(matrix: Any) -> Array:

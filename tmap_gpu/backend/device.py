@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -41,11 +41,16 @@ FAST_FLOAT64 = 4
 
 
 @dataclass(frozen=True)
-class Device:
-    """The CPU, with the sizes that suit it. `GPU` has those of a CUDA device."""
+class Host:
+    """The CPU, with the sizes that suit it."""
 
-    index: int | None = None
+    index = None
     is_gpu = False
+    xp: ClassVar[Any] = np
+    sparse: ClassVar[Any] = scipy.sparse
+    prices = costs.CPU
+    #: The fixed cost of a CG step.
+    overhead = prices.overhead
     #: The entries in a temporary piece of a matrix, which stays in the cache.
     tile_entries = 2**16
     #: The most entries in one vector of a batch, counting all its problems; and in one call to a library.
@@ -55,7 +60,7 @@ class Device:
     #: The order up to which a batch's systems are solved in one call, not factored one by one.
     largest_stacked = 40
     #: From this size of a batch's x on, an iteration sets aside the coordinates that cannot move.
-    screening_size: ClassVar[float] = 2**13
+    screening_size = 2**13
     #: From this cost of a product on, CG gathers the free coordinates, instead of masking the others.
     gathering_cost = 0.0
     #: Columns leave the working set only if less than this share of it is needed.
@@ -67,27 +72,10 @@ class Device:
     def __str__(self) -> str:
         return "cpu"
 
-    @cached_property
-    def prices(self) -> costs.Prices:
-        return costs.CPU
-
-    @cached_property
-    def overhead(self) -> float:
-        """The fixed cost of a CG step."""
-        return self.prices.overhead
-
-    @property
-    def xp(self) -> Any:
-        return np
-
-    @property
-    def sparse(self) -> Any:
-        return scipy.sparse
-
     @property
     def has_kernels(self) -> bool:
         """Whether the package's compiled linear algebra runs here."""
-        return kernels.compiled is not None and not self.is_gpu
+        return kernels.compiled is not None
 
     def send(self, values: PerProblem) -> DevicePerProblem:
         return values
@@ -109,10 +97,12 @@ class Device:
         return array if dtype is None or array.dtype == dtype else array.astype(dtype)
 
 
-class GPU(Device):
+@dataclass(frozen=True)
+class GPU:
     """A launch or a wait costs as much as reading millions of entries, so a GPU takes fewer, larger steps."""
 
-    is_gpu = True
+    index: int
+    is_gpu, has_kernels = True, False
     tile_entries = batch_entries = 2**22
     # cuBLAS's interface and CuPy's sparse indices have 32 bits.
     most_entries = 2**31 - 1
@@ -131,6 +121,10 @@ class GPU(Device):
         runtime = self.xp.cuda.runtime
         slowness = runtime.deviceGetAttribute(runtime.cudaDevAttrSingleToDoublePrecisionPerfRatio, self.index)
         return costs.GPU if slowness <= FAST_FLOAT64 else costs.GRAPHICS_GPU
+
+    @cached_property
+    def overhead(self) -> float:
+        return self.prices.overhead
 
     @property
     def xp(self) -> Any:
@@ -178,7 +172,8 @@ class GPU(Device):
         return out
 
 
-CPU = Device()
+Device: TypeAlias = Host | GPU
+CPU = Host()
 _gpu = cache(GPU)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, Indices
-from .batch import Batched, Shared
+from .batch import Batched, PerBatch
 from .device import namespace
 from .linalg import least_by_label
 
@@ -13,7 +13,7 @@ from .linalg import least_by_label
 class Labels(Batched):
     #: Each entry's label, for each problem or for all. They are numbered below `count`.
     index: Indices
-    count: Shared[int]
+    count: PerBatch[int]
 
     def __init__(self, index: Indices, count: int) -> None:
         self.index, self.count = index, count

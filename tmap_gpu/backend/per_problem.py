@@ -64,13 +64,15 @@ def largest(values: Array) -> DevicePerProblem:
     return values.max(axis=-1, keepdims=True)
 
 
-def any_true(mask: Mask) -> bool:
+def any_entry(mask: Mask) -> bool:
     """Whether any entry of an array of any shape is true. It waits for the device."""
-    return bool(read(count(mask.reshape(-1)))[0] if is_device_array(mask) else mask.any())
+    return bool(fetch_floats(count(mask.reshape(-1)))[0] if is_device_array(mask) else mask.any())
 
 
-def all_true(mask: Mask) -> bool:
-    return bool(read(count(mask.reshape(-1)))[0] == mask.size if is_device_array(mask) else mask.all())
+def all_entries(mask: Mask) -> bool:
+    return bool(
+        fetch_floats(count(mask.reshape(-1)))[0] == mask.size if is_device_array(mask) else mask.all()
+    )
 
 
 def _reduced(kernel: Callable[[Array], Array], values: Array) -> Array:
@@ -168,6 +170,6 @@ def _copied(scalars: list[Array]) -> list[PerProblem]:
     return found
 
 
-def read(*scalars: Any) -> list[float]:
+def fetch_floats(*scalars: Any) -> list[float]:
     """`fetch` for single numbers."""
     return [float(scalar) for scalar in fetch(*scalars)]

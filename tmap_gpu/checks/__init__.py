@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import Device, all_true, device_of, read
+from ..backend import Device, all_entries, device_of, fetch_floats
 from ..backend.arrays import Array
 from . import columns, containers
 from .caller import caller
@@ -149,8 +149,10 @@ def common_count(counts: dict[str, int]) -> int:
 
 def require_finite(array: Array, name: str) -> Array:
     finite = device_of(array).xp.isfinite(array)
-    if not all_true(finite):
-        raise ValueError(f"{name} holds NaN or infinity, first at entry {int(read(finite.argmin())[0])}")
+    if not all_entries(finite):
+        raise ValueError(
+            f"{name} holds NaN or infinity, first at entry {int(fetch_floats(finite.argmin())[0])}"
+        )
     return array
 
 
@@ -163,4 +165,4 @@ def returned_scalar(value: Any, source: str) -> float:
     array = real_array(value, f"the result of {source}")
     if array.size != 1:
         raise ValueError(f"{source} must return one number, but returned shape {array.shape}")
-    return read(array.reshape(()))[0]
+    return fetch_floats(array.reshape(()))[0]

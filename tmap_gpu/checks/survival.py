@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import all_true, device_of, read
+from ..backend import all_entries, device_of, fetch_floats
 from ..backend.arrays import Array
 from . import columns, containers, limits, real_array
 
@@ -71,13 +71,13 @@ def _numbers(column: Array, name: str) -> Array:
 
 
 def _check_entries(time: Array, event: Array, name: str) -> None:
-    if not all_true(finite := device_of(time).xp.isfinite(time)):
+    if not all_entries(finite := device_of(time).xp.isfinite(time)):
         raise ValueError(f"{name} has a time that is NaN or infinite, first in row {_first_false(finite)}")
-    if all_true(valid := (event == 0) | (event == 1)):
+    if all_entries(valid := (event == 0) | (event == 1)):
         return
-    if all_true((event == 1) | (event == 2)):
+    if all_entries((event == 1) | (event == 2)):
         cause = "it holds 1 and 2, as in R. Subtract 1, so that 1 is an event"
-    elif all_true((time == 0) | (time == 1)):
+    elif all_entries((time == 0) | (time == 1)):
         cause = "the columns seem to be swapped. The time comes first"
     else:
         cause = f"row {_first_false(valid)} holds NaN or another number"
@@ -85,4 +85,4 @@ def _check_entries(time: Array, event: Array, name: str) -> None:
 
 
 def _first_false(mask: Array) -> int:
-    return int(read(mask.argmin())[0]) // (mask.size // len(mask))
+    return int(fetch_floats(mask.argmin())[0]) // (mask.size // len(mask))

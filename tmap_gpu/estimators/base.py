@@ -19,7 +19,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .. import checks
-from ..backend import CPU, all_true, device_of, to_host, working_on
+from ..backend import CPU, all_entries, device_of, to_host, working_on
 from ..backend.arrays import Array
 from ..checks import columns, containers, limits
 from ..checks.caller import Caller, addressing, caller, warn
@@ -176,7 +176,7 @@ class LinearEstimator(BaseEstimator):
             z = matrix.matvec(device.put(coef, dtype)).T + device.put(np.asarray(intercept), dtype)
             # Some BLAS libraries skip zero multipliers, and would miss a NaN in such a column.
             probe = z if coef.all() else matrix.matvec(device.xp.full(source.shape[1], 1e-10, dtype=dtype))
-            if not all_true(device.xp.isfinite(probe)):
+            if not all_entries(device.xp.isfinite(probe)):
                 raise ValueError(f"{ESTIMATOR.not_finite}, or values whose products overflow")
             if offset is not None:
                 z = z + offset_like(z, offset)

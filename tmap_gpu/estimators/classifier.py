@@ -12,7 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from .. import checks
 from ..algorithm.monitor import Monitor
-from ..backend import any_true, device_of, namespace, to_host
+from ..backend import any_entry, device_of, namespace, to_host
 from ..backend.arrays import Array
 from ..checks import containers, limits
 from ..checks.caller import warn
@@ -21,7 +21,7 @@ from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
 from ..losses import softplus
-from . import penalties
+from . import logistic_penalty
 from .base import LinearEstimator, on_host, reported_gap, within_bounds
 from .callbacks import CallbackSupport, monitoring, with_callbacks
 
@@ -39,7 +39,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
     multi_class: str = "deprecated"
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters as they were given, whatever `penalties.InForce` reports of them."""
+        """The parameters as they were given, whatever `logistic_penalty.InForce` reports of them."""
         found = super().get_params(deep)
         return found | {name: vars(self)[name] for name in ("penalty", "l1_ratio") if name in vars(self)}
 
@@ -118,7 +118,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
                 "wrap the estimator in sklearn.multiclass.OneVsRestClassifier."
             )
         weights = self._class_weighted(y, weights)
-        if weights is not None and self.class_weight is not None and not any_true(weights > 0):
+        if weights is not None and self.class_weight is not None and not any_entry(weights > 0):
             raise ValueError("class_weight leaves no row with a weight above zero")
         loss, joint = "multinomial" if many else "logistic", checks.flag(self.joint, "joint") and many
         return super()._job(X, y, weights, loss=loss, joint=joint, **model)
@@ -199,7 +199,7 @@ class LogisticRegression(CallbackSupport, Classifier):
         `offset` is added to each row's log-odds. With more than two classes it has a column for each.
         """
         given = self.get_params(deep=False)
-        (alpha,), (l1_ratio,) = penalties.resolve(given, "C", "alpha", "l1_ratio")
+        (alpha,), (l1_ratio,) = logistic_penalty.resolve(given, "C", "alpha", "l1_ratio")
         with (
             monitoring(self, X, y, sample_weight) as monitor,
             self._fitting(X, y, sample_weight) as (X, y, weights),
@@ -216,4 +216,4 @@ class LogisticRegression(CallbackSupport, Classifier):
         return self
 
 
-penalties.report_in_force(LogisticRegression)
+logistic_penalty.report_in_force(LogisticRegression)

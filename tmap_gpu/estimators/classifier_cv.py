@@ -16,7 +16,7 @@ from ..backend.arrays import Array
 from ..checks import limits
 from ..checks.caller import warn
 from ..jobs.arguments import answer_dtype
-from . import penalties
+from . import logistic_penalty
 from .base import is_unset, on_host
 from .classifier import Classifier
 from .folds import Fold, Folds, splitter_for
@@ -67,9 +67,9 @@ class LogisticRegressionCV(Splitting, Classifier):
         `offset` is added to each row's log-odds. With more than two classes it has a column for each.
         """
         given, scoring = self.get_params(deep=False), Scoring(self.scoring)
-        self.alphas_, self.l1_ratios_ = penalties.resolve(given, "Cs", "alphas", "l1_ratios")
+        self.alphas_, self.l1_ratios_ = logistic_penalty.resolve(given, "Cs", "alphas", "l1_ratios")
         checked_rule(self.rule)
-        self.Cs_: Array = penalties.given_Cs(given, self.alphas_)
+        self.Cs_: Array = logistic_penalty.given_Cs(given, self.alphas_)
         for_splitter, for_scorer = self._route(sample_weight, groups, params)
         with self._fitting(X, y, sample_weight) as (X, y, weights):
             b, labels = self._encode(y, X), to_host(y)
@@ -154,7 +154,8 @@ class LogisticRegressionCV(Splitting, Classifier):
         standard error. So ``rule="1se"`` chooses without those.
         """
         points, first = points[fold.number].reshape(len(numbers), *points.shape[3:]), 0
-        codes, scores = np.searchsorted(self.classes_, labels), np.full((len(numbers), 2), np.nan)
+        codes: Array = np.searchsorted(self.classes_, labels)
+        scores = np.full((len(numbers), 2), np.nan)
         known = np.isin(codes[fold.test], codes[search.folds.training_weights(fold) > 0])
 
         def score(points: Array, logits: Array, rows: Array) -> Array:
@@ -193,7 +194,7 @@ class LogisticRegressionCV(Splitting, Classifier):
         average = points[np.flatnonzero(usable), j, i].mean(axis=0)
         self._set_solution(average[:, :-1], average[:, -1], dtype)
         # The mean is taken in the parameter that was given.
-        if penalties.uses_alpha(self.get_params(deep=False), "Cs", "alphas"):
+        if logistic_penalty.uses_alpha(self.get_params(deep=False), "Cs", "alphas"):
             alpha = self.alphas_[i].mean()
             return 1 / alpha if alpha else np.inf, alpha, self.l1_ratios_[j].mean()
         return self.Cs_[i].mean(), 1 / self.Cs_[i].mean(), self.l1_ratios_[j].mean()
@@ -213,7 +214,7 @@ class LogisticRegressionCV(Splitting, Classifier):
         self.C_, self.alpha_, self.l1_ratio_, self.scores_, self.coefs_paths_, self.n_iter_ = attributes
 
 
-penalties.report_in_force(LogisticRegressionCV)
+logistic_penalty.report_in_force(LogisticRegressionCV)
 
 
 def _points(search: Search, numbers: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..backend import CPU, read, to_host
+from ..backend import CPU, fetch_floats, to_host
 from ..backend.arrays import Array
 from ..jobs.arguments import checked_sample_weight
 from ..jobs.data import TaskData
@@ -69,7 +69,9 @@ class Generalised(OtherLoss):
     @contextmanager
     def _job(self, X: Any, y: Array, weights: Array | None, **model: Any) -> Iterator[tuple[Job, TaskData]]:
         with super()._job(X, y, weights, loss=self._loss(), **model) as (job, data):
-            self._signed = isinstance(job.loss, Logistic) and read(data.targets(slice(0, 1)).min())[0] < 0
+            self._signed = (
+                isinstance(job.loss, Logistic) and fetch_floats(data.targets(slice(0, 1)).min())[0] < 0
+            )
             yield job, data
 
     def _mean(self, z: Array) -> Array:

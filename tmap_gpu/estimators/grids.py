@@ -53,12 +53,12 @@ def _least_empty_strengths(job: Job, data: TaskData, ratios: list[float]) -> Arr
     """For each l1 ratio, the gamma + l2 from which every penalised coefficient is zero.
 
     The ridge shrinks unpenalised coefficients too, so with those gamma_max depends on the answer. So it
-    does under a concave penalty, where a coordinate's curvature decides whether it pays to leave zero.
+    does under a capped penalty, where a coordinate's curvature decides whether it pays to leave zero.
     """
     gamma_max = cache(lambda l2: job.gamma_max(data, l2))
     plain, weights = gamma_max(0.0), data.penalty_weights
     free = weights is not None and job.shared.tasks.unpenalised is not None
-    if min(ratios) == 1 or not (free or (plain and job.settings.concave_least_squares)):
+    if min(ratios) == 1 or not (free or (plain and job.settings.capped_least_squares)):
         return plain / np.array(ratios)
     shrunk = 0.0
     if weights is not None and free:

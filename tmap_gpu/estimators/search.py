@@ -96,12 +96,12 @@ class Search:
     ) -> Array:
         """Its place in the grid. Folds with no weight are left out, and a tie goes to the first in `order`.
 
-        Under a concave penalty the fit to all rows may have no minimum, though the folds' fits have.
+        Under a capped penalty the fit to all rows may have no minimum, though the folds' fits have.
         """
         counted, job = weights > 0, self.job
         errors, weights = np.where(np.isnan(errors), np.inf, errors)[counted], weights[counted]
         first = chosen = self._least(errors, barred := self.barred[counted], weights, rule, order)
-        if not (refit and job.settings.penalty.concave and job.loss.self_concordant):
+        if not (refit and job.settings.penalty.capped and job.loss.self_concordant):
             return first
         gammas, l2s = self._penalties(job.total_weight)
         passed_over = np.zeros(gammas.shape, dtype=bool)

@@ -17,7 +17,7 @@ from ..matrices.base import Matrix
 from ..problems.base import COORDINATE_SLACK, Verdict
 from ..problems.regression import SparsePoints
 from ..result import PathResult, Status
-from .layout import Layout
+from .layout import UserLayout
 
 R = TypeVar("R", bound=PathResult)
 
@@ -112,7 +112,7 @@ class Answers:
         x.sort_indices()
         return x
 
-    def result(self, kind: type[R], layout: Layout) -> R:
+    def result(self, kind: type[R], layout: UserLayout) -> R:
         x = self.sparse()
         return kind(
             gammas=self.gammas.copy(),

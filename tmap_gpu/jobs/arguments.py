@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import checks
 from ..algorithm.stopping import Tolerance
-from ..backend import CPU, Device, all_true, any_true, count, fetch, to_host
+from ..backend import CPU, Device, all_entries, any_entry, count, fetch, to_host
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks import columns, containers
 from ..checks.caller import caller
@@ -16,7 +16,7 @@ from ..losses.base import Loss
 from ..options import Options
 from ..penalties.base import Penalty
 from ..penalties.bounds import Bounds
-from ..penalties.concave import Concave
+from ..penalties.capped import Capped
 from ..penalties.l1 import L1
 
 MAX_ITER, MIN_RATIO = 1000, 1e-3
@@ -88,7 +88,7 @@ class Arguments(NamedTuple):
             raise TypeError(
                 f"{name} must be None, for the l1 norm, or tmap_gpu.MCP(), SCAD() or L0(), not {penalty!r}"
             )
-        if isinstance(penalty, Concave):
+        if isinstance(penalty, Capped):
             if penalty.needs_least_squares and not loss.quadratic:
                 raise ValueError(
                     f"{name}={penalty} needs loss='squared', not loss={self.loss!r}: use MCP or SCAD"
@@ -163,7 +163,7 @@ class Arguments(NamedTuple):
 
 def default_min_ratio(penalty: Any) -> float:
     """The end of a default grid over its start. Under every penalty the thresholds then fall as far."""
-    return MIN_RATIO ** (1 / penalty.power) if isinstance(penalty, Concave) else MIN_RATIO
+    return MIN_RATIO ** (1 / penalty.gamma_exponent) if isinstance(penalty, Capped) else MIN_RATIO
 
 
 def answer_dtype(*given: Any) -> Any:
@@ -179,7 +179,7 @@ def checked_sample_weight(weights: Any, length: int, device: Device) -> Array | 
 
 
 def valid_penalty_weights(weights: Coefficients) -> Coefficients:
-    if not all_true(weights >= 0):
+    if not all_entries(weights >= 0):
         raise ValueError(
             "penalty_weights holds NaN or negative values; use 0 to free a coordinate, inf to drop it"
         )
@@ -188,7 +188,7 @@ def valid_penalty_weights(weights: Coefficients) -> Coefficients:
 
 def valid_sample_weight(weights: RowValues) -> RowValues:
     checks.require_finite(weights, "sample_weight")
-    if any_true(weights < 0):
+    if any_entry(weights < 0):
         raise ValueError("sample_weight holds negative values")
     if not np.all(*fetch(count(weights > 0))):
         raise ValueError("sample_weight is zero in every row: at least one weight must be positive")

@@ -25,10 +25,10 @@ from ..penalties.group_norm import GroupNorm
 from ..problems.settings import Settings
 from .arguments import Arguments, answer_dtype, valid_sample_weight
 from .data import TaskData
-from .form import Form
 from .job import Job
-from .layout import Layout
+from .layout import UserLayout
 from .reader import Reader
+from .structure import Structure
 from .targets import StackedTargets
 
 
@@ -58,14 +58,14 @@ def _opened(A: Any, b: Any, arguments: Arguments, many: bool, dtype: Any) -> Ite
     warn_of_coded_columns(A, names.matrix)
     (m, n), dtype = source.shape, dtype or answer_dtype(source.dtype, b.dtype)
     tolerance, max_iter = arguments.checked_tolerance(dtype), checks.integer(arguments.max_iter, "max_iter")
-    form = Form.of(source, b, loss, arguments)
+    structure = Structure.of(source, b, loss, arguments)
     # An operator cannot be moved, so its products would cross to the host at every step.
     device = choose_device(arguments.device, source.home, 0 if source.kind == "operator" else source.entries)
     rows = Reader(m, f"{names.matrix} has {m} rows", device, many)
     columns = Reader(n, f"{names.matrix} has {n} columns", device, many)
     with working_on(device, source):
         loss = loss.for_targets(b, source.shape, device)
-        loss, data, layout = _read(loss.encoded(b, many=many), loss, form, arguments, rows, columns)
+        loss, data, layout = _read(loss.encoded(b, many=many), loss, structure, arguments, rows, columns)
         bounds = arguments.checked_bounds(n, columns.counted, device, dtype)
         matrix = place(source, device, dtype)
         true_gradients = source.kind != "operator" or has_true_adjoint(matrix)
@@ -75,7 +75,7 @@ def _opened(A: Any, b: Any, arguments: Arguments, many: bool, dtype: Any) -> Ite
             layout = layout._replace(column_means=to_host(matrix.means))
         matrix = repeated(matrix, loss.output_shape)
         bounds = bounds and Bounds(*map(matrix.for_each_output, bounds))
-        grouping = form.grouping(matrix)
+        grouping = structure.grouping(matrix)
         penalty = GroupNorm(grouping.segments) if grouping.grouped else penalty
         settings = Settings(
             loss, penalty, intercept, standardize, bounds, dtype, options, grouping, true_gradients
@@ -84,19 +84,21 @@ def _opened(A: Any, b: Any, arguments: Arguments, many: bool, dtype: Any) -> Ite
 
 
 def _read(
-    b: Array, loss: Loss, form: Form, arguments: Arguments, rows: Reader, columns: Reader
-) -> tuple[Loss, TaskData, Layout]:
+    b: Array, loss: Loss, structure: Structure, arguments: Arguments, rows: Reader, columns: Reader
+) -> tuple[Loss, TaskData, UserLayout]:
     """The tasks in real numbers, with the loss that takes them so, and the way back."""
     intercept, offset = bool(arguments.fit_intercept), arguments.offset
     weights, n_weights = rows.read(arguments.sample_weight, "sample_weight", valid_sample_weight)
-    layout = Layout((*loss.output_shape, columns.length), intercept, form.is_complex)
-    if form.is_complex or (form.joint and loss.quadratic):
-        stacked, offset = StackedTargets(b, offset, rows, columns.length, form), None
-        if form.joint:
+    layout = UserLayout((*loss.output_shape, columns.length), intercept, structure.is_complex)
+    if structure.is_complex or (structure.joint and loss.quadratic):
+        stacked, offset = StackedTargets(b, offset, rows, columns.length, structure), None
+        if structure.joint:
             layout = layout._replace(shape=(stacked.outputs, columns.length))
-        if form.joint or not form.complex_matrix:
-            loss = MultiTarget(stacked.outputs * (1 + (form.is_complex and not form.complex_matrix)))
-        if intercept and form.complex_matrix:
+        if structure.joint or not structure.complex_matrix:
+            loss = MultiTarget(
+                stacked.outputs * (1 + (structure.is_complex and not structure.complex_matrix))
+            )
+        if intercept and structure.complex_matrix:
             if n_weights > 1:
                 raise ValueError(
                     "A complex A with fit_intercept=True needs one sample_weight for all the problems"
@@ -105,10 +107,10 @@ def _read(
         targets, n_targets = stacked.checked(loss, intercept=intercept), stacked.tasks
     else:
         targets, n_targets = rows.read_targets(b, loss, intercept=intercept)
-    penalty_weights, n_penalties = columns.read_penalty_weights(arguments.penalty_weights, form.labels)
+    penalty_weights, n_penalties = columns.read_penalty_weights(arguments.penalty_weights, structure.labels)
     offsets, n_offsets = rows.read_offset(offset, loss.output_shape)
     names = caller().targets, "sample_weight", "penalty_weights", "offset"
     size = checks.common_count(dict(zip(names, (n_targets, n_weights, n_penalties, n_offsets), strict=True)))
-    weights, penalty_weights = map(form.for_both_parts, (weights, penalty_weights))
+    weights, penalty_weights = map(structure.for_both_parts, (weights, penalty_weights))
     data = TaskData(size, targets, weights, penalty_weights, offsets, n_weights > 1)
     return loss, data, layout

@@ -16,7 +16,7 @@ from ..algorithm.monitor import Monitor
 from ..algorithm.planner import RegressionPlanner
 from ..algorithm.rules import rules_for
 from ..algorithm.stopping import Tolerance
-from ..backend import Device, read, total
+from ..backend import Device, fetch_floats, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..backend.batch import as_per_problem
 from ..linear_solvers.history import CGHistory
@@ -33,7 +33,7 @@ from ..working_set.norms import standard_deviations, whole_norms
 from . import schedule, sizing, waves
 from .answers import Answers
 from .data import TaskData, TaskVectors, for_all_tasks
-from .layout import Layout
+from .layout import UserLayout
 from .sizing import Holding, Load
 from .starts import Batch, Starts
 
@@ -47,7 +47,7 @@ class Job:
     matrix: Matrix
     #: The device that A came from.
     home: Device
-    layout: Layout
+    layout: UserLayout
     #: The row weights under which the columns are centred and scaled.
     weights: RowValues | None
     settings: Settings
@@ -64,14 +64,18 @@ class Job:
     def total_weight(self) -> float:
         """The sum of the row weights."""
         with self.device.current():
-            return self.matrix.unrepeated.shape[0] if self.weights is None else read(total(self.weights))[0]
+            return (
+                self.matrix.unrepeated.shape[0]
+                if self.weights is None
+                else fetch_floats(total(self.weights))[0]
+            )
 
     def gamma_max(self, data: TaskData, l2: float) -> float:
         """For the one task of `data`."""
         self._begin(data, slice(0, 1))
         problem = new_regression(self.shared, np.int64(0), np.float64(l2))
         self._descent(problem, cold=True)
-        return float(selection.gamma_max(problem) ** (1 / problem.power))
+        return float(selection.gamma_max(problem) ** (1 / problem.gamma_exponent))
 
     def solve_one(
         self, data: TaskData, gamma: float, l2: float, x0: Coefficients | None, monitor: Monitor | None
@@ -138,7 +142,7 @@ class Job:
             None,
             np.False_,
         )
-        if batch.left is not None and not self.settings.concave_least_squares:
+        if batch.left is not None and not self.settings.capped_least_squares:
             c = as_per_problem(starts.answers.c[batch.left])
         if batch.stretch is not None:
             follows = as_per_problem(np.append(False, np.diff(batch.stretch) == 0))
@@ -194,7 +198,7 @@ class Job:
         if self.settings.standardize:
             stds = standard_deviations(self.matrix.unrepeated, weights) if data.reweighted else self._stds
             self.shared.require_finite(stds)
-        if self.settings.concave_least_squares:
+        if self.settings.capped_least_squares:
             norms = self._norms_under(weights, stds) if data.reweighted else self._norms
         # Groups have their standard deviations already.
         given = penalty_weights, None if self.settings.penalty.grouped else stds

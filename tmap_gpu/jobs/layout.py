@@ -15,7 +15,7 @@ from ..backend import Device
 from ..backend.arrays import Array, Coefficients
 
 
-class Layout(NamedTuple):
+class UserLayout(NamedTuple):
     #: That of the user's x.
     shape: tuple[int, ...]
     has_intercept: bool = False

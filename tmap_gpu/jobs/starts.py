@@ -48,7 +48,7 @@ class Starts:
         shared, far = self.shared, Start.FAR if batch.stretch is None else Start.STRETCH
         if self.x0 is not None and (given := worthwhile_start(shared, self.x0, *self.penalties(batch))):
             return given, Start.UNKNOWN
-        if shared.settings.concave_least_squares:
+        if shared.settings.capped_least_squares:
             found, known = self._from_search(batch), Start.UNKNOWN
         elif batch.left is None:
             found = None

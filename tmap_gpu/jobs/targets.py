@@ -14,22 +14,22 @@ from ..checks import limits
 from ..checks.caller import caller
 from ..losses.base import Loss
 from .data import TaskVectors, for_all_tasks
-from .form import Form
 from .reader import Reader
+from .structure import Structure
 
 
 class StackedTargets:
     """b less the offset. It is converted a few tasks at a time, so that memory does not grow with them."""
 
-    def __init__(self, b: Array, offset: Any, rows: Reader, n: int, form: Form) -> None:
-        _check_shape(b, rows, form)
-        self._rows, self._form = rows, form
-        self._b = b if b.ndim > 1 + form.joint else b[..., None]
-        self._b = self._b if form.joint else self._b[:, None]
+    def __init__(self, b: Array, offset: Any, rows: Reader, n: int, structure: Structure) -> None:
+        _check_shape(b, rows, structure)
+        self._rows, self._structure = rows, structure
+        self._b = b if b.ndim > 1 + structure.joint else b[..., None]
+        self._b = self._b if structure.joint else self._b[:, None]
         self.outputs, self.tasks = self._b.shape[1:]
-        if form.joint:
-            limits.check_joint(self.outputs * (1 + form.is_complex), (rows.length, n), rows.device)
-        self._offset = None if offset is None else _offset(offset, self._b.shape, rows, form)
+        if structure.joint:
+            limits.check_joint(self.outputs * (1 + structure.is_complex), (rows.length, n), rows.device)
+        self._offset = None if offset is None else _offset(offset, self._b.shape, rows, structure)
         self.tasks = max(self.tasks, 1 if self._offset is None else self._offset.shape[2])
         #: The rows' shares in a mean that is taken off, if one is.
         self._shares: Any = None
@@ -58,7 +58,7 @@ class StackedTargets:
 
     def _of(self, part: slice) -> tuple[Array, Any]:
         """As (task, output, part, row), and the means that have been taken off."""
-        device, is_complex = self._rows.device, self._form.is_complex
+        device, is_complex = self._rows.device, self._structure.is_complex
         b = device.put(_tasks(self._b, part), np.complex128 if is_complex else np.float64)
         name = caller().targets + f", in its columns from {part.start}," * (part.start > 0)
         b = checks.require_finite(b, name)
@@ -78,18 +78,18 @@ def _tasks(values: Array, part: slice) -> Array:
     return values[..., part] if values.shape[-1] > 1 else values
 
 
-def _check_shape(b: Array, rows: Reader, form: Form) -> None:
-    names, axes = caller(), 1 + form.joint
+def _check_shape(b: Array, rows: Reader, structure: Structure) -> None:
+    names, axes = caller(), 1 + structure.joint
     name, (m, _, _, many) = names.targets, rows
-    if form.joint and b.ndim < 2:
+    if structure.joint and b.ndim < 2:
         raise ValueError(
             f"joint=True needs several outputs: a column of {name} for each, or loss='multinomial'"
         )
-    if not form.joint:
+    if not structure.joint:
         rows.refuse_image(b, name)
     if not axes <= b.ndim <= axes + 1 or (b.ndim > axes and b.shape[-1] != 1 and not many):
-        wanted = "have a column for each target" if form.joint else "be a vector or a single column"
-        remedy = "" if form.joint or many else names.for_many_columns
+        wanted = "have a column for each target" if structure.joint else "be a vector or a single column"
+        remedy = "" if structure.joint or many else names.for_many_columns
         raise ValueError(f"{name} must {wanted}, but has shape {b.shape}{remedy}")
     if len(b) != m:
         raise ValueError(f"{name} has shape {b.shape} but {names.matrix} has {m} rows")
@@ -97,15 +97,15 @@ def _check_shape(b: Array, rows: Reader, form: Form) -> None:
         raise ValueError(f"{name} is empty: it has shape {b.shape}")
 
 
-def _offset(offset: Any, shape: tuple[int, ...], rows: Reader, form: Form) -> Array:
+def _offset(offset: Any, shape: tuple[int, ...], rows: Reader, structure: Structure) -> Array:
     """In a shape that broadcasts against (row, output, task)."""
-    as_array = checks.numeric_array if form.is_complex else checks.real_array
+    as_array = checks.numeric_array if structure.is_complex else checks.real_array
     offset = as_array(offset, "offset")
     (m, outputs, tasks), columns = shape, offset.shape[1] if offset.ndim == 2 else 1
-    allowed = (1, outputs) if form.joint else (1, columns if rows.many and tasks == 1 else tasks)
+    allowed = (1, outputs) if structure.joint else (1, columns if rows.many and tasks == 1 else tasks)
     if offset.ndim > 2 or offset.shape[:1] not in ((), (m,)) or columns not in allowed or not columns:
         raise ValueError(f"offset has shape {offset.shape}, which does not match that of {caller().targets}")
     limits.check_problems(columns, "The columns of offset", "Solve them in several calls")
     with device_of(offset).current():
         checks.require_finite(offset, "offset")
-    return offset.reshape((-1, columns, 1) if form.joint else (-1, 1, columns))
+    return offset.reshape((-1, columns, 1) if structure.joint else (-1, 1, columns))

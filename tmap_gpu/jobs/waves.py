@@ -36,7 +36,7 @@ def batches(starts: Starts) -> Iterator[Batch]:
 def _schedule(starts: Starts, most: int) -> Iterator[schedule.Wave]:
     shared, matrix, numbers, answers = starts.shared, starts.shared.matrix, starts.numbers, starts.answers
     points, fits = numbers.shape[2], partial(_suits_kernels, shared, ridge=bool(starts.l2s[numbers].any()))
-    if shared.settings.concave_least_squares:
+    if shared.settings.capped_least_squares:
         return schedule.in_turn(points)
     if points > 1 and shared.whole and fits(matrix.unrepeated.shape[1]):
         length = max(1, most // numbers[..., 0].size)

@@ -13,9 +13,9 @@ from ..backend import (
     count,
     device_of,
     dot,
+    fetch_floats,
     identity_outside,
     namespace,
-    read,
     solve_stack,
 )
 from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem
@@ -122,7 +122,7 @@ class FactoredSystem:
             return None
         solution, covered = guess * ~mask, self._covered
         own = slice(None) if covered is None else covered
-        within = covered is None or read(count(mask[covered]) - count(mask))[0] == 0
+        within = covered is None or fetch_floats(count(mask[covered]) - count(mask))[0] == 0
         if within and (found := self._factor.holding(~mask[own], guess[own])) is not None:
             solution[own] = found
             return solution
@@ -170,4 +170,4 @@ class _Factor:
         multipliers = solver((guess - self.solution)[self._held])
         solution = xp.where(held, guess, self.solution + multipliers @ self._inverse)
         error, wanted = (self.rhs - self.matrix @ solution) * ~held, self.rhs * ~held
-        return solution if read(dot(error, error) <= ACCURACY**2 * dot(wanted, wanted))[0] else None
+        return solution if fetch_floats(dot(error, error) <= ACCURACY**2 * dot(wanted, wanted))[0] else None

@@ -15,9 +15,9 @@ from ..backend import (
     Segments,
     add_to_diagonal,
     dot,
+    fetch_floats,
     inverse_factor,
     larger,
-    read,
     times,
     total,
     weighted_gram,
@@ -31,7 +31,7 @@ from ..models.base import LowRankForm
 LARGEST_TRACE = 1e11
 
 
-class Terms(NamedTuple):
+class NormTerms(NamedTuple):
     """The system beside H: the diagonal of D, the vectors v, and r."""
 
     d: Array
@@ -77,7 +77,7 @@ class ByColumns(NamedTuple):
     def times(self, v: Array) -> Array:
         return _times(self.gram, v)
 
-    def eliminated(self, terms: Terms) -> Elimination | None:
+    def eliminated(self, terms: NormTerms) -> Elimination | None:
         """None if H + D is not positive definite."""
         (d, v, r, segments, turning), gram = terms, self.gram
         whole = len(turning := turning.nonzero()[0]) == len(d)
@@ -128,11 +128,11 @@ class ByRows(NamedTuple):
     def times(self, v: Array) -> Array:
         return _times(self.root, _times(self.root.T, v))
 
-    def eliminated(self, terms: Terms) -> Elimination | None:
+    def eliminated(self, terms: NormTerms) -> Elimination | None:
         """With C = I + root' D^-1 root, Q is root C^-1 root'."""
         (d, v, r, segments, _), root = terms, self.root
         matrix = weighted_gram(root, 1 / d[:, 0], 0)
-        if not read(total(matrix.diagonal()))[0] < LARGEST_TRACE:
+        if not fetch_floats(total(matrix.diagonal()))[0] < LARGEST_TRACE:
             affordable = len(d) ** 2 <= MOST_ENTRIES
             return ByColumns(weighted_gram(root.T, None, 0)).eliminated(terms) if affordable else None
         if (factor := inverse_factor(add_to_diagonal(matrix, 1.0))) is None:

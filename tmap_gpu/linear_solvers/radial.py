@@ -23,7 +23,7 @@ from ..models.group_hessian import Directions, GroupHessian
 from .base import KEPT_ENTRIES, DirectSolver
 from .cholesky import matrix_solver
 from .direct import SeparateSystems
-from .elimination import ByColumns, ByRows, Terms, over_targets
+from .elimination import ByColumns, ByRows, NormTerms, over_targets
 
 # The k of a group that moves along u only, over its diagonal entries.
 RIGID = 1e30
@@ -172,7 +172,7 @@ class RadialSystem:
         if held is not None:
             smooth, r = smooth.take(columns), (r - smooth.times(held))[columns]
         segments = Segments(self._first[:, columns])
-        terms = Terms(self._d[columns], self._v[columns], r, segments, self._turning[columns])
+        terms = NormTerms(self._d[columns], self._v[columns], r, segments, self._turning[columns])
         if (found := smooth.eliminated(terms)) is None:
             return None
         a = segments.totals(self._a[columns].T)[0]

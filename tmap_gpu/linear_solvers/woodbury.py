@@ -13,7 +13,7 @@ import numpy as np
 from .. import kernels
 from ..backend import TINY, add_to_diagonal, cholesky, costs, device_of, namespace, slices
 from ..backend.arrays import Array, Coefficients, Mask, PerProblem, RowValues
-from ..backend.batch import ProblemSubset, anywhere
+from ..backend.batch import ProblemSubset, any_problem
 from ..backend.per_problem import dot, fetch, larger, total
 from ..kernels.threads import threads_for
 from ..models.base import LowRankForm
@@ -68,7 +68,7 @@ class Woodbury(DirectSolver):
             y = y - for_ones * (total(y) / larger(total(for_ones), TINY))
         found = (rhs - self._transposed_times(y)) * unknown / self.diagonal
         error = (self.apply(found) - rhs) * unknown
-        if anywhere(~fetch(dot(error, error) <= ACCURACY**2 * dot(rhs, rhs))[0]):
+        if any_problem(~fetch(dot(error, error) <= ACCURACY**2 * dot(rhs, rhs))[0]):
             return None
         return found if held is None else found + held
 

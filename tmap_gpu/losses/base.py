@@ -21,7 +21,7 @@ from .. import checks
 from ..backend import (
     Device,
     Traceable,
-    any_true,
+    any_entry,
     choose,
     costs,
     count,
@@ -36,7 +36,7 @@ from ..backend import (
     total,
 )
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, PerProblem, RowValues
-from ..backend.batch import Batched, Shared, anywhere
+from ..backend.batch import Batched, PerBatch, any_problem
 from ..checks.caller import caller
 
 # Outside this range the squares of the targets overflow or vanish.
@@ -128,7 +128,7 @@ class FitSummary(NamedTuple):
 
 class DataFit(Batched, Traceable, ABC):
     #: Whether the Hessian in z has entries off its diagonal. If so, implement the two `hessian_` methods.
-    coupled: Shared[bool] = False
+    coupled: PerBatch[bool] = False
     b: Array
     offset: RowValues | None
     #: None if all are `mean_weight`.
@@ -157,7 +157,7 @@ class DataFit(Batched, Traceable, ABC):
             self.weights = weights / device_of(b).send(mass) if loss.mean else weights
         self.mean_weight = (np.float64(1.0) if loss.mean else mass) / self.m
         self._mean_weight = device_of(b).send(self.mean_weight)
-        self._any_weightless = anywhere(self.rank < self.m)
+        self._any_weightless = any_problem(self.rank < self.m)
 
     @abstractmethod
     def value(self, z: RowValues) -> DevicePerProblem: ...
@@ -222,7 +222,7 @@ class DataFit(Batched, Traceable, ABC):
         rows, weights = self.b.reshape(-1, self.m), self.weights
         if weights is not None and len(weights) > 1:
             weights = times(namespace(rows).ones((1, len(weights))), weights)
-        if any_true((level := _level(rows, weights)) != 0):
+        if any_entry((level := _level(rows, weights)) != 0):
             self.b = (rows - level).reshape(self.b.shape)
             self.level = level.reshape(len(self.b), -1) if self.loss.output_shape else level
 

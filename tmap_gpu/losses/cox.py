@@ -18,7 +18,7 @@ from ..backend import (
     TINY,
     accurate_change,
     add_to_diagonal,
-    all_true,
+    all_entries,
     costs,
     count,
     device_of,
@@ -238,7 +238,7 @@ class CoxFit(DataFit):
         sets, xp = self.sets, namespace(z)
         z = xp.where(sets.weights > 0, z, -HUGE)
         risks = self._shifted_risks(z - largest(z), None)
-        if all_true(risks.terms >= LEAST_RISK):
+        if all_entries(risks.terms >= LEAST_RISK):
             return risks
         shifts = sets.shifts(z)
         return self._shifted_risks(z - sets.ranks.spread(shifts), xp.exp(shifts[:, 1:] - shifts[:, :-1]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import EPS, choose, device_of, dot, fetch, fused, larger, largest, smaller, total
 from ..backend.arrays import DevicePerProblem, PerProblem, RowValues
-from ..backend.batch import anywhere
+from ..backend.batch import any_problem
 from .base import Predictions
 
 # Doubling and bisection cross the range of float64 in fewer steps than this.
@@ -46,12 +46,12 @@ def at_best_intercept(
         curved = (hessian > 0) & (hessian < math.inf)
         slack = choose(hessian != 0, NEARLY_OPTIMAL, EPS) * size + EPS * rounding
         optimal = (abs(gradient) <= slack) & (slack < math.inf)
-        if not anywhere(going := ~(optimal | (gradient != gradient))):
+        if not any_problem(going := ~(optimal | (gradient != gradient))):
             break
         newton = choose(curved, -gradient / hessian, -np.copysign(math.inf, gradient))
         bracket = bracket or _Bracket(*fetch(largest(abs(z)) + largest(abs(b))))
         previous, shift = shift, choose(going, shift + bracket.step(shift, gradient, newton), shift)
-        if not anywhere(shift != previous):
+        if not any_problem(shift != previous):
             break
     return _last_step(trial, intercept, send(shift), send(choose(optimal & curved, -gradient / hessian, 0.0)))
 

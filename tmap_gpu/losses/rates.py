@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import TINY, Traceable, any_true, count, fetch, namespace
+from ..backend import TINY, Traceable, any_entry, count, fetch, namespace
 from ..backend.arrays import Array, DevicePerProblem, Mask, RowValues
 from ..checks import number
 from ..checks.caller import caller
@@ -23,7 +23,7 @@ class LogLinked(SeparableLoss, Traceable):
 
     def prepared(self, b: RowValues, active: Mask | None, *, intercept: bool) -> tuple[Loss, RowValues]:
         name, kind = caller().targets, type(self).__name__
-        if any_true(b < 0):
+        if any_entry(b < 0):
             raise ValueError(f"{name} has negative entries, but the {kind} loss needs counts or rates")
         if intercept and not np.all(*fetch(count((b > 0) & (True if active is None else active)))):
             raise ValueError(
@@ -79,7 +79,7 @@ class Tweedie(Parameters, LogLinked):
             raise ValueError(f"power must be from 1 to 2, not {self.power:g}")
 
     def prepared(self, b: RowValues, active: Mask | None, *, intercept: bool) -> tuple[Loss, RowValues]:
-        if self.power == 2 and any_true(b <= 0):
+        if self.power == 2 and any_entry(b <= 0):
             raise ValueError(
                 f"{caller().targets} must be positive for the Gamma loss, which is Tweedie with power=2"
             )

@@ -7,7 +7,7 @@ is a running sum over the ranks. Its *survivors* are those of its rows that have
 
 from __future__ import annotations
 
-from ..backend import HUGE, Labels, dot, largest, namespace, read, running_maxima, running_sums
+from ..backend import HUGE, Labels, dot, fetch_floats, largest, namespace, running_maxima, running_sums
 from ..backend.arrays import Array, RowValues
 from ..backend.batch import Batched
 
@@ -47,7 +47,7 @@ class RiskSets(Batched):
 
     def __init__(self, ranks: RowValues, weights: RowValues, *, efron: bool) -> None:
         xp, is_event = namespace(ranks), ranks % 2 == 1
-        last = int(read(largest(ranks.reshape(-1)))[0])
+        last = int(fetch_floats(largest(ranks.reshape(-1)))[0])
         self.ranks = Labels(ranks.astype("int64"), last + 1 + last % 2)
         self.event_weights = weights * is_event
         first = -largest(xp.where(self.event_weights > 0, -ranks, -last))
@@ -55,7 +55,7 @@ class RiskSets(Batched):
         counts = self.ranks.sums(1.0 * (self.event_weights > 0))[EVENTS]
         totals = self.ranks.sums(self.event_weights)[EVENTS]
         self.untied, self.times, self.share, self.mass = counts == 1, None, 1.0, totals
-        if efron and read(largest(counts.reshape(-1)))[0] > 1:
+        if efron and fetch_floats(largest(counts.reshape(-1)))[0] > 1:
             self.times, place = _terms(self.ranks.sums(1.0 * is_event)[EVENTS])
             counts, totals = self.times.spread(counts), self.times.spread(totals)
             self.share = xp.where(place < counts, 1 - place / counts, 1.0)
@@ -89,7 +89,7 @@ class RiskSets(Batched):
 def _terms(events: Array) -> tuple[Labels, Array]:
     """From the number of events at each time: the time of each of Efron's terms, and its place there."""
     xp, ends = namespace(events), events.cumsum(axis=1)
-    numbers = xp.arange(read(largest(ends.reshape(-1)))[0])
+    numbers = xp.arange(fetch_floats(largest(ends.reshape(-1)))[0])
     index = xp.stack([xp.searchsorted(row, numbers, side="right") for row in ends])
     # A problem with fewer events than another has its spare terms at the last time.
     index = xp.minimum(index, events.shape[1] - 1)

@@ -7,7 +7,7 @@ from abc import abstractmethod
 
 from ..backend import TINY, accurate_change, dot, fused, larger, largest, namespace, total
 from ..backend.arrays import Array, DevicePerProblem, RowValues
-from ..backend.batch import Shared
+from ..backend.batch import PerBatch
 from ..checks import require_methods
 from .base import DataFit, FitSummary, Loss, Observations, Predictions
 from .intercept import Shifted, at_best_intercept
@@ -92,7 +92,7 @@ class SeparableLoss(Loss):
 
 
 class SeparableFit(DataFit):
-    loss: Shared[SeparableLoss]
+    loss: PerBatch[SeparableLoss]
 
     @fused
     def value(self, z: RowValues) -> DevicePerProblem:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import largest, namespace, read
+from ..backend import fetch_floats, largest, namespace
 from ..backend.arrays import Array, DevicePerProblem, RowValues
 from .logistic import Logistic
 
@@ -49,7 +49,7 @@ class Softmax(NamedTuple):
         """The change of each row's loss, accurate even when it is tiny."""
         xp, step = namespace(dz), dz - over_classes(dz, own)
         near = xp.log1p(over_classes(self.probabilities, xp.expm1(step)))[:, 0]
-        if read(largest(abs(step).reshape(-1)))[0] <= SAFE_LOGITS:
+        if fetch_floats(largest(abs(step).reshape(-1)))[0] <= SAFE_LOGITS:
             return near
         far = Softmax.of(z + dz, own, 1 - own).value - self.value
         return xp.where(abs(step).max(axis=1) <= SAFE_LOGITS, near, far)

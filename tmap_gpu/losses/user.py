@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..backend import any_true, device_of, namespace
+from ..backend import any_entry, device_of, namespace
 from ..backend.arrays import DevicePerProblem, Mask, RowValues
 from ..checks import returned_vector
 from .base import Loss
@@ -44,6 +44,6 @@ class UserLoss(SeparableLoss):
         pairs = zip(*device.xp.broadcast_arrays(z, b), strict=True)
         rows = [returned_vector(function(*pair), f"loss.{method}", z.shape[1], device) for pair in pairs]
         result = device.xp.stack(rows)
-        if not trial and any_true(namespace(z).isnan(result)):
+        if not trial and any_entry(namespace(z).isnan(result)):
             raise ValueError(f"loss.{method} returned NaN")
         return result

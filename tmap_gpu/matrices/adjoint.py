@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import TINY, dot, read, safe_norm
+from ..backend import TINY, dot, fetch_floats, safe_norm
 from ..checks.caller import warn
 from .base import Matrix
 
@@ -20,14 +20,14 @@ def has_true_adjoint(matrix: Matrix) -> bool:
     # The part along A v shows a wrong scale, however large the matrix is.
     u = forward / (safe_norm(forward) + TINY) + noise / (2 * safe_norm(noise))
     back = matrix.rmatvec(u)
-    lengths = read(safe_norm(u), safe_norm(v))
-    left, right, *sizes = read(dot(u, forward), dot(v, back), safe_norm(forward), safe_norm(back))
+    lengths = fetch_floats(safe_norm(u), safe_norm(v))
+    left, right, *sizes = fetch_floats(dot(u, forward), dot(v, back), safe_norm(forward), safe_norm(back))
     mismatch = abs(left - right)
     # A product that is not finite gets an error of its own later.
     if not mismatch > DTYPE_MARGIN * matrix.eps * (lengths[0] * sizes[0] + lengths[1] * sizes[1]):
         return True
     # The operator may cancel large terms inside, or work in a shorter type than it says.
-    errors = read(
+    errors = fetch_floats(
         safe_norm(matrix.matvec(RESCALING * v) / RESCALING - forward),
         safe_norm(matrix.rmatvec(RESCALING * u) / RESCALING - back),
     )

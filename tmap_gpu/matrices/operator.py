@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Device, costs, count, largest, read, to_host
+from ..backend import Device, costs, count, fetch_floats, largest, to_host
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks import returned_vector
 from .base import MOST_ENTRIES, Columns, Matrix
@@ -38,7 +38,7 @@ class OperatorMatrix(Matrix):
             raise TypeError(NO_RMATVEC) from error
 
     def check_products(self) -> None:
-        for method, finite in zip(self._finite, read(*self._finite.values()), strict=True):
+        for method, finite in zip(self._finite, fetch_floats(*self._finite.values()), strict=True):
             if not finite:
                 raise ValueError(f"A.{method} returned NaN or infinity")
 

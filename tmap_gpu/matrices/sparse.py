@@ -8,7 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Device, all_true, costs, device_of, fused, largest, namespace, read, to_host, total
+from ..backend import (
+    Device,
+    all_entries,
+    costs,
+    device_of,
+    fetch_floats,
+    fused,
+    largest,
+    namespace,
+    to_host,
+    total,
+)
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..backend.compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
 from .base import Columns, Matrix
@@ -126,10 +137,10 @@ class SparseMatrix(Matrix):
 
     def _cancels(self, columns: Columns, weights: RowValues | None) -> bool:
         """Whether some column is so near its mean that centring after the product would lose accuracy."""
-        if columns.center is None or read(largest(self._counts))[0] <= self.shape[0] / 2:
+        if columns.center is None or fetch_floats(largest(self._counts))[0] <= self.shape[0] / 2:
             return False
         whole = self.squares(Columns(scale=columns.scale), weights)
-        return not all_true(self.squares(columns, weights) >= CENTERED_SHARE * whole)
+        return not all_entries(self.squares(columns, weights) >= CENTERED_SHARE * whole)
 
     def _chosen(self, index: Indices | None) -> SparseMatrix:
         return self.restrict(index)
@@ -152,7 +163,7 @@ class SparseMatrix(Matrix):
 
     def _stored(self, index: Indices) -> float:
         """The number of entries in some columns."""
-        return read(total(self._counts[index]))[0]
+        return fetch_floats(total(self._counts[index]))[0]
 
     @cached_property
     def _by_rows(self) -> Any:

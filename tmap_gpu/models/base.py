@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import Device, count, fetch, namespace
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem, RowValues
-from ..backend.batch import ALL, Batched, CoordinateSubset, ProblemSubset, Shared, batch_max
+from ..backend.batch import ALL, Batched, CoordinateSubset, PerBatch, ProblemSubset, batch_max
 from ..penalties.base import Penalty
 from ..penalties.term import PenaltyTerm
 from ..working_set.base import WorkingSet
@@ -168,7 +168,7 @@ class Hessian(Batched, ABC):
 class Model(Batched, ABC):
     """The smooth terms on the working set, at their current points, in the solver's own variables."""
 
-    device: Shared[Device]
+    device: PerBatch[Device]
     x: Coefficients
     gradient: Coefficients
     #: The size from which a free set has a singular Hessian; beyond any free set if none has.

@@ -8,7 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import all_true, costs, count, device_of, dot, largest, read, safe_norm, scatter, total
+from ..backend import (
+    all_entries,
+    costs,
+    count,
+    device_of,
+    dot,
+    fetch_floats,
+    largest,
+    safe_norm,
+    scatter,
+    total,
+)
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset
 from ..checks import returned_scalar, returned_vector
@@ -56,7 +67,7 @@ class FunctionModel(Model):
             raise ValueError(f"fun returned {self.value} at x0: it must be finite there")
         self._probe = self.device.xp.random.default_rng(0).standard_normal(x0.shape)
         # Lets a solution of exactly zero be recognised, where x itself gives no scale.
-        self._least_extent = self.eps**2 * read(largest(abs(x0)))[0]
+        self._least_extent = self.eps**2 * fetch_floats(largest(abs(x0)))[0]
         self._magnitude, self.rank = 0.0, np.float64(3 * self.size)
         self._arrive(self._gradient(x0))
 
@@ -102,7 +113,7 @@ class FunctionModel(Model):
         spread = abs(self.hessian_product(self._probe * (abs(self.x) + self._least_extent)))
         # The mean stands in where the signs happen to cancel.
         self._gradient_scale = spread + 0.1 * total(spread) / self.size
-        curvature, gradient_norm, extent, magnitude, finite = read(
+        curvature, gradient_norm, extent, magnitude, finite = fetch_floats(
             safe_norm(product) / self.size**0.5,
             safe_norm(gradient),
             safe_norm(self.x),
@@ -120,7 +131,7 @@ class FunctionModel(Model):
     def _gradient(self, x: Coefficients) -> Coefficients:
         self.passes += 1
         gradient = self._from_user(self.grad(self.for_user(x)), "grad")
-        if not all_true(self.device.xp.isfinite(gradient)):
+        if not all_entries(self.device.xp.isfinite(gradient)):
             raise ValueError("grad returned NaN or infinity")
         return gradient
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import TINY, add_to_diagonal, count, fused, larger, largest, read, total
+from ..backend import TINY, add_to_diagonal, count, fetch_floats, fused, larger, largest, total
 from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset
 from ..losses.base import DataFit, Predictions
@@ -165,7 +165,7 @@ class WeightedHessian(ColumnHessian):
         if positions is not None and len(self.working_set) > most:
             used = xp.zeros(len(self.working_set), dtype=bool)
             used[positions] = True
-            if read(count(used))[0] > most and weights is not None:
+            if fetch_floats(count(used))[0] > most and weights is not None:
                 return super().stack()
             columns, positions = xp.flatnonzero(used), (xp.cumsum(used) - 1)[positions]
         grams = self.working_set.grams(columns, weights)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backend import EPS, choose, dot, fetch, fused, larger, largest, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem
-from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, any_problem
 from ..losses.base import FitSummary
 from ..penalties.term import PenaltyTerm
 from ..working_set.base import WorkingSet
@@ -86,7 +86,7 @@ class LeastSquaresModel(LinearModel):
             error * size * curvature**0.5 * largest(norms / term.threshold),
             error * size * size / (self.value + term.value(self.x)),
         )
-        if not anywhere(~(larger(in_gradient, in_objective) <= GRAM_ERROR * tolerance)):
+        if not any_problem(~(larger(in_gradient, in_objective) <= GRAM_ERROR * tolerance)):
             return in_gradient
         for chosen, part in self.with_predictions():
             self.gradient, self.value = chosen.put((self.gradient, self.value), (part.gradient, part.value))

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 from ..backend import EPS, TINY, dot, fused, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
-from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, anywhere
+from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, any_problem
 from ..losses.base import DataFit, FitSummary, Predictions
 from ..losses.separable import SeparableFit
 from ..penalties.term import PenaltyTerm
@@ -257,7 +257,7 @@ class LinearModel(Model):
         self._columns = working_set.group_scale[None], working_set.inverse_group_scale[None], scaled, stored
         self.ridge = self.corrections = None
         self.rank = self.tasks.each(self.tasks.fit.rank, self.task)
-        if anywhere(self.l2 > 0):
+        if any_problem(self.l2 > 0):
             self.rank = larger(self.rank, 3 * len(working_set) * (self.l2 > 0))
             self.ridge = (self.device.send(self.l2**0.5) * self.standardised(working_set.group_scale)) ** 2
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..backend import count, device_of, fetch, largest, marked_columns, namespace, read
+from ..backend import count, device_of, fetch, fetch_floats, largest, marked_columns, namespace
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import ProblemSubset
 from ..losses.base import DataFit
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 def least_positive(weights: Array) -> float:
     """Infinity if there is none."""
-    return -read(largest(namespace(weights).where(weights > 0, -weights, -math.inf).reshape(-1)))[0]
+    return -fetch_floats(largest(namespace(weights).where(weights > 0, -weights, -math.inf).reshape(-1)))[0]
 
 
 class AtZero(NamedTuple):
@@ -79,8 +79,8 @@ class Tasks:
         self.at_zero = AtZero(gradient, self.fit.value(here.z), here.intercept, mean_weight)
 
     @cached_property
-    def concave_terms(self) -> tuple[Coefficients, Coefficients, DevicePerProblem]:
-        """For a `Concave` penalty: its weights, its units of x, and its total."""
+    def capped_terms(self) -> tuple[Coefficients, Coefficients, DevicePerProblem]:
+        """For a `Capped` penalty: its weights, its units of x, and its total."""
         ones, fit = self.device.xp.ones((1, self.width)), self.fit
         stds = ones if self.stds is None else self.stds
         weights = ones if self.penalty_weights is None else self.penalty_weights / stds

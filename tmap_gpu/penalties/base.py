@@ -31,8 +31,8 @@ class Penalty(ABC, Traceable):
     has_smooth_part = False
     #: Whether a group may have several coordinates. Then the norm has curvature, and there are no bounds.
     grouped = False
-    #: Whether it is concave in |x|, and becomes constant far from zero: see `penalties.concave`.
-    concave = False
+    #: Whether its slope falls at a constant rate to zero, as that of MCP does: see `penalties.capped`.
+    capped = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from ..backend.arrays import Coefficients, DevicePerProblem
 from ..checks.parameters import Parameters
-from .concave import Concave, Shape
+from .capped import Capped, Slopes
 
 
 @dataclass(frozen=True)
-class L0(Parameters, Concave):
+class L0(Parameters, Capped):
     """``gamma * sum(w * (x != 0))``, for the squared loss.
 
     Examples
@@ -21,13 +21,13 @@ class L0(Parameters, Concave):
     [0.0, 2.0]
     """
 
-    power, needs_least_squares = 0.5, True
+    gamma_exponent, needs_least_squares = 0.5, True
 
     def value(self, size: Coefficients, strength: Coefficients, total: DevicePerProblem) -> Coefficients:
         return strength * (size > 0)
 
-    def shape(self, weights: Coefficients, total: DevicePerProblem) -> Shape:
-        return Shape(math.inf, math.inf, weights)
+    def slopes(self, weights: Coefficients, total: DevicePerProblem) -> Slopes:
+        return Slopes(math.inf, math.inf, weights)
 
 
 L0.__module__ = "tmap_gpu"

@@ -8,11 +8,11 @@ from ..backend import namespace
 from ..backend.arrays import Coefficients, DevicePerProblem
 from ..checks import number
 from ..checks.parameters import Parameters
-from .concave import Concave, Shape
+from .capped import Capped, Slopes
 
 
 @dataclass(frozen=True)
-class MCP(Parameters, Concave):
+class MCP(Parameters, Capped):
     """The minimax concave penalty, whose slope at ``t = abs(x[j])`` is ``max(gamma * w[j] - S * t / a, 0)``.
 
     S is the sum of the row weights for a loss that sums, and 1 for one that averages. So `a`, which must be
@@ -34,8 +34,8 @@ class MCP(Parameters, Concave):
         size = namespace(size).minimum(size, self.a * strength / total)
         return size * (strength - total * size / (2 * self.a))
 
-    def shape(self, weights: Coefficients, total: DevicePerProblem) -> Shape:
-        return Shape(weights, total / self.a, self.a * weights**2 / (2 * total))
+    def slopes(self, weights: Coefficients, total: DevicePerProblem) -> Slopes:
+        return Slopes(weights, total / self.a, self.a * weights**2 / (2 * total))
 
 
 MCP.__module__ = "tmap_gpu"

@@ -8,11 +8,11 @@ from ..backend import namespace
 from ..backend.arrays import Coefficients, DevicePerProblem
 from ..checks import number
 from ..checks.parameters import Parameters
-from .concave import Concave, Shape
+from .capped import Capped, Slopes
 
 
 @dataclass(frozen=True)
-class SCAD(Parameters, Concave):
+class SCAD(Parameters, Capped):
     """The penalty whose slope at ``t = abs(x[j])`` is ``min(g, max(a * g - S * t, 0) / (a - 1))``.
 
     g is ``gamma * w[j]``, S is as for `MCP`, and `a` must be above 2.
@@ -36,8 +36,8 @@ class SCAD(Parameters, Concave):
         size = xp.minimum(size, self.a * strength / total)
         return strength * size - total * xp.maximum(size - strength / total, 0.0) ** 2 / (2 * (self.a - 1))
 
-    def shape(self, weights: Coefficients, total: DevicePerProblem) -> Shape:
-        return Shape(weights, total / (self.a - 1), (self.a + 1) * weights**2 / (2 * total))
+    def slopes(self, weights: Coefficients, total: DevicePerProblem) -> Slopes:
+        return Slopes(weights, total / (self.a - 1), (self.a + 1) * weights**2 / (2 * total))
 
 
 SCAD.__module__ = "tmap_gpu"

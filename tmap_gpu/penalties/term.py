@@ -87,7 +87,7 @@ class PenaltyTerm(NamedTuple):
     def flat(self, x: Coefficients) -> Mask:
         """The coordinates that could move away from zero for ever, at no cost."""
         flat = self.threshold == 0
-        if self.penalty.concave:
+        if self.penalty.capped:
             flat = flat | (abs(self.smooth_part(x).derivative) >= (1 - 8 * EPS) * self.threshold)
         if self.bounds is not None:
             flat = flat & (namespace(x).where(x > 0, self.bounds.upper, -self.bounds.lower) >= HUGE)

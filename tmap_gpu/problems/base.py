@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem
-from ..backend.batch import Batched, Shared
+from ..backend.batch import Batched, PerBatch
 from ..models.base import Model
 from ..penalties.term import PenaltyTerm
 
@@ -37,7 +37,7 @@ class Certificate(Batched):
     """Points in the user's units, with their verdict."""
 
     #: The columns of A that the `values` belong to.
-    columns: Shared[Indices]
+    columns: PerBatch[Indices]
     values: Coefficients
     intercept: PerProblem
     verdict: Verdict
@@ -47,8 +47,8 @@ class Problem(Batched, ABC):
     """The defaults are for a model that is all there is, with no columns to choose among."""
 
     model: Model
-    #: The user's gamma is raised to this power, to give the one that thresholds are proportional to.
-    power = 1.0
+    #: The user's gamma is raised to this gamma_exponent, to give the one that thresholds are proportional to.
+    gamma_exponent = 1.0
     #: If not, a certificate still ends the iteration, but proves nothing.
     true_gradients = True
     #: Whether the compiled kernels may propose points. If so, the model is a linear one.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..backend.arrays import PerProblem
-from .concave import ConcaveRegression
+from .capped import CappedRegression
 from .regression import Regression, SparsePoints
 from .shared import SharedState
 
@@ -11,4 +11,4 @@ from .shared import SharedState
 def new_regression(
     shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
 ) -> Regression:
-    return (ConcaveRegression if shared.settings.penalty.concave else Regression)(shared, task, l2, start)
+    return (CappedRegression if shared.settings.penalty.capped else Regression)(shared, task, l2, start)

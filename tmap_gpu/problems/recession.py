@@ -15,7 +15,7 @@ import numpy as np
 
 from ..backend import EPS, add_to_diagonal, cholesky, fetch, largest, smaller, to_host
 from ..backend.arrays import Coefficients, Mask, PerProblem
-from ..backend.batch import CoordinateSubset, ProblemSubset, anywhere, as_flat, as_per_problem, batch_max
+from ..backend.batch import CoordinateSubset, ProblemSubset, any_problem, as_flat, as_per_problem, batch_max
 from ..checks.caller import caller, warn
 from ..checks.columns import described
 from ..matrices.base import MOST_ENTRIES
@@ -44,14 +44,14 @@ class Watch:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._warned = settings, False
         # Under l1, programs rely on getting a large finite fit from the losses of the first releases.
-        self._as_status = settings.penalty.concave or settings.loss.ignores_constant
+        self._as_status = settings.penalty.capped or settings.loss.ignores_constant
         #: With class labels the data term nears zero only at infinity. Counts can be fitted exactly.
         self.separable = settings.loss.least_is_zero or self._as_status
 
     def applies(self, model: LinearModel, any_unpenalised: bool) -> bool:
         """Whether the loss could fall for ever along coordinates that no penalty holds back."""
-        flat = self._settings.penalty.concave or any_unpenalised
-        return self._settings.loss.self_concordant and flat and anywhere(model.l2 == 0)
+        flat = self._settings.penalty.capped or any_unpenalised
+        return self._settings.loss.self_concordant and flat and any_problem(model.l2 == 0)
 
     def without_minimum(self, model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> PerProblem:
         """Of the `tested` problems, whose iterations have ended, those that get that status."""
@@ -69,7 +69,7 @@ def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
     Then nothing is left to fit, and no tolerance that is relative to the data term could ever be met.
     """
     (excess,) = fetch(model.summary.value - model.least_value)
-    if not anywhere(near := (excess < NEARLY_SEPARATED) & (model.l2 == 0)):
+    if not any_problem(near := (excess < NEARLY_SEPARATED) & (model.l2 == 0)):
         return np.False_
     least = fetch(model.least_value)[0]
     further = _value(model, term, model.x + FURTHER * model.x * term.flat(model.x)) - least
@@ -97,7 +97,7 @@ def _escapes(
 ) -> Iterator[tuple[int, Coefficients]]:
     """Each problem that is running away, with its direction."""
     size, tested = len(model.x), tested & (model.l2 == 0)
-    if not (anywhere(tested) and model.x.size):
+    if not (any_problem(tested) and model.x.size):
         return
     flat = term.flat(model.x)
     (move,) = fetch(largest(abs(model.working_set.matvec(model.x * flat))))

@@ -12,11 +12,11 @@ import numpy as np
 
 from ..backend import scatter, top
 from ..backend.arrays import Array, Coefficients, Indices, Mask
-from ..backend.batch import anywhere, batch_min
+from ..backend.batch import any_problem, batch_min
 from ..models.linear import LinearModel
 from ..models.tasks import Tasks
 from ..penalties.bounds import Bounds
-from ..working_set import copies, parallel
+from ..working_set import collinear, copies
 from ..working_set.base import WorkingSet
 from ..working_set.copies import Copies
 from ..working_set.sketch import sketch
@@ -71,7 +71,7 @@ class Redundancy:
             return None
         device, working_set = self.matrix.device, self.working_set
         representatives, redundant = self._representatives_for(self._copies, model)
-        if anywhere(model.l2 > 0):
+        if any_problem(model.l2 > 0):
             redundant = redundant & device.send(model.l2 == 0)
         if self.bounds is not None:
             lower, upper = self.bounds.at(working_set.index).scaled(working_set.inverse_scale)
@@ -104,11 +104,11 @@ class Redundancy:
         if not self._seeks_parallels or size < 2:
             return
         gram = self.working_set.sample_gram(top(strengths, size))
-        if parallel.count_parallel_pairs(gram) >= PAIR_SHARE * size:
-            self._sketches = parallel.unit_sketches(self._sketch(parallel.PROBES))
+        if collinear.count_parallel_pairs(gram) >= PAIR_SHARE * size:
+            self._sketches = collinear.unit_sketches(self._sketch(collinear.PROBES))
             self._seeks_parallels = False
             # A column is not parallel to itself in another output, so each output gets its own signs.
-            signs = np.random.default_rng(0).choice([-1, 1], (self.matrix.outputs, parallel.PROBES))
+            signs = np.random.default_rng(0).choice([-1, 1], (self.matrix.outputs, collinear.PROBES))
             self._signs = self.matrix.device.put(signs, np.float32)
 
     def sketches(self, coordinates: Indices) -> Array:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import EPS, HUGE, any_true, count, fetch, fused, marked_columns, namespace, peak, scatter
+from ..backend import EPS, HUGE, any_entry, count, fetch, fused, marked_columns, namespace, peak, scatter
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
-from ..backend.batch import anywhere, batch_max, batch_min
+from ..backend.batch import any_problem, batch_max, batch_min
 from ..models.linear import LinearModel
 from ..penalties.bounds import Bounds
 from ..penalties.term import PenaltyTerm, thresholds
@@ -91,7 +91,7 @@ class Regression(Problem):
 
     def has_dual(self, gamma: PerProblem) -> bool:
         has_dual = self.settings.loss.has_dual and not self.settings.penalty.has_smooth_part
-        return has_dual and not anywhere(gamma * self.shared.tasks.penalised + self.model.l2 == 0)
+        return has_dual and not any_problem(gamma * self.shared.tasks.penalised + self.model.l2 == 0)
 
     def straightness(self) -> float:
         if not self.settings.loss.has_straight_parts:
@@ -115,7 +115,7 @@ class Regression(Problem):
         numbers = fetch(*queued, *judge.measure())
         self._note_pass(_PassNumbers(*numbers[: len(queued)]))
         for_ridge = self._excess
-        if tasks.stds is not None and self.outside is not None and anywhere(model.l2 > 0):
+        if tasks.stds is not None and self.outside is not None and any_problem(model.l2 > 0):
             weights = self.weights / tasks.each(tasks.stds, model.task)
             (for_ridge,) = fetch(excess_over(self.outside, weights, self.device.send(gamma))[1])
         outside = Outside(outside_ratio(self.strongest, gamma), self._excess, for_ridge)
@@ -168,9 +168,9 @@ class Regression(Problem):
             self._pass = self.outside = None
             return _PassNumbers(n_zero, peak(model.gradient), np.float64(0.0), np.float64(0.0))
         allowed = PASS_ERROR * gamma * min(self._least_weight, HUGE) / self.settings.grouping.error_growth
-        if self._pass is None or anywhere(self._pass_error > allowed):
+        if self._pass is None or any_problem(self._pass_error > allowed):
             self._pass, self._pass_error = self.matrix.rmatvec_within(model.predictions.dloss, allowed)
-        error = send(self._pass_error) if anywhere(self._pass_error) else None
+        error = send(self._pass_error) if any_problem(self._pass_error) else None
         inside = self.working_set.index
         self.outside, weights, size = scores_outside(self.settings, inside, self._pass, self.weights, error)
         return _PassNumbers(n_zero, size, *excess_over(self.outside, weights, send(gamma)))
@@ -190,10 +190,10 @@ class Regression(Problem):
         self._rounded = Rounded(rounded - x, model.gradient - gradient)
 
     def _any_unpenalised(self, gamma: PerProblem) -> bool:
-        return self.shared.tasks.unpenalised is not None or anywhere(gamma == 0)
+        return self.shared.tasks.unpenalised is not None or any_problem(gamma == 0)
 
     def _note_pass(self, found: _PassNumbers) -> None:
-        self.shared.check_finite(proven=not anywhere(found.n_zero))
+        self.shared.check_finite(proven=not any_problem(found.n_zero))
         self.strongest, self._excess = found.strongest, found.excess
         if not np.isfinite(found.size).all():
             self.shared.require_finite(
@@ -204,7 +204,7 @@ class Regression(Problem):
         """Keep these positions of the working set (None for all), and append these columns of A."""
         self.shared.resize(keep, new, batch_min(self.model.l2))
         self._rounded = None
-        inexact = anywhere(self._pass_error) or self.working_set.center
+        inexact = any_problem(self._pass_error) or self.working_set.center
         # On a GPU a product with a dense working set is one launch, and picking from the pass is two.
         anew = inexact or self.working_set.is_gpu_buffer
         self.model.resize(keep, None if self._pass is None or anew else self._pass[:, new])
@@ -217,7 +217,7 @@ class Regression(Problem):
     def _merge_copies(self) -> None:
         """Move the coefficients of redundant copies to their representatives, which changes no prediction."""
         model, working_set, redundant = self.model, self.working_set, self.redundant_copies()
-        if redundant is None or not any_true(redundant[:, working_set.index] & (model.x != 0)):
+        if redundant is None or not any_entry(redundant[:, working_set.index] & (model.x != 0)):
             return
         x = self.redundancy.merged(self._whole(), model, redundant)
         self.shared.admit(marked_columns(x != 0), batch_min(model.l2))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import count, fetch, fill_holes, larger, read, scatter
+from ..backend import count, fetch, fetch_floats, fill_holes, larger, scatter
 from ..backend.arrays import Array, DevicePerProblem, Indices, PerProblem
 from ..penalties.term import PenaltyTerm
 from .regression import Regression
@@ -56,7 +56,9 @@ def drop_copies(problem: Regression) -> None:
     """At zero: take the first problem's redundant copies out of the working set."""
     if not problem.settings.penalty.grouped and (redundant := problem.redundant_copies()) is not None:
         needed = ~redundant[0, problem.working_set.index]
-        resize(problem, fill_holes(needed, int(read(count(needed))[0])), problem.working_set.index[:0])
+        resize(
+            problem, fill_holes(needed, int(fetch_floats(count(needed))[0])), problem.working_set.index[:0]
+        )
 
 
 def look_for_parallels(problem: Regression) -> None:

@@ -25,9 +25,9 @@ class Settings(NamedTuple):
     true_gradients: bool = True
 
     @property
-    def concave_least_squares(self) -> bool:
+    def capped_least_squares(self) -> bool:
         """Then starts come from a stepwise search, and the iteration sees the penalty's envelope."""
-        return self.penalty.concave and self.loss.quadratic
+        return self.penalty.capped and self.loss.quadratic
 
     @property
     def allow_proposals(self) -> bool:

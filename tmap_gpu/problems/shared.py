@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import all_true, read
+from ..backend import all_entries, fetch_floats
 from ..backend.arrays import Coefficients, Indices, PerProblem, RowValues
 from ..checks.caller import caller
 from ..matrices.base import Matrix
@@ -19,7 +19,7 @@ from .settings import Settings
 
 class SharedState:
     tasks: Tasks
-    #: For least squares under a concave penalty: each task's column norms, centred under an intercept.
+    #: For least squares under a capped penalty: each task's column norms, centred under an intercept.
     norms: Coefficients
 
     def __init__(self, matrix: Matrix, weights: RowValues | None, settings: Settings) -> None:
@@ -40,7 +40,7 @@ class SharedState:
         self.watch = Watch(settings)
         # Only a column that is a group by itself can stand in for another.
         parallels = options.adaptive and settings.grouping.single_columns
-        copies = parallels and (settings.penalty.concave or not settings.penalty.has_smooth_part)
+        copies = parallels and (settings.penalty.capped or not settings.penalty.has_smooth_part)
         self.redundancy = Redundancy(self.working_set, settings.bounds, copies, parallels)
 
     def begin(self, tasks: Tasks, norms: Coefficients | None, solves: int) -> None:
@@ -98,7 +98,7 @@ class SharedState:
 
     def require_finite(self, product: Coefficients, *, suspect: bool = False) -> Coefficients:
         """Name the column of A, if any, that has made a product with its transpose not finite."""
-        if suspect or not all_true(self.device.xp.isfinite(product)):
+        if suspect or not all_entries(self.device.xp.isfinite(product)):
             self.known_finite = False
             self.check_finite()
             self._refuse_unless_finite(product)
@@ -106,7 +106,7 @@ class SharedState:
 
     def _refuse_unless_finite(self, product: Coefficients) -> None:
         finite = self.device.xp.isfinite(product)
-        if not all_true(finite):
+        if not all_entries(finite):
             self.matrix.check_products()
-            column = int(read(finite.all(axis=0).argmin())[0]) % self.matrix.unrepeated.shape[1]
+            column = int(fetch_floats(finite.all(axis=0).argmin())[0]) % self.matrix.unrepeated.shape[1]
             raise ValueError(f"{caller().not_finite} in column {column}, or values whose products overflow")

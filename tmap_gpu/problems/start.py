@@ -6,12 +6,12 @@ import numpy as np
 
 from ..backend import count, dot, fetch, marked_columns, namespace, top
 from ..backend.arrays import Coefficients, DevicePerProblem, Indices, PerProblem
-from ..backend.batch import anywhere, as_flat, as_per_problem, batch_max
+from ..backend.batch import any_problem, as_flat, as_per_problem, batch_max
 from ..penalties.bounds import Bounds
 from ..penalties.l1 import L1
 from ..penalties.term import PenaltyTerm, thresholds
-from ..working_set.parallel import MOST_COMPARED, is_swollen
-from .concave import concave_value
+from ..working_set.collinear import MOST_COMPARED, is_swollen
+from .capped import capped_value
 from .redundancy import FEW_COLUMNS, STRONGEST
 from .regression import SparsePoints
 from .shared import SharedState
@@ -42,9 +42,9 @@ def worthwhile_start(
     z = matrix.restrict(support).matvec(values) if few else matrix.matvec(x0)
     value = tasks.fit.value(tasks.fit.predict(z).z) + _penalties(shared, x0, support, gamma, l2)
     (better,) = fetch(value < tasks.fit.value(tasks.fit.predict(xp.zeros(z.shape)).z))
-    if anywhere(lasso := better & (l2 == 0) & (gamma > 0)):
+    if any_problem(lasso := better & (l2 == 0) & (gamma > 0)):
         better = better & ~_swollen(shared, x0, lasso)
-    if not anywhere(better):
+    if not any_problem(better):
         return None
     support = marked_columns((x0 != 0) & send(better))
     return SparsePoints(support, x0[:, support] * send(better))
@@ -61,9 +61,9 @@ def _penalties(
         # A group norm is the l1 norm of the groups' norms.
         penalty, values, stds = L1(), grouping.norms(x0, 1), None
         weights = None if tasks.penalty_weights is None else grouping.per_group(tasks.penalty_weights)
-    if penalty.concave:
+    if penalty.capped:
         every_task = as_per_problem(np.arange(tasks.size))
-        value = concave_value(shared, every_task, gamma, SparsePoints(support, values))
+        value = capped_value(shared, every_task, gamma, SparsePoints(support, values))
     else:
         threshold = thresholds(xp.ones((1, values.shape[1])), send(gamma), weights)
         value = PenaltyTerm(penalty, threshold, scale=stds).value(values)

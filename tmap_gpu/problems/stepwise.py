@@ -1,4 +1,4 @@
-"""Starts for least squares under a concave penalty, by stepwise selection.
+"""Starts for least squares under a capped penalty, by stepwise selection.
 
 No coefficient costs more than the penalty's cap. So a set of columns whose least-squares fit is good, at that
 price for each, is a good start. Columns are added and dropped one at a time, each judged with all the others
@@ -15,7 +15,7 @@ import numpy as np
 from ..backend import CPU, dot, slices, times, to_host, top, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..matrices.base import MOST_ENTRIES, Matrix
-from ..penalties.concave import Concave
+from ..penalties.capped import Capped
 from .regression import SparsePoints
 from .shared import SharedState
 
@@ -206,16 +206,18 @@ def _along_path(
     starts: list[SparsePoints | None] = [None] * len(gammas)
     if not (gram.capacity and np.isfinite(stepwise.gradient).all()):
         return starts
-    weights, stds, whole = tasks.each(tasks.concave_terms, task)
-    penalty = cast(Concave, shared.settings.penalty)
+    weights, stds, whole = tasks.each(tasks.capped_terms, task)
+    penalty = cast(Capped, shared.settings.penalty)
     scale = to_host(gram.scale)
-    caps = np.where(scale > 0, to_host(penalty.shape(weights, whole).cap)[0], np.inf)
+    caps = np.where(scale > 0, to_host(penalty.slopes(weights, whole).cap)[0], np.inf)
     ridge = (to_host(stds)[0] * scale) ** 2
     # The search makes its columns and rows dense, so it gains little from a matrix being sparse.
     product_cost = matrix.shape[0] * matrix.shape[1] if matrix.sparse else matrix.product_cost()
     may_give_up = len(gammas) == 1 and product_cost > COSTLY_PRODUCT * CPU.overhead
     for k in np.flatnonzero(gammas > 0):
-        stepwise.search(caps * gammas[k] ** (2 * penalty.power), ridge * l2s[k], may_give_up=may_give_up)
+        stepwise.search(
+            caps * gammas[k] ** (2 * penalty.gamma_exponent), ridge * l2s[k], may_give_up=may_give_up
+        )
         if len(stepwise.support):
             columns, order = np.sort(stepwise.support), np.argsort(stepwise.support)
             starts[k] = SparsePoints(columns, stepwise.x[None, order] * scale[columns])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import choose, fetch, larger
 from ..backend.arrays import DevicePerProblem, PerProblem
-from ..backend.batch import anywhere
+from ..backend.batch import any_problem
 from ..checks.caller import caller
 from ..models.base import Point
 from ..models.linear import LinearModel
@@ -60,11 +60,11 @@ class Judge:
     def verdict(self, found: Optimality, outside: Outside, *, has_dual: bool) -> Verdict:
         """From the measurements and the pass, on the host."""
         model, gradient_error = self._model, self._gradient_error
-        if self._tolerance is not None and anywhere((found.n_far == 0) & (found.n_unclear > 0)):
+        if self._tolerance is not None and any_problem((found.n_far == 0) & (found.n_unclear > 0)):
             # The verdict could rest on rounding errors, so those are worked out row by row.
             model.use_corrections(rounding_corrections(model))
             found = self.measure().fetched()
-        if anywhere(~np.isfinite(found.objective + found.residual + outside.excess + found.gradient_size)):
+        if any_problem(~np.isfinite(found.objective + found.residual + outside.excess + found.gradient_size)):
             names = f"{caller().matrix} and {caller().targets}"
             raise ValueError(
                 f"The objective or its gradient is not finite: rescale {names}, or start elsewhere"
@@ -87,9 +87,9 @@ class Judge:
 
 def _duality_gap(model: LinearModel, found: Optimality, outside: Outside) -> PerProblem:
     with_ridge = found.gap_with_ridge + outside.excess_for_ridge * outside.excess_for_ridge / (2 * model.l2)
-    if not anywhere(model.l2 == 0):
+    if not any_problem(model.l2 == 0):
         return with_ridge
-    if model.loss.quadratic or not anywhere(found.shrink != 1):
+    if model.loss.quadratic or not any_problem(found.shrink != 1):
         data_share = (1 - found.shrink) ** 2 * found.smooth_value
     else:
         (data_share,) = fetch(model.fit.fenchel_gap(model.predictions.z, model.device.send(found.shrink)))

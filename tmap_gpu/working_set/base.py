@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 
 from ..backend import EPS, Segments, costs, fused, namespace, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
-from ..backend.per_problem import dot, largest, read, safe_norm, total
+from ..backend.per_problem import dot, fetch_floats, largest, safe_norm, total
 from ..matrices.base import HEADROOM, MOST_ENTRIES, Columns, Matrix
 from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
@@ -337,7 +337,7 @@ class WorkingSet:
         self.stored_norm, self._stored_mean, longest = self.scaled_norm, None, 0.0
         if self.center and self._buffer is None and len(self):
             self._leave_in(self.mean)
-            (longest,) = read(largest(self.stored_norm))
+            (longest,) = fetch_floats(largest(self.stored_norm))
             if longest > LARGE_MEAN and (centred := self._stored.centered(self.mean)):
                 self._stored = centred[0]
                 self._leave_in(centred[1])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import TINY, count, fused, largest, least_by_label, namespace, read
+from ..backend import TINY, count, fetch_floats, fused, largest, least_by_label, namespace
 from ..backend.arrays import Array, Coefficients, Indices
 
 # Random products that tell copies from other columns. With two, some in a million would match by chance.
@@ -29,7 +29,7 @@ def has_ties(gradient: Array, lengths: Array, eps: float) -> bool:
         return False
     ranked = _per_length(gradient, lengths)
     ranked.sort()
-    return bool(read(_ties(ranked[:-1], ranked[1:], max(TIE, 8 * eps)))[0])
+    return bool(fetch_floats(_ties(ranked[:-1], ranked[1:], max(TIE, 8 * eps)))[0])
 
 
 class Copies(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import all_true, fill_holes, read, scatter, times, times_own_matrix, total
+from ..backend import all_entries, fetch_floats, fill_holes, scatter, times, times_own_matrix, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..backend.lines import CombineLines
 from ..matrices.base import HEADROOM, MOST_ENTRIES
@@ -36,9 +36,9 @@ class Grams:
             self.max_columns = min(max_columns, math.isqrt(MOST_ENTRIES // self.count))
             own: Array = 1.0 if working_set.weights is None else working_set.weights
             held_out = own - weights
-            touched = read(total((held_out > 0).reshape(-1)))[0] / held_out.size
-            if touched < 0.5 - 0.5 / self.count + 1e-9 and all_true(held_out >= 0):
-                self._held_out, self._is_partition = held_out, all_true(held_out.sum(axis=0) == own)
+            touched = fetch_floats(total((held_out > 0).reshape(-1)))[0] / held_out.size
+            if touched < 0.5 - 0.5 / self.count + 1e-9 and all_entries(held_out >= 0):
+                self._held_out, self._is_partition = held_out, all_entries(held_out.sum(axis=0) == own)
         #: The matrices, in the corners of larger ones.
         self.buffer = self.device.xp.empty((self.count, 0, 0))
         #: The columns' means under each vector of weights, if they are not zero.

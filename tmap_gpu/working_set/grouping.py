@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import TINY, Device, Segments, fused, largest, namespace, read
+from ..backend import TINY, Device, Segments, fetch_floats, fused, largest, namespace
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices
 
 
@@ -49,7 +49,7 @@ class Grouping:
         if not self.grouped:
             return 1.0
         ones = self.device.xp.ones((1, self.outputs * len(self._labels)))
-        return read(largest(self.norms(ones, -1)))[0] or 1.0
+        return fetch_floats(largest(self.norms(ones, -1)))[0] or 1.0
 
     def standardised(self, stds: Array) -> Grouping:
         grouping = copy.copy(self)

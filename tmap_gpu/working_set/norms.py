@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import cast
 
-from ..backend import EPS, count, fused, largest, read, total
+from ..backend import EPS, count, fetch_floats, fused, largest, total
 from ..backend.arrays import Array, RowValues
 from ..matrices.base import Columns, Matrix
 from ..matrices.complex import ComplexMatrix
@@ -24,7 +24,7 @@ def column_norms(matrix: Matrix, columns: Columns, weights: RowValues | None) ->
     xp = matrix.device.xp
     squares = matrix.squares(columns, weights)
     norms, tiny, huge, unsafe = roots(squares)
-    if not read(unsafe)[0]:
+    if not fetch_floats(unsafe)[0]:
         return norms
     scale = xp.where(tiny, RESCUE, xp.where(huge, 1 / RESCUE, 1.0))
     rescued = matrix.squares(Columns(columns.index, columns.center, scale), weights)
@@ -61,7 +61,7 @@ def estimated_norms(matrix: Matrix, weights: RowValues | None, *, center: bool) 
         unit = sizes / largest(sizes)
         rms = xp.sqrt(total(unit * unit) / n)
         # Normal draws have mean |x| = 0.80 rms, and no draw beyond 7 rms.
-        shape, peak = read(total(unit) / (n * rms), 1 / rms)
+        shape, peak = fetch_floats(total(unit) / (n * rms), 1 / rms)
         if shape > 0.75 and peak < 7:
             return xp.ones(n) * (rms * largest(sizes))
     for _ in range(PROBES - 1):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backend import count, fill_holes, largest, namespace, read, safe_norm, scatter, total
+from ..backend import count, fetch_floats, fill_holes, largest, namespace, safe_norm, scatter, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
 from ..matrices.base import Matrix
 from .base import WorkingSet
@@ -58,7 +58,7 @@ class MultiOutputWorkingSet(WorkingSet):
         wanted[used] = True
         staying = wanted[columns.index]
         wanted[columns.index] = False
-        joining, kept = xp.flatnonzero(wanted), int(read(count(staying))[0])
+        joining, kept = xp.flatnonzero(wanted), int(fetch_floats(count(staying))[0])
         joining = columns.grouping.whole_groups(joining)
         if np.ndim(ridge_norm):
             ridge_norm = scatter(ridge_norm, new % n, n)[joining]

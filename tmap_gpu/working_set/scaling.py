@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..backend import EPS, all_true, fused, largest, namespace, read, total
+from ..backend import EPS, all_entries, fetch_floats, fused, largest, namespace, total
 from ..backend.arrays import Array, Indices, RowValues
 from ..matrices.base import Columns, Matrix
 from ..matrices.dense import DenseMatrix
@@ -19,9 +19,9 @@ HIDDEN_LENGTH = 1e10
 class Scaler:
     def __init__(self, matrix: Matrix, weights: RowValues | None, *, center: bool, rescale: bool) -> None:
         self.matrix, self.center, self.rescale = matrix, center, bool(rescale)
-        self.mean_weight = 1.0 if weights is None else read(total(weights))[0] / weights.size
+        self.mean_weight = 1.0 if weights is None else fetch_floats(total(weights))[0] / weights.size
         least = self.mean_weight / HIDDEN_LENGTH**2
-        self._hides_rows = weights is not None and not all_true(weights >= least)
+        self._hides_rows = weights is not None and not all_entries(weights >= least)
         self.relative_weights = None if weights is None else weights / self.mean_weight
         #: Whether some column so far must be scaled before it is multiplied.
         self.extreme = False
@@ -51,18 +51,18 @@ class Scaler:
             return mean, norm, *self._from_norms(rule, norm)
         columns = Columns(positions, center)
         norm, scale, inverse_scale, *numbers = rule.from_squares(source.squares(columns, weights))
-        extreme, unsafe = read(*numbers)
+        extreme, unsafe = fetch_floats(*numbers)
         if unsafe:
             scale, inverse_scale = self._from_norms(rule, norm := column_norms(source, columns, weights))
         self.extreme |= not unsafe and extreme > EXTREME_SCALE
         if self._hides_rows:
             lengths = column_norms(source, Columns(positions), None) * scale
-            self.extreme |= read(largest(lengths))[0] > HIDDEN_LENGTH
+            self.extreme |= fetch_floats(largest(lengths))[0] > HIDDEN_LENGTH
         return mean, norm, scale, inverse_scale
 
     def _from_norms(self, rule: _ScalingRule, norm: Array) -> list[Array]:
         *scales, extreme = rule.from_norms(norm)
-        self.extreme |= read(extreme)[0] > EXTREME_SCALE
+        self.extreme |= fetch_floats(extreme)[0] > EXTREME_SCALE
         return scales
 
 

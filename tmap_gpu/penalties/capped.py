@@ -1,4 +1,4 @@
-"""Penalties that are concave in |x| and become constant, and the one form in which the solver sees them all.
+"""Capped penalties, which become constant far from zero, and the one form in which the solver sees them all.
 
 Such a penalty's slope starts at a threshold, stays there for a while, and then falls at a constant rate to
 zero. Where that rate is above a coordinate's curvature, the objective has two minima along the coordinate.
@@ -19,22 +19,22 @@ from .base import SmoothPart
 from .l1 import L1
 
 
-class Shape(NamedTuple):
-    """At gamma = 1. The threshold grows as gamma ** `Concave.power`, and the cap as the square of that."""
+class Slopes(NamedTuple):
+    """At gamma = 1. The threshold grows as gamma ** `Capped.gamma_exponent`, and the cap as its square."""
 
     #: The slope at zero, the rate at which it falls, and the penalty's final value.
     threshold: Coefficients
     rate: Coefficients
     cap: Coefficients
 
-    def envelope(self, curvature: Coefficients) -> Shape:
+    def envelope(self, curvature: Coefficients) -> Slopes:
         """With no rate above this curvature."""
         xp = namespace(self.cap)
         rate = xp.minimum(curvature, self.rate)
         threshold = xp.where(
             rate < self.rate, xp.fmin(self.threshold, (2 * self.cap * rate) ** 0.5), self.threshold
         )
-        return Shape(threshold, rate, self.cap)
+        return Slopes(threshold, rate, self.cap)
 
     @property
     def straight(self) -> Coefficients:
@@ -43,12 +43,12 @@ class Shape(NamedTuple):
         return namespace(share).where(share > 16 * EPS, share, 0.0)
 
 
-class Concave(L1):
+class Capped(L1):
     """`total` is the sum of the row weights if the loss is a sum, and 1 if it is a mean."""
 
-    has_smooth_part = concave = True
-    #: See `Shape`.
-    power = 1.0
+    has_smooth_part = capped = True
+    #: See `Slopes`.
+    gamma_exponent = 1.0
     #: Whether it can be used only through its envelope.
     needs_least_squares = False
 
@@ -57,14 +57,14 @@ class Concave(L1):
         """At |x| = size, where `strength` is gamma * w."""
 
     @abstractmethod
-    def shape(self, weights: Coefficients, total: DevicePerProblem) -> Shape: ...
+    def slopes(self, weights: Coefficients, total: DevicePerProblem) -> Slopes: ...
 
 
 class UnitRate(L1, Batched):
-    """Any `Shape`, as the l1 norm plus a smooth part, in units of x that make its rate 1."""
+    """Any `Slopes`, as the l1 norm plus a smooth part, in units of x that make its rate 1."""
 
-    concave = True
-    #: `Shape.straight`.
+    capped = True
+    #: `Slopes.straight`.
     straight: Coefficients
 
     def __init__(self, straight: Coefficients) -> None:

@@ -1,4 +1,4 @@
-"""Whole problems under a concave penalty, which the iteration sees as in `penalties.concave`."""
+"""Whole problems under a capped penalty, which the iteration sees as in `penalties.capped`."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from typing import cast
 
 import numpy as np
 
-from ..backend import any_true, fetch, larger, largest, total
+from ..backend import any_entry, fetch, larger, largest, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask, PerProblem
 from ..models.tasks import least_positive
-from ..penalties.concave import Concave, UnitRate
+from ..penalties.capped import Capped, UnitRate
 from ..penalties.term import PenaltyTerm
 from .base import Certificate, Verdict
 from .regression import Regression, SparsePoints
@@ -20,10 +20,10 @@ from .shared import SharedState
 TIED = 1e-6
 
 
-class ConcaveRegression(Regression):
-    """The gamma that its methods take, and its scores, are the user's to the penalty's `power`."""
+class CappedRegression(Regression):
+    """The gamma that its methods take, and its scores, are the user's to the penalty's `gamma_exponent`."""
 
-    #: For all columns: the root of `Shape.rate`, `Shape.straight`, and where the envelope is not the penalty.
+    #: For all columns: the root of `Slopes.rate`, `Slopes.straight`, and where the envelope differs.
     _root_rate: Coefficients
     _straight: Coefficients
     _enveloped: Mask
@@ -32,17 +32,21 @@ class ConcaveRegression(Regression):
         self, shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
     ) -> None:
         super().__init__(shared, task, l2, start)
-        xp, tasks, self.penalty = self.device.xp, shared.tasks, cast(Concave, shared.settings.penalty)
-        weights, stds, total = tasks.each(tasks.concave_terms, task)
-        shape = given = self.penalty.shape(weights, total)
+        xp, tasks, self.penalty = self.device.xp, shared.tasks, cast(Capped, shared.settings.penalty)
+        weights, stds, total = tasks.each(tasks.capped_terms, task)
+        slopes = given = self.penalty.slopes(weights, total)
         if shared.settings.loss.quadratic:
             curvature = (tasks.each(shared.norms, task) / stds) ** 2 + self.device.send(l2)
             # A column that changes nothing stays at zero in any case.
-            shape = given.envelope(xp.where(curvature > 0, curvature, 1.0))
-        self.power, self.weights, self._straight = self.penalty.power, shape.threshold * stds, shape.straight
-        self._root_rate = shape.rate**0.5 + xp.zeros(weights.shape)
+            slopes = given.envelope(xp.where(curvature > 0, curvature, 1.0))
+        self.gamma_exponent, self.weights, self._straight = (
+            self.penalty.gamma_exponent,
+            slopes.threshold * stds,
+            slopes.straight,
+        )
+        self._root_rate = slopes.rate**0.5 + xp.zeros(weights.shape)
         self._enveloped = self._root_rate < given.rate**0.5
-        self._any_enveloped = shape is not given and any_true(self._enveloped)
+        self._any_enveloped = slopes is not given and any_entry(self._enveloped)
         self._least_weight = least_positive(self.weights)
 
     def certify(self, gamma: PerProblem, tolerance: float | None) -> Certificate:
@@ -52,7 +56,7 @@ class ConcaveRegression(Regression):
         self._settle_ties(gamma)
         certificate, term, x = super().certify(gamma, tolerance), self._true_term(gamma), self.model.x
         points = SparsePoints(self.working_set.index, self._values(self.model.x))
-        own = concave_value(self.shared, self.model.task, gamma ** (1 / self.power), points)
+        own = capped_value(self.shared, self.model.task, gamma ** (1 / self.gamma_exponent), points)
         # A coordinate under its envelope is held there by a slope that the penalty does not have.
         slopes = self._under_envelope(term) * term.threshold * self.working_set.inverse_scale
         excess, slope = fetch(own - term.value(x), largest(slopes))
@@ -64,12 +68,12 @@ class ConcaveRegression(Regression):
         """Move coordinates that rest under their envelope to its inner end, which costs nothing."""
         xp, model, term = self.device.xp, self.model, self._true_term(gamma)
         for _ in range(len(self.working_set)):
-            if not any_true(under := self._under_envelope(term)):
+            if not any_entry(under := self._under_envelope(term)):
                 return
             model.update()
             violation = term.violation(model.x, term.with_smooth_part(model.x, model.gradient))
             tied = under & (violation <= TIED * term.threshold)
-            if not any_true(tied):
+            if not any_entry(tied):
                 return
             straight, scale = self._straight[:, self.working_set.index], cast(Array, term.scale)
             # Just short of the end, or rounding could leave it under the envelope.
@@ -87,12 +91,12 @@ class ConcaveRegression(Regression):
         )
 
 
-def concave_value(
+def capped_value(
     shared: SharedState, task: PerProblem, gamma: PerProblem, points: SparsePoints
 ) -> DevicePerProblem:
     """The penalty at points of these tasks."""
     tasks, xp, (columns, values) = shared.tasks, shared.device.xp, points
-    weights, stds, whole = tasks.each(tasks.concave_terms, task)
+    weights, stds, whole = tasks.each(tasks.capped_terms, task)
     strength = shared.device.send(gamma) * weights[:, columns]
-    found = cast(Concave, shared.settings.penalty).value(abs(values) * stds[:, columns], strength, whole)
+    found = cast(Capped, shared.settings.penalty).value(abs(values) * stds[:, columns], strength, whole)
     return total(xp.where(values != 0, found, 0.0))

@@ -18,7 +18,7 @@ from .arguments import Arguments
 from .data import TaskVectors
 
 
-class Form(NamedTuple):
+class Structure(NamedTuple):
     #: On the host, the number of each column's group, if the user has given groups.
     labels: Indices | None
     joint: bool
@@ -27,7 +27,7 @@ class Form(NamedTuple):
     complex_matrix: bool
 
     @classmethod
-    def of(cls, source: Source, b: Array, loss: Loss, arguments: Arguments) -> Form:
+    def of(cls, source: Source, b: Array, loss: Loss, arguments: Arguments) -> Structure:
         """Refuses the combinations that are not built."""
         names, n, joint = caller(), source.shape[1], checks.flag(arguments.joint, "joint")
         labels = arguments.checked_labels(n, f"{names.matrix} has {n} columns")

@@ -207,8 +207,9 @@ class NewtonSystem(Batched):
             self._energies, self._first_steps = energies, steps
         self.steps += steps
         behind = problems_where(unfinished)
-        history.note_cg(steps)
-        if behind is not None and steps == budget and self._break_even < math.inf:
+        gave_up = behind is not None and steps == budget and self._break_even < math.inf
+        history.note_cg(steps, gave_up=gave_up)
+        if gave_up:
             self._factor()
             return None
         if behind is None or behind is ALL or steps == budget:

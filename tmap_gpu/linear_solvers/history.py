@@ -21,7 +21,7 @@ STEADY_RATE = 0.5
 
 class CGHistory:
     def __init__(self) -> None:
-        #: The steps that CG last took.
+        #: The steps that CG last took, or several times as many if it gave up.
         self._steps = FEWEST_STEPS
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
@@ -35,8 +35,8 @@ class CGHistory:
     def restart(self) -> None:
         self._misled = False
 
-    def note_cg(self, steps: int) -> None:
-        self._steps = max(FEWEST_STEPS, steps)
+    def note_cg(self, steps: int, *, gave_up: bool) -> None:
+        self._steps = max(FEWEST_STEPS, steps) * (4 if gave_up else 1)
 
     def note_outcome(self, rate: float, *, misled: bool) -> None:
         self._rate, self._misled = rate, self._misled or misled

@@ -81,7 +81,7 @@ def test_residual_is_the_distance_to_the_proximal_step():
 def test_damping():
     norm = stacked_norm(TERM.residual(X, GRADIENT), ORTHANT_GRADIENT, SPLIT.free)
     options = Options(c=0.1, delta=0.5, rescale=False, adaptive=False)
-    mu = rules_for(options).damping(SimpleNamespace(damping_norm=norm, unit=1.0))
+    mu = rules_for(options).damping(SimpleNamespace(damping_norm=norm, unit=1.0, omega_norm=6**0.5))
     assert mu == pytest.approx(0.1 * (36 + 4 + 36 + 1 + 1 + 1) ** 0.25)
 
 

@@ -47,6 +47,7 @@ class Progress(NamedTuple):
     step_norm: PerProblem
     #: The norm that sets the damping: that in eq. 31, or under adaptive options pi.
     damping_norm: PerProblem
+    omega_norm: PerProblem
     #: See `Scales`.
     curvature: PerProblem
     suboptimality_bound: PerProblem
@@ -160,6 +161,7 @@ def _measure(
         residual=residual,
         step_norm=step_norm,
         damping_norm=stacked_norm(step, orthant_gradient, split.free) if wanted.stacked_norm else step_norm,
+        omega_norm=dot(omega, omega) ** 0.5,
         curvature=curvature,
         suboptimality_bound=scales.suboptimality_bound,
         unit=unit,

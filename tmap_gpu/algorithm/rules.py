@@ -98,7 +98,10 @@ class Rules(Batched):
 
     def damping(self, progress: Progress) -> PerProblem:
         """mu of eq. 31, over the curvature."""
-        unit = larger(progress.step_norm, progress.unit) if self.options.rescale else progress.unit
+        unit, omega = progress.unit, progress.omega_norm
+        if self.options.rescale:
+            # Measured against the thresholds, every stage of continuation starts at about the same residual.
+            unit = larger(progress.step_norm, smaller(unit, choose(omega > 0, omega, unit)))
         return self.c * (progress.damping_norm / unit) ** self.options.delta
 
     def final_damping(self, mu: PerProblem, curvature: PerProblem, *, direct: bool) -> PerProblem:

@@ -22,7 +22,7 @@ from ..backend.arrays import Array, Indices
 COARSE_FACTOR, COARSE_STRIDE = 6.0, 50
 # A wave makes the solved points this many times denser.
 REFINEMENT = 5
-# Points in such a stretch need much the same columns.
+# So many consecutive points need much the same columns, and repay one factor.
 STRETCH = 20
 
 

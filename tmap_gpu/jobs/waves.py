@@ -13,6 +13,9 @@ from ..problems.shared import SharedState
 from . import schedule, sizing
 from .starts import Batch, Starts
 
+# A stretch's arrays stay in the cache up to this many entries.
+STRETCH_ENTRIES = 200_000
+
 
 def batches(starts: Starts) -> Iterator[Batch]:
     """Each must be solved before the next is asked for."""
@@ -39,7 +42,9 @@ def _schedule(starts: Starts, most: int) -> Iterator[schedule.Wave]:
     if shared.settings.capped_least_squares:
         return schedule.in_turn(points)
     if points > 1 and shared.whole and fits(matrix.unrepeated.shape[1]):
-        length = max(1, most // numbers[..., 0].size)
+        paths, rows = numbers[..., 0].size, matrix.shape[0] * (shared.tasks.at_zero is None)
+        cached = STRETCH_ENTRIES // (paths * max(rows, matrix.shape[1]))
+        length = max(1, min(max(cached, schedule.STRETCH), most // paths))
         return schedule.in_turn(points, sizing.even_share(points, length), stretches=True)
 
     def suits_kernels(place: int) -> bool:

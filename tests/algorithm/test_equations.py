@@ -18,6 +18,7 @@ from tmap_gpu.backend import CPU, cholesky
 from tmap_gpu.backend.batch import ALL, CoordinateSubset
 from tmap_gpu.linear_solvers.cg import DampedSystem, conjugate_gradients
 from tmap_gpu.linear_solvers.direct import FactoredSystem, SeparateSystems, StackedSystems
+from tmap_gpu.linear_solvers.lbfgs import LBFGS
 from tmap_gpu.linear_solvers.woodbury import Woodbury
 from tmap_gpu.matrices.dense import DenseMatrix
 from tmap_gpu.models.base import LowRankForm, Point
@@ -280,3 +281,40 @@ def test_cholesky_is_backward_stable_at_every_size(size, smallest):
     assert abs(H @ x - rhs).max() <= 1e-13 * abs(x).max()
     H[-1, -1] = -1
     assert cholesky(H) is None
+
+
+def remembering(H, columns, steps, mu=0.5):
+    """A preconditioner that has seen some products, and their directions."""
+    lbfgs, directions = LBFGS(), np.random.default_rng(0).standard_normal((steps, len(H)))
+    for part in np.array_split(directions, 2):
+        lbfgs.begin_solve(columns, None, H.diagonal()[None] + mu, mu, 1e9)
+        for direction in part:
+            lbfgs.recording(lambda v: v @ H)(direction[None])
+    return lbfgs, directions
+
+
+def as_matrix(lbfgs, size):
+    return np.concatenate([lbfgs.precondition(row[None]) for row in np.eye(size)])
+
+
+def test_remembered_steps_give_the_bfgs_inverse_in_any_order_of_coordinates():
+    (H, _), order = spd(), np.arange(12)[::-1]
+    lbfgs, directions = remembering(H, np.arange(100, 112), 5)
+    H = H + 0.5 * np.eye(12)
+    inverse = np.diag(1 / H.diagonal())
+    for s in directions:
+        left = np.eye(12) - np.outer(s, H @ s) / (s @ H @ s)
+        inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ H @ s)
+    lbfgs.begin_solve(100 + order, None, H.diagonal()[None, order], 0.5, 1e9)
+    assert_allclose(as_matrix(lbfgs, 12), inverse[order][:, order], atol=1e-5 * inverse.max())
+
+
+@pytest.mark.parametrize(("new", "forgets"), [(1, False), (6, True)])
+def test_remembered_steps_stay_positive_definite_as_coordinates_come_and_go(new, forgets):
+    lbfgs, _ = remembering(spd()[0], np.arange(12), 8)
+    mask = np.arange(12)[None] > 0
+    lbfgs.begin_solve(np.arange(12) + new, mask, np.full((1, 12), 4.0), 0.5, 1e9)
+    found = as_matrix(lbfgs, 12)
+    assert not found[0].any() and not found[:, 0].any() and np.linalg.eigvalsh(found[1:, 1:]).min() > 0
+    assert_allclose(found[-1], np.eye(12)[-1] / 4)
+    assert np.allclose(found[1:, 1:], np.eye(11) / 4) == forgets

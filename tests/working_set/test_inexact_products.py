@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.backend import CPU
+from tmap_gpu.backend.device import Host
 from tmap_gpu.linear_solvers import history
 from tmap_gpu.matrices.compiled import CompiledColumns, sparse_matrix
 from tmap_gpu.working_set import base, sampling
@@ -23,6 +24,7 @@ def small(monkeypatch, three_threads):
         (base, "FLOAT32_OVERHEADS", 0),
         (sampling, "SAMPLED_COST", 0),
         (history, "SAMPLING_STEPS", 0),
+        (Host, "lbfgs_cost", 0),
     ):
         monkeypatch.setattr(module, name, value)
 

@@ -105,6 +105,9 @@ class NewtonSystem(Batched):
         direct = self._break_even <= rules.history.expected_steps(problems > 1)
         # A group norm is curved, so there even an exact step needs all its damping.
         self.mu = rules.final_damping(mu, curvature, direct=direct and not free.orthant.penalty.grouped)
+        remembers = self._product_cost > self.device.lbfgs_cost and problems == 1 and rules.options.rescale
+        #: The coordinates as columns of A, if earlier CG steps are to precondition later ones.
+        self._columns = hessian.columns() if remembers and not direct else None
         if direct:
             self._factor()
         elif problems == 1 and rules.history.wants_sample:
@@ -192,6 +195,11 @@ class NewtonSystem(Batched):
         diagonal = self.hessian.diagonal() if self.rules.options.rescale else None
         budget = math.ceil(max(FEWEST_STEPS, min(MOST_STEPS, self._break_even) - self.steps))
         apply, ridge = self.hessian.in_parts()
+        if self._columns is not None:
+            damped = (self.curvature if diagonal is None else diagonal) + mu
+            history.lbfgs.begin_solve(self._columns, mask, damped, mu, self._product_cost)
+            apply, ridge = history.lbfgs.recording(self.hessian.apply), None
+            diagonal = history.lbfgs.precondition
         residual = rhs if guess is None else rhs - self.apply(guess)
         # Each test makes a GPU wait. So it takes the steps that the last rate of convergence calls for.
         foresees = self.device.steps_per_test > 1 and guess is None and len(rhs) == 1

@@ -63,6 +63,8 @@ class Host:
     screening_size = 2**13
     #: From this cost of a product on, CG gathers the free coordinates, instead of masking the others.
     gathering_cost = 0.0
+    #: From this cost of a product on, earlier CG steps repay their use as a preconditioner.
+    lbfgs_cost = 3 * overhead
     #: Columns leave the working set only if less than this share of it is needed.
     dropping_share = 0.9
     #: The room in a first buffer of columns, over those that it starts with. A first working set usually
@@ -109,7 +111,7 @@ class GPU:
     steps_per_test, largest_stacked, dropping_share = 4, 256, 0.4
     # Gathering takes about as many launches as three CG steps, and may halve the traffic of ten.
     gathering_cost = 2 * costs.GPU.overhead
-    screening_size = math.inf
+    screening_size = lbfgs_cost = math.inf
     # Columns seldom leave, so the working set grows further.
     first_headroom = 2.45
 

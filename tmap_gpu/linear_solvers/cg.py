@@ -34,8 +34,8 @@ class DampedSystem(NamedTuple):
     mu: DevicePerProblem
     #: The unknowns; None for all.
     mask: Mask | None
-    #: The Hessian's diagonal, for Jacobi's preconditioner.
-    preconditioner: Coefficients | None
+    #: The Hessian's diagonal, or a function that applies a better preconditioner.
+    preconditioner: Coefficients | Callable[[Coefficients], Coefficients] | None
     #: A diagonal part of the Hessian that the products leave out.
     ridge: Coefficients | None = None
 
@@ -78,9 +78,9 @@ def conjugate_gradients(
 @fused
 def _begin(residual: Coefficients, start: Coefficients | None, system: DampedSystem) -> tuple[_State, Any]:
     mu, mask, diagonal, _ = system
-    inverse = None if diagonal is None else 1 / (diagonal + mu)
+    inverse = diagonal if diagonal is None or callable(diagonal) else 1 / (diagonal + mu)
     residual = residual if mask is None else residual * mask
-    direction = residual if inverse is None else residual * inverse
+    direction = _preconditioned(residual, inverse)
     solution = 0.0 * residual if start is None else start
     return _State(solution, residual, direction, dot(residual, direction)), inverse
 
@@ -97,10 +97,14 @@ def _advance(
     going = curvature > 0
     length = choose(going, previous / curvature, 0.0)
     solution, residual = solution + length * direction, residual - length * damped
-    scaled = residual if inverse is None else residual * inverse
+    scaled = _preconditioned(residual, inverse)
     energy = dot(residual, scaled)
     if accuracy is not None:
         squares = energy if inverse is None else dot(residual, residual)
         going = going & (squares > accuracy.allowed(solution))
     direction = choose(going, 1.0, 0.0) * scaled + choose(going, energy / previous, 0.0) * direction
     return _State(solution, residual, direction, energy), None if accuracy is None else going
+
+
+def _preconditioned(residual: Coefficients, inverse: Any) -> Coefficients:
+    return residual if inverse is None else inverse(residual) if callable(inverse) else residual * inverse

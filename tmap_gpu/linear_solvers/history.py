@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+from .lbfgs import LBFGS
+
 # CG gets at least this many steps, which even an easy system takes.
 FEWEST_STEPS = 8
 # Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes one.
@@ -25,6 +27,7 @@ class CGHistory:
         self._steps = FEWEST_STEPS
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
+        self.lbfgs = LBFGS()
         #: Whether many of the free columns, when last compared, were nearly parallel.
         self.many_parallel = False
         #: Whether a sample of the rows may have spoilt a step in this round.

@@ -152,6 +152,10 @@ class Hessian(Batched, ABC):
     def low_rank_form(self) -> LowRankForm | None:
         return None
 
+    def columns(self) -> Indices | None:
+        """The first problem's coordinates as columns of A, if earlier CG steps can help with this system."""
+        return None
+
     def needed_on(self, free: Mask) -> None:
         """Products will be read only on the free coordinates."""
 

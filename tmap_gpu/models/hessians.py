@@ -125,6 +125,9 @@ class ColumnHessian(LinearHessian):
         (squares,) = self.subset.pick(self._squares)
         return squares if self.ridge is None else squares + self.ridge
 
+    def columns(self) -> Indices | None:
+        return self.subset.pick(self.working_set.index[None])[0][0]
+
 
 class WeightedHessian(ColumnHessian):
     """D is diagonal."""

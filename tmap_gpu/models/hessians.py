@@ -190,7 +190,7 @@ class WeightedHessian(ColumnHessian):
         return self._low_rank_form(lambda: self.curvature.weights)
 
     def product_cost(self, vectors: int) -> float:
-        product = self.working_set.product_cost(vectors)
+        product = self.working_set.product_cost(vectors, self._own)
         if self.curvature.weights is None:
             return product
         copied = (vectors - 1) * self.working_set.matrix.shape[0]

@@ -205,7 +205,7 @@ class DeferredGramHessian(WeightedHessian):
         self._from_gram.add_diagonal(values)
 
     def _data_product(self, v: Coefficients) -> Coefficients:
-        self._from_gram.grams.note_spent(self.working_set.product_cost(len(v)))
+        self._from_gram.grams.note_spent(self.working_set.product_cost(len(v), self._own))
         return super()._data_product(v)
 
     def stack(self) -> Array:

@@ -16,6 +16,7 @@ from ..backend.per_problem import dot, fetch_floats, largest, safe_norm, total
 from ..matrices.base import HEADROOM, MOST_ENTRIES, Columns, Matrix
 from ..matrices.compiled import CompiledColumns
 from ..matrices.dense import GRAM_ROWS, DenseMatrix
+from .float32 import Float32Copy
 from .gpu_columns import GPUColumns
 from .grouping import Grouping
 from .row_grams import RowGrams
@@ -26,8 +27,8 @@ from .scaling import Scaler
 LARGE_MEAN = 1e3
 # Sparse columns may have their rows sampled only if no mean is this many times its spread.
 SMALL_MEAN = 10.0
-# On a GPU, CG multiplies by a float32 copy of columns that cost this many overheads to read. Smaller ones are
-# read while the host prepares the next launch.
+# A float32 copy needs columns that cost this many overheads to read. Smaller ones stay in a CPU's cache, and
+# on a GPU are read while the host prepares the next launch.
 FLOAT32_OVERHEADS = 2.6
 # Random products that give a norm to well within a factor of three.
 NORM_PROBES = 8
@@ -63,7 +64,7 @@ class WorkingSet:
         self._stored: Matrix = matrix
         self._buffer: Array | None = None
         self._stored_mean: Array | None = None
-        self._row_grams = RowGrams()
+        self._float32, self._row_grams = Float32Copy(matrix.shape), RowGrams()
         self._on_gpu: GPUColumns | None = None
         self._large_means = self._moderate = False
         self._product_cost = 0.0
@@ -165,12 +166,14 @@ class WorkingSet:
         the product may then be zero outside it.
         """
         if self._on_gpu is not None and free is not None:
-            large = len(self) * self.matrix.shape[0] >= FLOAT32_OVERHEADS * self.device.overhead
-            return self._on_gpu.normal_product(weights, means, free, in_float32=large and self._moderate)
+            return self._on_gpu.normal_product(weights, means, free, in_float32=self._uses_float32(len(self)))
         stored, scale, mean = self._stored, self.scale, self._stored_mean
         if positions is not None:
             scale, mean, means = (None if a is None else a[..., positions] for a in (scale, mean, means))
-            stored = stored.narrow(positions)
+            if self._uses_float32(len(positions)) and not self.device.is_gpu:
+                stored = self._float32.cover(self._buffer, self.index, positions)
+            else:
+                stored = stored.narrow(positions)
         sampled = self._moderate and isinstance(stored, CompiledColumns) and positions is not None
         if sampled and weights is not None and squares is not None:
             stored, weights = sample_rows(stored, weights, squares.ravel()[positions] / scale**2)
@@ -265,7 +268,11 @@ class WorkingSet:
         """B diag(weights) B' for each vector of weights."""
         return self._row_grams.stack(self.dense_tiles, self.matrix.shape[0], weights)
 
-    def product_cost(self, problems: int = 1) -> float:
+    def product_cost(self, problems: int = 1, positions: Indices | None = None) -> float:
+        """Of `normal_product`."""
+        if positions is not None and self._uses_float32(len(positions)) and not self.device.is_gpu:
+            entries = len(positions) * self.matrix.shape[0] / 2
+            return self.device.prices.dense_product(entries, problems, entries)
         return self._product_cost if problems == 1 or not len(self) else self._stored.product_cost(problems)
 
     def gram_cost(self, count: int, start: int = 0) -> float:
@@ -278,6 +285,10 @@ class WorkingSet:
         count = min(count, len(self))
         fits = count * self.matrix.shape[0] <= MOST_ENTRIES
         return self.product_cost(count) / 2 if fits else math.inf
+
+    def _uses_float32(self, count: int) -> bool:
+        large = count * self.matrix.shape[0] >= FLOAT32_OVERHEADS * self.device.overhead
+        return large and self._moderate and self._buffer is not None
 
     def _compact(self, keep: Indices) -> None:
         if self._buffer is not None:

@@ -101,7 +101,7 @@ class MultiOutputWorkingSet(WorkingSet):
     def weighted_norms(self, weights: RowValues) -> Coefficients:
         return self._on_pairs(self.columns.weighted_norms(self._split(weights)))
 
-    def product_cost(self, problems: int = 1) -> float:
+    def product_cost(self, problems: int = 1, positions: Indices | None = None) -> float:
         return self.columns.product_cost(problems * self.matrix.outputs)
 
     def dense_cost(self, count: int) -> float:

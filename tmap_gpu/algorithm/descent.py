@@ -29,6 +29,8 @@ from .stopping import Goal
 IDLE_ITERATIONS = 5
 # Iterations from one test of separation to the next.
 SEPARATION_INTERVAL = 4
+# A descent that has spent its budget goes on until `Progress.step_norm` has fallen to this share.
+LEAST_PROGRESS = 0.3
 
 
 @dataclass
@@ -43,7 +45,8 @@ class _Active(Batched):
     n_iter: PerProblem
     #: Whether to iterate although the goal is met.
     forced: PerProblem
-    #: `Progress.step_norm` at its least, and the iterations since the last progress.
+    #: `Progress.step_norm` at the start and at its least, and the iterations since the last progress.
+    first_step_norm: PerProblem
     least_step_norm: PerProblem
     idle: PerProblem = 0.0
     #: See `Descent`.
@@ -99,7 +102,7 @@ class Descent(Batched):
         """Iterate until each problem meets its goal, stops gaining, or is out of iterations.
 
         Those that are `forced` take a step even if they meet it already. Once the cost is over the `budget`,
-        all pause. Returns whether any had to.
+        a problem that has made progress pauses too. Returns whether any did.
         """
         model, paused, chosen = self.problem.model, False, ALL
         # A goal that has been met in vain is not left to the kernels again.
@@ -110,17 +113,20 @@ class Descent(Batched):
         term, sketches = self.problem.term(gamma), self.problem.sketches()
         measure = Gauge(model, goal, self.rules.options, monitored=self.monitor is not None).measure
         here = measure(model, term, goal)
-        active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, here.progress.step_norm)
+        step_norm = here.progress.step_norm
+        active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm)
         active.separated = self.separated
         separated = self.problem.separation_test(gamma)
         for turn in itertools.count(1):
             if separated and turn % SEPARATION_INTERVAL == 0:
                 active.separated = active.separated | separated(active.model, active.term)
             going = ((active.here.progress.shortfall > 1) | active.forced) & active.here.progress.can_move
-            paused = budget < 0 and any_problem(going)
+            if budget < 0:
+                pausing = going & (active.least_step_norm <= LEAST_PROGRESS * active.first_step_norm)
+                paused, going = paused or any_problem(pausing), going & ~pausing
             going = going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter)
             going = going & ~active.separated
-            if (remaining := problems_where(going & (not (self.stopped or paused)))) is not ALL:
+            if (remaining := problems_where(going & (not self.stopped))) is not ALL:
                 self._merge(chosen, active)
                 if remaining is None:
                     break

@@ -89,7 +89,9 @@ class Rules(Batched):
         self._rate, self._step_norm, self._shortfall = norm / self._step_norm, norm, progress.shortfall
         halved = norm < 0.5 * self._milestone
         self._slow_iterations = choose(halved, 0.0, self._slow_iterations + 1)
-        self._milestone = choose(halved, norm, self._milestone)
+        if any_problem(halved):
+            self._milestone = choose(halved, norm, self._milestone)
+            self.history.note_progress()
         self.struggling = self.struggling | (self._slow_iterations >= PATIENCE)
 
     def entry_limit(self, progress: Progress, rank: PerProblem) -> PerProblem:

@@ -25,6 +25,8 @@ class CGHistory:
     def __init__(self) -> None:
         #: The steps that CG last took, or several times as many if it gave up.
         self._steps = FEWEST_STEPS
+        #: Steps since the residual last halved. They add up, so that many short solves lead to factoring too.
+        self._since_progress = 0
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
         self.lbfgs = LBFGS()
@@ -36,10 +38,14 @@ class CGHistory:
         self._rate = math.inf
 
     def restart(self) -> None:
-        self._misled = False
+        self._since_progress, self._misled = 0, False
+
+    def note_progress(self) -> None:
+        self._since_progress = 0
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
-        self._steps = max(FEWEST_STEPS, steps) * (4 if gave_up else 1)
+        self._since_progress += steps
+        self._steps = max(FEWEST_STEPS, self._since_progress) * (4 if gave_up else 1)
 
     def note_outcome(self, rate: float, *, misled: bool) -> None:
         self._rate, self._misled = rate, self._misled or misled

@@ -18,7 +18,6 @@ from .scalars import copied_together
 # OpenBLAS stays on one thread below this size. Above it, its spinning threads would compete with our pool.
 SERIAL_DOT = 10_000
 NUMBERS = frozenset({np.float64, np.int64, np.bool_, float, int, bool})
-HOST = (np.ndarray, np.generic, float, int)
 
 
 def dot(left: Array, right: Array) -> DevicePerProblem:
@@ -119,14 +118,14 @@ def smaller(a: PerProblem, b: PerProblem) -> PerProblem:
     if type(a) in NUMBERS and type(b) in NUMBERS:
         chosen = b if b < a or b != b else a
         return chosen if type(chosen) is np.float64 else np.float64(chosen)
-    return namespace(b if isinstance(a, HOST) else a).minimum(a, b)
+    return namespace(b if type(a) in NUMBERS else a).minimum(a, b)
 
 
 def larger(a: PerProblem, b: PerProblem) -> PerProblem:
     if type(a) in NUMBERS and type(b) in NUMBERS:
         chosen = b if b > a or b != b else a
         return chosen if type(chosen) is np.float64 else np.float64(chosen)
-    return namespace(b if isinstance(a, HOST) else a).maximum(a, b)
+    return namespace(b if type(a) in NUMBERS else a).maximum(a, b)
 
 
 def choose(condition: PerProblem, a: PerProblem, b: PerProblem) -> PerProblem:

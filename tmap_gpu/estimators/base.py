@@ -53,11 +53,10 @@ ESTIMATOR = Caller(
     for_many_columns="",
     for_many_classes="LogisticRegression",
 )
-# Parameters that count as true or false, and the words that scikit-learn gives a meaning in them.
+# Parameters that count as true or false.
 SWITCHES = ("warm_start", "refit", "use_legacy_attributes", "verbose", "dual", "copy_X", "precompute")
-SWITCH_WORDS = {"precompute": ("auto",)}
 # Parameters that are arguments of `solve` as they stand.
-PASSED_ON = ("fit_intercept", "max_iter", "device", "bounds", "standardize")
+PASSED_ON = ("max_iter", "device", "penalty_weights", "bounds", "standardize")
 FORGOTTEN_OFFSET = (
     "This model was fitted with an offset, but is now given none: pass offset, or offset=0 if that is meant. "
     "For GridSearchCV or cross_validate, call sklearn.set_config(enable_metadata_routing=True), and "
@@ -146,7 +145,7 @@ class LinearEstimator(BaseEstimator):
     ) -> AbstractContextManager[tuple[Job, TaskData]]:
         """The one job of a fit. It works at full accuracy, also for float32 data."""
         gap_tol = None if self.tol is None else checks.number(self.tol, "tol")
-        model |= {name: getattr(self, name) for name in (*PASSED_ON, "penalty_weights")}
+        model |= {name: getattr(self, name) for name in (*PASSED_ON, "fit_intercept")}
         model |= {"penalty": self.nonconvex, "groups": self.feature_groups}
         arguments = Arguments(sample_weight=weights, gap_tol=gap_tol, **model).by_names()
         if arguments.penalty_weights is not None:
@@ -213,7 +212,7 @@ def offset_like(z: Array, offset: Any) -> Array:
 def check_switches(**given: Any) -> None:
     """Refuse text where a flag is meant."""
     for name, value in given.items():
-        if isinstance(value, str | bytes) and not is_unset(value) and value not in SWITCH_WORDS.get(name, ()):
+        if isinstance(value, str | bytes) and not is_unset(value) and (name, value) != ("precompute", "auto"):
             checks.switch(value, name)
 
 

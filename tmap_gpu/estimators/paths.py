@@ -13,11 +13,18 @@ from ..checks import columns, containers, limits
 from ..jobs.arguments import Arguments, answer_dtype
 from ..jobs.inputs import open_job
 from ..matrices.placement import recognise
-from .base import as_estimator, check_switches, checked_l1_ratio, parsed, reported_gap, within_bounds
+from .base import (
+    PASSED_ON,
+    as_estimator,
+    check_switches,
+    checked_l1_ratio,
+    parsed,
+    reported_gap,
+    within_bounds,
+)
 from .grids import alpha_grids, grid_length
 
-# Keywords of `tmap_gpu.solve` that may be among the extra parameters, and those of coordinate descent.
-PASSED = ("max_iter", "sample_weight", "device", "penalty_weights", "bounds", "standardize")
+# The keywords of coordinate descent.
 IGNORED = ("random_state", "selection", "do_screening")
 
 
@@ -51,13 +58,13 @@ def enet_path(
     >>> enet_path([[1.0], [1.0]], [3.0, 3.0], alphas=[2.0, 4.0])[1].round(6)
     array([[0.333333, 1.      ]])
     """
-    if unknown := set(params) - {"tol", "feature_groups", "nonconvex", *PASSED, *IGNORED}:
+    if unknown := set(params) - {"tol", "feature_groups", "nonconvex", "sample_weight", *PASSED_ON, *IGNORED}:
         raise ValueError(f"Unexpected parameters in params: {', '.join(sorted(unknown))}")
     flags = {"precompute": precompute, "copy_X": copy_X, "check_input": check_input}
     check_switches(verbose=verbose, return_n_iter=return_n_iter, **flags)
     ratio, tol, length = checked_l1_ratio(l1_ratio), params.get("tol"), grid_length(alphas, n_alphas)
     gap_tol = None if tol is None else checks.number(tol, "tol")
-    passed = {name: params[name] for name in PASSED if name in params}
+    passed = {name: params[name] for name in (*PASSED_ON, "sample_weight") if name in params}
     passed |= {"groups": params.get("feature_groups"), "penalty": params.get("nonconvex")}
     arguments = Arguments(gap_tol=gap_tol, positive=positive, **passed)
     with as_estimator(X):

@@ -24,7 +24,7 @@ from ..losses.base import Observations
 from ..matrices.base import Matrix
 from ..models.tasks import Tasks
 from ..problems import selection
-from ..problems.kinds import new_regression
+from ..problems.capped import CappedRegression
 from ..problems.regression import Regression
 from ..problems.settings import Settings
 from ..problems.shared import SharedState
@@ -59,6 +59,7 @@ class Job:
         if settings.standardize and settings.penalty.grouped:
             settings = settings._replace(grouping=settings.grouping.standardised(self._stds[0]))
         self.shared, self.history = SharedState(self.matrix, self.weights, settings), CGHistory()
+        self._kind = CappedRegression if settings.penalty.capped else Regression
 
     @cached_property
     def total_weight(self) -> float:
@@ -73,7 +74,7 @@ class Job:
     def gamma_max(self, data: TaskData, l2: float) -> float:
         """For the one task of `data`."""
         self._begin(data, slice(0, 1))
-        problem = new_regression(self.shared, np.int64(0), np.float64(l2))
+        problem = self._kind(self.shared, np.int64(0), np.float64(l2))
         self._descent(problem, cold=True)
         return float(selection.gamma_max(problem) ** (1 / problem.gamma_exponent))
 
@@ -138,7 +139,7 @@ class Job:
     def _outcomes(self, starts: Starts, batch: Batch, monitor: Monitor | None = None) -> Iterator[Outcome]:
         (gamma, l2), (start, known) = starts.penalties(batch), starts.choose(batch)
         problem, c, follows = (
-            new_regression(self.shared, as_per_problem(batch.task), l2, start),
+            self._kind(self.shared, as_per_problem(batch.task), l2, start),
             None,
             np.False_,
         )
@@ -180,7 +181,7 @@ class Job:
                 and self.shared.takes_proposals
                 and self.shared.grams
             ):
-                selection.drop_copies(new_regression(self.shared, np.int64(0), np.float64(l2)))
+                selection.drop_copies(self._kind(self.shared, np.int64(0), np.float64(l2)))
             yield part
             width, first = width or max(1, len(self.shared.working_set)), part.stop
 

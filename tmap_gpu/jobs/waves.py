@@ -13,9 +13,6 @@ from ..problems.shared import SharedState
 from . import schedule, sizing
 from .starts import Batch, Starts
 
-# A stretch's arrays stay in the cache up to this many entries.
-STRETCH_ENTRIES = 200_000
-
 
 def batches(starts: Starts) -> Iterator[Batch]:
     """Each must be solved before the next is asked for."""
@@ -43,7 +40,8 @@ def _schedule(starts: Starts, most: int) -> Iterator[schedule.Wave]:
         return schedule.in_turn(points)
     if points > 1 and shared.whole and fits(matrix.unrepeated.shape[1]):
         paths, rows = numbers[..., 0].size, matrix.shape[0] * (shared.tasks.at_zero is None)
-        cached = STRETCH_ENTRIES // (paths * max(rows, matrix.shape[1]))
+        # A stretch's arrays should stay in the cache.
+        cached = 3 * matrix.device.tile_entries // (paths * max(rows, matrix.shape[1]))
         length = max(1, min(max(cached, schedule.STRETCH), most // paths))
         return schedule.in_turn(points, sizing.even_share(points, length), stretches=True)
 

@@ -226,6 +226,17 @@ class DataFit(Batched, Traceable, ABC):
             self.b = (rows - level).reshape(self.b.shape)
             self.level = level.reshape(len(self.b), -1) if self.loss.output_shape else level
 
+    def _by_output(self, flat: RowValues) -> Array:
+        return flat.reshape(len(flat), -1, self.m)
+
+    def _masked(self, z: Array) -> Array:
+        """Rows without weight are free to overflow, and 0 * inf would spoil every sum."""
+        if self.weights is None or not self._any_weightless:
+            return z
+        return namespace(z).where(
+            (self.weights[:, None] if self.loss.output_shape else self.weights) > 0, z, 0.0
+        )
+
     def _sum(self, values: RowValues) -> DevicePerProblem:
         return total(values) * self._mean_weight if self.weights is None else dot(values, self.weights)
 

@@ -33,14 +33,14 @@ class MultiTargetFit(DataFit):
         self.rank = self.targets * self.rank
 
     def value(self, z: RowValues) -> DevicePerProblem:
-        residual = self._residual(self._by_target(z))
+        residual = self._residual(self._by_output(z))
         return 0.5 * _dot(residual, self._weigh(residual))
 
     def predict(self, product: RowValues, intercept: Array = 0.0) -> Predictions:
         return self.evaluate(product, 0.0)
 
     def evaluate(self, z: RowValues, intercept: Array) -> Predictions:
-        z = self._by_target(z)
+        z = self._by_output(z)
         # The second step takes off what rounding left of a large mean.
         for _ in range(2 * self.has_intercept):
             shift = self._mean(self._residual(z))
@@ -49,7 +49,7 @@ class MultiTargetFit(DataFit):
         return Predictions(z.reshape(len(z), -1), intercept, dloss.reshape(len(dloss), -1), self.weights)
 
     def moved(self, here: Predictions, dz: RowValues, centring: RowValues | None) -> tuple[Array, ...]:
-        step, intercept = self._masked(self._by_target(dz)), here.intercept
+        step, intercept = self._masked(self._by_output(dz)), here.intercept
         if centring is not None:
             shift = self._mean(step)
             step, intercept = step - shift[:, :, None], intercept - shift
@@ -58,7 +58,7 @@ class MultiTargetFit(DataFit):
 
     def summary(self, here: Predictions, z_factor: float) -> FitSummary:
         """The norms are those of a typical target."""
-        z, mean_weight = self._masked(self._by_target(here.z)), self._mean_weight
+        z, mean_weight = self._masked(self._by_output(here.z)), self._mean_weight
         value = 0.5 * (dot(here.dloss, here.dloss) if self.weights is None else _dot(z - self.b, here.dloss))
         z_squares = z_factor * _dot(z, self._weigh(z)) / mean_weight
         if self.has_intercept:
@@ -68,7 +68,7 @@ class MultiTargetFit(DataFit):
 
     def dloss_errors(self, here: Predictions, terms: RowValues) -> RowValues:
         intercept = abs(here.intercept[:, :, None]) if self.has_intercept else 0.0
-        extent = namespace(terms).maximum(self._by_target(abs(here.z)) + intercept, self._by_target(terms))
+        extent = namespace(terms).maximum(self._by_output(abs(here.z)) + intercept, self._by_output(terms))
         return self._weigh(self._masked(extent)).reshape(terms.shape)
 
     def _mean(self, values: Array) -> Array:
@@ -76,19 +76,11 @@ class MultiTargetFit(DataFit):
         sums = total(self._weigh(values)).reshape(-1, self.targets)
         return sums / (self.m * self._mean_weight)
 
-    def _by_target(self, flat: RowValues) -> Array:
-        return flat.reshape(len(flat), self.targets, self.m)
-
     def _residual(self, z: Array) -> Array:
         return self._masked(z) - self.b
 
     def _weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights[:, None]
-
-    def _masked(self, z: Array) -> Array:
-        if self.weights is None or not self._any_weightless:
-            return z
-        return namespace(z).where(self.weights[:, None] > 0, z, 0.0)
 
 
 def _dot(left: Array, right: Array) -> DevicePerProblem:

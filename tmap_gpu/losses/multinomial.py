@@ -106,7 +106,7 @@ class MultinomialFit(DataFit):
             self._absent = ABSENT * (self._shares == 0)[:, :, None]
 
     def value(self, z: RowValues) -> DevicePerProblem:
-        return self._sum(self._softmax(self._by_class(z)).value)
+        return self._sum(self._softmax(self._by_output(z)).value)
 
     def predict(self, product: RowValues, intercept: Array = 0.0) -> Predictions:
         z = product if self.offset is None else product + self.offset
@@ -115,10 +115,10 @@ class MultinomialFit(DataFit):
         if not np.ndim(intercept):
             xp = namespace(z)
             intercept = xp.log(self._shares + (self._shares == 0)) + xp.zeros((len(z), 1))
-        return self.evaluate((self._by_class(z) + intercept[:, :, None]).reshape(z.shape), intercept)
+        return self.evaluate((self._by_output(z) + intercept[:, :, None]).reshape(z.shape), intercept)
 
     def evaluate(self, z: RowValues, intercept: Array) -> Predictions:
-        z, put = self._by_class(z), device_of(z).put
+        z, put = self._by_output(z), device_of(z).put
         softmax = self._softmax(z)
         if not self.has_intercept:
             return self._predictions(z, intercept, softmax)
@@ -152,16 +152,16 @@ class MultinomialFit(DataFit):
         return self._predictions(z + shift[:, :, None], intercept + shift, softmax, inverse, optimal)
 
     def moved(self, here: Predictions, dz: RowValues, centring: RowValues | None) -> tuple[Array, ...]:
-        step, intercept = self._by_class(dz), here.intercept
+        step, intercept = self._by_output(dz), here.intercept
         if self.has_intercept:
             shift = here.coupling.intercept_step(self._masked(step))
             step, intercept = step + shift, intercept + shift[:, :, 0]
-        change = self._change(here.coupling.softmax, self._by_class(here.z), step)
+        change = self._change(here.coupling.softmax, self._by_output(here.z), step)
         return change, here.z + step.reshape(dz.shape), intercept
 
     def summary(self, here: Predictions, z_factor: float) -> FitSummary:
         """The norms are those of a typical class."""
-        z, dloss = self._masked(self._by_class(here.z)), self._by_class(here.dloss)
+        z, dloss = self._masked(self._by_output(here.z)), self._by_output(here.dloss)
         dloss_squares = over_classes(dloss, dloss)[:, 0]
         if self.weights is not None:
             dloss_squares = dloss_squares * self._mean_weight / namespace(z).maximum(self.weights, TINY)
@@ -176,7 +176,7 @@ class MultinomialFit(DataFit):
 
     def dloss_errors(self, here: Predictions, terms: RowValues) -> RowValues:
         xp, intercept = namespace(terms), here.intercept[:, :, None] if self.has_intercept else 0.0
-        extent = xp.maximum(self._by_class(abs(here.z)) + abs(intercept) + 1, self._by_class(terms))
+        extent = xp.maximum(self._by_output(abs(here.z)) + abs(intercept) + 1, self._by_output(terms))
         extent = self._masked(extent)
         # The rounding of a class's prediction reaches the others as far as that class is likely.
         extent = extent + over_classes(here.coupling.softmax.probabilities, extent)
@@ -188,17 +188,17 @@ class MultinomialFit(DataFit):
     def reported_intercept(self, here: Predictions, intercept: Array) -> Array:
         """Intercepts that are finite for every class and sum to zero, on the host."""
         if self._absent is not None:
-            xp, z = namespace(intercept), self._by_class(here.z)
+            xp, z = namespace(intercept), self._by_output(here.z)
             lead = (z + self._absent).max(axis=1, keepdims=True) - z
             lead = lead if self.weights is None else xp.where(self.weights[:, None] > 0, lead, math.inf)
             intercept = intercept + xp.where(self._shares == 0, -largest(-lead)[:, :, 0] - FAR_BELOW, 0.0)
         return to_host(intercept - intercept.mean(axis=1, keepdims=True))
 
     def fenchel_gap(self, z: RowValues, shrink: DevicePerProblem) -> DevicePerProblem:
-        return self._sum(self._softmax(self._by_class(z)).fenchel_gap(shrink))
+        return self._sum(self._softmax(self._by_output(z)).fenchel_gap(shrink))
 
     def hessian_product(self, here: Predictions, dz: RowValues) -> RowValues:
-        step = self._by_class(dz)
+        step = self._by_output(dz)
         if self.has_intercept:
             step += here.coupling.intercept_step(step)
         step -= over_classes(here.coupling.softmax.probabilities, step)
@@ -210,7 +210,7 @@ class MultinomialFit(DataFit):
         cuts = to_host(xp.searchsorted(outputs, xp.arange(self.classes + 1))).tolist()
         spans = [(k, slice(*ends)) for k, ends in enumerate(pairwise(cuts)) if ends[0] < ends[1]]
         roots = weighted[0] ** 0.5 * softmax.probabilities[0] ** 0.5
-        curvature = self._by_class(here.curvature)[0]
+        curvature = self._by_output(here.curvature)[0]
         hessian, with_intercepts = xp.zeros((size, size)), xp.zeros((size, self.classes))
         for rows, tile in tiles:
             # Within a class, a probability less its square would cancel.
@@ -255,20 +255,12 @@ class MultinomialFit(DataFit):
     def _change(self, softmax: Softmax, z: Array, dz: Array) -> DevicePerProblem:
         return self._sum(softmax.change(self._without_absent(z), self._masked(dz), self.b))
 
-    def _by_class(self, flat: RowValues) -> Array:
-        return flat.reshape(len(flat), self.classes, self.m)
-
     def _without_absent(self, z: Array) -> Array:
         """A row with no weight may be of an absent class, so such rows are masked afterwards."""
         return self._masked(z if self._absent is None else z + self._absent)
 
     def _weigh(self, values: Array) -> Array:
         return values * (self._mean_weight if self.weights is None else self.weights[:, None])
-
-    def _masked(self, z: Array) -> Array:
-        if self.weights is None or not self._any_weightless:
-            return z
-        return namespace(z).where(self.weights[:, None] > 0, z, 0.0)
 
 
 def _intercept_hessian(products: Array) -> tuple[Array, Array]:

@@ -197,9 +197,3 @@ class SeparableFit(DataFit):
         if self.weights is not None:
             return values * self.weights
         return values * self._mean_weight if self.loss.mean else values
-
-    def _masked(self, z: RowValues) -> RowValues:
-        """Rows without weight are free to overflow, and 0 * inf would spoil every sum."""
-        if self.weights is None or not self._any_weightless:
-            return z
-        return namespace(z).where(self.weights > 0, z, 0.0)

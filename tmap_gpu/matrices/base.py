@@ -228,7 +228,26 @@ def dense_capacity(matrix: Matrix, count: int, budget: float) -> int:
     return min(capacity, matrix.shape[1]) if count <= capacity else 0
 
 
-class ColumnView(Matrix):
+class Derived(Matrix):
+    """A matrix whose work is done by another."""
+
+    parent: Matrix
+
+    @property
+    def passes(self) -> int:  # type: ignore[override]
+        return self.parent.passes
+
+    def check_products(self) -> None:
+        self.parent.check_products()
+
+    def product_cost(self, problems: int = 1) -> float:
+        return self.parent.product_cost(problems)
+
+    def gram_cost(self, count: int, start: int) -> float:
+        return self.parent.gram_cost(count, start)
+
+
+class ColumnView(Derived):
     """Columns that stay in their matrix. Each product is a product with all of it."""
 
     def __init__(self, parent: Matrix, index: Indices) -> None:
@@ -260,12 +279,6 @@ class ColumnView(Matrix):
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
         return self.parent.gram(self._in_parent(columns), weights, start)
-
-    def product_cost(self, problems: int = 1) -> float:
-        return self.parent.product_cost(problems)
-
-    def gram_cost(self, count: int, start: int) -> float:
-        return self.parent.gram_cost(count, start)
 
     def _in_parent(self, columns: Columns) -> Columns:
         index = self.index if columns.index is None else self.index[columns.index]

@@ -17,7 +17,7 @@ import numpy as np
 from .. import checks
 from ..backend import Device, scatter, times, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
-from .base import Columns, ColumnView, Matrix
+from .base import Columns, ColumnView, Derived, Matrix
 from .dense import DenseMatrix
 from .operator import OperatorMatrix
 
@@ -59,46 +59,42 @@ class ComplexMatrix(Matrix):
         return product - total(r.reshape(-1, self.shape[0] // 2)).reshape(*r.shape[:-1], 2) @ self.means
 
 
-class StoredComplex(ComplexMatrix):
+class StoredComplex(ComplexMatrix, Derived):
     """One whose `parts` are a real matrix of any kind, with the columns R_0, J_0, R_1, J_1 and so on."""
 
     def __init__(self, parts: Matrix, means: Array | None = None) -> None:
-        self.parts, self.means, self.device, self.sparse = parts, means, parts.device, parts.sparse
+        self.parent, self.means, self.device, self.sparse = parts, means, parts.device, parts.sparse
         self.shape = 2 * parts.shape[0], parts.shape[1]
 
-    @property
-    def passes(self) -> int:  # type: ignore[override]
-        return self.parts.passes
-
     def rmatvec_within(self, r: RowValues, allowed_error: PerProblem) -> tuple[Coefficients, PerProblem]:
-        halves = r.reshape(-1, self.parts.shape[0])
-        products, error = self.parts.rmatvec_within(halves, np.min(allowed_error) / 2)
+        halves = r.reshape(-1, self.parent.shape[0])
+        products, error = self.parent.rmatvec_within(halves, np.min(allowed_error) / 2)
         return self._less_means(self._combined(products), r), 2 * np.max(error)
 
     def restrict(self, index: Indices | None) -> Matrix:
         index = self.device.xp.arange(self.shape[1]) if index is None else index
         pairs, means, positions = self._pairs(index)
-        if not self.parts.fits_dense(pairs):
-            return ColumnView(StoredComplex(self.parts.restrict(pairs), means), positions)
+        if not self.parent.fits_dense(pairs):
+            return ColumnView(StoredComplex(self.parent.restrict(pairs), means), positions)
         # This copy is half the size that the real columns would take.
-        parts = self.device.xp.empty((len(pairs), self.parts.shape[0]))
-        self.parts.gather(pairs, parts)
+        parts = self.device.xp.empty((len(pairs), self.parent.shape[0]))
+        self.parent.gather(pairs, parts)
         if means is not None:
             parts -= means[:, : len(pairs) // 2].T.reshape(-1, 1)
         return ColumnView(StoredComplex(DenseMatrix(parts.T)), positions)
 
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:
-        return sum(self.parts.squares(own, part) for own, part, _ in self._halves(columns, weights))
+        return sum(self.parent.squares(own, part) for own, part, _ in self._halves(columns, weights))
 
     def gram(self, columns: Columns, weights: RowValues | None, start: int) -> Array:
-        halves, gram = self._halves(columns, weights), self.parts.gram
+        halves, gram = self._halves(columns, weights), self.parent.gram
         return sum(gram(own, part, start) * (signs[start:, None] * signs) for own, part, signs in halves)
 
     def product_cost(self, problems: int = 1) -> float:
-        return self.parts.product_cost(2 * problems)
+        return self.parent.product_cost(2 * problems)
 
     def gram_cost(self, count: int, start: int) -> float:
-        return 2 * self.parts.gram_cost(count, start)
+        return 2 * self.parent.gram_cost(count, start)
 
     def _times(self, x: Coefficients) -> RowValues:
         n = self.shape[1] // 2
@@ -106,10 +102,10 @@ class StoredComplex(ComplexMatrix):
         vectors = self.device.xp.empty((len(real), 2, n, 2))
         vectors[:, 0, :, 0], vectors[:, 0, :, 1] = real, -imaginary
         vectors[:, 1, :, 0], vectors[:, 1, :, 1] = imaginary, real
-        return self.parts.matvec(vectors.reshape(-1, 2 * n)).reshape(*x.shape[:-1], -1)
+        return self.parent.matvec(vectors.reshape(-1, 2 * n)).reshape(*x.shape[:-1], -1)
 
     def _transposed_times(self, r: RowValues) -> Coefficients:
-        products = self.parts.rmatvec(r.reshape(-1, self.parts.shape[0]))
+        products = self.parent.rmatvec(r.reshape(-1, self.parent.shape[0]))
         return self._combined(products).reshape(*r.shape[:-1], -1)
 
     def _combined(self, products: Array) -> Coefficients:

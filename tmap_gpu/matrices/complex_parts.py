@@ -12,7 +12,7 @@ from ..backend import device_of, is_sparse, slices, to_host
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
 from ..checks import containers
 from ..checks.caller import caller
-from .base import Matrix, dense_capacity
+from .base import Derived, dense_capacity
 from .dense import DenseMatrix
 
 
@@ -52,32 +52,30 @@ def _of_chunk(chunk: Any, name: str) -> Any:
     return real_parts(checks.numeric_array(data, name))
 
 
-class StridedParts(Matrix):
+class StridedParts(Derived):
     """For a dense array whose parts cannot be viewed as a real one, as in Fortran order."""
 
+    parent: DenseMatrix
+
     def __init__(self, array: Array) -> None:
-        self.dense, self.device = DenseMatrix(array), device_of(array)
+        self.parent, self.device = DenseMatrix(array), device_of(array)
         self.shape = (len(array), 2 * array.shape[1])
 
-    @property
-    def passes(self) -> int:  # type: ignore[override]
-        return self.dense.passes
-
     def matvec(self, x: Coefficients) -> RowValues:
-        return self.dense.matvec(x[..., 0::2] - 1j * x[..., 1::2]).real.copy()
+        return self.parent.matvec(x[..., 0::2] - 1j * x[..., 1::2]).real.copy()
 
     def rmatvec(self, r: RowValues) -> Coefficients:
-        return self.device.xp.ascontiguousarray(self.dense.rmatvec(r.astype(np.complex128))).view(np.float64)
+        return self.device.xp.ascontiguousarray(self.parent.rmatvec(r.astype(np.complex128))).view(np.float64)
 
     def fits_dense(self, index: Indices) -> int:
-        return dense_capacity(self, len(index), self.dense.copy_budget)
+        return dense_capacity(self, len(index), self.parent.copy_budget)
 
     def tiles(self, index: Indices | None) -> Iterator[tuple[slice, Array]]:
         xp = self.device.xp
         index = xp.arange(self.shape[1]) if index is None else index
         for rows in slices(self.shape[0], max(32, 2 * self.device.tile_entries // len(index))):
-            tile = self.dense.pick(rows, index // 2)
+            tile = self.parent.pick(rows, index // 2)
             yield rows, xp.where(index % 2, tile.imag, tile.real).astype(np.float64, copy=False)
 
     def product_cost(self, problems: int = 1) -> float:
-        return 2 * self.dense.product_cost(2 * problems)
+        return 2 * self.parent.product_cost(2 * problems)

@@ -10,22 +10,18 @@ import numpy as np
 
 from ..backend import scatter
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
-from .base import Matrix
+from .base import Derived, Matrix
 
 
 def repeated(matrix: Matrix, output_shape: tuple[int, ...]) -> Matrix:
     return RepeatedMatrix(matrix, *output_shape) if output_shape else matrix
 
 
-class RepeatedMatrix(Matrix):
+class RepeatedMatrix(Derived):
     def __init__(self, parent: Matrix, outputs: int) -> None:
         self.parent, self.outputs, self.device = parent, outputs, parent.device
         self.shape = outputs * parent.shape[0], outputs * parent.shape[1]
         self.has_columns, self.eps, self.output_shape = parent.has_columns, parent.eps, (outputs,)
-
-    @property
-    def passes(self) -> int:  # type: ignore[override]
-        return self.parent.passes
 
     @property
     def unrepeated(self) -> Matrix:
@@ -41,9 +37,6 @@ class RepeatedMatrix(Matrix):
         by_output = r.reshape(-1, self.parent.shape[0])
         product, error = self.parent.rmatvec_within(by_output, np.min(allowed_error))
         return product.reshape(len(r), -1), np.max(error)
-
-    def check_products(self) -> None:
-        self.parent.check_products()
 
     def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         xp, n = self.device.xp, self.parent.shape[1]

@@ -134,9 +134,8 @@ class NewtonSystem(Batched):
 
     def direction(self) -> Direction:
         p = self.solve() if any_problem(self.free.sizes) else self.free.rhs
-        return _describe(
-            self.free.orthant, self.free.rhs, p, self.device.send(self.curvature + self.mu), self._energies
-        )
+        curvature = self.device.send(self.curvature + self.mu)
+        return _describe(self.free.orthant, self.free.rhs, p, curvature, self._energies)
 
     def step(self, p: Coefficients) -> Coefficients:
         """The step that a solution stands for, with zeros beyond the free set."""
@@ -149,11 +148,8 @@ class NewtonSystem(Batched):
     def note_outcome(self, newton: Direction, decrease: PerProblem) -> None:
         """Tell the history whether a sample may have misled, and how hard CG would have found a batch."""
         poor = (newton.overshoot == 0) & (decrease < MISLED * newton.decrement)
-        rate = (
-            math.inf
-            if newton.reduction is None or self.direct
-            else newton.reduction ** (0.5 / self._first_steps)
-        )
+        reduction = None if self.direct else newton.reduction
+        rate = math.inf if reduction is None else reduction ** (0.5 / self._first_steps)
         self.rules.history.note_outcome(rate, misled=any_problem(poor))
         if self.direct and len(newton.p) > 1:
             condition = choose(newton.decrement > 0, self.curvature * newton.squares / newton.decrement, 1.0)

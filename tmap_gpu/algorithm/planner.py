@@ -101,11 +101,8 @@ class RegressionPlanner(Planner):
         return any_problem(selection.scores(self.problem).strongest_outside > gamma)
 
     def _next(self, problem: Regression, may_drop: bool) -> Plan:
-        (m, n), scores, adaptive = (
-            problem.matrix.unrepeated.shape,
-            selection.scores(problem),
-            self.options.adaptive,
-        )
+        (m, n), adaptive = problem.matrix.unrepeated.shape, self.options.adaptive
+        scores = selection.scores(problem)
         tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
         if any_problem(self.stage > self.target):
             self._lower_stage(scores, 0.0 if tall else self.options.continuation)

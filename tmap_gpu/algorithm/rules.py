@@ -141,9 +141,8 @@ class AdaptiveRules(Rules):
         return AdaptiveAccuracy(_share_of_squares(rhs, send(self._forcing() ** 2)), send(curvature), orthant)
 
     def foreseen_steps(self) -> int | None:
-        return (
-            None if any_problem(self.struggling) else self.history.foreseen_steps(batch_min(self._forcing()))
-        )
+        forcing = batch_min(self._forcing())
+        return None if any_problem(self.struggling) else self.history.foreseen_steps(forcing)
 
     def _forcing(self) -> PerProblem:
         """Eisenstat and Walker's second forcing term, but not beyond the goal."""

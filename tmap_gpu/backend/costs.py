@@ -129,9 +129,8 @@ class Prices(NamedTuple):
         sums = 12 * (m + ranks)
         # Forming it scatters every column over the ranks, which is slow once those leave a core's cache.
         scattering = sums * (self.uncached if ranks > CACHED_RANKS else 1.0)
-        return 1.5 * sums + RISK_SET_LAUNCHES * self.launch, size * (
-            scattering + (m + ranks / 2) * size / self.gemm_speed
-        ) + 4 * self.overhead
+        forming = size * (scattering + (m + ranks / 2) * size / self.gemm_speed)
+        return 1.5 * sums + RISK_SET_LAUNCHES * self.launch, forming + 4 * self.overhead
 
     def library_cholesky(self, size: int, problems: int = 1) -> float:
         return problems * size**2 * (size / (6 * self.cholesky_speed) + 25) + FACTORING_LAUNCHES * self.launch
@@ -146,30 +145,18 @@ class Prices(NamedTuple):
     def radial_by_columns(self, columns: int, groups: int, outputs: int) -> float:
         """One system that is reduced to its groups' norms, from one target's Hessian."""
         side = groups if outputs == 1 else columns
-        products = (
-            columns * (0.6 * columns**2 + columns * (side + 6 * outputs) + side**2 / 2) / self.gemm_speed
-        )
-        return (
-            products
-            + 15 * columns**2
-            + compiled_cholesky(groups)
-            + 10 * self.overhead
-            + RADIAL_LAUNCHES * self.launch
-        )
+        products = columns * (0.6 * columns**2 + columns * (side + 6 * outputs) + side**2 / 2)
+        return self._radial(products, columns**2, groups) + 10 * self.overhead
 
     def radial_by_rows(self, m: int, columns: int, groups: int, outputs: int) -> float:
         """The same from m rows."""
         side = groups if outputs == 1 else columns
-        products = (
-            m * (m * (columns / 2 + 0.6 * m + side) + side**2 / 2 + 10 * columns * outputs) / self.gemm_speed
-        )
-        return (
-            products
-            + 15 * (m * columns + side**2)
-            + compiled_cholesky(groups)
-            + 12 * self.overhead
-            + RADIAL_LAUNCHES * self.launch
-        )
+        products = m * (m * (columns / 2 + 0.6 * m + side) + side**2 / 2 + 10 * columns * outputs)
+        return self._radial(products, m * columns + side**2, groups) + 12 * self.overhead
+
+    def _radial(self, products: float, entries: int, groups: int) -> float:
+        arithmetic = products / self.gemm_speed + 15 * entries + compiled_cholesky(groups)
+        return arithmetic + RADIAL_LAUNCHES * self.launch
 
     def cg_step(self, product: float, size: int, problems: int) -> float:
         """The overhead covers the vector arithmetic of the first problem only."""

@@ -132,10 +132,8 @@ class _Code:
             if first is not None:
                 self.miss_if(f"{size} < 2")
         for name, form in self.arrays:
-            rows, length = (
-                ("problems, " if form.per_problem else "1, ") * form.has_rows,
-                "width" if form.is_vector else "1",
-            )
+            rows = ("problems, " if form.per_problem else "1, ") * form.has_rows
+            length = "width" if form.is_vector else "1"
             self.miss_if(f"{name}.shape != ({rows}{length},)")
             item = np.dtype(form.dtype).itemsize
             gaps = [f"{name}.strides[-1] != {item}"] * form.is_vector

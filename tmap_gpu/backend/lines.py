@@ -41,11 +41,8 @@ TILE = 32
 
 def can_read(lines: Array) -> bool:
     """For a GPU's matrix."""
-    return (
-        lines.dtype.kind != "c"
-        and lines.size > 0
-        and (lines.strides[1] == lines.itemsize or lines.shape[1] == 1)
-    )
+    contiguous = lines.strides[1] == lines.itemsize or lines.shape[1] == 1
+    return lines.dtype.kind != "c" and lines.size > 0 and contiguous
 
 
 class LineProduct:

@@ -69,9 +69,7 @@ def any_entry(mask: Mask) -> bool:
 
 
 def all_entries(mask: Mask) -> bool:
-    return bool(
-        fetch_floats(count(mask.reshape(-1)))[0] == mask.size if is_device_array(mask) else mask.all()
-    )
+    return bool(fetch(count(mask.reshape(-1)))[0] == mask.size if is_device_array(mask) else mask.all())
 
 
 def _reduced(kernel: Callable[[Array], Array], values: Array) -> Array:

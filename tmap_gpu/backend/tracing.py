@@ -117,11 +117,8 @@ class Symbols:
     maximum, minimum = _operation("larger({}, {})"), _operation("smaller({}, {})")
     where = _operation("{} ? (double){} : (double){}")
     sign = _operation("{0} > 0 ? 1.0 : {0} < 0 ? -1.0 : {0}")
-    abs, square, power = (
-        _operation("fabs((double){})"),
-        _operation("{0} * {0}"),
-        _operation("pow((double){}, (double){})"),
-    )
+    abs, square = _operation("fabs((double){})"), _operation("{0} * {0}")
+    power = _operation("pow((double){}, (double){})")
 
     @staticmethod
     def segment_sums(values: Node, first: Node) -> Node:

@@ -53,11 +53,8 @@ def check_problems(problems: int, source: str, remedy: str) -> None:
 
 def check_targets(b: Any) -> None:
     """For a call with many problems, before anything reads or converts them."""
-    if (
-        isinstance(shape := getattr(b, "shape", None), tuple)
-        and len(shape) > 1
-        and isinstance(shape[-1], int)
-    ):
+    shape = getattr(b, "shape", None)
+    if isinstance(shape, tuple) and len(shape) > 1 and isinstance(shape[-1], int):
         check_problems(shape[-1], f"The columns of {caller().targets}", "Solve them in several calls")
 
 

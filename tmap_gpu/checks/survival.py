@@ -55,11 +55,8 @@ def _columns_of(value: Any, name: str) -> list[Array]:
 
 def _with_kind(column: Array, kind: str) -> Array:
     """Types that allow missing values come as objects."""
-    if (
-        column.dtype == object
-        and "bool" in kind
-        and all(isinstance(each, bool | np.bool_) for each in column)
-    ):
+    boxed = column.dtype == object and "bool" in kind
+    if boxed and all(isinstance(each, bool | np.bool_) for each in column):
         return column.astype(bool)
     return column
 

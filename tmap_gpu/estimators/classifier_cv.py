@@ -83,9 +83,7 @@ class LogisticRegressionCV(Splitting, Classifier):
                 limits.check_room(folds.count * alphas.size * math.prod(point), CPU, "coefs_paths_", remedy)
                 search = Search(job, data, folds, (self.l1_ratios_, alphas), np.divide, self.verbose)
                 points = search.over_folds(lambda _, numbers: _points(search, numbers))
-                n_iter = search.over_folds(
-                    lambda _, numbers: np.maximum(search.answers.n_iter[numbers], 1), 0
-                )
+                n_iter = search.over_folds(lambda _, numbers: search.answers.n_iter[numbers].clip(1), 0)
                 both = search.over_folds(partial(self._scores, search, points, labels, scoring, for_scorer))
                 scores, comparable = both[..., 0], both[..., 1]
                 self._check_scored(scores, folds)

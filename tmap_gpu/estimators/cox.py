@@ -57,9 +57,8 @@ class Survival(OtherLoss):
         self._require_fitted()
         logs = self.log_baseline_hazard_
         if times is not None:
-            times = checks.vector(
-                self._in_ticks(np.atleast_1d(on_host(times, "times"))), "times", None, "", CPU
-            )
+            ticks = self._in_ticks(np.atleast_1d(on_host(times, "times")))
+            times = checks.vector(ticks, "times", None, "", CPU)
             if np.isnan(times).any():
                 raise ValueError("times holds NaN")
             logs = np.append(-np.inf, logs)[self.event_times_.searchsorted(times, side="right")]
@@ -85,9 +84,8 @@ class Survival(OtherLoss):
     def _exact_scores(self, X: Any, offset: Any) -> Array:
         """In float64. Scores that are large beside their spread would lose their differences in float32."""
         self._require_fitted()
-        return containers.dense(
-            self._linear_scores(X, self._dense_coef(), 0.0, offset, dtype=np.float64), "X"
-        )
+        z = self._linear_scores(X, self._dense_coef(), 0.0, offset, dtype=np.float64)
+        return containers.dense(z, "X")
 
     def _in_ticks(self, times: Array) -> Array:
         """Durations in the unit of `event_times_`. Numbers are in it already."""
@@ -101,9 +99,8 @@ class Survival(OtherLoss):
 
     def _fitting(self, X: Any, y: Any, sample_weight: Any, *, many_targets: bool = True) -> Any:
         self._duration_type = duration_type(y, "y")
-        return super()._fitting(
-            X, y if y is None else survival_array(y, "y"), sample_weight, many_targets=True
-        )
+        y = y if y is None else survival_array(y, "y")
+        return super()._fitting(X, y, sample_weight, many_targets=True)
 
     @contextmanager
     def _job(self, X: Any, y: Array, weights: Array | None, **model: Any) -> Iterator[tuple[Job, TaskData]]:
@@ -111,9 +108,8 @@ class Survival(OtherLoss):
         with super()._job(X, y, weights, loss=Cox(self.ties), **model) as (job, data):
             yield job, data
             ranks, weights, _, offset = data.of(slice(0, 1))
-            z = job.matrix.matvec(job.device.put(self.coef_[None], np.float64)) + (
-                0.0 if offset is None else offset
-            )
+            z = job.matrix.matvec(job.device.put(self.coef_[None], np.float64))
+            z = z if offset is None else z + offset
             weights = np.ones(len(y)) if weights is None else to_host(weights)[0]
             self._set_baseline(to_host(y)[:, 0], to_host(ranks)[0], to_host(z)[0], weights)
 
@@ -181,9 +177,8 @@ class CoxRegressionCV(Survival, OtherLossCV):
 
     def _validation(self, job: Job, data: TaskData) -> Validation:
         ranks = data.targets(slice(0, 1))
-        job.loss.prepared(
-            ranks, True if job.weights is None else job.weights > 0, intercept=self.fit_intercept
-        )
+        active = True if job.weights is None else job.weights > 0
+        job.loss.prepared(ranks, active, intercept=self.fit_intercept)
         events = to_host(ranks)[0] % 2
         return Validation(
             _held_out_deviances,

@@ -69,9 +69,8 @@ class Generalised(OtherLoss):
     @contextmanager
     def _job(self, X: Any, y: Array, weights: Array | None, **model: Any) -> Iterator[tuple[Job, TaskData]]:
         with super()._job(X, y, weights, loss=self._loss(), **model) as (job, data):
-            self._signed = (
-                isinstance(job.loss, Logistic) and fetch_floats(data.targets(slice(0, 1)).min())[0] < 0
-            )
+            labels = data.targets(slice(0, 1))
+            self._signed = isinstance(job.loss, Logistic) and fetch_floats(labels.min())[0] < 0
             yield job, data
 
     def _mean(self, z: Array) -> Array:

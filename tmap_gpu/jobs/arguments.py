@@ -61,9 +61,8 @@ class Arguments(NamedTuple):
             weights = columns.aligned(weights, "penalty_weights", names)
         elif hasattr(type(weights), "iloc"):
             labels = np.unique(to_host(containers.dense(groups, caller().groups))).tolist()
-            weights = columns.aligned(
-                weights, "penalty_weights", labels if set(labels) == set(weights.index) else None
-            )
+            labelled = set(labels) == set(weights.index)
+            weights = columns.aligned(weights, "penalty_weights", labels if labelled else None)
         if isinstance(bounds, tuple | list):
             bounds = [columns.aligned(side, "bounds", names) for side in bounds]
         return self._replace(groups=groups, penalty_weights=weights, bounds=bounds)

@@ -95,9 +95,8 @@ def _read(
         if structure.joint:
             layout = layout._replace(shape=(stacked.outputs, columns.length))
         if structure.joint or not structure.complex_matrix:
-            loss = MultiTarget(
-                stacked.outputs * (1 + (structure.is_complex and not structure.complex_matrix))
-            )
+            parts = 2 if structure.is_complex and not structure.complex_matrix else 1
+            loss = MultiTarget(parts * stacked.outputs)
         if intercept and structure.complex_matrix:
             if n_weights > 1:
                 raise ValueError(

@@ -65,11 +65,8 @@ class Job:
     def total_weight(self) -> float:
         """The sum of the row weights."""
         with self.device.current():
-            return (
-                self.matrix.unrepeated.shape[0]
-                if self.weights is None
-                else fetch_floats(total(self.weights))[0]
-            )
+            m = self.matrix.unrepeated.shape[0]
+            return m if self.weights is None else fetch_floats(total(self.weights))[0]
 
     def gamma_max(self, data: TaskData, l2: float) -> float:
         """For the one task of `data`."""
@@ -84,10 +81,8 @@ class Job:
         self._begin(data, slice(0, 1))
         if self._holding(Load(1, 1, 1, l2 > 0)) is not Holding.WORKING_SETS:
             self.shared.take_whole(l2, without_rows=False)
-        answers, first = (
-            Answers(np.array([gamma], float), self.matrix, np.float64, self.tolerance),
-            np.zeros(1, int),
-        )
+        answers = Answers(np.array([gamma], float), self.matrix, np.float64, self.tolerance)
+        first = np.zeros(1, int)
         starts = Starts(self.shared, answers, np.array([l2], float), first[None, None], x0)
         (outcome,) = self._outcomes(starts, Batch(first, first), monitor)
         return outcome
@@ -138,11 +133,8 @@ class Job:
 
     def _outcomes(self, starts: Starts, batch: Batch, monitor: Monitor | None = None) -> Iterator[Outcome]:
         (gamma, l2), (start, known) = starts.penalties(batch), starts.choose(batch)
-        problem, c, follows = (
-            self._kind(self.shared, as_per_problem(batch.task), l2, start),
-            None,
-            np.False_,
-        )
+        problem = self._kind(self.shared, as_per_problem(batch.task), l2, start)
+        c, follows = None, np.False_
         if batch.left is not None and not self.settings.capped_least_squares:
             c = as_per_problem(starts.answers.c[batch.left])
         if batch.stretch is not None:
@@ -175,12 +167,8 @@ class Job:
             self._begin(data, part, paths * points * ((part.stop if data.reweighted else n_tasks) - first))
             if whole:
                 self.shared.take_whole(l2, without_rows=with_grams and self.tolerance.residual is None)
-            if (
-                holding is Holding.COLUMNS
-                and points > 1
-                and self.shared.takes_proposals
-                and self.shared.grams
-            ):
+            by_kernels = self.shared.takes_proposals and self.loss.quadratic
+            if holding is Holding.COLUMNS and points > 1 and by_kernels:
                 selection.drop_copies(self._kind(self.shared, np.int64(0), np.float64(l2)))
             yield part
             width, first = width or max(1, len(self.shared.working_set)), part.stop
@@ -204,9 +192,8 @@ class Job:
         # Groups have their standard deviations already.
         given = penalty_weights, None if self.settings.penalty.grouped else stds
         per_column = (v if v is None else self.matrix.for_each_output(v) for v in given)
-        self.shared.begin(
-            Tasks(fit, self.matrix.shape[1], *per_column, reweighted=data.reweighted), norms, solves
-        )
+        tasks = Tasks(fit, self.matrix.shape[1], *per_column, reweighted=data.reweighted)
+        self.shared.begin(tasks, norms, solves)
 
     def _norms_under(self, weights: RowValues | None, stds: Coefficients | None) -> Coefficients:
         centred = self.settings.fit_intercept

@@ -85,9 +85,8 @@ def holding(matrix: Matrix, load: Load, settings: Settings, *, proposals: bool) 
         by_rows = load.ridge and n >= WIDE * m
         by_columns = costs.proposals_on_all_columns(m * n, load.problems, load.tasks)
         return Holding.GRAMS if by_grams <= by_columns and not by_rows else Holding.COLUMNS
-    on_working_sets = prices.on_working_sets(
-        matrix.product_cost(load.problems), matrix.product_cost(), load.tasks
-    )
+    product_costs = matrix.product_cost(load.problems), matrix.product_cost()
+    on_working_sets = prices.on_working_sets(*product_costs, load.tasks)
     # The loop's products cost n^2 with a Gram matrix, but the kernels read only its rows for the nonzeros.
     repays = (proposals or n <= m / 3) and by_grams <= on_working_sets
     return Holding.GRAMS if repays or _is_small(matrix) else Holding.WORKING_SETS

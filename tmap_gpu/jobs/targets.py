@@ -37,9 +37,8 @@ class StackedTargets:
     def centre(self, weights: Array | None) -> Array:
         """Have the weighted means taken off. Returns them on the host, as (task, output, part)."""
         self._shares = 1 / self._rows.length if weights is None else weights[0] / total(weights[0])
-        return np.concatenate(
-            [to_host(self._of(part)[1]).reshape(-1, 2 * self.outputs) for part in self._parts()]
-        )
+        means = [to_host(self._of(part)[1]) for part in self._parts()]
+        return np.concatenate(means).reshape(-1, 2 * self.outputs)
 
     def checked(self, loss: Loss, *, intercept: bool) -> TaskVectors:
         """All are checked ahead, so that a fault in the last does not wait for the solves of the others."""
@@ -63,10 +62,8 @@ class StackedTargets:
         name = caller().targets + f", in its columns from {part.start}," * (part.start > 0)
         b = checks.require_finite(b, name)
         b = (b if self._offset is None else b - device.put(_tasks(self._offset, part))).transpose(2, 1, 0)
-        targets, means = (
-            device.xp.stack([b.real, b.imag], axis=2) if is_complex else b[:, :, None].copy(),
-            0.0,
-        )
+        targets = device.xp.stack([b.real, b.imag], axis=2) if is_complex else b[:, :, None].copy()
+        means = 0.0
         # The second step takes off what rounding left of a large mean.
         for _ in range(0 if self._shares is None else 2):
             step = (targets * self._shares).sum(axis=3, keepdims=True)

@@ -144,10 +144,8 @@ class _Factor:
         self.matrix, self.rhs, self.solver = matrix, rhs, cholesky(matrix)
         self.solution = None if self.solver is None else self.solver(rhs)
         #: The coordinates that are held, and the matching rows of the inverse.
-        self._held, self._inverse = (
-            namespace(rhs).zeros(0, dtype="int64"),
-            namespace(rhs).zeros((0, len(rhs))),
-        )
+        self._held = namespace(rhs).zeros(0, dtype="int64")
+        self._inverse = namespace(rhs).zeros((0, len(rhs)))
 
     def holding(self, held: Mask, guess: Coefficients) -> Coefficients | None:
         """Add the multiples of the inverse's rows that put the held ones right. None if that fails."""

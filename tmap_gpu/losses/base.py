@@ -233,9 +233,8 @@ class DataFit(Batched, Traceable, ABC):
         """Rows without weight are free to overflow, and 0 * inf would spoil every sum."""
         if self.weights is None or not self._any_weightless:
             return z
-        return namespace(z).where(
-            (self.weights[:, None] if self.loss.output_shape else self.weights) > 0, z, 0.0
-        )
+        weights = self.weights[:, None] if self.loss.output_shape else self.weights
+        return namespace(z).where(weights > 0, z, 0.0)
 
     def _sum(self, values: RowValues) -> DevicePerProblem:
         return total(values) * self._mean_weight if self.weights is None else dot(values, self.weights)

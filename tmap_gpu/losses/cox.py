@@ -247,9 +247,8 @@ class CoxFit(DataFit):
         sets = self.sets
         rows, linear = _row_risks(z, sets.weights, sets.event_weights)
         survivors, events = sets.sums(sets.ranks.sums(rows), decay)
-        terms, logs = _term_risks(
-            sets.for_each_term(survivors), sets.for_each_term(events), sets.share, sets.mass
-        )
+        by_term = sets.for_each_term(survivors), sets.for_each_term(events)
+        terms, logs = _term_risks(*by_term, sets.share, sets.mass)
         return _Risks(rows, survivors, events, terms, decay, logs - linear - sets.saturated)
 
 

@@ -139,10 +139,8 @@ class Matrix(ABC):
 
     def predict(self, index: Indices, values: Coefficients, rows: Indices) -> Array:
         """`matvec` on some rows, for vectors that are zero outside the columns `index`."""
-        columns, parts = (
-            self.restrict(index),
-            slices(len(values), self.device.batch_entries // max(self.shape)),
-        )
+        columns = self.restrict(index)
+        parts = slices(len(values), self.device.batch_entries // max(self.shape))
         return self.device.xp.concatenate([columns.matvec(values[part])[:, rows] for part in parts])
 
     def squares(self, columns: Columns, weights: RowValues | None) -> Coefficients:

@@ -155,9 +155,8 @@ class WeightedHessian(ColumnHessian):
         if self._product is None or self._product[1] != len(v):
             means = None if self._centring is None else self._centring[1]
             squares = self._squares if self._sampling else None
-            product = self.working_set.normal_product(
-                self._own, self.curvature.weights, means, squares, self._free
-            )
+            weights = self.curvature.weights
+            product = self.working_set.normal_product(self._own, weights, means, squares, self._free)
             self._product = product, len(v)
         times = self._product[0]
         return self.subset.pick(times(self.subset.spread(v)))[0] if self._own is None else times(v)

@@ -19,17 +19,13 @@ class JointLeastSquaresModel(LeastSquaresModel):
 
     def hessian(self, subset: CoordinateSubset, damping: PerProblem) -> Hessian:
         outputs = self.working_set.matrix.outputs
-        columns = CoordinateSubset(
-            self.working_set.column_positions(subset.positions), subset.width // outputs
-        )
+        positions = self.working_set.column_positions(subset.positions)
+        columns = CoordinateSubset(positions, subset.width // outputs)
         return JointHessian(super().hessian(columns, damping), subset, self.working_set)
 
     def _curvature(self, damping: PerProblem) -> Curvature:
-        return (
-            super()
-            ._curvature(damping)
-            ._replace(working_set=self.grams.working_set, ridge=self._ridge_of_columns())
-        )
+        curvature = super()._curvature(damping)
+        return curvature._replace(working_set=self.grams.working_set, ridge=self._ridge_of_columns())
 
     def _ridge_of_columns(self) -> Coefficients | None:
         return None if self.ridge is None else self.ridge[:, :: self.working_set.matrix.outputs].copy()

@@ -59,17 +59,12 @@ class LeastSquaresModel(LinearModel):
         self.gradient = self._with_ridge(gradient + product)
         value = larger(value + dot(x, gradient + 0.5 * product), 0.0)
         if self.grams.means is not None:
-            self.intercept = self.intercept - self._shift(
-                x, self.grams.means[self.device.put(np.ravel(index))]
-            )
-        squares = (
-            self.intercept**2
-            if outputs == 1 or not self.working_set.center
-            else dot(self.intercept, self.intercept)
-        )
-        z_squares = (
-            self._z_factor * abs(dot(x, product)) / mean_weight + self.tasks.fit.m * squares
-        ) / outputs
+            means = self.grams.means[self.device.put(np.ravel(index))]
+            self.intercept = self.intercept - self._shift(x, means)
+        several = outputs > 1 and self.working_set.center
+        squares = dot(self.intercept, self.intercept) if several else self.intercept**2
+        centred_squares = abs(dot(x, product)) / mean_weight
+        z_squares = (self._z_factor * centred_squares + self.tasks.fit.m * squares) / outputs
         self._summarise(FitSummary(value, (2 * mean_weight * value / outputs) ** 0.5, mean_weight, z_squares))
         self.certifiable = self._outdated = False
 
@@ -131,12 +126,8 @@ class LeastSquaresModel(LinearModel):
 
     def scaled_columns(self, damping: PerProblem) -> ScaledColumns | None:
         """With a row of weights for each Gram matrix."""
-        columns = super().scaled_columns(damping)
-        return (
-            columns
-            if columns is None or self.grams.weights is None
-            else columns._replace(weights=self.grams.weights)
-        )
+        columns, weights = super().scaled_columns(damping), self.grams.weights
+        return columns if columns is None or weights is None else columns._replace(weights=weights)
 
     def _has_grams(self, steps: float = EXPECTED_STEPS, *, for_kernels: bool = False) -> bool:
         """They are formed here if they will repay their cost."""

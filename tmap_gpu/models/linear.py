@@ -145,9 +145,8 @@ class LinearModel(Model):
             self.gradient = self._with_ridge(self.working_set.rmatvec(self.predictions.dloss))
         else:
             kept = self.gradient if keep is None else self.gradient[:, keep]
-            self.gradient = xp.concatenate(
-                [kept, known_gradient * self.working_set.scale[x.shape[1] :]], axis=1
-            )
+            new = known_gradient * self.working_set.scale[x.shape[1] :]
+            self.gradient = xp.concatenate([kept, new], axis=1)
 
     def scale_estimator(self, subset: CoordinateSubset) -> LinearScales:
         ridge, *columns = subset.pick(self.ridge, *self._columns)

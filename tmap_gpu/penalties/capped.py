@@ -31,9 +31,8 @@ class Slopes(NamedTuple):
         """With no rate above this curvature."""
         xp = namespace(self.cap)
         rate = xp.minimum(curvature, self.rate)
-        threshold = xp.where(
-            rate < self.rate, xp.fmin(self.threshold, (2 * self.cap * rate) ** 0.5), self.threshold
-        )
+        lowered = xp.fmin(self.threshold, (2 * self.cap * rate) ** 0.5)
+        threshold = xp.where(rate < self.rate, lowered, self.threshold)
         return Slopes(threshold, rate, self.cap)
 
     @property

@@ -39,11 +39,8 @@ class CappedRegression(Regression):
             curvature = (tasks.each(shared.norms, task) / stds) ** 2 + self.device.send(l2)
             # A column that changes nothing stays at zero in any case.
             slopes = given.envelope(xp.where(curvature > 0, curvature, 1.0))
-        self.gamma_exponent, self.weights, self._straight = (
-            self.penalty.gamma_exponent,
-            slopes.threshold * stds,
-            slopes.straight,
-        )
+        self.gamma_exponent = self.penalty.gamma_exponent
+        self.weights, self._straight = slopes.threshold * stds, slopes.straight
         self._root_rate = slopes.rate**0.5 + xp.zeros(weights.shape)
         self._enveloped = self._root_rate < given.rate**0.5
         self._any_enveloped = slopes is not given and any_entry(self._enveloped)
@@ -86,9 +83,8 @@ class CappedRegression(Regression):
 
     def _true_term(self, gamma: PerProblem) -> PenaltyTerm:
         term, index = super()._true_term(gamma), self.working_set.index
-        return term._replace(
-            penalty=UnitRate(self._straight[:, index]), scale=term.scale * self._root_rate[:, index]
-        )
+        scale = term.scale * self._root_rate[:, index]
+        return term._replace(penalty=UnitRate(self._straight[:, index]), scale=scale)
 
 
 def capped_value(

@@ -43,9 +43,8 @@ class FunctionProblem(Problem):
         self.model, self.weights, self.bounds = FunctionModel(callables, x0, dtype, order), weights, bounds
 
     def term(self, gamma: PerProblem) -> PenaltyTerm:
-        return PenaltyTerm(
-            self.penalty, self.model.device.xp.fmin(float(gamma) * self.weights, HUGE), self.bounds
-        )
+        threshold = self.model.device.xp.fmin(float(gamma) * self.weights, HUGE)
+        return PenaltyTerm(self.penalty, threshold, self.bounds)
 
     def solution(self) -> Array:
         return self.model.for_user(self.model.x)

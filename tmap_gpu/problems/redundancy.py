@@ -131,7 +131,5 @@ class Redundancy:
 
     def _sketch(self, probes: int, columns: WorkingSet | None = None) -> Array:
         """Of these columns, or of all."""
-        A, working_set = self.matrix.unrepeated, self.working_set
-        return sketch(
-            A if columns is None else columns, A, probes, working_set.weights, center=working_set.center
-        )
+        A, weights = self.matrix.unrepeated, self.working_set.weights
+        return sketch(A if columns is None else columns, A, probes, weights, center=self.working_set.center)

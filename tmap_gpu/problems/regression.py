@@ -72,9 +72,8 @@ class Regression(Problem):
             x = self._from_user_units(x)
         self.model = shared.model(task, l2)
         # A given start has yet to be rounded as the answer will be.
-        (self.model.settle_at if start is None or self.settings.dtype == np.float64 else self.model.move_to)(
-            x
-        )
+        rounded = start is None or self.settings.dtype == np.float64
+        (self.model.settle_at if rounded else self.model.move_to)(x)
         self._pass, self.outside, self._holds_copies = None, None, True
         self._pass_error = self.strongest = self._excess = np.float64(0.0)
         self.redundancy.look_for_copies(self.model)
@@ -128,9 +127,8 @@ class Regression(Problem):
 
     def separation_test(self, gamma: PerProblem) -> Callable[[Any, PenaltyTerm], PerProblem] | None:
         watch = self.shared.watch
-        return (
-            separated if watch.separable and watch.applies(self.model, self._any_unpenalised(gamma)) else None
-        )
+        possible = watch.separable and watch.applies(self.model, self._any_unpenalised(gamma))
+        return separated if possible else None
 
     def without_minimum(self, gamma: PerProblem, tested: PerProblem) -> PerProblem:
         if not self.shared.watch.applies(self.model, self._any_unpenalised(gamma)):
@@ -196,9 +194,8 @@ class Regression(Problem):
         self.shared.check_finite(proven=not any_problem(found.n_zero))
         self.strongest, self._excess = found.strongest, found.excess
         if not np.isfinite(found.size).all():
-            self.shared.require_finite(
-                self.model.x[:, :0] if self._pass is None else self._pass, suspect=True
-            )
+            product = self.model.x[:, :0] if self._pass is None else self._pass
+            self.shared.require_finite(product, suspect=True)
 
     def resize(self, keep: Indices | None, new: Indices) -> None:
         """Keep these positions of the working set (None for all), and append these columns of A."""

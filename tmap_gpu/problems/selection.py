@@ -56,9 +56,8 @@ def drop_copies(problem: Regression) -> None:
     """At zero: take the first problem's redundant copies out of the working set."""
     if not problem.settings.penalty.grouped and (redundant := problem.redundant_copies()) is not None:
         needed = ~redundant[0, problem.working_set.index]
-        resize(
-            problem, fill_holes(needed, int(fetch_floats(count(needed))[0])), problem.working_set.index[:0]
-        )
+        keep = fill_holes(needed, int(fetch_floats(count(needed))[0]))
+        resize(problem, keep, problem.working_set.index[:0])
 
 
 def look_for_parallels(problem: Regression) -> None:

@@ -119,9 +119,8 @@ class Stepwise:
                 self._add(column)
             if may_give_up and len(self.support) == SAMPLE:
                 outside = np.delete(self._outside / (1 + ridge), self.support)
-                if outside.min(initial=1) > (
-                    NEARLY_ORTHOGONAL_SPARSE if self.gram.matrix.sparse else NEARLY_ORTHOGONAL
-                ):
+                least = NEARLY_ORTHOGONAL_SPARSE if self.gram.matrix.sparse else NEARLY_ORTHOGONAL
+                if outside.min(initial=1) > least:
                     return
 
     def _candidate(self, prices: Array) -> int | None:
@@ -194,9 +193,8 @@ def stepwise_starts(shared: SharedState, gammas: Array, l2s: Array) -> Iterator[
         if not path and (not task or shared.tasks.reweighted):
             gram = GramRows(shared.matrix, fit.weights, norms, center=fit.has_intercept)
         at_zero = gram.products(fit.predict(shared.device.xp.zeros((1, fit.m))).dloss)[0]
-        yield from _along_path(
-            shared, np.int64(task), Stepwise(gram, at_zero), gammas[task, path], l2s[task, path]
-        )
+        stepwise = Stepwise(gram, at_zero)
+        yield from _along_path(shared, np.int64(task), stepwise, gammas[task, path], l2s[task, path])
 
 
 def _along_path(
@@ -215,9 +213,8 @@ def _along_path(
     product_cost = matrix.shape[0] * matrix.shape[1] if matrix.sparse else matrix.product_cost()
     may_give_up = len(gammas) == 1 and product_cost > COSTLY_PRODUCT * CPU.overhead
     for k in np.flatnonzero(gammas > 0):
-        stepwise.search(
-            caps * gammas[k] ** (2 * penalty.gamma_exponent), ridge * l2s[k], may_give_up=may_give_up
-        )
+        prices = caps * gammas[k] ** (2 * penalty.gamma_exponent)
+        stepwise.search(prices, ridge * l2s[k], may_give_up=may_give_up)
         if len(stepwise.support):
             columns, order = np.sort(stepwise.support), np.argsort(stepwise.support)
             starts[k] = SparsePoints(columns, stepwise.x[None, order] * scale[columns])

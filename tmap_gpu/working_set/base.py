@@ -256,9 +256,8 @@ class WorkingSet:
             weights = weights[0]
         chosen = slice(None) if positions is None else positions
         scale, center = self.scale[chosen], None if self._stored_mean is None else self._stored_mean[chosen]
-        grams = self._stored.gram(
-            Columns(positions, center, scale if self._scaler.extreme else None), weights, start
-        )
+        columns = Columns(positions, center, scale if self._scaler.extreme else None)
+        grams = self._stored.gram(columns, weights, start)
         if not self._scaler.extreme:
             grams *= scale
             grams *= scale[start:, None]
@@ -336,9 +335,8 @@ class WorkingSet:
             self.inverse_group_scale = concatenate([self.inverse_group_scale, inverse])
         found = mean, norm, scale, inverse_scale
         pairs = zip((self.mean, self.norm, self.scale, self.inverse_scale), found, strict=True)
-        self.mean, self.norm, self.scale, self.inverse_scale = (
-            map(concatenate, pairs) if len(self.mean) else found
-        )
+        joined = map(concatenate, pairs) if len(self.mean) else found
+        self.mean, self.norm, self.scale, self.inverse_scale = joined
 
     def _choose_centring(self) -> None:
         """Decide how much of the means each product must take off, and derive what depends on that."""

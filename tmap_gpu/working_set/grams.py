@@ -85,9 +85,8 @@ class Grams:
         if self._held_out is None:
             rows[...] = parts
         else:
-            own = (
-                parts.sum(axis=0) if self._is_partition else working_set.grams(None, working_set.weights, old)
-            )
+            weights = working_set.weights
+            own = parts.sum(axis=0) if self._is_partition else working_set.grams(None, weights, old)
             xp.subtract(own, parts, out=rows)
         if self.reweighted and working_set.center:
             sums = working_set.rmatvec(self.weights)

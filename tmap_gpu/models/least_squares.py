@@ -25,6 +25,8 @@ from .tasks import AtZero, Tasks
 
 # About the number of CG steps that a well-conditioned working set needs.
 EXPECTED_STEPS = 15
+# A proposal saves the iterations around those steps too, which make the overhead this many times greater.
+PROPOSAL_GAIN = 4
 # A certificate may come from the Gram matrix if its rounding error is below this share of the tolerance.
 GRAM_ERROR = 0.1
 # A step has next to no curvature if that is within this factor of the Gram matrix's rounding error.
@@ -130,11 +132,11 @@ class LeastSquaresModel(LinearModel):
         return columns if columns is None or weights is None else columns._replace(weights=weights)
 
     def _has_grams(self, steps: float = EXPECTED_STEPS, *, for_kernels: bool = False) -> bool:
-        """They are formed here if they will repay their cost."""
+        """They are formed here if they will repay their cost, which is sooner if the kernels can use them."""
         grams, problems, overhead = self.grams, len(self.x), self.device.overhead
         if grams.ready:
             return True
-        saved = self.working_set.product_cost(problems) + overhead
+        saved = self.working_set.product_cost(problems) + overhead * (PROPOSAL_GAIN if for_kernels else 1)
         by_cg = steps * self.solves * saved / problems
         faster = len(grams.working_set) ** 2 <= 2 * grams.working_set.product_cost() + overhead
         return (faster or for_kernels) and grams.extend_if_cheaper(by_cg)

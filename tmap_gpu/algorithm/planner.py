@@ -85,6 +85,8 @@ class RegressionPlanner(Planner):
         super().__init__(gamma**problem.gamma_exponent)
         self.problem, self.options = problem, problem.settings.options
         self.stage, self.first_stage = np.float64(math.inf), None
+        #: Whether the last round was made loose because many strong columns had to wait.
+        self._hurried = False
 
     def next(self, *, may_drop: bool) -> Plan:
         plan = self._next(self.problem, may_drop)
@@ -104,6 +106,7 @@ class RegressionPlanner(Planner):
         (m, n), adaptive = problem.matrix.unrepeated.shape, self.options.adaptive
         scores = selection.scores(problem)
         tall, selects = adaptive and n <= min(m / TALL, NARROW), problem.shared.selects_columns
+        hurried, self._hurried = self._hurried, False
         if any_problem(self.stage > self.target):
             self._lower_stage(scores, 0.0 if tall else self.options.continuation)
         loose = choose(self.stage > self.target, LOOSE_STAGE, 0.0)
@@ -119,7 +122,8 @@ class RegressionPlanner(Planner):
         if problem.redundancy.has_parallels and not tall:
             _grow_apart(problem, scores, stage, may_drop=may_drop)
             return Plan(self.stage, True, loose, budget)
-        worth = _grow(problem, scores, stage, tall=tall, may_drop=may_drop)
+        worth = _grow(problem, scores, stage, tall=tall, may_drop=may_drop, hurried=hurried)
+        self._hurried = worth > batch_max(loose) and worth == LOOSE_STAGE
         return Plan(self.stage, True, larger(loose, worth), budget)
 
     def _lower_stage(self, scores: Scores, factor: float) -> None:
@@ -137,7 +141,7 @@ class RegressionPlanner(Planner):
 
 
 def _grow(
-    problem: Regression, scores: Scores, stage: DevicePerProblem, *, tall: bool, may_drop: bool
+    problem: Regression, scores: Scores, stage: DevicePerProblem, *, tall: bool, may_drop: bool, hurried: bool
 ) -> float:
     """Add and drop columns. Returns the `Goal.loose` that the new working set is worth."""
     outside: Array = scores.outside
@@ -146,7 +150,8 @@ def _grow(
     strongest, unit = (
         (outside[0], batch_max(stage)) if problems == 1 else (_over_problems(outside / stage), 1.0)
     )
-    wanted, least, *demand = _demand(strongest, unit, float(m))
+    # A hurried round has left violations inside too, on about half of the working set.
+    wanted, least, *demand = _demand(strongest, unit, hurried * LOOSE_STAGE**2 * width / 2, float(m))
     needed, *counts = _needed(selection.sizes(problem), scores.inside, stage, least)
     n_used, n_needed, n_strong, n_near, n_violating = map(int, fetch_floats(*counts, *demand))
     if tall and width + n_near > n / 2:
@@ -194,12 +199,15 @@ def _costs(problem: Regression) -> tuple[float, float]:
 
 
 @fused
-def _demand(scores: Array, gamma: float, m: float) -> tuple[Array, ...]:
-    """The scores over gamma, the least within reach, and how many are strong, within reach, and above 1."""
+def _demand(scores: Array, gamma: float, unsolved: float, m: float) -> tuple[Array, ...]:
+    """The scores over gamma, the least within reach, and how many are strong, within reach, and above 1.
+
+    `unsolved` is the sum of squares of the working set's own violations, over gamma.
+    """
     wanted = scores / gamma
     excess = namespace(wanted).maximum(wanted - 1, 0.0)
     # Were the columns random, removing this excess would move every other score by about excess / sqrt(m).
-    least = 1 - smaller(REACH[0] + SIGMAS * (dot(excess, excess) / m) ** 0.5, REACH[1])
+    least = 1 - smaller(REACH[0] + SIGMAS * ((dot(excess, excess) + unsolved) / m) ** 0.5, REACH[1])
     strong = count(wanted > larger(STRONG * largest(wanted), least))
     return wanted, least, strong, count(wanted > least), count(wanted > 1)
 

@@ -72,7 +72,7 @@ def test_every_array_is_where_its_alias_says(gpu):
         LogisticRegressionCV(Cs=[0.1, 1], cv=2).fit(dense[:, :20], reference.labels(A, 3))
 
     wrong, seen = misplaced(work)
-    assert not wrong
+    assert not wrong, "\n".join(wrong)
     assert all(seen[kind] > 100 for kind in ON_HOST | ON_DEVICE)
 
 

@@ -21,3 +21,5 @@ Indices: TypeAlias = Array
 PerProblem: TypeAlias = Any
 #: The same on the working device. `fetch` brings it to the host, and `Device.send` is the way back.
 DevicePerProblem: TypeAlias = Any
+#: For arithmetic that serves on either side.
+EitherPerProblem: TypeAlias = Any

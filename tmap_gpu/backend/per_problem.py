@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, DevicePerProblem, Mask, PerProblem
+from .arrays import Array, DevicePerProblem, EitherPerProblem, Mask, PerProblem
 from .device import is_device_array, namespace
 from .floats import TINY
 from .forms import Numbers
@@ -111,7 +111,7 @@ def safe_norm(vector: Array) -> DevicePerProblem:
     return size * dot(unit, unit) ** 0.5
 
 
-def smaller(a: PerProblem, b: PerProblem) -> PerProblem:
+def smaller(a: EitherPerProblem, b: EitherPerProblem) -> EitherPerProblem:
     """`minimum` for per-problem numbers. NumPy takes twenty times as long over two numbers."""
     if type(a) in NUMBERS and type(b) in NUMBERS:
         chosen = b if b < a or b != b else a
@@ -119,14 +119,14 @@ def smaller(a: PerProblem, b: PerProblem) -> PerProblem:
     return namespace(b if type(a) in NUMBERS else a).minimum(a, b)
 
 
-def larger(a: PerProblem, b: PerProblem) -> PerProblem:
+def larger(a: EitherPerProblem, b: EitherPerProblem) -> EitherPerProblem:
     if type(a) in NUMBERS and type(b) in NUMBERS:
         chosen = b if b > a or b != b else a
         return chosen if type(chosen) is np.float64 else np.float64(chosen)
     return namespace(b if type(a) in NUMBERS else a).maximum(a, b)
 
 
-def choose(condition: PerProblem, a: PerProblem, b: PerProblem) -> PerProblem:
+def choose(condition: EitherPerProblem, a: EitherPerProblem, b: EitherPerProblem) -> EitherPerProblem:
     """`where` with a per-problem condition."""
     if type(condition) in NUMBERS:
         chosen = a if condition else b

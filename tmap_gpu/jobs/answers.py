@@ -11,7 +11,7 @@ import scipy.sparse
 from ..algorithm.driver import Outcome
 from ..algorithm.stopping import Tolerance
 from ..backend import to_host
-from ..backend.arrays import Array, Coefficients, Indices
+from ..backend.arrays import Array, Indices
 from ..checks.caller import caller, warn
 from ..matrices.base import Matrix
 from ..problems.base import COORDINATE_SLACK, Verdict
@@ -98,7 +98,7 @@ class Answers:
         values[np.arange(len(numbers)).repeat(counts), slots[self._columns[entries]]] = self._values[entries]
         return SparsePoints(columns, values)
 
-    def full(self, numbers: Indices, dtype: Any = np.float64) -> Coefficients:
+    def full(self, numbers: Indices, dtype: Any = np.float64) -> Array:
         """These problems' solutions, whole."""
         entries, counts = self._entries(numbers)
         x = np.zeros((len(numbers), self.width), dtype)

@@ -14,7 +14,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..backend import choose, count, fetch, fused, larger, largest, namespace, safe_norm
-from ..backend.arrays import Coefficients, DevicePerProblem, PerProblem
+from ..backend.arrays import Coefficients, DevicePerProblem, EitherPerProblem, PerProblem
 from ..models.base import Point, ScaleEstimator, Scales
 from ..penalties.term import PenaltyTerm
 from .base import COORDINATE_SLACK
@@ -104,7 +104,7 @@ def _measure(
     )
 
 
-def outside_ratio(strongest: DevicePerProblem, gamma: DevicePerProblem) -> DevicePerProblem:
+def outside_ratio(strongest: EitherPerProblem, gamma: EitherPerProblem) -> EitherPerProblem:
     """The largest gradient over its threshold beyond the working set."""
     return choose(strongest > 0, strongest / gamma, 0.0)
 

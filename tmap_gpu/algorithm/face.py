@@ -6,9 +6,6 @@ the quadratic model, the coordinates stopped by then are held at zero, and the s
 again for the rest. The model falls with every solve, so the result is a descent step.
 A bound stops a coordinate as zero does.
 
-Among nearly parallel columns, holding one often makes a held neighbour useful again. There, if solves
-are direct, such coordinates are released, as in an active-set method for the model.
-
 Under a group norm whole groups are held. If the system has been reduced to the groups' norms, the
 correction is first tried on that small one.
 """
@@ -56,8 +53,6 @@ REDUCTIONS = 1
 SHORTEN = 0.25
 # Lengths tried after a solve. The last is the first breakpoint, where the model is sure to be lower.
 MOST_TRIALS = 6
-# A held coordinate is released if its gradient is this share of the largest at the start.
-RELEASE_SHARE = 1e-3
 
 
 def offer_correction(
@@ -97,7 +92,7 @@ def _offer(
 def _correct_coordinates(system: NewtonSystem, p: Coefficients) -> Coefficients:
     rules, solves = system.rules, system.rules.options.face_corrections
     solves = solves if system.direct or any_problem(rules.struggling) else min(solves, CG_CORRECTIONS)
-    return correct_face(system, p, solves, releases=rules.history.many_parallel and system.direct)
+    return correct_face(system, p, solves)
 
 
 class _Face(NamedTuple):
@@ -122,9 +117,7 @@ class _Breakpoints(NamedTuple):
     first: PerProblem
 
 
-def correct_face(
-    system: NewtonSystem | _Norms, target: Coefficients, solves: int, *, releases: bool = False
-) -> Coefficients:
+def correct_face(system: NewtonSystem | _Norms, target: Coefficients, solves: int) -> Coefficients:
     """Directions p that keep x - p in the orthant, given the Newton directions `target`."""
     xp = system.device.xp
     movable = xp.ones(target.shape, dtype=bool) if system.free.mask is None else system.free.mask
@@ -133,26 +126,22 @@ def correct_face(
     for remaining in range(solves, -1, -1):
         stop, length, *numbers = _breakpoints(face.system.free.orthant, face.p, face.target)
         breaks = _Breakpoints(stop, length, *fetch(*numbers))
-        crossing = going = (breaks.first < math.inf) | (breaks.n_blocked > 0)
-        if releases and 0 < remaining < solves and any_problem(~crossing):
-            face, released = _release(face, ~crossing)
-            going = crossing | released
+        going = (breaks.first < math.inf) | (breaks.n_blocked > 0)
         if (chosen := problems_where(going)) is not ALL:
             answer = unfinished.put(answer, face.target)
             if chosen is None:
                 return answer
             unfinished = chosen.within(unfinished)
-            face, breaks, crossing = chosen.take((face, breaks, crossing))
-        if any_problem(crossing):
-            face = _advance(face, breaks, crossing)
+            face, breaks = chosen.take((face, breaks))
+        face = _advance(face, breaks)
         if remaining:
             face = face._replace(target=face.system.solve(face.movable, face.p))
     return unfinished.put(answer, face.p)
 
 
-def _advance(face: _Face, breaks: _Breakpoints, trying: PerProblem) -> _Face:
+def _advance(face: _Face, breaks: _Breakpoints) -> _Face:
     """Go towards the target as far as the projection lowers the model, and hold what has stopped."""
-    (system, p, best, movable, target), (_, length, _, first) = face, breaks
+    (system, p, best, movable, target), (_, length, _, first), trying = face, breaks, np.True_
     # A length of zero stops only what is blocked.
     accepted, t, shortest, send = np.float64(0.0), 1.0, smaller(first, 1.0), system.device.send
     for trial in range(1, MOST_TRIALS + 1):
@@ -167,19 +156,6 @@ def _advance(face: _Face, breaks: _Breakpoints, trying: PerProblem) -> _Face:
         t = t * SHORTEN
     p = _projected(p, target, breaks, send(accepted)) if any_problem(accepted != t) else point
     return _Face(system, p, best, movable & (length > send(accepted)), target)
-
-
-def _release(face: _Face, arrived: PerProblem) -> tuple[_Face, PerProblem]:
-    """Move the problems that have `arrived` to their targets, and release what would re-enter the orthant.
-
-    Returns where any coordinate was.
-    """
-    system, p, value, movable, target = face
-    share = system.device.send(choose(arrived, RELEASE_SHARE, math.inf))
-    movable, *numbers = _released(system.free, movable, target, system.apply(target), share)
-    n_released, at_target = fetch(*numbers)
-    p = choose(system.device.send(arrived), target, p)
-    return _Face(system, p, choose(arrived, at_target, value), movable, target), n_released > 0
 
 
 @fused
@@ -197,17 +173,6 @@ def _projected(p: Coefficients, target: Coefficients, breaks: _Breakpoints, t: A
 @fused
 def _model_value(p: Coefficients, product: Coefficients, rhs: Coefficients) -> DevicePerProblem:
     return dot(p, 0.5 * product - rhs)
-
-
-@fused
-def _released(
-    free: FreeSet, movable: Mask, p: Coefficients, product: Coefficients, share: DevicePerProblem
-) -> tuple[Array, ...]:
-    """The coordinates that are movable now, how many more those are, and the model's value."""
-    _, _, mask, orthant, rhs, _ = free
-    steep = orthant.penalty.magnitude(orthant.projected(p, product - rhs)) > share * largest(abs(rhs))
-    released = steep & ~movable if mask is None else steep & ~movable & mask
-    return movable | released, count(released), _model_value(p, product, rhs)
 
 
 class _Norms(NamedTuple):

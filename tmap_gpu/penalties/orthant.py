@@ -39,9 +39,3 @@ class Orthant(NamedTuple):
             return self.x, where(crossing, length, math.inf)
         stop = self.step_bounds.clip(where(crossing, self.x, target))
         return stop, where(stop != target, (stop - p) / (target - p), math.inf)
-
-    def projected(self, p: Coefficients, gradient: Coefficients) -> Coefficients:
-        """A gradient with respect to p, with zeros where going down it would leave the orthant at once."""
-        gradient = gradient if self.step_bounds is None else self.step_bounds.projected(p, gradient)
-        blocked = (p == self.x) & (self.penalty.inner(self.sign, gradient) < 0)
-        return namespace(p).where(blocked, 0.0, gradient)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -37,8 +37,9 @@ class ComplexMatrix(Matrix):
         """With the columns' complex means taken off, under weights that are the same in both halves."""
         xp, m = self.device.xp, self.shape[0] // 2
         shares = xp.full(m, 1 / m) if weights is None else 2 * weights[0, :m] / total(weights[0])
+        means = self._transposed_times((xp.eye(2)[:, :, None] * shares).reshape(2, -1))
         matrix = copy.copy(self)
-        matrix.means = self._transposed_times((xp.eye(2)[:, :, None] * shares).reshape(2, -1))
+        matrix.means = means
         return matrix
 
     def removed_means(self, index: Indices) -> Array | None:
@@ -138,11 +139,6 @@ class ComplexOperator(ComplexMatrix, OperatorMatrix):
 
     def __init__(self, operator: Any, home: Device, device: Device, dtype: Any) -> None:
         super().__init__(_InRealNumbers(operator, home), device, dtype)
-
-    def centred(self, weights: RowValues | None) -> ComplexMatrix:
-        matrix = cast(ComplexOperator, super().centred(weights))
-        matrix._formed, matrix.passes = {}, self.passes
-        return matrix
 
     def _times(self, x: Coefficients) -> RowValues:
         return OperatorMatrix.matvec(self, x)

@@ -8,7 +8,7 @@ from ..backend import count, device_of, fetch, fused, larger, namespace, smaller
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, PerProblem
 from ..backend.batch import any_problem, batch_max, batch_min
 from ..penalties.term import PenaltyTerm
-from ..working_set.collinear import count_earlier_parallels
+from ..working_set.collinear import count_earlier_parallels, parallel_share
 from .iterate import Iterate
 from .partition import Partition
 from .rules import Rules
@@ -28,7 +28,12 @@ def admit(
     limit = rules.entry_limit(here.progress, rank)
     if sketches is not None and any_problem(n_free > n_interior + FEWEST_APART):
         split = _apart(here, sketches, smaller(larger(APART_SHARE * n_interior, FEWEST_APART), limit), limit)
-        return split, fetch(count(here.point.term.penalty.once(split.free)))[0]
+        fullest, positions = int(np.argmax(n_free)), here.point.subset.positions
+        free = namespace(sketches).flatnonzero(here.split.free[fullest])
+        share = parallel_share(sketches[free if positions is None else positions[fullest][free]])
+        sizes, share = fetch(count(here.point.term.penalty.once(split.free)), share)
+        rules.history.note_parallels(share)
+        return split, sizes
     if not any_problem(n_free > n_interior + limit):
         return here.split, n_free
     return limit_entry(here, limit), smaller(n_free, n_interior + limit)

@@ -189,7 +189,7 @@ class NewtonSystem(Batched):
         """CG's solution, or None if it is time to factor."""
         rhs, mu, history = self.free.rhs, self.device.send(self.mu), self.rules.history
         diagonal = self.hessian.diagonal() if self.rules.options.rescale else None
-        budget = math.ceil(max(FEWEST_STEPS, min(MOST_STEPS, self._break_even) - self.steps))
+        budget = int(max(FEWEST_STEPS, min(MOST_STEPS, self._break_even) - self.steps))
         apply, ridge = self.hessian.in_parts()
         if self._columns is not None:
             damped = (self.curvature if diagonal is None else diagonal) + mu

@@ -17,6 +17,7 @@ from ..backend.arrays import Array, Coefficients, PerProblem
 from ..backend.batch import ALL, CoordinateSubset, any_problem, as_per_problem, batch_max, problems_where
 from ..kernels.threads import threads_for
 from ..linear_solvers.base import KEPT_ENTRIES
+from ..linear_solvers.history import PARALLEL_STEPS
 from ..models.base import Point
 from ..models.hessians import ScaledColumns
 from ..models.least_squares import EXPECTED_STEPS, LeastSquaresModel
@@ -43,8 +44,6 @@ MOST_ON_A_MODEL = 6
 LONGEST_LEAP = 1e5
 # About the iterations that the loop takes on one working set.
 ITERATIONS_PER_DESCENT = 2
-# About the CG steps that it would take among nearly parallel columns.
-PARALLEL_STEPS = 200
 
 
 class Proposal(NamedTuple):

@@ -11,6 +11,9 @@ FEWEST_STEPS = 8
 # Several problems share an iteration's fixed cost, so what counts is that an exact step often finishes one.
 # That is worth this many CG steps even on a well-conditioned system.
 BATCH_STEPS = 20.0
+# While this share of the free columns is parallel to another, CG needs at least this many steps. Fewer would
+# spread the step over all of them.
+MANY_PARALLEL, PARALLEL_STEPS = 0.3, 200.0
 # A sample of the rows repays its cost over this many CG steps. It can miss the few rows that tell two columns
 # apart, which is suspected if a step that projection leaves alone gains less than this share of rhs . p.
 SAMPLING_STEPS, MISLED = 10, 0.25
@@ -27,6 +30,8 @@ class CGHistory:
         #: The steps that a batch of several problems would need, to judge by its last direct solves.
         self._batch_steps: float = BATCH_STEPS
         self.lbfgs = LBFGS()
+        #: Whether many of the free columns, when last compared, were nearly parallel.
+        self.many_parallel = False
         #: Whether a sample of the rows may have spoilt a step in this round.
         self._misled = False
         #: The factor by which a step shrank the residual in the last solve, on a device that measures it.
@@ -45,6 +50,9 @@ class CGHistory:
     def note_outcome(self, rate: float, *, misled: bool) -> None:
         self._rate, self._misled = rate, self._misled or misled
 
+    def note_parallels(self, share: float) -> None:
+        self.many_parallel = bool(share >= MANY_PARALLEL)
+
     def foreseen_steps(self, forcing: float) -> int | None:
         """Those that will shrink the residual by this factor, or None if only tests can tell."""
         if not 0 < self._rate <= STEADY_RATE:
@@ -60,4 +68,4 @@ class CGHistory:
         return self._steps >= SAMPLING_STEPS and not self._misled
 
     def expected_steps(self, in_batch: bool) -> float:
-        return max(self._steps, self._batch_steps * in_batch)
+        return max(self._steps, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)

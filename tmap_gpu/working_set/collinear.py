@@ -7,14 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..backend import TINY, count, device_of, dot, fetch, fused, largest, namespace, slices, times, to_host
-from ..backend.arrays import Array
+from ..backend.arrays import Array, DevicePerProblem
 
 # Columns whose cosine is above this are nearly parallel.
 PARALLEL = 0.9
 # With this many random products, about one pair of orthogonal columns in a million looks parallel.
 PROBES = 16
-# Comparing columns takes quadratic time, so no more than this many are compared.
-MOST_COMPARED = 2000
+# Comparing columns takes quadratic time, so no more than this many are compared; this many give a share.
+MOST_COMPARED, SAMPLE = 2000, 64
 # A support has swollen if this share of its columns follow one whose 1 - cosine is this share of the typical
 # one. A solution often has two neighbours where the truth lies between them, but seldom three.
 SWOLLEN_SHARE, CLOSE = 2 / 3, 0.03
@@ -41,6 +41,12 @@ def count_earlier_parallels(vectors: Array) -> Array:
     xp = namespace(vectors)
     found = [xp.greater(part, PARALLEL, out=part).sum(axis=2) for part in _earlier_cosines(vectors)]
     return xp.concatenate(found, axis=1)
+
+
+def parallel_share(vectors: Array) -> DevicePerProblem:
+    """About the share of these unit sketches that is parallel to another."""
+    cosines = abs(times(vectors[:: len(vectors) // SAMPLE + 1], vectors.T))
+    return count(count(cosines > PARALLEL).reshape(-1) > 1) / len(cosines)
 
 
 def is_swollen(vectors: Array) -> bool:

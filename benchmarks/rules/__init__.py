@@ -1,0 +1,1 @@
+"""What each of the solver's heuristics buys: `python -m benchmarks.rules`."""

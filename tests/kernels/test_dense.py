@@ -153,3 +153,12 @@ def test_factors_refuse_places_that_do_not_exist(compiled):
             factors.solve(slots, choices, positions, None, rhs, None, None, 1)
     with pytest.raises(ValueError, match="more entries"):
         factors.solve(0, 0, None, None, np.ones((2, 4)), None, None, 1)
+
+
+def test_a_gram_matrix_with_subnormal_terms_leaves_the_threads_mode_alone(compiled, threads):
+    blur = np.exp(-0.5 * (np.arange(300.0)[:, None] - np.arange(0, 300, 3)) ** 2 / 16)
+    assert_allclose(compiled.gram_of_columns(blur, None, 0, threads), blur.T @ blur, rtol=1e-13, atol=1e-290)
+    assert (np.full(9, 1e-155) ** 2).all()
+    tiny = np.full((300, 300), 1e-155)
+    assert compiled.matrix_product(tiny, tiny, threads).all()
+    assert_allclose(compiled.gram_of_columns(np.ones((9, 1)), np.full(9, 1e-310), 0, threads), 9e-310)

@@ -20,6 +20,8 @@ cdef struct Strided:
     bint single
 
 cdef struct PackedJob:
+    # Whether subnormal numbers count as zero.
+    bint flushes
     Strided left, right
     bint single
     # The terms of each sum that are not zero, and the weights of all terms, or NULL.
@@ -144,10 +146,12 @@ cdef void multiply_columns(
 
 cdef void packed_task(void *state, ptrdiff_t task, int thread) noexcept nogil:
     cdef PackedJob *job = <PackedJob *>state
+    cdef unsigned mode = flush_subnormals(job.flushes)
     if job.single:
         multiply_columns(job, task, <Floats *>NULL, <float *>piece(&job.scratch, thread))
     else:
         multiply_columns(job, task, <Doubles *>NULL, <double *>piece(&job.scratch, thread))
+    restore_float_mode(mode)
 
 
 cdef Strided describe_strided(matrix) except *:
@@ -156,7 +160,9 @@ cdef Strided describe_strided(matrix) except *:
     return Strided(address(matrix), len(matrix), across, along, matrix.itemsize == 4)
 
 
-cdef object multiply_packed(left, right, terms, weights, Py_ssize_t diagonal, dtype, int threads):
+cdef object multiply_packed(
+    left, right, terms, weights, Py_ssize_t diagonal, dtype, int threads, bint flushes=False
+):
     """left @ diag(weights) @ right.T, on the given terms."""
     cdef PackedJob job
     cdef Py_ssize_t chunks
@@ -164,7 +170,7 @@ cdef object multiply_packed(left, right, terms, weights, Py_ssize_t diagonal, dt
     require(left.shape[1] == right.shape[1], "the matrices do not match")
     terms, threads = contiguous(terms, INT64), max(1, threads)
     job.terms, job.term_count, job.diagonal = <const int64_t *>address(terms), len(terms), diagonal
-    job.weights = <const double *>address(weights)
+    job.weights, job.flushes = <const double *>address(weights), flushes
     # Narrow tasks balance the threads, and wide ones pack the left matrix less often.
     job.columns = min(TASK_COLUMNS, max(96, (job.right.size // (4 * threads) + 23) // 24 * 24))
     chunks = (job.right.size + job.columns - 1) // job.columns
@@ -200,7 +206,10 @@ def gram_of_columns(matrix, weights, Py_ssize_t start, int threads):
     require(0 <= start <= size, "start must be within the columns")
     weights = shaped(weights, (height,), FLOAT64, "weights")
     terms = np.arange(height) if weights is None else weights.nonzero()[0]
-    out = multiply_packed(matrix.T[start:], matrix.T, terms, weights, start, FLOAT64, threads)
+    # The tails of a blur or a Gaussian kernel give many subnormal products. The solver scales extreme columns
+    # first, so only tiny weights could make those matter.
+    flushes = weights is None or weights.max(initial=0) > 1e-100
+    out = multiply_packed(matrix.T[start:], matrix.T, terms, weights, start, FLOAT64, threads, flushes)
     square = <double *>address(out) + start
     with nogil:
         mirror(square, size - start, size)

@@ -19,6 +19,8 @@ cdef extern from "simd.h" nogil:
     float floats_total(Floats)
     Doubles doubles_from_floats(const float *)
     void prefetch "__builtin_prefetch"(const void *)
+    unsigned flush_subnormals(bint)
+    void restore_float_mode(unsigned)
     bint cpu_has_avx2()
 
 cdef struct EightDoubles:

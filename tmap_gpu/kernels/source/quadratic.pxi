@@ -18,7 +18,7 @@ cdef enum Verdict:
     NO_FACTOR
 
 cdef double EPSILON = 2.220446049250313e-16
-# Stands for an infinite threshold or bound, as it does in `penalties/bounds.py`.
+# Stands for an infinite threshold or bound, as it does in `backend/floats.py`.
 cdef double HUGE = 1e300
 
 cdef struct Columns:

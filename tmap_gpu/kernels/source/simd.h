@@ -51,6 +51,23 @@ static inline Doubles doubles_from_floats(const float *p) {
 #endif
 }
 
+/* Intel's processors take a hundred cycles over a subnormal number. The mode is the calling thread's own. */
+static inline unsigned flush_subnormals(int wanted) {
+#ifdef __x86_64__
+    const unsigned mode = __builtin_ia32_stmxcsr();
+    if (wanted) __builtin_ia32_ldmxcsr(mode | 0x8040);
+    return mode;
+#else
+    return 0;
+#endif
+}
+
+static inline void restore_float_mode(unsigned mode) {
+#ifdef __x86_64__
+    __builtin_ia32_ldmxcsr(mode);
+#endif
+}
+
 static inline int cpu_has_avx2(void) {
 #ifdef __x86_64__
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");

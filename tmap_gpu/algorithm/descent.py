@@ -191,6 +191,8 @@ class Descent(Batched):
             if self.stopped or not proposals.move_to(model, term, proposal.trail[part][-1:, 0], options):
                 return False
             self.n_iter = self.n_iter + len(figures)
+            if monitor.sees_points:
+                model.update()
             for each in figures:
                 self.stopped = monitor.record(self.problem, gamma, each)
         return True

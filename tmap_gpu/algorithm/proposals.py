@@ -95,13 +95,16 @@ def solve_least_squares(
 
 
 def move_to(model: LinearModel, term: PenaltyTerm, x: Coefficients, options: Options) -> PerProblem:
-    """Take the whole step to x, where that passes the decrease test. Returns where the model is at x."""
+    """Take the whole step to x, where that passes the decrease test. Returns where the model is at x.
+
+    The model needs an `update` afterwards.
+    """
     segment = _segment(model, term, x)
     full_step = try_step(model, segment, 1.0)
     search = LineSearch(model, segment, full_step, 0.0, 0.0, options)
     search.backtrack(shortest=1.0)
     if any_problem(search.length):
-        model.accept()
+        model.accept_lazily()
     return (search.length > 0) | (full_step.distance == 0)
 
 

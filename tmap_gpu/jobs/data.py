@@ -22,8 +22,9 @@ class TaskData(NamedTuple):
     weights: TaskVectors | None
     penalty_weights: TaskVectors | None
     offsets: TaskVectors | None
-    #: Whether the tasks differ in their row weights.
+    #: Whether the tasks differ in their row weights, and in their targets.
     reweighted: bool = False
+    retargeted: bool = False
 
     def typical_weights(self, m: int) -> RowValues | None:
         """The row weights under which to centre and scale the columns for every task."""

@@ -111,5 +111,5 @@ def _read(
     names = caller().targets, "sample_weight", "penalty_weights", "offset"
     size = checks.common_count(dict(zip(names, (n_targets, n_weights, n_penalties, n_offsets), strict=True)))
     weights, penalty_weights = map(structure.for_both_parts, (weights, penalty_weights))
-    data = TaskData(size, targets, weights, penalty_weights, offsets, n_weights > 1)
+    data = TaskData(size, targets, weights, penalty_weights, offsets, n_weights > 1, n_targets > 1)
     return loss, data, layout

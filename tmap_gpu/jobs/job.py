@@ -133,12 +133,12 @@ class Job:
 
     def _outcomes(self, starts: Starts, batch: Batch, monitor: Monitor | None = None) -> Iterator[Outcome]:
         (gamma, l2), (start, known) = starts.penalties(batch), starts.choose(batch)
-        problem = self._kind(self.shared, as_per_problem(batch.task), l2, start)
         c, follows = None, np.False_
         if batch.left is not None and not self.settings.capped_least_squares:
             c = as_per_problem(starts.answers.c[batch.left])
         if batch.stretch is not None:
             follows = as_per_problem(np.append(False, np.diff(batch.stretch) == 0))
+        problem = self._kind(self.shared, as_per_problem(batch.task), l2, start, follows)
         descent = self._descent(problem, cold=start is None, c=c, monitor=monitor, follows=follows)
         return Solver(descent, RegressionPlanner(problem, gamma), self.tolerance, follows).run(known)
 
@@ -161,7 +161,7 @@ class Job:
                 size = 1
             else:
                 in_wave = paths * min(points, schedule.REFINEMENT)
-                demand = sizing.Demand(in_wave, width, own_grams)
+                demand = sizing.Demand(in_wave, width, not data.retargeted, own_grams)
                 size = sizing.tasks_per_batch(matrix, min(most, n_tasks - first), demand)
             part = slice(first, first + sizing.even_share(n_tasks - first, size))
             self._begin(data, part, paths * points * ((part.stop if data.reweighted else n_tasks) - first))

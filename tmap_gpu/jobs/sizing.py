@@ -13,6 +13,8 @@ from ..matrices.base import MOST_ENTRIES, Matrix
 from ..models.hessians import WIDE
 from ..problems.settings import Settings
 
+# The share of a task's columns that are new to a batch of tasks with the same targets.
+NEW_COLUMNS = 0.3
 # A product that costs fewer overheads than this leaves nothing to save by a smaller working set.
 CHEAP_PRODUCT = 4
 # No batch is larger: by then its overhead is negligible, and its arrays have left the cache.
@@ -112,10 +114,11 @@ def is_tiny(matrix: Matrix) -> bool:
 
 
 class Demand(NamedTuple):
-    """What one task would need if it were alone."""
+    """What one task would need if it were alone, and how the tasks differ."""
 
     problems: int
     columns: float
+    same_targets: bool
     own_grams: bool
 
 
@@ -126,7 +129,7 @@ def tasks_per_batch(matrix: Matrix, most: int, demand: Demand) -> int:
 
     def cost_of_each(tasks: int) -> float:
         problems = tasks * demand.problems
-        columns = min(n, demand.columns * tasks)
+        columns = min(n, demand.columns * (1 + (tasks - 1) * (NEW_COLUMNS if demand.same_targets else 1.0)))
         product = matrix.device.prices.dense_product(per_column * columns, problems, per_column * columns)
         whole = matrix.product_cost(problems)
         product, whole = (product, whole) if matrix.has_columns else (whole, 0.0)

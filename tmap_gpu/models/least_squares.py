@@ -161,6 +161,9 @@ class LeastSquaresModel(LinearModel):
         self.x, self.gradient, self.value = self._trial
         self.certifiable, self._trial = False, ()
 
+    def accept_lazily(self) -> None:
+        return self.accept() if self._by_gram else super().accept_lazily()
+
 
 class _Quadratic(NamedTuple):
     x: Coefficients

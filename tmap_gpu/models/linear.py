@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from ..backend import EPS, TINY, dot, fused, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, any_problem
@@ -132,6 +134,19 @@ class LinearModel(Model):
         self.move_to(x)
         self.certifiable = True
 
+    def move_in_runs(self, x: Coefficients, follows: PerProblem) -> None:
+        """`move_to`, where a problem that `follows` has the task and the point of the one before it."""
+        if self.ridge is not None:
+            return self.move_to(x)
+        # One more makes them a batch, whose numbers are arrays, even if there is one run.
+        firsts = ProblemSubset(np.append(np.flatnonzero(~follows), 0), len(x))
+        part, copies = firsts.take(self), ProblemSubset(np.cumsum(~follows) - 1, len(x))
+        part.move_to(firsts.take(x))
+        self.x, self.gradient, self.intercept = x, *copies.take((part.gradient, part.intercept))
+        self._summarise(copies.take(part.summary))
+        if self.tasks.at_zero is None:
+            self.predictions = copies.take(part.predictions)
+
     def resize(self, keep: Indices | None, known_gradient: Coefficients | None) -> None:
         """Follow a change of the working set. Dropped coordinates are zero, and new ones start there.
 
@@ -181,6 +196,10 @@ class LinearModel(Model):
         if self.loss.has_straight_parts:
             self._dual = self.predictions.dloss + self._weights * (z - self.predictions.z)
         self._evaluate(self.fit.evaluate(z, intercept))
+
+    def accept_lazily(self) -> None:
+        """Leave the gradient to `update`, since a certificate would only compute it again."""
+        self.x, self.certifiable, self._outdated, self._trial = self._trial[0], False, True, ()
 
     def merge(self, chosen: ProblemSubset, part: LinearModel) -> None:
         self.x = chosen.put(self.x, part.x)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,10 +28,8 @@ class CappedRegression(Regression):
     _straight: Coefficients
     _enveloped: Mask
 
-    def __init__(
-        self, shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
-    ) -> None:
-        super().__init__(shared, task, l2, start)
+    def __init__(self, shared: SharedState, task: PerProblem, l2: PerProblem, *start: Any) -> None:
+        super().__init__(shared, task, l2, *start)
         xp, tasks, self.penalty = self.device.xp, shared.tasks, cast(Capped, shared.settings.penalty)
         weights, stds, total = tasks.each(tasks.capped_terms, task)
         slopes = given = self.penalty.slopes(weights, total)

@@ -56,8 +56,14 @@ class Regression(Problem):
     _rounded: Rounded | None = None
 
     def __init__(
-        self, shared: SharedState, task: PerProblem, l2: PerProblem, start: SparsePoints | None = None
+        self,
+        shared: SharedState,
+        task: PerProblem,
+        l2: PerProblem,
+        start: SparsePoints | None = None,
+        follows: PerProblem = np.False_,
     ) -> None:
+        """A problem that `follows` has the task and the start of the one before it."""
         self.shared, self.working_set, self.device = shared, shared.working_set, shared.device
         self.matrix, self.settings, self.redundancy = shared.matrix, shared.settings, shared.redundancy
         self.true_gradients, self.takes_proposals = shared.settings.true_gradients, shared.takes_proposals
@@ -71,9 +77,12 @@ class Regression(Problem):
             x[:, self.working_set.positions(start.columns)] = start.values
             x = self._from_user_units(x)
         self.model = shared.model(task, l2)
-        # A given start has yet to be rounded as the answer will be.
-        rounded = start is None or self.settings.dtype == np.float64
-        (self.model.settle_at if rounded else self.model.move_to)(x)
+        if any_problem(follows):
+            self.model.move_in_runs(x, follows)
+        elif start is None or self.settings.dtype == np.float64:
+            self.model.settle_at(x)
+        else:
+            self.model.move_to(x)
         self._pass, self.outside, self._holds_copies = None, None, True
         self._pass_error = self.strongest = self._excess = np.float64(0.0)
         self.redundancy.look_for_copies(self.model)

@@ -88,7 +88,9 @@ def slowdown(work: kinds.Job, other: Any) -> float:
         ours.append(seconds(work, tmap_gpu))
         if ours[-1] == math.inf:
             raise RuntimeError(f"{work.name} does not converge with all the rules")
-        theirs.append(min(seconds(work, other, 1 + PATIENCE * ours[-1]), PATIENCE * ours[-1]))
+        theirs.append(seconds(work, other, 1 + PATIENCE * ours[-1]))
+        if theirs[-1] > PATIENCE * ours[-1]:
+            return PATIENCE
     return min(theirs) / min(ours)
 
 

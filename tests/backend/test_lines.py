@@ -5,10 +5,10 @@ import itertools
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import tmap_gpu
-from tmap_gpu.backend import lines, products
+from tmap_gpu.backend import joined, joining, lines, products
 from tmap_gpu.backend.lines import CombineLines, DotLines, gather_columns
 
 from .. import reference
@@ -145,3 +145,19 @@ def test_nvrtc_gives_wide_loads_no_spills_and_room_for_two_blocks(machine, dtype
         assert found.registers <= 128 and found.local_bytes == 0, (name, grouped, squared, found)
         assert found.widest_load >= min(16, 8 * dtype.itemsize)
     assert usage(lines.source("gather_columns", dtype), "sm_90").local_bytes == 0
+
+
+def test_nvrtc_compiles_the_joining_kernel(machine):
+    assert importlib.import_module("cpucuda.real_nvrtc").usage(joining.source(), "sm_90").local_bytes == 0
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (3,)])
+@pytest.mark.parametrize(("kept", "new"), [(0, 0), (0, 3), (3, 0), (300, 1)])
+@pytest.mark.parametrize("dtypes", [[float], [np.int64, float, float, float], [np.int32], [float] * 5])
+def test_vectors_are_joined(backend, batch, kept, new, dtypes):
+    pairs = [(entries((*batch, kept), t, k), entries((*batch, new), t, 9 + k)) for k, t in enumerate(dtypes)]
+    found = joined(kept + new, *((backend.put(first), backend.put(second)) for first, second in pairs))
+    for vector, pair in zip(found, pairs, strict=True):
+        assert_array_equal(backend.get(vector), np.concatenate(pair, axis=-1), strict=True)
+    (padded,) = joined(kept + new, (backend.put(pairs[0][0]), None))
+    assert_allclose(backend.get(padded), np.concatenate([pairs[0][0], 0 * pairs[0][1]], axis=-1))

@@ -47,8 +47,6 @@ GOOD_ENOUGH = 0.4
 # CG pays in full for every solve. So it corrects only a step that fails, and unless progress is slow it
 # solves again at most this often.
 CG_CORRECTIONS = 2
-# Under a group norm, the system is reduced again this often without the groups that have been held.
-REDUCTIONS = 1
 # Each shortening of the step is by this factor.
 SHORTEN = 0.25
 # Lengths tried after a solve. The last is the first breakpoint, where the model is sure to be lower.
@@ -201,11 +199,11 @@ def _correct_norms(systems: NewtonSystem, _: Coefficients) -> Coefficients:
 
 
 def _on_norms(system: RadialSystem, x: Array, solves: int) -> Array:
-    """A reduction still lets a held group move a little, so it is made again without those."""
+    """A reduction still lets a held group move a little, so it is made once more without those."""
     device, reduction, p = device_of(x), system.whole, x.copy()
     columns, u = device.xp.arange(len(x)), system.directions.along.reshape(x.shape)
     radial, penalised = over_targets(u, x).T, over_targets(u, u).T
-    for remaining in range(REDUCTIONS, -1, -1):
+    for again in (True, False):
         if reduction is None:
             break
         solver, rho, segments, step = reduction
@@ -216,7 +214,7 @@ def _on_norms(system: RadialSystem, x: Array, solves: int) -> Array:
         stopped = (rho == norms) & (sign > 0)
         moving = ~stopped[0][segments.labels()]
         p[columns] = device.xp.where(moving[:, None], step(rho), x[columns])
-        if not (remaining and any_entry(stopped & (norms > 0)) and len(columns := columns[moving])):
+        if not (again and any_entry(stopped & (norms > 0)) and len(columns := columns[moving])):
             break
         held = x.copy()
         held[columns] = 0.0

@@ -218,6 +218,9 @@ def _needed(
     """The columns that should stay; how many are in use, and how many should stay."""
     if not sizes.size:
         return namespace(sizes).zeros(0, dtype=bool), 0, 0
+    if len(sizes) == 1:
+        needed, *counts = _counted_needs(sizes, scores, stage, least)
+        return needed[0], *counts
     used, needed = map(_over_problems, _needs(sizes, scores, stage, least))
     return needed, *_counts(used, needed)
 
@@ -233,6 +236,12 @@ def _needs(
 @fused
 def _counts(used: Mask, needed: Mask) -> tuple[Array, Array]:
     return count(used), count(needed)
+
+
+@fused
+def _counted_needs(*arguments: Array) -> tuple[Array, ...]:
+    used, needed = _needs(*arguments)
+    return needed, *_counts(used, needed)
 
 
 def _over_problems(vectors: Array) -> Array:

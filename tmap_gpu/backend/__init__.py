@@ -23,6 +23,7 @@ from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, f
 from .floats import EPS, HUGE, TINY, accurate_change
 from .forms import Numbers, Traceable
 from .fusion import fused
+from .joining import joined
 from .labels import Labels
 from .linalg import (
     add_to_diagonal,

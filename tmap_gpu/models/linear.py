@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..backend import EPS, TINY, dot, fused, larger, largest
+from ..backend import EPS, TINY, dot, fused, joined, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, any_problem
 from ..losses.base import DataFit, FitSummary, Predictions
@@ -152,16 +152,16 @@ class LinearModel(Model):
 
         `known_gradient` is the user's gradient at the new columns, if it is known exactly.
         """
-        xp, x = self.device.xp, self.x if keep is None else self.x[:, keep]
-        self.x = xp.zeros((len(x), len(self.working_set)))
-        self.x[:, : x.shape[1]] = x
+        x, size = self.x if keep is None else self.x[:, keep], len(self.working_set)
+        if known_gradient is None:
+            (self.x,) = joined(size, (x, None))
+        else:
+            gradient = self.gradient if keep is None else self.gradient[:, keep]
+            new = known_gradient * self.working_set.scale[x.shape[1] :]
+            self.x, self.gradient = joined(size, (x, None), (gradient, new))
         self._follow_working_set()
         if known_gradient is None:
             self.gradient = self._with_ridge(self.working_set.rmatvec(self.predictions.dloss))
-        else:
-            kept = self.gradient if keep is None else self.gradient[:, keep]
-            new = known_gradient * self.working_set.scale[x.shape[1] :]
-            self.gradient = xp.concatenate([kept, new], axis=1)
 
     def scale_estimator(self, subset: CoordinateSubset) -> LinearScales:
         ridge, *columns = subset.pick(self.ridge, *self._columns)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 
-from ..backend import EPS, Segments, costs, fused, namespace, slices
+from ..backend import EPS, Segments, costs, fused, joined, namespace, slices
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, RowValues
 from ..backend.per_problem import dot, fetch_floats, largest, safe_norm, total
 from ..matrices.base import HEADROOM, MOST_ENTRIES, Columns, Matrix
@@ -107,7 +107,7 @@ class WorkingSet:
         if keep is not None:
             self._compact(keep)
         kept, copied = len(self), None
-        self.index = self.device.xp.concatenate([self.index, new]) if kept else new.astype("int64")
+        (self.index,) = joined(kept + len(new), (self.index, new))
         if len(self) and self.matrix.has_columns and (capacity := self.matrix.fits_dense(self.index)):
             copied = self._fill_buffer(kept, capacity)
         elif len(self):
@@ -327,16 +327,15 @@ class WorkingSet:
     def _measure(self, new: Indices, copied: Array | None, ridge_norm: Array) -> None:
         """Append the means, norms and scales of the new columns."""
         mean, norm, scale, inverse_scale = self._scaler.measure(new, self._stored, copied, ridge_norm)
-        concatenate = self.device.xp.concatenate
         if self.grouping.grouped:
             scaling = self.grouping.scaling(new, norm * (scale > 0), ridge_norm if self.rescale else None)
             scale, inverse_scale, group_scale, inverse = (each[0] for each in scaling)
-            self.group_scale = concatenate([self.group_scale, group_scale])
-            self.inverse_group_scale = concatenate([self.inverse_group_scale, inverse])
+            self.group_scale = self.device.xp.concatenate([self.group_scale, group_scale])
+            self.inverse_group_scale = self.device.xp.concatenate([self.inverse_group_scale, inverse])
         found = mean, norm, scale, inverse_scale
         pairs = zip((self.mean, self.norm, self.scale, self.inverse_scale), found, strict=True)
-        joined = map(concatenate, pairs) if len(self.mean) else found
-        self.mean, self.norm, self.scale, self.inverse_scale = joined
+        whole = joined(len(self), *pairs) if len(self.mean) else found
+        self.mean, self.norm, self.scale, self.inverse_scale = whole
 
     def _choose_centring(self) -> None:
         """Decide how much of the means each product must take off, and derive what depends on that."""

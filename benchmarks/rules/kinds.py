@@ -167,6 +167,7 @@ KINDS: dict[str, Callable[[int], Job]] = {
     "correlated, by CG alone": lambda s: one(dense(100, 400, 0.99, s), 0.001, options={"max_direct": 0}),
     "spectra, by CG alone": lambda s: one(dense(60, 400, 0.9995, s), 1e-4, options={"max_direct": 0}),
     "tight bounds": lambda s: one(dense(1000, 2000, 0.3, s), 0.01, bounds=(-0.005, 0.005)),
+    "few rows, tight bounds": lambda s: one(dense(40, 3000, 0.0, s), 0.01, bounds=(-0.001, 0.001)),
     "a dense start": dense_start,
     "deconvolution": partial(blur, 1500, 20),
     "robust deconvolution": partial(blur, 1000, 10, loss="huber"),

@@ -53,9 +53,10 @@ class Progress(NamedTuple):
     suboptimality_bound: PerProblem
     #: The unit of the gradient; that of x is unit / curvature. The paper takes both as 1.
     unit: PerProblem
-    #: How many groups are free, and how many are at neither zero nor a bound.
+    #: How many groups are free, are at neither zero nor a bound, and are at a bound other than zero.
     n_free: PerProblem
     n_interior: PerProblem
+    n_bounded: PerProblem
     #: How many coordinates are free, would be moved by the proximal step on the others, and are not zero.
     free_size: PerProblem
     n_proximal: PerProblem
@@ -167,6 +168,7 @@ def _measure(
         unit=unit,
         n_free=n_free,
         n_interior=n_interior,
+        n_bounded=n_nonzero - n_interior if bounded else 0.0,
         free_size=free_size,
         n_proximal=count((step != 0 if bounded else nonzero) & ~split.free),
         n_nonzero=n_nonzero,

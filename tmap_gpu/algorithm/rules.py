@@ -129,7 +129,8 @@ class AdaptiveRules(Rules):
         """Near and beyond the rank of the Hessian, the Newton step says little of most that enter."""
         interior, spare_rank = progress.n_interior, rank - progress.n_interior
         limit = larger(smaller(interior // 2, spare_rank // 3), spare_rank // 4)
-        return larger(limit, FEWEST_ENTERING)
+        # Where many have gone on to a bound, many of those that enter will too.
+        return larger(limit, larger(progress.n_bounded // 2, FEWEST_ENTERING))
 
     def final_damping(self, mu: PerProblem, curvature: PerProblem, *, direct: bool) -> PerProblem:
         return larger(DIRECT_DAMPING * mu if direct else mu, DAMPING_RANGE[0] * curvature)

@@ -47,7 +47,7 @@ class Problem(Batched, ABC):
     """The defaults are for a model that is all there is, with no columns to choose among."""
 
     model: Model
-    #: The user's gamma is raised to this gamma_exponent, to give the one that thresholds are proportional to.
+    #: The user's gamma is raised to this power, to give the one that thresholds are proportional to.
     gamma_exponent = 1.0
     #: If not, a certificate still ends the iteration, but proves nothing.
     true_gradients = True

@@ -17,7 +17,7 @@ class Grouping:
     In a list of coordinates those of a group stand together. If it is joint, they go column by column.
     """
 
-    #: If not, each coordinate stands alone, and only `whole_groups` and `error_growth` may be called.
+    #: If not, each coordinate stands alone, and there are no labels, norms or members to ask for.
     grouped = joint = False
     #: Whether each group's columns are neighbours in A, and whether each group has one column.
     in_order = single_columns = True

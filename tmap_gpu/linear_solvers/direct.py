@@ -67,10 +67,16 @@ class SeparateSystems(DirectSolver):
         self._entries_left = KEPT_ENTRIES
 
     def apply(self, v: Coefficients) -> Coefficients:
-        systems, size = self._systems[:, 0].tolist(), v.shape[1]
+        systems, size, device = self._systems[:, 0].tolist(), v.shape[1], device_of(v)
         if len(systems) == 1 and systems[0] and len(systems[0].rhs) == size:
             return systems[0].apply(v)
-        return self.hessian.apply(v) + device_of(v).send(self.mu) * v
+        one_by_one = len(v) * (size**2 / 2 + device.overhead / 5)
+        if not all(systems) or one_by_one > self.hessian.costs(size)[0] + device.overhead:
+            return self.hessian.apply(v) + device.send(self.mu) * v
+        out = namespace(v).zeros(v.shape)
+        for k, system in enumerate(systems):
+            out[k][system.entries] = system.apply(v[k][system.entries])
+        return out
 
     def solve(self, mask: Mask | None, guess: Coefficients | None) -> Coefficients | None:
         out, failed = namespace(self.rhs).zeros(self.rhs.shape), np.zeros(len(self.rhs), dtype=bool)

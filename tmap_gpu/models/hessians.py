@@ -251,7 +251,7 @@ class GramHessian(LinearHessian):
         return prepared or self._data_product, self.ridge
 
     def _data_product(self, v: Coefficients) -> Coefficients:
-        product = self.grams.product(self.subset.spread(v), self.users.gram_index)
+        product = self.grams.approximate_product(self.subset.spread(v), self.users.gram_index)
         return self.subset.pick(product)[0]
 
     def diagonal(self) -> Coefficients | None:

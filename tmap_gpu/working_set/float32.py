@@ -41,12 +41,12 @@ class Float32Copy(Matrix):
         return ColumnView(self, self._slots[wanted])
 
     def matvec(self, x: Coefficients) -> RowValues:
-        return _product(self._buffer[: self.shape[1]].T, x)
+        return float32_product(self._buffer[: self.shape[1]].T, x)
 
     def rmatvec(self, r: RowValues) -> Coefficients:
-        return _product(self._buffer[: self.shape[1]], r)
+        return float32_product(self._buffer[: self.shape[1]], r)
 
 
-def _product(matrix: Array, vector: RowValues) -> Coefficients:
+def float32_product(matrix: Array, vector: RowValues) -> Coefficients:
     peak = largest(abs(vector)) + TINY
     return times((vector / peak).astype(np.float32), matrix.T).astype(np.float64) * peak

@@ -17,6 +17,7 @@ from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..backend.lines import CombineLines
 from ..matrices.base import HEADROOM, MOST_ENTRIES
 from .base import WorkingSet
+from .float32 import float32_product
 
 
 class Grams:
@@ -122,11 +123,11 @@ class Grams:
         if (prepared := self.prepared_product(len(v))) is not None:
             return prepared(v)
         grams, size = self.buffer, v.shape[1]
-        if np.size(index) == 1 and not self.device.has_kernels:
+        if self.device.has_kernels:
+            return times_own_matrix(v, grams[:, :size, :size], index.ravel())
+        if np.size(index) == 1:
             return self._times(v, grams[index.item()])
         index = index.ravel()
-        if self.device.has_kernels:
-            return times_own_matrix(v, grams[:, :size, :size], index)
         cuts = [0, *(index[1:] != index[:-1]).nonzero()[0] + 1, len(v)]
         if len(v) * size**2 <= (len(cuts) - 2) * self.device.overhead / 20:
             # Copying a matrix for each problem costs less than a call for each matrix.
@@ -141,6 +142,17 @@ class Grams:
         if "product" not in self.cache:
             self.cache["product"] = CombineLines(self.buffer[0, : self._covered, : self._covered])
         return self.cache["product"]
+
+    def approximate_product(self, v: Coefficients, index: PerProblem) -> Coefficients:
+        """`product` to float32's accuracy, which is enough for CG, if that is faster."""
+        size, device = v.shape[1], self.device
+        large = size**2 > device.overhead and self.count == 1 and self.working_set.rescale
+        if not large or device.is_gpu or device.has_kernels:
+            return self.product(v, index)
+        if "float32" not in self.cache:
+            unit, gram = self.working_set.mean_weight, self.buffer[0, :size, :size]
+            self.cache["float32"] = np.divide(gram, unit, out=np.empty(gram.shape, np.float32))
+        return float32_product(self.cache["float32"].T, v) * self.working_set.mean_weight
 
     def diagonal(self, index: PerProblem) -> Coefficients:
         diagonals = self.buffer.diagonal(axis1=1, axis2=2)[:, : len(self.working_set)]

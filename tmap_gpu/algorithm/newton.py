@@ -146,14 +146,11 @@ class NewtonSystem(Batched):
         return smaller(self.mu * newton.squares, newton.decrement)
 
     def note_outcome(self, newton: Direction, decrease: PerProblem) -> None:
-        """Tell the history whether a sample may have misled, and how hard CG would have found a batch."""
+        """Tell the history whether a sample may have misled, and how fast CG converged."""
         poor = (newton.overshoot == 0) & (decrease < MISLED * newton.decrement)
         reduction = None if self.direct else newton.reduction
         rate = math.inf if reduction is None else reduction ** (0.5 / self._first_steps)
         self.rules.history.note_outcome(rate, misled=any_problem(poor))
-        if self.direct and len(newton.p) > 1:
-            condition = choose(newton.decrement > 0, self.curvature * newton.squares / newton.decrement, 1.0)
-            self.rules.history.note_direct(float(np.mean(condition)))
 
     def apply(self, v: Coefficients) -> Coefficients:
         if self._direct is not None:

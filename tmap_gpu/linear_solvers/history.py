@@ -27,8 +27,6 @@ class CGHistory:
         self._steps = FEWEST_STEPS
         #: Steps since the residual last halved. They add up, so that many short solves lead to factoring too.
         self._since_progress = 0
-        #: The steps that a batch of several problems would need, to judge by its last direct solves.
-        self._batch_steps: float = BATCH_STEPS
         self.lbfgs = LBFGS()
         #: Whether many of the free columns, when last compared, were nearly parallel.
         self.many_parallel = False
@@ -59,13 +57,9 @@ class CGHistory:
             return None
         return math.ceil(math.log(forcing) / math.log(self._rate))
 
-    def note_direct(self, condition: float) -> None:
-        """`condition` is the typical diagonal entry over the curvature along the solution."""
-        self._batch_steps = max(BATCH_STEPS * condition**0.5, (BATCH_STEPS + self._batch_steps) / 2)
-
     @property
     def wants_sample(self) -> bool:
         return self._steps >= SAMPLING_STEPS and not self._misled
 
     def expected_steps(self, in_batch: bool) -> float:
-        return max(self._steps, self._batch_steps * in_batch, PARALLEL_STEPS * self.many_parallel)
+        return max(self._steps, BATCH_STEPS * in_batch, PARALLEL_STEPS * self.many_parallel)

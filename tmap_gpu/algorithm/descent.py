@@ -18,6 +18,7 @@ from ..models.linear import LinearModel
 from ..penalties.term import PenaltyTerm
 from ..problems.base import Problem
 from . import proposals
+from .first_order import Momentum
 from .iterate import Gauge, Iterate
 from .iteration import Step, take_step
 from .monitor import Figures, Monitor
@@ -31,6 +32,8 @@ IDLE_ITERATIONS = 5
 SEPARATION_INTERVAL = 4
 # A descent that has spent its budget goes on until `Progress.step_norm` has fallen to this share.
 LEAST_PROGRESS = 0.3
+# First-order steps may use up this share of `max_iter`.
+FIRST_ORDER_SHARE = 0.25
 
 
 @dataclass
@@ -51,6 +54,8 @@ class _Active(Batched):
     idle: PerProblem = 0.0
     #: See `Descent`.
     separated: PerProblem = np.False_
+    #: If first-order steps take the place of Newton's.
+    momentum: Momentum | None = None
 
     def figures(self, step: Step) -> Figures:
         """Of a lone problem, after a step that has led to `here`."""
@@ -97,16 +102,23 @@ class Descent(Batched):
         return self.separated | self.problem.without_minimum(gamma, ended & self.may_go_on)
 
     def run(
-        self, gamma: PerProblem, goal: Goal, *, forced: PerProblem = np.False_, budget: float = math.inf
+        self,
+        gamma: PerProblem,
+        goal: Goal,
+        *,
+        forced: PerProblem = np.False_,
+        budget: float = math.inf,
+        first_order: bool = False,
     ) -> bool:
         """Iterate until each problem meets its goal, stops gaining, or is out of iterations.
 
         Those that are `forced` take a step even if they meet it already. Once the cost is over the `budget`,
-        a problem that has made progress pauses too. Returns whether any did.
+        a problem that has made progress pauses too. Returns whether any did. With `first_order`, the steps
+        are those of that module, and a problem stops once they have settled.
         """
         model, paused, chosen = self.problem.model, False, ALL
         # A goal that has been met in vain is not left to the kernels again.
-        if not model.x.size or (not any_problem(forced) and self.propose(gamma, goal)):
+        if not model.x.size or (not (any_problem(forced) or first_order) and self.propose(gamma, goal)):
             return paused
         model.update()
         self.rules.restart()
@@ -116,6 +128,7 @@ class Descent(Batched):
         step_norm = here.progress.step_norm
         active = _Active(model, term, self.rules, goal, here, self.n_iter, forced, step_norm, step_norm)
         active.separated = self.separated
+        active.momentum = Momentum(cast(LinearModel, model), term) if first_order else None
         separated = self.problem.separation_test(gamma)
         for turn in itertools.count(1):
             if separated and turn % SEPARATION_INTERVAL == 0:
@@ -126,6 +139,8 @@ class Descent(Batched):
                 paused, going = paused or any_problem(pausing), going & ~pausing
             going = going & (active.idle < IDLE_ITERATIONS) & (active.n_iter < self.max_iter)
             going = going & ~active.separated
+            if active.momentum is not None:
+                going = going & ~active.momentum.settled & (turn <= FIRST_ORDER_SHARE * self.max_iter)
             if (remaining := problems_where(going & (not self.stopped))) is not ALL:
                 self._merge(chosen, active)
                 if remaining is None:
@@ -171,8 +186,10 @@ class Descent(Batched):
         return self._take(proposal, model, gamma, term) and not any_problem(~proposal.optimal)
 
     def _proposed_step(self, active: _Active) -> Step | None:
-        """Under other losses. A problem whose last step gained nothing takes the loop's own."""
+        """In place of the loop's own. The kernels are not asked again after a step that gained nothing."""
         model = active.model
+        if active.momentum is not None:
+            return active.momentum.take_steps(cast(LinearModel, model), active.term)
         if not self._proposing or isinstance(model, LeastSquaresModel) or any_problem(active.idle):
             return None
         return proposals.take_newton_step(cast(LinearModel, model), active.term, active.here, active.rules)

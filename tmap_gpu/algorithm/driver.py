@@ -107,6 +107,10 @@ class Solver(Batched):
         smoothed = partial(solve_smoothed, descent, self.planner, self._goal(np.float64(LOOSE_STAGE)))
         # With the columns that they need, the kernels go straight to the target.
         propose = partial(descent.propose, gamma, self._goal(np.float64(0.0)))
+        if self.tolerance.is_loose and problem.takes_first_order_steps and problem.has_dual(gamma):
+            self.planner.admit_all()
+            descent.run(gamma, self._goal(np.float64(0.0)), first_order=True)
+            return self._certify()
         if start is Start.STRETCH and propose(follows=self._follows):
             return self._certify()
         if start is Start.FAR and problem.complete and propose():
@@ -154,7 +158,8 @@ class Solver(Batched):
 
     def _goal(self, loose: PerProblem) -> Goal:
         has_dual = self.descent.problem.has_dual(self.planner.target)
-        return Goal(self.tolerance.residual, self.tolerance.aim, self.margin, has_dual, loose)
+        goal = Goal(self.tolerance.residual, self.tolerance.aim, self.margin, has_dual, loose)
+        return goal._replace(by_gap=has_dual and self.tolerance.is_loose)
 
     def _outcomes(self, check: _Check, ended: PerProblem) -> Iterator[Outcome]:
         descent, size = self.descent, np.size(self.places)

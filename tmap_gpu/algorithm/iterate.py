@@ -31,6 +31,8 @@ from .stopping import Goal, shortfall
 # A loose goal tightens, down to this share, as the support nears the rank of the Hessian. Surplus
 # nonzeros carried into the next stage would make its systems singular, and are slow to remove.
 NEAR_RANK_SHARE = 0.05
+# A gap predicts the verdict so well that it gets back nearly all of a goal's first margin, which is a half.
+GAP_ALLOWANCE = 1.9
 
 
 class Progress(NamedTuple):
@@ -89,6 +91,7 @@ class Gauge:
             stacked_norm=not options.adaptive,
             violation=goal.violation if any_problem(goal.loose == 0) else None,
             has_dual=goal.has_dual,
+            by_gap=goal.by_gap and options.adaptive,
             loose_violation=any_problem(goal.loose),
             residual=monitored or goal.residual is not None,
             masked=not model.gathers,
@@ -115,6 +118,7 @@ class _Wanted(NamedTuple):
     stacked_norm: bool
     violation: float | None
     has_dual: bool
+    by_gap: bool
     loose_violation: bool
     residual: bool
     masked: bool
@@ -152,6 +156,9 @@ def _measure(
     if wanted.violation is not None:
         allowed = wanted.violation * _references(estimator.ridge, term, scales, wanted)
         missed = largest(violation / (allowed + scales.rounding_error + TINY))
+        if wanted.by_gap:
+            by_gap = _relative_gap(estimator, x, gradient, term, scales) / (GAP_ALLOWANCE * wanted.violation)
+            missed = smaller(missed, larger(missed / COORDINATE_SLACK, by_gap))
     if wanted.residual:
         in_user_units = estimator.user_residual(x, gradient, term)
         residual = dot(in_user_units, in_user_units) ** 0.5
@@ -174,6 +181,18 @@ def _measure(
         n_nonzero=n_nonzero,
     )
     return split, orthant_gradient * split.free if wanted.masked else orthant_gradient, Numbers(progress)
+
+
+def _relative_gap(
+    estimator: ScaleEstimator, x: Coefficients, gradient: Coefficients, term: PenaltyTerm, scales: Scales
+) -> DevicePerProblem:
+    """As the certificate will find it under least squares, and near that under other losses."""
+    if estimator.ridge is not None:
+        gap = term.gap_with_ridge(x, gradient, estimator.ridge, scales.rounding_error)
+    else:
+        shrink = 1 / larger(term.infeasibility(x, gradient, scales.rounding_error), 1.0)
+        gap = term.gap(x, shrink * gradient) + (1 - shrink) ** 2 * scales.suboptimality_bound
+    return gap / scales.suboptimality_bound
 
 
 def _references(

@@ -186,7 +186,8 @@ class NewtonSystem(Batched):
         """CG's solution, or None if it is time to factor."""
         rhs, mu, history = self.free.rhs, self.device.send(self.mu), self.rules.history
         diagonal = self.hessian.diagonal() if self.rules.options.rescale else None
-        budget = int(max(FEWEST_STEPS, min(MOST_STEPS, self._break_even) - self.steps))
+        most, allowed = min(MOST_STEPS, self._break_even), self.rules.most_steps()
+        budget = int(max(FEWEST_STEPS, min(most, allowed) - self.steps))
         apply, ridge = self.hessian.in_parts()
         if self._columns is not None:
             damped = (self.curvature if diagonal is None else diagonal) + mu
@@ -208,7 +209,7 @@ class NewtonSystem(Batched):
             self._energies, self._first_steps = energies, steps
         self.steps += steps
         behind = problems_where(unfinished)
-        gave_up = behind is not None and steps == budget and self._break_even < math.inf
+        gave_up = behind is not None and steps == budget and self._break_even < math.inf and most <= allowed
         history.note_cg(steps, gave_up=gave_up)
         if gave_up:
             self._factor()

@@ -74,6 +74,9 @@ class Planner(Batched):
         """Whether the last pass found a score above this gamma outside the working set."""
         return False
 
+    def admit_all(self) -> None:
+        """Put every column into the working set."""
+
 
 class RegressionPlanner(Planner):
     problem: Regression
@@ -101,6 +104,10 @@ class RegressionPlanner(Planner):
 
     def lacks_columns(self, gamma: PerProblem) -> bool:
         return any_problem(selection.scores(self.problem).strongest_outside > gamma)
+
+    def admit_all(self) -> None:
+        if not self.problem.complete:
+            selection.admit_all(self.problem)
 
     def _next(self, problem: Regression, may_drop: bool) -> Plan:
         (m, n), adaptive = problem.matrix.unrepeated.shape, self.options.adaptive

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import choose, device_of, dot, fused, larger, smaller
 from ..backend.arrays import Coefficients, DevicePerProblem, PerProblem
-from ..backend.batch import Batched, ProblemSubset, any_problem, batch_min
+from ..backend.batch import Batched, ProblemSubset, any_problem, batch_max, batch_min
 from ..linear_solvers.cg import Accuracy
 from ..linear_solvers.history import CGHistory
 from ..options import Options
@@ -23,6 +23,8 @@ from .iterate import Progress
 RELAX, TIGHTEN = 0.3, 10.0
 # After this many iterations without halving the residual, CG stops taking short cuts.
 PATIENCE = 10
+# It may then take this many steps in an iteration, and in each further slow one this many times more.
+FIRST_ALLOWANCE, ALLOWANCE_GROWTH = 40.0, 1.5
 # The lower end is the rounding error of a Gram matrix with a unit diagonal.
 DAMPING_RANGE = (1e-14, 1e4)
 # Damping is partly there to shorten CG. A factorisation needs only this share of it.
@@ -61,6 +63,7 @@ class Rules(Batched):
     c: PerProblem
     #: Whether progress has been so slow that CG should solve fully and correct faces at any cost.
     struggling: PerProblem
+    _allowance: PerProblem
     #: At the start of this iteration: `Progress.step_norm`, its ratio to the one before, and the shortfall.
     _step_norm: PerProblem
     _rate: PerProblem
@@ -72,6 +75,7 @@ class Rules(Batched):
     def __init__(self, options: Options, c: PerProblem | None, history: CGHistory) -> None:
         self.options, self.history = options, history
         self.c, self.struggling = np.float64(options.c) if c is None else c, np.False_
+        self._allowance = np.float64(FIRST_ALLOWANCE)
         self.restart()
 
     def restart(self) -> None:
@@ -81,7 +85,8 @@ class Rules(Batched):
 
     def merge(self, chosen: ProblemSubset, part: Rules) -> None:
         """Keep what some problems have learnt under rules that were taken from these."""
-        self.c, self.struggling = chosen.put((self.c, self.struggling), (part.c, part.struggling))
+        learnt = ((rules.c, rules.struggling, rules._allowance) for rules in (self, part))
+        self.c, self.struggling, self._allowance = chosen.put(*learnt)
 
     def observe(self, progress: Progress) -> None:
         """Note the progress at the start of an iteration."""
@@ -92,6 +97,8 @@ class Rules(Batched):
         if any_problem(halved):
             self._milestone = choose(halved, norm, self._milestone)
             self.history.note_progress()
+        if any_problem(self.struggling):
+            self._allowance = self._allowance * choose(self.struggling & ~halved, ALLOWANCE_GROWTH, 1.0)
         self.struggling = self.struggling | (self._slow_iterations >= PATIENCE)
 
     def entry_limit(self, progress: Progress, rank: PerProblem) -> PerProblem:
@@ -120,6 +127,10 @@ class Rules(Batched):
         """For one problem, the CG steps that will reach that accuracy, if there is no need to test it."""
         return None
 
+    def most_steps(self) -> float:
+        """Those that CG may take in this iteration, if it is not to give up and factor."""
+        return math.inf
+
     def learn(self, length: PerProblem) -> None:
         """Adjust to the step length that was accepted."""
 
@@ -144,6 +155,10 @@ class AdaptiveRules(Rules):
     def foreseen_steps(self) -> int | None:
         forcing = batch_min(self._forcing())
         return None if any_problem(self.struggling) else self.history.foreseen_steps(forcing)
+
+    def most_steps(self) -> float:
+        """Long solves are wasted while the support is still changing, so they are reached by degrees."""
+        return batch_max(self._allowance) if any_problem(self.struggling) else math.inf
 
     def _forcing(self) -> PerProblem:
         """Eisenstat and Walker's second forcing term, but not beyond the goal."""

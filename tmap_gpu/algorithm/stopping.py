@@ -11,6 +11,9 @@ from ..backend import choose, larger
 from ..backend.arrays import PerProblem
 from ..problems.base import COORDINATE_SLACK, Verdict
 
+# From this gap on, the iterations that a cautious goal would add are a large share of them all.
+LOOSE_GAP = 1e-4
+
 
 class Tolerance(NamedTuple):
     """What a certificate must show. None leaves a test out."""
@@ -19,6 +22,10 @@ class Tolerance(NamedTuple):
     gap: float | None
     #: The relative accuracy to iterate for. Below `gap` when that only allows for a float32 answer.
     aim: float | None
+
+    @property
+    def is_loose(self) -> bool:
+        return self.residual is None and (self.aim or 0.0) >= LOOSE_GAP
 
     def shortfall(self, verdict: Verdict) -> PerProblem:
         """The factor by which each problem's certificate misses; at most 1 if it passes."""
@@ -38,6 +45,8 @@ class Goal(NamedTuple):
     #: Where this is not zero it replaces the rest: the norm of the violations over that of the thresholds.
     #: That is enough before the last round.
     loose: PerProblem = np.float64(0.0)
+    #: Whether it is enough that the duality gap on the working set is within `violation`.
+    by_gap: bool = False
 
 
 def shortfall(found: PerProblem, wanted: float | None) -> PerProblem:

@@ -6,7 +6,7 @@ from functools import reduce
 from operator import mul
 from typing import NamedTuple
 
-from ..backend import EPS, HUGE, accurate_change, fused, namespace, total
+from ..backend import EPS, HUGE, accurate_change, fused, largest, namespace, total
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Mask
 from ..backend.batch import CoordinateSubset
 from .base import Penalty, SmoothPart
@@ -96,6 +96,14 @@ class PenaltyTerm(NamedTuple):
     def may_move(self, x: Coefficients, gradient: Coefficients) -> Mask:
         """All coordinates but those that are zero, and optimal there."""
         return (self.penalty.magnitude(x) != 0) | ~(self.penalty.magnitude(gradient) < self.threshold)
+
+    def infeasibility(
+        self, x: Coefficients, gradient: Coefficients, rounding_error: Coefficients
+    ) -> DevicePerProblem:
+        """The largest gradient over its threshold, of those that exceed it by more than their rounding."""
+        steepness = self.steepness(x, gradient)
+        beyond = steepness > self.threshold + rounding_error
+        return largest(namespace(x).where(beyond, steepness / self.threshold, 0.0))
 
     def gap(self, x: Coefficients, gradient: Coefficients) -> DevicePerProblem:
         """The norm's share of the duality gap, given the data term's gradient at a feasible dual point."""

@@ -53,6 +53,8 @@ class Problem(Batched, ABC):
     true_gradients = True
     #: Whether the compiled kernels may propose points. If so, the model is a linear one.
     takes_proposals = False
+    #: Whether this is least squares on an operator, which may begin with `algorithm.first_order`.
+    takes_first_order_steps = False
 
     @abstractmethod
     def term(self, gamma: PerProblem) -> PenaltyTerm:

@@ -80,11 +80,10 @@ def _measure(
     scales = estimator.scales(x, gradient, penalty_value).of_groups(term.penalty)
     violation = term.violation(x, gradient)
     rounding, reference = scales.rounding_error, references(term, scales)
-    steepness = term.steepness(x, gradient)
     coarse_rounding, allowed = allowances.coarseness * rounding, COORDINATE_SLACK * allowances.tolerance
     if (moved := allowances.rounded_gradient) is not None:
         rounding = rounding + xp.where(term.threshold == 0, term.penalty.magnitude(moved), 0.0)
-    ratio = largest(xp.where(steepness > term.threshold + rounding, steepness / term.threshold, 0.0))
+    ratio = term.infeasibility(x, gradient, rounding)
     shrink = 1 / larger(larger(ratio, outside_ratio(allowances.strongest, allowances.gamma)), 1.0)
     return Optimality(
         objective=estimator.value + penalty_value,

@@ -30,6 +30,10 @@ class Settings(NamedTuple):
         return self.penalty.capped and self.loss.quadratic
 
     @property
+    def allow_first_order(self) -> bool:
+        return self.loss.quadratic and self.options.adaptive and self.options.rescale and self.true_gradients
+
+    @property
     def allow_proposals(self) -> bool:
         """Whether compiled kernels may propose points. They use all of these departures from the paper."""
         options = self.options

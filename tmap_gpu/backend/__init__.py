@@ -10,6 +10,7 @@ from .device import (
     CPU,
     GPU,
     TRANSFER_BYTES,
+    BFloat16,
     Device,
     device_of,
     is_device_array,
@@ -19,7 +20,7 @@ from .device import (
     to_host,
     working_on,
 )
-from .discovery import DeviceError, choose_device, cuda_device, describe_gpus, from_dlpack
+from .discovery import DeviceError, choose_device, cuda_device, describe_gpus
 from .floats import EPS, HUGE, TINY, accurate_change
 from .forms import Numbers, Traceable
 from .fusion import fused
@@ -57,3 +58,4 @@ from .per_problem import (
 from .products import compiled_times, kernels_can_read, times, times_own_matrix, weighted_gram
 from .scans import running_maxima, running_sums
 from .segments import Segments
+from .tensors import TensorOperator, from_dlpack, takes_tensors

@@ -34,6 +34,8 @@ __device__ inline double to_double(ENTRY entry) {
   const unsigned bits = entry, special = (bits & 0x7c00) == 0x7c00 ? 0x7ffu << 20 : 0;
   const unsigned long long high = (bits & 0x8000) << 16 | (bits & 0x7fff) << 10 | special;
   return __longlong_as_double(high << 32) * __longlong_as_double(2031LL << 52);
+#elif BFLOAT
+  return __int_as_float((unsigned)entry << 16);
 #else
   return entry;
 #endif

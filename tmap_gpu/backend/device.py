@@ -179,6 +179,26 @@ CPU = Host()
 _gpu = cache(GPU)
 
 
+class BFloat16:
+    """An array of PyTorch's bfloat16, which NumPy lacks, held by its bits: a float32's upper half."""
+
+    #: As under float16, answers are in float64.
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, bits: Array) -> None:
+        self.bits, self.shape, self.ndim = bits, bits.shape, bits.ndim
+
+    def __len__(self) -> int:
+        return len(self.bits)
+
+    def __getitem__(self, index: Any) -> Array:
+        """A float32 copy of some entries."""
+        with device_of(self).current():
+            wide = self.bits[index].astype(np.int32)
+            wide <<= 16
+            return wide.view(np.float32)
+
+
 def slices(length: int, step: int) -> Iterator[slice]:
     """Cut range(length) into consecutive slices of `step` items, or of one if `step` is zero."""
     step = max(1, step)
@@ -205,7 +225,9 @@ def device_of(value: Any) -> Device:
     """Where a dense or sparse array lives. Anything else counts as being on the host."""
     if type(value) is np.ndarray or type(value) is np.float64:
         return CPU
-    if not is_device_array(value) and is_sparse(value) and not scipy.sparse.issparse(value):
+    if type(value) is BFloat16:
+        value = value.bits
+    elif not is_device_array(value) and is_sparse(value) and not scipy.sparse.issparse(value):
         value = value.data
     return _gpu(value.device.id) if is_device_array(value) else CPU
 

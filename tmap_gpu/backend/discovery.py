@@ -7,14 +7,10 @@ import math
 import re
 from typing import Any
 
-import numpy as np
-
-from .arrays import Array
 from .device import CPU, GPU, Device, memory_advice
 
 # With fewer entries, a CPU solves a problem in the time that the launches and the upload would take.
 AUTO_ENTRIES = 2**23
-DLPACK_CUDA = (2, 13)  # kDLCUDA and kDLCUDAManaged
 
 
 class DeviceError(RuntimeError):
@@ -83,10 +79,12 @@ def describe_gpus() -> tuple[str, list[str]]:
     return f"CuPy {cupy.__version__}, {versions}", names
 
 
-def choose_device(request: str | None, home: Device, entries: float = math.inf) -> Device:
+def choose_device(request: Any, home: Device, entries: float = math.inf) -> Device:
     """Resolve the `device` argument for this many entries of data that live on `home`."""
     if request is None:
         return home
+    if type(request).__module__ == "torch":
+        request = str(request).replace("cpu:0", "cpu")
     match = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", request) if isinstance(request, str) else None
     if match is None:
         raise ValueError(f"device must be None, 'cpu', 'auto', 'cuda' or 'cuda:N', not {request!r}")
@@ -103,15 +101,3 @@ def choose_device(request: str | None, home: Device, entries: float = math.inf) 
         if request == "auto":
             return CPU
         raise
-
-
-def from_dlpack(value: Any) -> Array:
-    """View a PyTorch, JAX or other DLPack array as a NumPy or CuPy one."""
-    if getattr(value, "requires_grad", False):
-        value = value.detach()
-    kind, index = value.__dlpack_device__()
-    if kind not in DLPACK_CUDA:
-        return np.from_dlpack(value)
-    device = cuda_device(index)
-    with device.current():
-        return device.xp.from_dlpack(value)

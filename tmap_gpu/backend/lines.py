@@ -18,9 +18,11 @@ from .arrays import Array, Indices, Mask
 from .launchers import NULL
 from .tracing import THREADS
 
-# By NumPy's kind and size. A float16 is handled as its bits.
+# It stands for PyTorch's bfloat16, which NumPy lacks.
+BFLOAT16 = np.dtype("V2")
+# By NumPy's kind and size. A float16 or a bfloat16 is handled as its bits.
 C_TYPES = {
-    "f8": "double", "f4": "float", "f2": "unsigned short", "b1": "unsigned char",
+    "f8": "double", "f4": "float", "f2": "unsigned short", "V2": "unsigned short", "b1": "unsigned char",
     "i1": "signed char", "i2": "short", "i4": "int", "i8": "long long",
     "u1": "unsigned char", "u2": "unsigned short", "u4": "unsigned", "u8": "unsigned long long",
 }  # fmt: skip
@@ -58,11 +60,15 @@ class LineProduct:
         scale: Array | None = None,
         mask: Mask | None = None,
         squared: bool = False,
+        entry: Any = None,
     ) -> None:
-        """Each line is taken times its `scale`. With `squared`, each entry is squared first."""
+        """Each line is taken times its `scale`. With `squared`, each entry is squared first.
+
+        `entry` is the dtype to read the lines as, if that is not their own.
+        """
         (count, length), item = lines.shape, lines.itemsize
         self._grid, self._block, self._share = launch_for(self.name, count, length, item, n_vectors)
-        self._kernel = kernel(self.name, lines.dtype, n_vectors > 1, squared)
+        self._kernel = kernel(self.name, lines.dtype if entry is None else entry, n_vectors > 1, squared)
         self._lines = lines, count, length, lines.strides[0] // item
         self._terms = n_vectors, _contiguous(scale, np.float64), _contiguous(mask, np.bool_)
         inputs, outputs = (length, count) if self.name == DotLines.name else (count, length)
@@ -91,12 +97,13 @@ class CombineLines(LineProduct):
     name = "combine_lines"
 
 
-def gather_columns(matrix: Array, index: Indices, out: Array) -> None:
-    """out[:] = matrix[:, index].T, for a float64 `out` in C order."""
+def gather_columns(matrix: Array, index: Indices, out: Array, entry: Any = None) -> None:
+    """out[:] = matrix[:, index].T, for a float64 `out` in C order. `entry` is as for a `LineProduct`."""
     rows, count, item = len(matrix), len(index), matrix.itemsize
     index, strides = _contiguous(index, np.int64), (stride // item for stride in matrix.strides)
     grid, block = (-(-rows // TILE) * -(-count // TILE),), (TILE, THREADS // TILE)
-    kernel("gather_columns", matrix.dtype)(grid, block, (matrix, rows, *strides, index, count, out))
+    gather = kernel("gather_columns", matrix.dtype if entry is None else entry)
+    gather(grid, block, (matrix, rows, *strides, index, count, out))
 
 
 def source(name: str, dtype: Any, grouped: bool = False, squared: bool = False) -> str:
@@ -104,6 +111,7 @@ def source(name: str, dtype: Any, grouped: bool = False, squared: bool = False) 
         "ENTRY": C_TYPES[dtype.str[1:]],
         "SIZE": dtype.itemsize,
         "HALF": int(dtype == np.float16),
+        "BFLOAT": int(dtype == BFLOAT16),
         "SQUARED": int(squared),
         "PACK": _pack(dtype.itemsize),
         "VECTORS": GROUP if grouped else 1,

@@ -1,8 +1,8 @@
 """The one place that recognises what users hold their data in.
 
 `unwrap` turns any container into one of four forms: a NumPy or CuPy array, a SciPy or CuPy sparse
-matrix, a Dask array, or an operator. Memory is shared wherever the container allows it. Libraries are
-recognised by name, so none of them is imported.
+matrix, a Dask array, or an operator. A `BFloat16` stands for an array. Memory is shared
+wherever the container allows it. Libraries are recognised by name, so none of them is imported.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import scipy.sparse
 
 from ..backend import DeviceError, from_dlpack, is_device_array, is_sparse
 from ..backend.arrays import Array
+from ..backend.device import BFloat16
 
 REMEDIES = {
     ("xarray", "Dataset"): "pass one of its variables, or its to_dataarray()",
@@ -37,7 +38,7 @@ def is_operator(value: Any) -> bool:
 
 def unwrap(value: Any, name: str) -> Any:
     """The data in `value`, with any dtype and shape. Nothing lazy is computed."""
-    if type(value) is np.ndarray or is_device_array(value) or is_sparse(value):
+    if type(value) in (np.ndarray, BFloat16) or is_device_array(value) or is_sparse(value):
         return value
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array: fill or drop the masked entries and pass a plain array")
@@ -75,7 +76,7 @@ def dense(value: Any, name: str) -> Array:
     if is_sparse(data) or is_operator(data):
         found = "a sparse matrix" if is_sparse(data) else "an operator"
         raise TypeError(f"{name} must be dense, not {found}")
-    return data
+    return data[...] if type(data) is BFloat16 else data
 
 
 def _from_frame(frame: Any) -> Any:

@@ -56,7 +56,7 @@ def _opened(A: Any, b: Any, arguments: Arguments, many: bool, dtype: Any) -> Ite
     b = loss.as_array(b)
     source = recognise(A, b)
     warn_of_coded_columns(A, names.matrix)
-    (m, n), dtype = source.shape, dtype or answer_dtype(source.dtype, b.dtype)
+    (m, n), dtype = source.shape, dtype or answer_dtype(*source.deciding_dtypes(b))
     tolerance, max_iter = arguments.checked_tolerance(dtype), checks.integer(arguments.max_iter, "max_iter")
     structure = Structure.of(source, b, loss, arguments)
     # An operator cannot be moved, so its products would cross to the host at every step.

@@ -10,12 +10,11 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .. import checks
-from ..backend import Device, scatter, times, total
+from ..backend import scatter, times, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from .base import Columns, ColumnView, Derived, Matrix
 from .dense import DenseMatrix
@@ -135,35 +134,18 @@ class StoredComplex(ComplexMatrix, Derived):
 
 
 class ComplexOperator(ComplexMatrix, OperatorMatrix):
-    """A user's operator, which lives on `home`. Each product calls it once."""
+    """A user's operator. Each product calls it once."""
 
-    def __init__(self, operator: Any, home: Device, device: Device, dtype: Any) -> None:
-        super().__init__(_InRealNumbers(operator, home), device, dtype)
+    _formed: dict[int, Array]
+
+    def centred(self, weights: RowValues | None) -> ComplexMatrix:
+        matrix = cast(ComplexOperator, super().centred(weights))
+        # The columns that either has formed are not the other's.
+        matrix._formed = {}
+        return matrix
 
     def _times(self, x: Coefficients) -> RowValues:
         return OperatorMatrix.matvec(self, x)
 
     def _transposed_times(self, r: RowValues) -> Coefficients:
         return OperatorMatrix.rmatvec(self, r)
-
-
-class _InRealNumbers:
-    def __init__(self, operator: Any, home: Device) -> None:
-        self.operator, self.home, self.shape = operator, home, tuple(2 * int(size) for size in operator.shape)
-
-    def matvec(self, x: Array) -> Array:
-        return self._call("matvec", x, self.shape[0] // 2)
-
-    def rmatvec(self, r: Array) -> Array:
-        return self._call("rmatvec", r, self.shape[1] // 2)
-
-    def _call(self, method: str, vector: Array, length: int) -> Array:
-        xp, source = self.home.xp, f"the result of A.{method}"
-        with self.home.current():
-            argument = xp.empty(len(vector) // 2, np.result_type(vector.dtype, np.complex64))
-            argument.real, argument.imag = self.home.put(vector).reshape(2, -1)
-            result = checks.numeric_array(getattr(self.operator, method)(argument), source)
-            if result.shape not in ((length,), (length, 1)):
-                raise ValueError(f"{source} has shape {result.shape} but should have {length} entries")
-            result = self.home.put(result)
-            return xp.concatenate([result.real, result.imag])

@@ -9,12 +9,14 @@ from __future__ import annotations
 import mmap
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..backend import TINY, TRANSFER_BYTES, costs, device_of, safe_norm, slices, take_rows
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
-from ..backend.lines import CombineLines, DotLines, gather_columns
+from ..backend.device import BFloat16
+from ..backend.lines import BFLOAT16, CombineLines, DotLines, gather_columns
 from ..backend.products import compiled_times, kernels_can_read, times, weighted_gram
 from .base import Columns, Matrix, dense_capacity
 
@@ -34,6 +36,9 @@ def is_mapped(array: Array) -> bool:
 
 
 class DenseMatrix(Matrix):
+    #: What a GPU's kernels are to read the entries as, if not their dtype.
+    _entry: Any = None
+
     def __init__(self, array: Array) -> None:
         self.device = device_of(array)
         self.shape = array.shape
@@ -69,7 +74,7 @@ class DenseMatrix(Matrix):
         array, parts = self.lines.T if self.by_column else self.lines, []
         for part in slices(len(rows), 8 * self.device.tile_entries // len(index)):
             tile = array[rows[part]] if len(index) == self.shape[1] else array[rows[part, None], index]
-            parts.append(times(values, tile.astype(np.float64, copy=False).T))
+            parts.append(times(values, self._numbers(tile).astype(np.float64, copy=False).T))
         return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts, axis=1)
 
     def fits_dense(self, index: Indices) -> int:
@@ -82,12 +87,12 @@ class DenseMatrix(Matrix):
 
     def gather(self, index: Indices, out: Array) -> None:
         if self._by_gpu_kernels:
-            gather_columns(self.lines.T if self.by_column else self.lines, index, out)
+            gather_columns(self.lines.T if self.by_column else self.lines, index, out, self._entry)
         elif self.by_column and self.contiguous and self.lines.dtype == out.dtype and not self.mapped:
             take_rows(self.lines, index, out)
         elif self.by_column:
             for part in slices(len(index), self.device.tile_entries // self.shape[0]):
-                out[part] = self.lines[index[part]]
+                out[part] = self._numbers(self.lines[index[part]])
         else:
             for rows in slices(self.shape[0], max(32, self.device.tile_entries // len(index))):
                 out[:, rows] = self.pick(rows, index).T
@@ -104,7 +109,7 @@ class DenseMatrix(Matrix):
         if self._by_gpu_kernels and columns.are_as_stored:
             n_vectors = 1 if weights is None else weights.size // self.shape[0]
             product = DotLines if self.by_column else CombineLines
-            return product(self.lines, n_vectors, squared=True)(weights)
+            return product(self.lines, n_vectors, squared=True, entry=self._entry)(weights)
         width = 8 * self.device.tile_entries // min(self.shape[0], GRAM_ROWS)
         wide = (self.shape[1] if columns.index is None else len(columns.index)) > width
         if wide and columns.center is not None and (self.by_column or not self.mapped):
@@ -133,11 +138,17 @@ class DenseMatrix(Matrix):
     def pick(self, rows: slice, index: Indices | None) -> Array:
         """A[rows, index], read in memory order."""
         if self.by_column:
-            return self.lines[slice(None) if index is None else index, rows].T
-        if index is None:
-            return self.lines[rows]
-        # `take` is the faster, but would first copy a source that is not contiguous.
-        return self.lines[rows].take(index, axis=1) if self.contiguous else self.lines[rows, index]
+            tile = self.lines[slice(None) if index is None else index, rows].T
+        elif index is None:
+            tile = self.lines[rows]
+        else:
+            # `take` is the faster, but would first copy a source that is not contiguous.
+            tile = self.lines[rows].take(index, axis=1) if self.contiguous else self.lines[rows, index]
+        return self._numbers(tile)
+
+    def _numbers(self, tile: Array) -> Array:
+        """Those that some stored entries stand for."""
+        return tile
 
     def _product(self, vector: Array, *, along_lines: bool) -> Array:
         """lines @ vector or vector @ lines, in the vector's dtype."""
@@ -153,7 +164,7 @@ class DenseMatrix(Matrix):
         length = lines.shape[0 if along_lines else 1]
         out = self.device.xp.zeros((*vector.shape[:-1], length), dtype=vector.dtype)
         for part in slices(len(lines), entries // lines.shape[1]):
-            tile = lines[part] if direct else lines[part].astype(vector.dtype)
+            tile = lines[part] if direct else self._numbers(lines[part]).astype(vector.dtype)
             if along_lines:
                 out[..., part] = times(vector, tile.T)
             else:
@@ -173,6 +184,22 @@ class DenseMatrix(Matrix):
         # Pieces keep each float32 sum short enough to be accurate.
         squares = sum(float(flat[part].dot(flat[part])) for part in slices(flat.size, 2**22))
         return squares**0.5 if FLOAT32_SQUARES[0] < squares < FLOAT32_SQUARES[1] else np.inf
+
+
+class BFloat16Matrix(DenseMatrix):
+    """The array holds the `BFloat16.bits`."""
+
+    _entry = BFLOAT16
+
+    def _numbers(self, tile: Array) -> Array:
+        return BFloat16(tile)[...]
+
+    def _product(self, vector: Array, *, along_lines: bool) -> Array:
+        if not self._by_gpu_kernels:
+            return super()._product(vector, along_lines=along_lines)
+        self.passes += 1
+        product = DotLines if along_lines else CombineLines
+        return product(self.lines, vector.size // vector.shape[-1], entry=BFLOAT16)(vector)
 
 
 class CenteredColumns(Matrix):

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Device, costs, count, fetch_floats, largest, to_host
+from ..backend import Device, costs, count, fetch_floats, peak, to_host
 from ..backend.arrays import Array, Coefficients, Indices, RowValues
-from ..checks import returned_vector
 from .base import MOST_ENTRIES, Columns, Matrix
-
-NO_RMATVEC = "A is an operator without rmatvec: the solver needs products with the transpose too"
+from .operator_calls import OperatorCalls
 
 
 class OperatorMatrix(Matrix):
@@ -20,22 +18,23 @@ class OperatorMatrix(Matrix):
 
     has_columns = False
 
-    def __init__(self, operator: Any, device: Device, dtype: Any) -> None:
-        self.operator, self.device, self.dtype = operator, device, dtype
-        self.shape = (int(operator.shape[0]), int(operator.shape[1]))
-        self.eps = float(np.finfo(dtype).eps)
+    def __init__(self, operator: Any, home: Device, device: Device, dtype: Any) -> None:
+        """The operator lives on `home`, and gets arrays of this dtype."""
+        self._calls, self.device = OperatorCalls(operator, home, dtype), device
+        self.shape, self.eps = (self._calls.shape[0], self._calls.shape[1]), self._calls.eps
         self._formed: dict[int, Array] = {}
         self._finite: dict[str, Any] = {"matvec": True, "rmatvec": True}
         self._safe_size = float(np.finfo(dtype).max) ** 0.25
 
+    @property
+    def passes(self) -> int:  # type: ignore[override]
+        return self._calls.count
+
     def matvec(self, x: Coefficients) -> RowValues:
-        return self._call("matvec", x, self.shape[0])
+        return self._call("matvec", x)
 
     def rmatvec(self, r: RowValues) -> Coefficients:
-        try:
-            return self._call("rmatvec", r, self.shape[1])
-        except NotImplementedError as error:
-            raise TypeError(NO_RMATVEC) from error
+        return self._call("rmatvec", r)
 
     def check_products(self) -> None:
         for method, finite in zip(self._finite, fetch_floats(*self._finite.values()), strict=True):
@@ -69,16 +68,10 @@ class OperatorMatrix(Matrix):
         missing = max(count - len(self._formed), 0)
         return missing * self.product_cost() / 2 + super().gram_cost(count, start)
 
-    def _call(self, method: str, vector: Array, length: int) -> Array:
-        if vector.ndim > 1:
-            rows = [self._call(method, row, length) for row in vector]
-            return rows[0][None] if len(rows) == 1 else self.device.xp.stack(rows)
-        self.passes += 1
-        # Copies both ways, in case the operator writes to its argument or reuses its result.
-        result = getattr(self.operator, method)(vector.astype(self.dtype))
-        result = returned_vector(result, f"A.{method}", length, self.device)
+    def _call(self, method: str, vectors: Array) -> Array:
+        found = self.device.put(self._calls.products(method, vectors.reshape(-1, vectors.shape[-1])))
         # A trial step may overflow on its own, which is no fault of the operator.
-        finite = count(self.device.xp.isfinite(result)) == length
-        innocent = finite | ~(largest(abs(vector)) < self._safe_size)
+        finite = count(self.device.xp.isfinite(found).reshape(-1)) == found.size
+        innocent = finite | ~(peak(vectors.reshape(-1)) < self._safe_size)
         self._finite[method] = innocent & self._finite[method]
-        return result
+        return found if vectors.ndim > 1 else found[0]

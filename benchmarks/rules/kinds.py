@@ -16,7 +16,7 @@ from scipy.special import expit
 
 import tmap_gpu
 
-from .. import problems
+from .. import problems, sensing
 from ..multinomial import topics
 
 #: Two-class LIBSVM files to use in place of synthetic text.
@@ -137,6 +137,11 @@ def partial_dct(seed: int) -> Job:
     return call("solve", (case.A, case.b, case.gamma), tol=1e-6)
 
 
+def transform(name: str, factor: float, seed: int, **settings: Any) -> Job:
+    case = next(case for case in sensing.cases(seed) if case.name == name)
+    return call("solve", (case.A, case.b, factor * case.gamma), **settings)
+
+
 def dense_start(seed: int) -> Job:
     A, b = dense(300, 3000, 0.5, seed)
     return one((A, b), 0.02, x0=np.linalg.lstsq(A, b, rcond=None)[0] * 1e-2)
@@ -161,6 +166,9 @@ KINDS: dict[str, Callable[[int], Job]] = {
     "Gaussian path": lambda s: call("solve_path", gaussian(s, 12)[:2], min_ratio=0.01),
     "an operator": operator,
     "partial DCT": partial_dct,
+    "MRI, to a gap of 0.1": partial(transform, "MRI", 1.0, gap_tol=0.1),
+    "seismic traces": partial(transform, "seismic", 0.4),
+    "seismic traces, to a gap of 0.1": partial(transform, "seismic", 1.0, gap_tol=0.1),
     "wide, at a small gamma": lambda s: one(dense(1000, 4000, 0.3, s), 0.003),
     "wide logistic": lambda s: one(dense(800, 3000, 0.5, s, loss="logistic"), 0.01, loss="logistic"),
     "correlated": lambda s: one(dense(900, 2000, 0.95, s), 0.0002),

@@ -1,7 +1,7 @@
 """Accelerated proximal gradient steps, with which the loop begins under least squares on an operator.
 
 An operator has no working set, so a CG step costs as much as one of these. While the support is still
-changing they gain more, and a loose tolerance is often met before it has settled. This is FISTA (Beck and
+changing they gain more, and a loose tolerance is usually met before it has settled. This is FISTA (Beck and
 Teboulle, 2009) with restarts, a step length that follows the curvature met, and continuation in every step.
 """
 
@@ -34,7 +34,7 @@ from .iteration import Step
 # This many steps make one iteration of the loop, whose measurements cost about as much as one of them.
 STEPS = 5
 # The thresholds are raised to this share of where the point would look optimal, if that is higher.
-CONTINUATION = 0.5
+CONTINUATION = 0.35
 # Each step tries this share of the last curvature. It is taken again if it meets this many times as much.
 RELAXATION, UNSTABLE = 0.9, 2.0
 
@@ -49,6 +49,7 @@ class Momentum(Batched):
 
     #: Whether Newton's method should take over.
     settled: PerProblem
+    _failed: PerProblem = np.False_
     _previous: _Point
     #: The steps since the last restart, the inverse of their length, and the factor on the thresholds.
     _run: PerProblem
@@ -61,18 +62,19 @@ class Momentum(Batched):
         self._factor, self._products = larger(CONTINUATION * ratio, 1.0), 0
 
     def take_steps(self, model: LinearModel, term: PenaltyTerm) -> Step:
-        """A problem whose objective they do not lower stays where it was."""
+        """A problem whose objective they do not lower stays, and tries once more with no short cuts."""
         start, value = model.x, model.value
         for _ in range(STEPS):
             self._take_step(model, term)
-        after, change, changed, size = fetch(model.value - value, *_compared(start, model.x, term))
+        after, change, size = fetch(model.value - value, *_compared(start, model.x, term))
         lower = (decrease := -(after + change)) > 0
         if any_problem(~lower):
             model.move_to(choose(model.device.send(lower), model.x, start))
+            self._run, self._factor = choose(lower, self._run, 0.0), choose(lower, self._factor, 1.0)
         self._products += 2 * STEPS
         # A support that costs less to form than has been spent is better factored.
         small = (size <= self._products) & (self._factor == 1) & (size * model.fit.m <= MOST_ENTRIES)
-        self.settled = ~lower | small | (changed == 0)
+        self.settled, self._failed = (~lower & self._failed) | small, ~lower
         return Step(choose(lower, 1.0, 0.0), choose(lower, decrease, 0.0), 0, 0.0)
 
     def _take_step(self, model: LinearModel, term: PenaltyTerm) -> None:
@@ -119,6 +121,5 @@ def _steepest(point: _Point, term: PenaltyTerm) -> DevicePerProblem:
 
 @fused
 def _compared(before: Coefficients, after: Coefficients, term: PenaltyTerm) -> tuple[DevicePerProblem, ...]:
-    """The change of the penalty, the coordinates that have come or gone, and those in use."""
-    was, now = ~term.at_rest(before), ~term.at_rest(after)
-    return term.change(before, after), count(was != now), count(now)
+    """The change of the penalty, and the coordinates in use."""
+    return term.change(before, after), count(~term.at_rest(after))

@@ -60,9 +60,10 @@ def estimated_norms(matrix: Matrix, weights: RowValues | None, *, center: bool) 
     if n >= MANY_COLUMNS:
         unit = sizes / largest(sizes)
         rms = xp.sqrt(total(unit * unit) / n)
-        # Normal draws have mean |x| = 0.80 rms, and no draw beyond 7 rms.
+        # Normal draws have mean |x| = 0.80 rms, and no draw beyond 7 rms. Norms that are only a little
+        # further apart than that allows are still best taken as equal.
         shape, peak = fetch_floats(total(unit) / (n * rms), 1 / rms)
-        if shape > 0.75 and peak < 7:
+        if shape > 0.7 and peak < 12:
             return xp.ones(n) * (rms * largest(sizes))
     for _ in range(PROBES - 1):
         sizes = xp.hypot(sizes, probe())

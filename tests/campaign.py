@@ -2,6 +2,7 @@
 
 The test suite runs a few hundred. For a long campaign: python -m tests.campaign FIRST_SEED COUNT [crowded]
 With `groups` or `nonconvex` there too the penalty is of that kind, and with `cox` the loss is Cox's.
+With `constrained` the problems go to `solve_constrained`.
 """
 
 import sys
@@ -11,7 +12,7 @@ import numpy as np
 
 import tmap_gpu
 
-from . import group_campaign, nonconvex, oracle, reference, survival, ways
+from . import constrained, group_campaign, nonconvex, oracle, reference, survival, ways
 from .conftest import Backend
 
 STRUCTURES = ("plain", "correlated", "low rank", "duplicates", "sparse", "binary", "offset", "constant")
@@ -211,6 +212,15 @@ def check_nonconvex(backend, seed, **fixed):
     ), f"{problem[3]} {way} {problem[4]['loss']} {problem[4]['penalty']}"
 
 
+def check_constrained(backend, seed, **fixed):
+    """A least-squares problem, under a group norm or not, with a constraint in place of its gamma."""
+    problem = draw(seed, loss="squared", **fixed)
+    if seed % 3 == 0:
+        forms = np.random.default_rng([seed, 2]).choice(group_campaign.FORMS)
+        problem = group_campaign.regrouped(problem, seed, forms)
+    return constrained.check(backend, *problem, seed)
+
+
 def _relatives(rng, A, b, settings):
     """Five problems like the given one: their targets, their settings, and the settings that vary."""
     m, n = A.shape
@@ -249,6 +259,7 @@ def _judge(A, b, settings, gamma, x, intercept, objective, status):
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:3])
     families = {"groups": check_groups, "cox": check_cox, "nonconvex": check_nonconvex}
+    families["constrained"] = check_constrained
     tally, checked = Counter(), next((families[word] for word in sys.argv[3:] if word in families), check)
     for seed in range(first, first + count):
         crowding = CROWDINGS[seed // 2 % len(CROWDINGS)] if "crowded" in sys.argv[3:] else None

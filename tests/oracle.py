@@ -28,7 +28,7 @@ def _derivative(loss, z, b):
         return np.exp(z) - b if loss == "poisson" else (z - b).clip(-1, 1) if loss == "huber" else z - b
 
 
-def _wide(values):
+def wide(values):
     return np.asarray(values, np.clongdouble if np.iscomplexobj(values) else WIDE)
 
 
@@ -36,7 +36,7 @@ def _gradient(A, b, x, c, *, loss="squared", fit_intercept=False, sample_weight=
     """The data term's gradient in x, and in the intercepts: each with its rounding and its terms' size."""
     rows = np.ones(len(b), WIDE) if sample_weight is None else np.asarray(sample_weight, WIDE)
     offset = np.atleast_2d(np.zeros(len(b)) if offset is None else offset.T)[:, rows > 0]
-    A, b, c = _wide(A)[rows > 0], _wide(b)[rows > 0].T, np.reshape(c, (-1, 1))
+    A, b, c = wide(A)[rows > 0], wide(b)[rows > 0].T, np.reshape(c, (-1, 1))
     rows = rows[rows > 0] / (rows.sum() if (averaged := reference.averaged(loss)) else 1)
     entries = abs(A) + fit_intercept * (rows @ abs(A)) / rows.sum()
     z = x @ A.T + c + offset
@@ -86,7 +86,7 @@ def gain(A, b, gamma, x, c=0.0, **settings):
 
 def judge_groups(A, b, gamma, x, c=0.0, *, l2=0.0, **model):
     """Under a group norm: the groups that are not optimal, with the intercepts after the last; and `gain`."""
-    x = _wide(x).reshape(-1, A.shape[1])
+    x = wide(x).reshape(-1, A.shape[1])
     labels, w, units = reference.group_penalties(A, len(x), **model)
     in_x, (sums, sums_error, size) = _gradient(A, b, x, c, **model)
     assert not x[:, units == 0].any()

@@ -238,3 +238,39 @@ def test_bad_input_is_refused_by_name(change, message):
 def test_solve_points_to_solve_many():
     with pytest.raises(ValueError, match="solve_many"):
         tmap_gpu.solve(np.eye(2), np.ones((2, 3)), 1.0)
+
+
+@pytest.mark.parametrize("form", ["plain", "complex", "joint", "multinomial", "gammas", "weights"])
+def test_problems_start_where_they_are_told(backend, form):
+    A, b, gamma = reference.problem(40, 100)
+    B, model = np.c_[b, b[::-1], -b], {}
+    if form == "complex":
+        B = B + 1j * B[::-1]
+    elif form == "joint":
+        B, model = np.stack([B, B[::-1]], axis=1), {"joint": True}
+    elif form == "multinomial":
+        B, gamma, model = np.c_[(b > 0) + 1 * (b > 2), (b < 0) + 1 * (b < -2)], 0.05, {"loss": "multinomial"}
+    elif form == "gammas":
+        B, gamma = b, gamma * np.array([1, 0, 3])
+        A = A[:, :30]
+    elif form == "weights":
+        model = {"sample_weight": 1 + np.random.default_rng(0).random((40, 3))}
+    given = backend.put(A), backend.put(B), gamma
+    first = tmap_gpu.solve_many(*given, **model, gap_tol=1e-10)
+    assert first.n_iter.all()
+    for x0 in (first.x, backend.put(first.x.toarray())):
+        again = tmap_gpu.solve_many(*given, **model, x0=x0)
+        assert not again.n_iter.any()
+        assert_allclose(again.x.toarray(), first.x.toarray(), atol=1e-12)
+
+
+def test_one_start_serves_all_problems():
+    A, b, gamma = reference.problem(40, 100)
+    x, B = tmap_gpu.solve(A, b, gamma, gap_tol=1e-10).x, np.c_[1.1 * b, b, -b]
+    for x0 in (x, x[None], sp.csr_array(x[None])):
+        many = tmap_gpu.solve_many(A, B, gamma, x0=x0)
+        assert (many.n_iter > 0).tolist() == [True, False, True]
+        assert_allclose(many.x.toarray()[2], -x, atol=1e-6)
+    for x0, words in ((np.zeros((2, 100)), "x0 has shape"), (np.full((3, 100), np.nan), "x0 holds NaN")):
+        with pytest.raises(ValueError, match=words):
+            tmap_gpu.solve_many(A, B, gamma, x0=x0)

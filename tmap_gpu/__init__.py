@@ -3,6 +3,7 @@
 from . import datasets
 from .api import gamma_max, minimize, solve
 from .backend import DeviceError
+from .constrained import solve_constrained
 from .kernels import cpu_kernels
 from .losses import Cox, Huber, Tweedie
 from .many import solve_many, solve_path
@@ -34,6 +35,7 @@ __all__ = [
     "gamma_max",
     "minimize",
     "solve",
+    "solve_constrained",
     "solve_many",
     "solve_path",
 ]

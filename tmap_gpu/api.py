@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,20 +14,21 @@ from .algorithm.monitor import Monitor
 from .algorithm.planner import Planner
 from .algorithm.rules import rules_for
 from .algorithm.stopping import Tolerance
-from .backend import Device, choose_device, device_of, scatter, to_host, working_on
+from .backend import choose_device, device_of, working_on
 from .backend.arrays import Array
-from .checks.caller import caller, warn
+from .checks.caller import caller
 from .checks.columns import aligned
 from .jobs.answers import describe
 from .jobs.arguments import MAX_ITER, Arguments, answer_dtype
 from .jobs.inputs import open_job
 from .jobs.layout import UserLayout
 from .jobs.reader import Reader
+from .jobs.report import monitor_for, report
 from .options import Options
-from .problems.base import Verdict
+from .problems.base import Certificate, Verdict
 from .problems.function import FunctionProblem
 from .problems.start import feasible
-from .result import Iteration, Result
+from .result import Iteration, Result, Status
 
 
 def solve(
@@ -52,7 +52,7 @@ def solve(
     tol: float | None = None,
     gap_tol: float | None = None,
     max_iter: int = MAX_ITER,
-    device: str | None = None,
+    device: Any = None,
     options: Options | None = None,
     callback: Callable[[Iteration], object] | None = None,
     verbose: bool = False,
@@ -139,14 +139,17 @@ def solve(
     (True, array([2., 0.]))
     """
     arguments = Arguments.among(locals())
-    gamma, l2, monitor = checks.number(gamma, "gamma"), checks.number(l2, "l2"), _monitor(callback, verbose)
+    gamma, l2, monitor = (
+        checks.number(gamma, "gamma"),
+        checks.number(l2, "l2"),
+        monitor_for(callback, verbose),
+    )
     with open_job(A, b, arguments) as (job, data):
         monitor.report_as(job.layout.solution, 1 + job.layout.is_complex)
         start = None if x0 is None else job.layout.start(aligned(x0, "x0", caller().columns), job.device)
         outcome = job.solve_one(data, gamma, l2, start, monitor)
-        return _report(
-            outcome, gamma, job.tolerance, monitor, job.matrix.passes, job.layout, job.device, job.home
-        )
+        ending = _ending(outcome, monitor, job.tolerance, gamma)
+        return report(*ending, gamma, monitor, job.matrix.passes, job.layout, job.home)
 
 
 def minimize(
@@ -163,7 +166,7 @@ def minimize(
     tol: float | None = None,
     gap_tol: float | None = None,
     max_iter: int = MAX_ITER,
-    device: str | None = None,
+    device: Any = None,
     options: Options | None = None,
     callback: Callable[[Iteration], object] | None = None,
     verbose: bool = False,
@@ -201,7 +204,7 @@ def minimize(
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {type(function).__name__}")
     gamma, options = checks.number(gamma, "gamma"), arguments.checked_options()
-    max_iter, monitor = checks.integer(max_iter, "max_iter"), _monitor(callback, verbose)
+    max_iter, monitor = checks.integer(max_iter, "max_iter"), monitor_for(callback, verbose)
     x0 = checks.real_array(x0, "x0")
     if not x0.size:
         raise ValueError("x0 is empty")
@@ -219,9 +222,8 @@ def minimize(
         problem = FunctionProblem((fun, grad, hessp), start, dtype, weights, bounds, labels)
         descent = Descent(problem, rules_for(options), max_iter, monitor)
         (outcome,) = Solver(descent, Planner(np.float64(gamma)), tolerance).run(Start.UNKNOWN)
-        return _report(
-            outcome, gamma, tolerance, monitor, problem.model.passes, UserLayout(x0.shape), target, home
-        )
+        ending = _ending(outcome, monitor, tolerance, gamma)
+        return report(*ending, gamma, monitor, problem.model.passes, UserLayout(x0.shape), home)
 
 
 def gamma_max(
@@ -240,7 +242,7 @@ def gamma_max(
     offset: Any = None,
     bounds: Any = None,
     standardize: bool = False,
-    device: str | None = None,
+    device: Any = None,
 ) -> float:
     """The smallest gamma at which every penalised coordinate of the solution is zero.
 
@@ -260,41 +262,8 @@ def gamma_max(
         return job.gamma_max(data, l2)
 
 
-def _monitor(callback: Callable[[Iteration], object] | None, verbose: bool) -> Monitor:
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
-    return Monitor(callback, verbose=checks.switch(verbose, "verbose"))
-
-
-def _report(
-    outcome: Outcome,
-    gamma: float,
-    tolerance: Tolerance,
-    monitor: Monitor,
-    passes: int,
-    layout: UserLayout,
-    device: Device,
-    home: Device,
-) -> Result:
-    found, verdict = outcome.certificate, Verdict(*map(float, outcome.certificate.verdict))
-    x = scatter(found.values, found.columns, layout.size)
-    (intercept,) = layout.intercepts(found.intercept, x if layout.column_means is None else to_host(x))
-    result = Result(
-        x=home.put(layout.solution(x)),
-        intercept=home.put(intercept) if intercept.ndim else intercept.item(),
-        status=outcome.status,
-        message=describe(outcome.status, len(monitor.history), tolerance, verdict, gamma),
-        objective=verdict.objective,
-        residual=verdict.residual,
-        duality_gap=None if math.isnan(verdict.gap) else verdict.gap,
-        n_iter=len(monitor.history),
-        n_cg=sum(entry.n_cg for entry in monitor.history),
-        n_passes=passes,
-        device=str(device),
-        history=tuple(monitor.history),
-    )
-    if monitor.verbose:
-        print(result.message)
-    if not result.converged:
-        warn(result.message, caller().warning)
-    return result
+def _ending(
+    outcome: Outcome, monitor: Monitor, tolerance: Tolerance, gamma: float
+) -> tuple[Certificate, Status, str]:
+    verdict, status = Verdict(*map(float, outcome.certificate.verdict)), outcome.status
+    return outcome.certificate, status, describe(status, len(monitor.history), tolerance, verdict, gamma)

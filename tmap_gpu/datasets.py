@@ -22,7 +22,7 @@ def gaussian_lasso(
     seed: int | None = 0,
     dtype: Any = np.float64,
     order: str = "F",
-    device: str | None = None,
+    device: Any = None,
 ) -> tuple[Array, Array, float]:
     """The LASSO instance of arXiv:2504.12260, section 5.2, as ``(A, b, gamma)``.
 

@@ -10,6 +10,8 @@ from . import checks
 from .backend import CPU
 from .backend.arrays import Array
 from .checks import limits
+from .checks.caller import caller
+from .checks.columns import aligned
 from .jobs.arguments import MAX_ITER, Arguments, default_min_ratio
 from .jobs.inputs import open_job
 from .options import Options
@@ -38,7 +40,7 @@ def solve_path(
     tol: float | None = None,
     gap_tol: float | None = None,
     max_iter: int = MAX_ITER,
-    device: str | None = None,
+    device: Any = None,
     options: Options | None = None,
     progress: bool = False,
 ) -> PathResult:
@@ -110,10 +112,11 @@ def solve_many(
     offset: Any = None,
     bounds: Any = None,
     standardize: bool = False,
+    x0: Any = None,
     tol: float | None = None,
     gap_tol: float | None = None,
     max_iter: int = MAX_ITER,
-    device: str | None = None,
+    device: Any = None,
     options: Options | None = None,
     progress: bool = False,
 ) -> BatchResult:
@@ -130,6 +133,8 @@ def solve_many(
     gamma, l2 : float or (K,) array
     penalty_weights : (n,) or (n, K) array, optional
         With `groups`, a row for each group.
+    x0 : array, optional
+        A row for each problem, dense or sparse, as in the result's `x`; or one start for all, as in `solve`.
     max_iter : int
         The most Newton iterations for each problem.
     progress : bool
@@ -152,10 +157,14 @@ def solve_many(
     with open_job(A, b, arguments, many=True) as (job, data):
         counts = {"b, the weights and the offset": data.size, "gamma": len(gammas), "l2": len(l2s)}
         size = checks.common_count(counts)
+        starts = None
+        if x0 is not None:
+            starts = job.layout.starts(aligned(x0, "x0", caller().columns), size, job.device)
+            data = data._replace(size=size)
         # Problems that differ only in their penalties are a path.
         shape = (size, 1, 1) if data.size > 1 else (1, 1, size)
         grids = (np.broadcast_to(values, size).reshape(shape) for values in (gammas, l2s))
-        answers = job.solve(data, *grids, progress=progress)
+        answers = job.solve(data, *grids, starts=starts, progress=progress)
     answers.warn("problems")
     return answers.result(BatchResult, job.layout)
 

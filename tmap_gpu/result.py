@@ -25,6 +25,8 @@ class Status(enum.Enum):
     STOPPED = "stopped"
     #: The objective keeps falling as some coefficients grow without bound.
     NO_MINIMUM = "no_minimum"
+    #: In `solve_constrained`, no x brings the residual down to `sigma`.
+    INFEASIBLE = "infeasible"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +65,7 @@ class Iteration:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
-    """The outcome of `solve` or `minimize`.
+    """The outcome of `solve`, `solve_constrained` or `minimize`.
 
     Attributes
     ----------
@@ -90,6 +92,8 @@ class Result:
         Where the work ran: "cpu" or "cuda:N".
     history
         One `Iteration` per Newton iteration.
+    gamma
+        The gamma at which `solve`, or `minimize`, gives this answer. None in a result stored before 0.4.
     """
 
     x: Array
@@ -104,6 +108,7 @@ class Result:
     n_passes: int
     device: str
     history: tuple[Iteration, ...]
+    gamma: float | None = None
 
     @property
     def converged(self) -> bool:

@@ -74,7 +74,7 @@ class LinearEstimator(BaseEstimator):
     fit_intercept: bool = True
     max_iter: int = MAX_ITER
     tol: float | None = None
-    device: str | None = None
+    device: Any = None
     nonconvex: Any = None
     feature_groups: Any = None
     penalty_weights: Any = None

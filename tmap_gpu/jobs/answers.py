@@ -32,7 +32,7 @@ OPENINGS = {
 
 def describe(status: Status, n_iter: int, tolerance: Tolerance, verdict: Verdict, gamma: float) -> str:
     """What happened, and what to try."""
-    _, residual, gap, error, violation = verdict
+    _, residual, gap, error, violation, _ = verdict
     figures = []
     if tolerance.residual is not None:
         figures.append(f"residual {residual:.1e} (tol {tolerance.residual:g})")

@@ -75,12 +75,15 @@ class Job:
         self._descent(problem, cold=True)
         return float(selection.gamma_max(problem) ** (1 / problem.gamma_exponent))
 
+    def from_zero(self, data: TaskData, l2: float, monitor: Monitor, solves: int) -> Descent:
+        """For the one task of `data`: a descent that is to be run at about this many gammas in turn."""
+        self._begin_one(data, l2, solves)
+        return self._descent(self._kind(self.shared, np.int64(0), np.float64(l2)), cold=True, monitor=monitor)
+
     def solve_one(
         self, data: TaskData, gamma: float, l2: float, x0: Coefficients | None, monitor: Monitor | None
     ) -> Outcome:
-        self._begin(data, slice(0, 1))
-        if self._holding(Load(1, 1, 1, l2 > 0)) is not Holding.WORKING_SETS:
-            self.shared.take_whole(l2, without_rows=False)
+        self._begin_one(data, l2)
         answers = Answers(np.array([gamma], float), self.matrix, np.float64, self.tolerance)
         first = np.zeros(1, int)
         starts = Starts(self.shared, answers, np.array([l2], float), first[None, None], x0)
@@ -179,6 +182,11 @@ class Job:
             matrix, load = matrix.unrepeated, load._replace(problems=load.problems * matrix.outputs)
         holding = sizing.holding(matrix, load, self.settings, proposals=self.shared.takes_proposals)
         return Holding.COLUMNS if holding is Holding.WORKING_SETS and self.shared.whole else holding
+
+    def _begin_one(self, data: TaskData, l2: float, solves: int = 1) -> None:
+        self._begin(data, slice(0, 1), solves)
+        if self._holding(Load(1, 1, 1, l2 > 0)) is not Holding.WORKING_SETS:
+            self.shared.take_whole(l2, without_rows=False)
 
     def _begin(self, data: TaskData, part: slice, solves: int = 1) -> None:
         b, weights, penalty_weights, offsets = data.of(part)

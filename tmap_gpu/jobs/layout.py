@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import checks
-from ..backend import Device
+from ..backend import Device, device_of, is_sparse, to_host
 from ..backend.arrays import Array, Coefficients
+from ..checks import containers
+from .data import TaskVectors
 
 
 class UserLayout(NamedTuple):
@@ -45,6 +47,36 @@ class UserLayout(NamedTuple):
             for p in parts
         )
         return device.xp.stack([v.reshape(-1, shape[-1]) for v in vectors], axis=1).reshape(1, -1)
+
+    def starts(self, x0: Any, problems: int, device: Device) -> TaskVectors:
+        """From the user's: one for all the problems, or flat rows that are made dense a few at a time."""
+        rows, size = containers.unwrap(x0, "x0"), math.prod(self.shape)
+        if is_sparse(rows) and rows.ndim == 2:
+            rows = checks.well_formed(to_host(rows), "x0").tocsr(copy=True)
+            values = rows.data
+        else:
+            rows = values = checks.numeric_array(rows.toarray() if is_sparse(rows) else rows, "x0")
+        if not is_sparse(rows) and (rows.ndim < 2 or rows.shape == self.shape):
+            one = self.start(rows, device)
+            return lambda part: one.repeat(part.stop - part.start, axis=0)
+        if rows.shape not in ((problems, size), (1, size)):
+            raise ValueError(
+                f"x0 has shape {rows.shape}, but must have a row for each problem, as in {(problems, size)}, "
+                f"or be one start of shape {self.shape}"
+            )
+        if not self.is_complex:
+            checks.require_real(values.dtype, "x0")
+        with device_of(values).current():
+            checks.require_finite(values, "x0")
+
+        def vectors(part: slice) -> Coefficients:
+            own = rows[part] if rows.shape[0] > 1 else rows
+            own = device.put(own.toarray() if is_sparse(own) else own).reshape(-1, self.shape[-1])
+            own = device.xp.stack([own.real, own.imag], axis=1) if self.is_complex else own
+            own = own.astype(np.float64).reshape(-1, self.size)
+            return own.repeat((part.stop - part.start) // len(own), axis=0)
+
+        return vectors
 
     def solution(self, x: Array) -> Array:
         """One vector as the user gets it."""

@@ -46,8 +46,10 @@ class Starts:
     def choose(self, batch: Batch) -> tuple[SparsePoints | None, Start]:
         """The points, or None for zero, and what is known of them."""
         shared, far = self.shared, Start.FAR if batch.stretch is None else Start.STRETCH
-        if self.x0 is not None and (given := worthwhile_start(shared, self.x0, *self.penalties(batch))):
-            return given, Start.UNKNOWN
+        if self.x0 is not None:
+            x0 = self.x0 if len(self.x0) == len(batch.task) else self.x0[shared.device.put(batch.task)]
+            if given := worthwhile_start(shared, x0, as_per_problem(batch.task), *self.penalties(batch)):
+                return given, Start.UNKNOWN
         if shared.settings.capped_least_squares:
             found, known = self._from_search(batch), Start.UNKNOWN
         elif batch.left is None:

@@ -30,6 +30,8 @@ class Verdict(NamedTuple):
     error: PerProblem
     #: The largest violation of optimality beyond rounding, over the coordinate's own threshold.
     violation: PerProblem
+    #: Without an l2 term, the dual point is the derivative of the loss times this.
+    shrink: PerProblem = 0.0
 
 
 @dataclass

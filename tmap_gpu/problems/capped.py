@@ -55,7 +55,7 @@ class CappedRegression(Regression):
         # A coordinate under its envelope is held there by a slope that the penalty does not have.
         slopes = self._under_envelope(term) * term.threshold * self.working_set.inverse_scale
         excess, slope = fetch(own - term.value(x), largest(slopes))
-        objective, residual, gap, error, violation = certificate.verdict
+        objective, residual, gap, error, violation, _ = certificate.verdict
         residual, error = np.hypot(residual, slope), larger(error, 1.0 * (slope > 0))
         return replace(certificate, verdict=Verdict(objective + excess, residual, gap, error, violation))
 

@@ -218,6 +218,14 @@ class Regression(Problem):
         if self.redundancy.look_for_copies(self.model):
             self._merge_copies()
 
+    def move_to(self, x: Coefficients) -> None:
+        """To whole points in the user's units, whose columns join the working set."""
+        model, working_set = self.model, self.working_set
+        self.shared.admit(marked_columns(x != 0), batch_min(model.l2))
+        if len(working_set) > model.x.shape[1]:
+            model.resize(None, None)
+        model.move_to(self._from_user_units(x[:, working_set.index]))
+
     def redundant_copies(self) -> Mask | None:
         return self.redundancy.redundant_copies(self.model) if self._holds_copies else None
 
@@ -226,11 +234,7 @@ class Regression(Problem):
         model, working_set, redundant = self.model, self.working_set, self.redundant_copies()
         if redundant is None or not any_entry(redundant[:, working_set.index] & (model.x != 0)):
             return
-        x = self.redundancy.merged(self._whole(), model, redundant)
-        self.shared.admit(marked_columns(x != 0), batch_min(model.l2))
-        if len(working_set) > model.x.shape[1]:
-            model.resize(None, None)
-        model.move_to(self._from_user_units(x[:, working_set.index]))
+        self.move_to(self.redundancy.merged(self._whole(), model, redundant))
 
     # Between the user's units and the solver's.
 

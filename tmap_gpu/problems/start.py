@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..backend import count, dot, fetch, marked_columns, namespace, top
 from ..backend.arrays import Coefficients, DevicePerProblem, Indices, PerProblem
 from ..backend.batch import any_problem, as_flat, as_per_problem, batch_max
@@ -27,11 +25,12 @@ def feasible(x: Coefficients, weights: Coefficients | None, bounds: Bounds | Non
 
 
 def worthwhile_start(
-    shared: SharedState, x0: Coefficients, gamma: PerProblem, l2: PerProblem
+    shared: SharedState, x0: Coefficients, task: PerProblem, gamma: PerProblem, l2: PerProblem
 ) -> SparsePoints | None:
-    """From a point for each task. Under adaptive options, zero replaces one that is worse or has swollen."""
+    """From each problem's point. Under adaptive options, zero replaces one that is worse or has swollen."""
     xp, send, tasks, matrix = shared.device.xp, shared.device.send, shared.tasks, shared.matrix
-    x0 = feasible(x0, tasks.penalty_weights, shared.settings.bounds)
+    fit, weights = tasks.each((tasks.fit, tasks.penalty_weights), task)
+    x0 = feasible(x0, weights, shared.settings.bounds)
     support = marked_columns(x0 != 0)
     values = x0[:, support]
     if not shared.settings.options.adaptive:
@@ -40,10 +39,10 @@ def worthwhile_start(
         return None
     few = shared.selects_columns and len(support) <= matrix.shape[1] // 8
     z = matrix.restrict(support).matvec(values) if few else matrix.matvec(x0)
-    value = tasks.fit.value(tasks.fit.predict(z).z) + _penalties(shared, x0, support, gamma, l2)
-    (better,) = fetch(value < tasks.fit.value(tasks.fit.predict(xp.zeros(z.shape)).z))
+    value = fit.value(fit.predict(z).z) + _penalties(shared, x0, support, task, gamma, l2)
+    (better,) = fetch(value < fit.value(fit.predict(xp.zeros(z.shape)).z))
     if any_problem(lasso := better & (l2 == 0) & (gamma > 0)):
-        better = better & ~_swollen(shared, x0, lasso)
+        better = better & ~_swollen(shared, x0, fit.rank, lasso)
     if not any_problem(better):
         return None
     support = marked_columns((x0 != 0) & send(better))
@@ -51,19 +50,24 @@ def worthwhile_start(
 
 
 def _penalties(
-    shared: SharedState, x0: Coefficients, support: Indices, gamma: PerProblem, l2: PerProblem
+    shared: SharedState,
+    x0: Coefficients,
+    support: Indices,
+    task: PerProblem,
+    gamma: PerProblem,
+    l2: PerProblem,
 ) -> DevicePerProblem:
     xp, send, tasks, grouping = shared.device.xp, shared.device.send, shared.tasks, shared.settings.grouping
+    weights, stds = tasks.each((tasks.penalty_weights, tasks.stds), task)
     if not (penalty := shared.settings.penalty).grouped:
         values = x0[:, support]
-        weights, stds = (None if a is None else a[:, support] for a in (tasks.penalty_weights, tasks.stds))
+        weights, stds = (None if a is None else a[:, support] for a in (weights, stds))
     else:
         # A group norm is the l1 norm of the groups' norms.
         penalty, values, stds = L1(), grouping.norms(x0, 1), None
-        weights = None if tasks.penalty_weights is None else grouping.per_group(tasks.penalty_weights)
+        weights = None if weights is None else grouping.per_group(weights)
     if penalty.capped:
-        every_task = as_per_problem(np.arange(tasks.size))
-        value = capped_value(shared, every_task, gamma, SparsePoints(support, values))
+        value = capped_value(shared, task, gamma, SparsePoints(support, values))
     else:
         threshold = thresholds(xp.ones((1, values.shape[1])), send(gamma), weights)
         value = PenaltyTerm(penalty, threshold, scale=stds).value(values)
@@ -73,7 +77,7 @@ def _penalties(
     return value + 0.5 * send(l2) * dot(sizes, sizes)
 
 
-def _swollen(shared: SharedState, x0: Coefficients, tested: PerProblem) -> PerProblem:
+def _swollen(shared: SharedState, x0: Coefficients, rank: PerProblem, tested: PerProblem) -> PerProblem:
     """Of the `tested` points, those with far more nonzeros than a solution can have.
 
     Their Newton systems are singular, and shed a few nonzeros at a time. Starting from zero is faster.
@@ -81,12 +85,12 @@ def _swollen(shared: SharedState, x0: Coefficients, tested: PerProblem) -> PerPr
     sizes, redundancy, bounds = abs(x0), shared.redundancy, shared.settings.bounds
     if shared.settings.penalty.grouped:
         (nonzeros,) = fetch(count(shared.settings.grouping.norms(x0) > 0))
-        return tested & (nonzeros > BEYOND_RANK * shared.tasks.fit.rank)
+        return tested & (nonzeros > BEYOND_RANK * rank)
     if bounds is not None:
         sizes = sizes * ((x0 > bounds.lower) & (x0 < bounds.upper))
     (nonzeros,) = fetch(count(sizes > 0))
     tested = tested & (nonzeros > FEW_COLUMNS)
-    swollen = as_flat(tested & (nonzeros > BEYOND_RANK * shared.tasks.fit.rank), len(x0)).copy()
+    swollen = as_flat(tested & (nonzeros > BEYOND_RANK * rank), len(x0)).copy()
     counts = as_flat(nonzeros, len(x0)).astype(int)
     (undecided,) = (as_flat(tested, len(x0)) & ~swollen).nonzero()
     if len(undecided):

@@ -82,7 +82,11 @@ class Judge:
         # An exact fit leaves nothing of the objective but rounding error.
         error = choose(found.suboptimality_bound <= 2 * found.resolution, 0.0, error)
         violation = larger(found.violation + gradient_error, outside.ratio - 1)
-        return Verdict(found.objective, np.hypot(found.residual, outside.excess), gap, error, violation)
+        residual, shrink = (
+            np.hypot(found.residual, outside.excess),
+            found.shrink * (gap < found.suboptimality_bound),
+        )
+        return Verdict(found.objective, residual, gap, error, violation, shrink)
 
 
 def _duality_gap(model: LinearModel, found: Optimality, outside: Outside) -> PerProblem:

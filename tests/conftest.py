@@ -77,6 +77,11 @@ def _beyond_this_hardware(fixtures):
 class Skips:
     """A plugin, since this file's own hooks would not see the package's doctests."""
 
+    def pytest_ignore_collect(self, collection_path, config):
+        """That module cannot be imported without PyTorch."""
+        lacking = optional.is_missing("torch") and not config.getoption("--require-packages")
+        return (collection_path.name == "torch.py" and lacking) or None
+
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_makereport(self, item):
         report = yield

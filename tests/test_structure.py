@@ -17,8 +17,8 @@ PACKAGE = Path(tmap_gpu.__file__).parent
 #: From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
     "kernels", "backend", "result", "checks", "options", "matrices", "working_set", "losses", "penalties",
-    "models", "problems", "linear_solvers", "algorithm", "jobs", "api", "many", "datasets", "estimators",
-    "plot", "", "__main__",
+    "models", "problems", "linear_solvers", "algorithm", "jobs", "api", "many", "constrained", "torch",
+    "datasets", "estimators", "plot", "", "__main__",
 ]  # fmt: skip
 
 
@@ -65,7 +65,7 @@ def test_there_is_no_import_cycle(graph):
 def test_no_private_function_threads_many_values():
     for path in sources().values():
         for node in ast.walk(ast.parse(path.read_text())):
-            public = path.stem in ("api", "many") or path.parent.name == "estimators"
+            public = path.stem in ("api", "many", "constrained") or path.parent.name == "estimators"
             if isinstance(node, ast.FunctionDef) and (node.name.startswith("_") or not public):
                 assert len(node.args.args + node.args.kwonlyargs) < 10, (path.name, node.name)
 
@@ -79,6 +79,8 @@ def test_state_is_written_only_where_it_is_defined():
         own |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
         # Those of arrays, of CuPy's matrices, and of a fit's copy of itself.
         own |= {"__module__", "real", "imag", "data", "has_canonical_format", "weights", "_mean_weight"}
+        # PyTorch hands its context over to be written to.
+        own |= {"positive"} if name == "torch" else set()
         if not name.startswith(("estimators", "backend.tracing")):
             assert not {ast.unparse(node) for node in stores if node.attr not in own}, name
 

@@ -101,3 +101,18 @@ def test_fourier_image_example(tmp_path):
     printed = output(tmp_path, ROOT / "examples/fourier_image.py")
     assert float(re.search(r"LASSO: error ([\d.]+)%", printed)[1]) < 10
     assert (tmp_path / "fourier_image.png").stat().st_size > 10_000
+
+
+def test_noise_level_example(tmp_path):
+    found = re.findall(
+        r"error ([\d.]+)%.* in (\d+) transforms", output(tmp_path, ROOT / "examples/noise_level.py")
+    )
+    (loose_error, loose_cost), (error, cost) = (map(float, each) for each in found)
+    assert loose_error < 1.05 * error < 20 and loose_cost < cost
+    assert (tmp_path / "noise_level.png").stat().st_size > 10_000
+
+
+def test_tune_gamma_example(tmp_path):
+    printed = output(tmp_path, ROOT / "examples/tune_gamma.py")
+    by_gradient, on_grid = map(float, re.findall(r", error ([\d.]+)", printed))
+    assert by_gradient <= 1.005 * on_grid

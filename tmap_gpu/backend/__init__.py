@@ -56,6 +56,6 @@ from .per_problem import (
     total,
 )
 from .products import compiled_times, kernels_can_read, times, times_own_matrix, weighted_gram
-from .scans import running_maxima, running_sums
+from .scans import RunningSumsInSegments, running, running_sums
 from .segments import Segments
 from .tensors import TensorOperator, from_dlpack, takes_tensors

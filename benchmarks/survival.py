@@ -1,7 +1,11 @@
-"""Cox regression. Every answer is judged by its worst violation of optimality, over gamma."""
+"""Cox regression. Every answer is judged by its worst violation of optimality, over gamma.
+
+python -m benchmarks.survival  # what strata and start times cost
+"""
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -25,8 +29,8 @@ def simulated(name: str, A: Any, *, tied: bool, seed: int = 0) -> SurvivalCase:
     rng = np.random.default_rng(seed)
     z = A[:, rng.choice(min(A.shape[1], 1000), 10, replace=False)] @ rng.standard_normal(10)
     end, censoring = rng.exponential(np.exp(-(z - z.mean()) / z.std())), rng.exponential(2, len(z))
-    time = np.minimum(end, censoring)
-    b = np.c_[np.ceil(10 * time) if tied else time, end < censoring]
+    stop = np.minimum(end, censoring)
+    b = np.c_[np.ceil(10 * stop) if tied else stop, end < censoring]
     case = SurvivalCase(f"{name} {A.shape[0]}x{A.shape[1]}{' tied' * tied}", A, b, None, "cox", seed)
     return replace(case, gamma=abs(A.T @ case.dloss(0 * z)).max())
 
@@ -73,3 +77,26 @@ def more_rows(runner: Runner, *, full: bool) -> Iterator[Row]:
     for tied, m in product((True, False), (50_000, 500_000) if full else (5000, 50_000)):
         case = simulated("corr=0.5", problems.regression(m, 50, 0.5, 1.0).A, tied=tied)
         yield ours(runner, "coxrows", replace(case, gamma=0.05 * case.gamma))
+
+
+def strata() -> None:
+    """Print the time of a path with strata or start times, over that of one without. The two alternate."""
+    print("| Rows x columns | Plain path | 10 strata | Pairs | Late entry | Late entry in 10 strata |")
+    print("|---" * 6 + "|")
+    for m, n in ((300, 1000), (1000, 100), (10_000, 100), (100_000, 20)):
+        case, rng = simulated("", problems.regression(m, n, 0.5, 1.0).A, tied=False), np.random.default_rng(0)
+        late, centres = np.c_[case.b[:, 0] * rng.random(m), case.b], rng.integers(10, size=m)
+        forms = (case.b, None), (case.b, centres), (case.b, np.arange(m) // 2), (late, None), (late, centres)
+        seconds = np.full(len(forms), np.inf)
+        for k, (b, labels) in 2 * list(enumerate(forms)):
+            start = time.perf_counter()
+            converged = tmap_gpu.solve_path(
+                case.A, b, loss=tmap_gpu.Cox(strata=labels), min_ratio=0.05
+            ).converged
+            seconds[k] = min(seconds[k], time.perf_counter() - start if converged else np.inf)
+        ratios = " | ".join(f"{each:.2f}x" for each in seconds[1:] / seconds[0])
+        print(f"| {m}x{n} | {1e3 * seconds[0]:,.0f} ms | {ratios} |", flush=True)
+
+
+if __name__ == "__main__":
+    strata()

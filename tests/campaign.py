@@ -77,6 +77,7 @@ def draw(seed, **fixed):
     A, b, gamma = _twisted(choose("twist", TWISTS), rng, A, b, gamma, settings)
     if fixed.get("extended"):
         b = _extended(choose, rng, A, b, settings)
+        _with_later_terms(np.random.default_rng([seed, 10]), A, gamma, settings)
     return A, b, gamma, kind, settings
 
 
@@ -136,6 +137,18 @@ def _extended(choose, rng, A, b, settings):
     if choose("shifted", (False, False, True)):
         settings["offset"] = rng.standard_normal(shape) * (abs(b).max() if loss == "squared" else 1.0)
     return b
+
+
+def _with_later_terms(rng, A, gamma, settings):
+    """Weights on a ridge, and counts of another law. Drawn apart, so other seeds keep their problems."""
+    if settings.get("l2") and rng.random() < 0.6:
+        # Under the losses that can fall for ever, a zero beside no l1 term could leave no minimum.
+        settings["l2_weights"] = rng.choice([0.0, 0.01, 1.0, 1.0, 30.0], A.shape[1])
+        if reference.averaged(settings["loss"]):
+            free = settings.get("penalty_weights", np.ones(A.shape[1])) == 0
+            settings["l2_weights"][free | (gamma == 0)] += 0.1
+    if settings["loss"] == "poisson" and rng.random() < 0.6:
+        settings["loss"] = tmap_gpu.NegativeBinomial(10.0 ** rng.uniform(-1, 4))
 
 
 def _twisted(twist, rng, A, b, gamma, settings):

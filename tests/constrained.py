@@ -16,7 +16,8 @@ def measures(A, b, x, c=0.0, *, sample_weight=None, offset=0.0, l2=0.0, **model)
     labels, weights, units = reference.group_penalties(A, len(x), sample_weight=sample_weight, **model)
     norms, rows = reference.group_norms(x * units, labels), reference.row_weights(b, "squared", sample_weight)
     residuals = (oracle.wide(A) @ x.T + c - (oracle.wide(b) - offset).reshape(len(b), -1))[rows > 0]
-    loss = rows[rows > 0] @ (abs(residuals) ** 2).sum(axis=1) / 2 + l2 / 2 * norms @ norms
+    loss = rows[rows > 0] @ (abs(residuals) ** 2).sum(axis=1) / 2
+    loss = loss + l2 / 2 * (model.get("l2_weights", 1.0) * abs(x * units) ** 2).sum()
     return loss, np.where(norms == 0, 0, weights) @ norms
 
 

@@ -32,7 +32,10 @@ def value(penalty, t, strength, total):
 
 def strengths(A, gamma, **model):
     """For each column: the penalty's slope at zero, and the unit in which it sees the coefficient."""
-    w, units = reference.penalties(A, **model)[0], reference.penalties(A, **model | {"l2": 1.0})[1] ** 0.5
+    w, units = (
+        reference.penalties(A, **model)[0],
+        reference.penalties(A, **model | {"l2": 1.0, "l2_weights": 1.0})[1] ** 0.5,
+    )
     units = units + (units == 0)
     return np.where(np.isinf(w), oracle.WIDE(1e300), gamma * np.where(np.isinf(w), 0, w) / units), units
 
@@ -86,10 +89,13 @@ def falls_for_ever(A, b, gamma, x, *, penalty, **model):
     They can if they have a direction that is worse for no row and better for some: a linear programme.
     """
     loss, intercept = model["loss"], bool(model.get("fit_intercept"))
-    if not reference.averaged(loss) or model.get("l2"):
+    ridge = model.get("l2", 0.0) * model.get("l2_weights", np.ones(1))
+    if not reference.averaged(loss) or ridge.all():
         return False
     x, (strength, units) = x.reshape(-1, A.shape[1]), strengths(A, gamma, **model)
-    flat = np.c_[slope(penalty, abs(x) * units, strength, 1.0) == 0, np.full(len(x), intercept)]
+    flat = np.c_[
+        (slope(penalty, abs(x) * units, strength, 1.0) == 0) & (ridge == 0), np.full(len(x), intercept)
+    ]
     rows = reference.row_weights(b, loss, model.get("sample_weight")) > 0
     columns, b = np.c_[A[rows] - intercept * A[rows].mean(axis=0), np.ones(rows.sum())], b[rows]
     # Each margin is a linear function of the direction, which must not be negative.

@@ -11,7 +11,7 @@ import re
 
 PACKAGES = {
     "dask", "distributed", "glmnet", "hypothesis", "jax", "matplotlib", "pandas", "polars", "pyarrow",
-    "pylops", "statsmodels", "torch", "tqdm", "xarray",
+    "pylops", "sksurv", "statsmodels", "torch", "tqdm", "xarray",
 }  # fmt: skip
 
 

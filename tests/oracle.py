@@ -23,6 +23,8 @@ def _derivative(loss, z, b):
             return np.where(own, -(powers * ~own).sum(axis=0), powers) / powers.sum(axis=0)
         if loss == "logistic":
             return (1 - b.clip(0)) / (1 + np.exp(-z)) - b.clip(0) / (1 + np.exp(z))
+        if hasattr(loss, "theta"):
+            return loss.theta * (np.exp(z) - b) / (np.exp(z) + loss.theta)
         if hasattr(loss, "power"):
             return np.exp((2 - loss.power) * z) - np.where(b > 0, b * np.exp((1 - loss.power) * z), 0)
         return np.exp(z) - b if loss == "poisson" else (z - b).clip(-1, 1) if loss == "huber" else z - b
@@ -92,13 +94,14 @@ def judge_groups(A, b, gamma, x, c=0.0, *, l2=0.0, **model):
     assert not x[:, units == 0].any()
     # In the variables whose norm is taken.
     x, (gradient, error, terms) = x * units, (each * (units > 0) / (units + (units == 0)) for each in in_x)
-    gradient, norms = gradient + l2 * x, reference.group_norms(x, labels)
+    ridge = l2 * model.get("l2_weights", np.ones(1))
+    gradient, norms, pull = gradient + ridge * x, *(reference.group_norms(v, labels) for v in (x, ridge * x))
     threshold = np.where(np.isinf(w), WIDE(1e300), gamma * np.where(np.isinf(w), 0, w))
     slope = reference.group_norms(gradient + (threshold / (norms + (norms == 0)))[labels] * x, labels)
-    miss = slope - threshold * (norms == 0) - reference.group_norms(error, labels) - LAST_PLACES * l2 * norms
-    free = FREE_SHARE * (reference.group_norms(terms, labels) + l2 * norms)
+    miss = slope - threshold * (norms == 0) - reference.group_norms(error, labels) - LAST_PLACES * pull
+    free = FREE_SHARE * (reference.group_norms(terms, labels) + pull)
     wrong = ~(miss <= np.where(threshold > 0, THRESHOLD_SHARE * threshold, free))
     if model.get("fit_intercept"):
         wrong = np.append(wrong, ~(abs(sums) - sums_error <= FREE_SHARE * size))
-    miss = miss.clip(0)
+    miss, l2 = miss.clip(0), ridge.min()
     return np.flatnonzero(wrong).tolist(), miss @ (np.minimum(norms, miss / (2 * l2)) if l2 else norms)

@@ -54,16 +54,16 @@ def row_weights(b, loss, sample_weight):
     return weights / weights.sum() if averaged(loss) else weights
 
 
-def penalties(A, *, penalty_weights=None, l2=0.0, standardize=False, sample_weight=None, **_):
+def penalties(A, *, penalty_weights=None, l2=0.0, l2_weights=1.0, standardize=False, sample_weight=None, **_):
     """Each column's weight in the l1 term, and its factor in the l2 term."""
     w = np.ones(A.shape[1]) if penalty_weights is None else np.asarray(penalty_weights, dtype=float)
     if not standardize:
-        return w, np.full(len(w), l2)
+        return w, np.full(len(w), l2) * l2_weights
     rows = np.ones(len(A)) if sample_weight is None else sample_weight
     A, rows = np.asarray(A, np.longdouble)[rows > 0], rows[rows > 0]
     A = A - A[0]
     sd = np.average((A - np.average(A, 0, rows)) ** 2, 0, rows).astype(float) ** 0.5
-    return np.where(sd > 0, w, np.inf) * np.where(sd > 0, sd, 1), l2 * sd**2
+    return np.where(sd > 0, w, np.inf) * np.where(sd > 0, sd, 1), l2 * l2_weights * sd**2
 
 
 def bounds(*, bounds=(-np.inf, np.inf), positive=False, **_):
@@ -93,7 +93,12 @@ def objective(A, b, gamma, x, c=0.0, *, loss="squared", sample_weight=None, offs
         "logistic": lambda: b.clip(0) * np.logaddexp(0, -z) + (1 - b.clip(0)) * np.logaddexp(0, z),
         "poisson": lambda: np.exp(z) - b * z,
         "multinomial": lambda: logsumexp(z - z[b.astype(int), np.arange(len(b))], axis=0),
-    }.get(loss, lambda: half_deviance(z, b, loss.power))()
+    }.get(
+        loss,
+        lambda: (
+            count_deviance(z, b, loss.theta) if hasattr(loss, "theta") else half_deviance(z, b, loss.power)
+        ),
+    )()
     return weights @ terms + (gamma * np.where(x == 0, 0, w) * abs(x) + (ridge * x / 2) * x).sum()
 
 
@@ -127,7 +132,8 @@ def group_objective(
     x = x.reshape(-1, A.shape[1])
     labels, weights, units = group_penalties(A, len(x), sample_weight=sample_weight, **model)
     norms = group_norms(x * units, labels)
-    penalty = gamma * np.where(norms == 0, 0, weights) @ norms + l2 / 2 * norms @ norms
+    penalty = gamma * np.where(norms == 0, 0, weights) @ norms
+    penalty = penalty + l2 / 2 * (model.get("l2_weights", 1.0) * abs(x * units) ** 2).sum()
     if loss != "squared":
         x = x if loss == "multinomial" else x[0]
         return objective(A, b, 0.0, x, c, loss=loss, sample_weight=sample_weight, offset=offset) + penalty
@@ -143,6 +149,12 @@ def half_deviance(z, b, p):
         return b * (log_b - z - 1) + np.exp(z) if p == 1 else z - log_b + b * np.exp(-z) - 1
     rest = np.where(b > 0, b * np.exp((1 - p) * np.where(b > 0, z, 0)), 0)
     return (np.exp((2 - p) * z) - b ** (2 - p)) / (2 - p) + (rest - b ** (2 - p)) / (p - 1)
+
+
+def count_deviance(z, b, theta):
+    """Half the negative binomial's."""
+    z, b = np.asarray(z, np.longdouble), np.asarray(b, np.longdouble)
+    return b * (np.log(b + (b == 0)) - z) + (b + theta) * np.log1p((np.exp(z) - b) / (b + theta))
 
 
 def violation(

@@ -22,13 +22,21 @@ def times(A, seed=0, *, per_unit=None, censoring=2.0):
     return np.c_[time if per_unit is None else np.ceil(per_unit * time), end < censored]
 
 
-def likelihood(z, b, ties="efron", weights=None):
+def risk_sets(b, strata=None, rows=True):
+    """For each event time of each stratum, among some rows: those with an event then, and those at risk."""
+    start, time, event = np.transpose(b if np.shape(b)[1] == 3 else np.c_[np.full(len(b), -np.inf), b])
+    strata, happened = np.zeros(len(b)) if strata is None else np.asarray(strata), (event > 0) & rows
+    for moment, stratum in sorted(set(zip(time[happened], strata[happened], strict=True))):
+        at_risk = rows & (strata == stratum) & (start < moment) & (time >= moment)
+        yield at_risk & happened & (time == moment), at_risk
+
+
+def likelihood(z, b, ties="efron", weights=None, strata=None):
     """The loss; each row's expected events, times its share of the weight; and those that it had."""
     weights = np.asarray(np.ones(len(z)) if weights is None else weights, oracle.WIDE)
-    z, (time, event) = np.where(weights > 0, z, 0).astype(oracle.WIDE), np.transpose(b)
-    value, expected, observed = 0, 0 * weights, weights * event
-    for moment in np.unique(time[observed > 0]):
-        ending, at_risk = (observed > 0) & (time == moment), (weights > 0) & (time >= moment)
+    z = np.where(weights > 0, z, 0).astype(oracle.WIDE)
+    value, expected, observed = 0, 0 * weights, weights * np.asarray(b)[:, -1]
+    for ending, at_risk in risk_sets(b, strata, weights > 0):
         shifted = np.minimum(z - z[at_risk].max(), 0)
         risks, count, mass = weights * at_risk * np.exp(shifted), ending.sum(), weights[ending].mean()
         value -= weights[ending] @ shifted[ending]
@@ -44,7 +52,8 @@ def judge(A, b, gamma, x, *, loss="cox", sample_weight=None, offset=0.0, **model
     rows = np.ones(len(A)) if sample_weight is None else sample_weight
     wide = np.asarray(A, oracle.WIDE)
     z = (wide - np.average(wide, 0, rows)) @ x + offset
-    value, expected, observed = likelihood(z, b, getattr(loss, "ties", "efron"), sample_weight)
+    ties, strata = getattr(loss, "ties", "efron"), getattr(loss, "strata", None)
+    value, expected, observed = likelihood(z, b, ties, sample_weight, strata)
     entries = abs(wide) + np.average(abs(wide), 0, rows)
     terms = (expected + observed) @ entries
     error = oracle.LAST_PLACES * terms * (1 + (entries @ abs(x) + abs(offset))[rows > 0].max())
@@ -52,7 +61,7 @@ def judge(A, b, gamma, x, *, loss="cox", sample_weight=None, offset=0.0, **model
     assert not x[units == 0].any()
     inverse, l2, (lower, upper) = (
         (units > 0) / (units + (units == 0)),
-        model.get("l2", 0.0),
+        model.get("l2", 0.0) * model.get("l2_weights", 1.0),
         reference.bounds(**model),
     )
     assert ((lower <= x) & (x <= upper)).all()
@@ -72,7 +81,7 @@ def judge(A, b, gamma, x, *, loss="cox", sample_weight=None, offset=0.0, **model
         oracle.THRESHOLD_SHARE * threshold,
         oracle.FREE_SHARE * norms(terms * inverse + l2 * abs(u)),
     )
-    value += (threshold * norms(u) / np.bincount(labels[0])[labels[0]]).sum() + l2 / 2 * u @ u
+    value += (threshold * norms(u) / np.bincount(labels[0])[labels[0]]).sum() + (l2 / 2 * u) @ u
     return value, np.flatnonzero(~(miss <= allowed)).tolist()
 
 
@@ -80,9 +89,9 @@ def has_minimum(A, b, gamma, *, sample_weight=None, l2=0.0, **model):
     """By a linear programme: no unpenalised direction puts every event at the top of its risk set."""
     rows = np.ones(len(A), bool) if sample_weight is None else sample_weight > 0
     labels, w, _ = reference.group_penalties(A, 1, sample_weight=sample_weight, **model)
-    free = ((w == 0) | ((gamma == 0) & (w < np.inf)))[labels[0]] & (l2 == 0)
-    A, (time, event) = A[rows][:, free], b[rows].T
-    earlier, later = ((time[:, None] <= time) & (event[:, None] > 0)).nonzero()
+    free = ((w == 0) | ((gamma == 0) & (w < np.inf)))[labels[0]] & (l2 * model.get("l2_weights", 1.0) == 0)
+    sets = risk_sets(b, getattr(model.get("loss"), "strata", None), rows)
+    A, (earlier, later) = A[:, free], sum(np.outer(ending, at_risk) for ending, at_risk in sets).nonzero()
     margins = A[earlier] - A[later]
     if not margins.any():
         return True
@@ -106,12 +115,27 @@ def with_times(drawn, seed):
     if rng.random() < 0.25 and "bounds" not in settings and not settings["positive"]:
         settings["groups"] = rng.integers(n // 3 + 1, size=n)
         weights = weights[: len(set(settings["groups"]))]
+    # Drawn apart from the rest, so that two seeds in five keep their problem.
+    rng, form = np.random.default_rng([seed, 8]), seed // 2 % 5
+    if form in (2, 4):
+        strata = rng.integers(rng.choice([2, 5, len(A) // 2 + 1]), size=len(A))
+        settings["loss"] = tmap_gpu.Cox(settings["loss"].ties, strata)
+    if form in (3, 4):
+        b = with_starts(b, seed, late=rng.choice([0.3, 1.0]), shortest=rng.choice([0.0, 0.9]))
     return A, b, gamma, kind, settings | {"penalty_weights": weights}
+
+
+def with_starts(b, seed=0, *, late=1.0, shortest=0.0):
+    """A share of the rows enters `late`, after at least the `shortest` share of its time."""
+    rng = np.random.default_rng([seed, 9])
+    return np.c_[b[:, 0] * rng.uniform(shortest, 0.999, len(b)) * (rng.random(len(b)) < late), b]
 
 
 def check(backend, A, b, gamma, kind, settings, way):
     """Solve in one of four ways, and return the worst status. Each status must be borne out."""
     targets = None if len(b) % 2 else [times(A, k, per_unit=5 * k or None) for k in range(4)]
+    if targets and b.shape[1] == 3:
+        targets = [with_starts(own, k) for k, own in enumerate(targets)]
     points = ways.solve(backend, A, b, gamma, kind, settings, way, targets=targets)
     for b, model, gamma, x, _, objective, status in points:
         value, wrong = judge(A, b, gamma, x, **model)

@@ -16,9 +16,9 @@ from . import reference, survival
 PACKAGE = Path(tmap_gpu.__file__).parent
 #: From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    "kernels", "backend", "result", "checks", "options", "matrices", "working_set", "losses", "penalties",
-    "models", "problems", "linear_solvers", "algorithm", "jobs", "api", "many", "constrained", "torch",
-    "datasets", "estimators", "plot", "", "__main__",
+    "kernels", "backend", "result", "checks", "options", "matrices", "path_result", "working_set", "losses",
+    "penalties", "models", "problems", "linear_solvers", "algorithm", "jobs", "api", "many",
+    "constrained", "torch", "datasets", "estimators", "plot", "", "__main__",
 ]  # fmt: skip
 
 

@@ -5,13 +5,14 @@ from .api import gamma_max, minimize, solve
 from .backend import DeviceError
 from .constrained import solve_constrained
 from .kernels import cpu_kernels
-from .losses import Cox, Huber, Tweedie
+from .losses import Cox, Huber, NegativeBinomial, Tweedie
 from .many import solve_many, solve_path
 from .options import Options
+from .path_result import BatchResult, PathResult
 from .penalties.l0 import L0
 from .penalties.mcp import MCP
 from .penalties.scad import SCAD
-from .result import BatchResult, ConvergenceWarning, Iteration, PathResult, Result, Status
+from .result import ConvergenceWarning, Iteration, Result, Status
 
 __version__ = "0.3.0"
 
@@ -25,6 +26,7 @@ __all__ = [
     "DeviceError",
     "Huber",
     "Iteration",
+    "NegativeBinomial",
     "Options",
     "PathResult",
     "Result",

@@ -41,6 +41,7 @@ def solve(
     groups: Any = None,
     joint: bool = False,
     l2: float = 0.0,
+    l2_weights: Any = None,
     penalty_weights: Any = None,
     sample_weight: Any = None,
     fit_intercept: bool = False,
@@ -57,7 +58,7 @@ def solve(
     callback: Callable[[Iteration], object] | None = None,
     verbose: bool = False,
 ) -> Result:
-    """Minimise ``f(A @ x + c) + gamma * sum(w * abs(x)) + l2 / 2 * sum(x**2)``.
+    """Minimise ``f(A @ x + c) + gamma * sum(w * abs(x)) + l2 / 2 * sum(v * x**2)``.
 
     Parameters
     ----------
@@ -66,8 +67,8 @@ def solve(
         operator with ``shape``, ``matvec`` and ``rmatvec``. It is never changed.
     b : (m,) array
         Targets. For the logistic loss, -1 and 1, or 0 and 1, or proportions. For the multinomial loss,
-        class numbers from 0 to K - 1. For the Cox loss, two columns: a time, and 1 for an event or 0 for
-        censoring. Under the squared loss A and b may be complex. Then so is x, ``abs`` is the modulus,
+        class numbers from 0 to K - 1. For the Cox loss, a time and an event, or a start, a stop and an
+        event: see `Cox`. Under the squared loss A and b may be complex. Then so is x, ``abs`` is the modulus,
         and an operator's ``rmatvec`` is its adjoint.
     gamma : float
         Strength of the l1 penalty. See `gamma_max` for its useful range.
@@ -75,7 +76,7 @@ def solve(
         f(z) is ``sum((z - b)**2) / 2``, ``mean(log(1 + exp(-b * z)))``, ``mean(exp(z) - b * z)``, that of
         ``Tweedie(power=2)``, the sum of the Huber function of ``z - b``, or the mean of
         ``logsumexp(z[i]) - z[i, b[i]]``, for which x is (K, n), or that of ``Cox()``. Or pass `Cox`, `Huber`,
-        `Tweedie` or your own loss.
+        `Tweedie`, `NegativeBinomial` or your own loss.
     penalty : MCP, SCAD or L0, optional
         None is the l1 norm. The others are not convex, so there is no duality gap: `converged` then means
         stationary and, under the squared loss, that no single coordinate can lower the objective. They do
@@ -88,9 +89,11 @@ def solve(
         multinomial loss's classes, or under the squared loss the columns of an (m, T) b. x is then (T, n).
     l2 : float
         Strength of the ridge penalty.
+    l2_weights : (n,) array, optional
+        v, which is finite and non-negative, and 1 by default. Zero frees a coordinate from the ridge.
     penalty_weights : (n,) array, optional
-        w. Zero leaves a coordinate unpenalised, and infinity keeps it at zero. With `groups` there is one
-        for each, in the order of the sorted labels, and the default is the root of its number of columns.
+        w. Zero frees a coordinate from this term, and infinity keeps it at zero. With `groups` there is
+        one for each, in the order of the sorted labels, and the default is the root of its number of columns.
     sample_weight : (m,) array, optional
         Row weights. An integer weight acts as that many copies of the row.
     fit_intercept : bool
@@ -235,6 +238,7 @@ def gamma_max(
     groups: Any = None,
     joint: bool = False,
     l2: float = 0.0,
+    l2_weights: Any = None,
     penalty_weights: Any = None,
     sample_weight: Any = None,
     fit_intercept: bool = False,

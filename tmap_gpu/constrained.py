@@ -41,6 +41,7 @@ def solve_constrained(
     groups: Any = None,
     joint: bool = False,
     l2: float = 0.0,
+    l2_weights: Any = None,
     penalty_weights: Any = None,
     sample_weight: Any = None,
     fit_intercept: bool = False,
@@ -78,7 +79,7 @@ def solve_constrained(
         Only the defaults are built. `l2` does not go with `sigma`.
     A, b, groups, joint, l2, penalty_weights, sample_weight, fit_intercept, positive, offset : optional
         As in `solve`. Under `groups`, `joint` or complex data the norm is the sum over groups.
-    bounds, standardize, x0, device, options, callback, verbose : optional
+    l2_weights, bounds, standardize, x0, device, options, callback, verbose : optional
         As in `solve`.
 
     Returns

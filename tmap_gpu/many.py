@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from . import checks
 from .backend import CPU
@@ -14,8 +15,9 @@ from .checks.caller import caller
 from .checks.columns import aligned
 from .jobs.arguments import MAX_ITER, Arguments, default_min_ratio
 from .jobs.inputs import open_job
+from .matrices.complex import ComplexMatrix
 from .options import Options
-from .result import BatchResult, PathResult
+from .path_result import BatchResult, PathResult
 
 
 def solve_path(
@@ -30,6 +32,7 @@ def solve_path(
     groups: Any = None,
     joint: bool = False,
     l2: Any = 0.0,
+    l2_weights: Any = None,
     penalty_weights: Any = None,
     sample_weight: Any = None,
     fit_intercept: bool = False,
@@ -62,7 +65,7 @@ def solve_path(
         Show a progress bar.
     A, b, loss, penalty, penalty_weights, sample_weight, fit_intercept, positive, offset, bounds
         As in `solve`.
-    groups, joint, standardize, tol, gap_tol, device, options
+    groups, joint, l2_weights, standardize, tol, gap_tol, device, options
         As in `solve`.
 
     Examples
@@ -91,8 +94,12 @@ def solve_path(
         if gammas is None:
             grid = grid * (job.gamma_max(data, l2s[0]) or 1.0)
         answers = job.solve(data, grid[None, None], l2s[None, None], progress=progress)
+        stds = None
+        if job.matrix.has_columns and not isinstance(job.matrix.unrepeated, ComplexMatrix):
+            used = answers.columns_in_use()
+            stds = sp.csr_array((job.stds_of(used), used, [0, len(used)]), shape=(1, job.layout.shape[-1]))
     answers.warn("gammas")
-    return answers.result(PathResult, job.layout)
+    return answers.result(PathResult, job.layout, stds)
 
 
 def solve_many(
@@ -105,6 +112,7 @@ def solve_many(
     groups: Any = None,
     joint: bool = False,
     l2: Any = 0.0,
+    l2_weights: Any = None,
     penalty_weights: Any = None,
     sample_weight: Any = None,
     fit_intercept: bool = False,
@@ -129,7 +137,7 @@ def solve_many(
     ----------
     b, sample_weight, offset : (m,) or (m, K) array
         For several targets under `joint`, b is (m, T) or (m, T, K), and the offset (m,) or (m, T).
-        Under the Cox loss b is (m, 2) or (m, 2, K).
+        Under the Cox loss b is (m, 2) or (m, 2, K), or with start times (m, 3) or (m, 3, K).
     gamma, l2 : float or (K,) array
     penalty_weights : (n,) or (n, K) array, optional
         With `groups`, a row for each group.
@@ -139,7 +147,7 @@ def solve_many(
         The most Newton iterations for each problem.
     progress : bool
         Show a progress bar.
-    A, loss, penalty, groups, joint, fit_intercept, positive, bounds, standardize
+    A, loss, penalty, groups, joint, l2_weights, fit_intercept, positive, bounds, standardize
         As in `solve`.
     tol, gap_tol, device, options
         As in `solve`.

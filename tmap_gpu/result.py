@@ -121,52 +121,5 @@ class Result:
         )
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PathResult:
-    """The outcome of `solve_path`: entry i of each field belongs to ``gammas[i]``. All are on the host.
-
-    Attributes
-    ----------
-    gammas
-        In the order given, or falling if the grid is the default one.
-    x
-        A SciPy CSR array with one solution per row. ``path.x[[i]].toarray()[0]`` is solution i.
-        With several outputs a row is ``x.ravel()``.
-    intercept, objective, residual, duality_gap, n_iter, status
-        As in `Result`. A gap is NaN where there is no dual point.
-    n_passes, device
-        As in `Result`, for the whole path.
-    """
-
-    gammas: Array
-    x: Array
-    intercept: Array
-    objective: Array
-    residual: Array
-    duality_gap: Array
-    n_iter: Array
-    status: tuple[Status, ...]
-    n_passes: int
-    device: str
-
-    @property
-    def converged(self) -> bool:
-        """Whether every point converged."""
-        return all(status is Status.CONVERGED for status in self.status)
-
-    def __repr__(self) -> str:
-        return (
-            f"PathResult({len(self.gammas)} gammas from {self.gammas[0]:.3g} to {self.gammas[-1]:.3g}, "
-            f"converged={self.converged}, device={self.device!r})"
-        )
-
-
-class BatchResult(PathResult):
-    """The outcome of `solve_many`, with the fields of `PathResult`: entry k of each belongs to problem k."""
-
-    def __repr__(self) -> str:
-        return f"BatchResult({len(self.gammas)} problems, converged={self.converged}, device={self.device!r})"
-
-
-for _public in (BatchResult, ConvergenceWarning, Status, Iteration, Result, PathResult):
+for _public in (ConvergenceWarning, Status, Iteration, Result):
     _public.__module__ = "tmap_gpu"

@@ -113,16 +113,17 @@ def test_a_concave_grid_starts_at_its_top_under_a_ridge(penalty):
         (tmap_gpu.SCAD(), "a", 5.0),
         (tmap_gpu.Huber(), "threshold", 0.5),
         (tmap_gpu.Tweedie(), "power", 1.2),
+        (tmap_gpu.NegativeBinomial(2), "theta", 3.0),
         (tmap_gpu.Cox(), "ties", "breslow"),
     ],
 )
 def test_losses_and_penalties_have_parameters(thing, name, value):
-    changed = clone(thing).set_params(**{name: value})
-    assert changed == type(thing)(**{name: value}) != thing and changed.get_params() == {name: value}
+    changed, expected = clone(thing).set_params(**{name: value}), vars(thing) | {name: value}
+    assert changed == type(thing)(**{name: value}) != thing and changed.get_params() == expected
     for bad in ({name: -1}, {"other": 1}):
         with pytest.raises(ValueError, match=next(iter(bad))):
             changed.set_params(**bad)
-    assert changed.get_params() == {name: value} and clone(tmap_gpu.L0()).get_params() == {}
+    assert changed.get_params() == expected and clone(tmap_gpu.L0()).get_params() == {}
 
 
 def test_a_search_reaches_into_a_penalty_and_a_loss():

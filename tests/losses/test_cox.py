@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import tmap_gpu
 from tmap_gpu import Cox, Status
 from tmap_gpu.losses.base import Observations
+from tmap_gpu.losses.risks import SharedShift
 
 from .. import campaign, optional, reference, survival
 from ..conftest import Backend
@@ -20,19 +21,24 @@ PHReg = optional.module("statsmodels.duration.hazard_regression").PHReg
 TIES = ["efron", "breslow"]
 A = reference.design(80, 6)
 B = survival.times(A, per_unit=10)
+STRATA = np.array(list("aaaaabbbcd" * 7 + "efghijklmm"))
 FREE_FIRST = np.r_[0.0, np.ones(5)]
 
 
 @pytest.mark.parametrize("ties", TIES)
 @pytest.mark.parametrize("per_unit", [None, 10])
 @pytest.mark.parametrize("slope", [0, 500])
-def test_value_and_derivatives(backend, ties, per_unit, slope):
+@pytest.mark.parametrize("form", ["plain", "strata", "starts", "both"])
+def test_value_and_derivatives(backend, ties, per_unit, slope, form):
     """With a slope, late risk sets would underflow under one shift for all rows."""
-    rng, b, loss = np.random.default_rng(0), survival.times(A, per_unit=per_unit), Cox(ties)
+    rng, b = np.random.default_rng(0), survival.times(A, per_unit=per_unit)
+    strata = STRATA if form in ("strata", "both") else None
+    loss = Cox(ties, strata)
     weights, z = (
         rng.choice([0.0, 0.5, 2.0], 80),
         A[:, 0] + 1e3 - slope * np.unique(b[:, 0] // 0.3, return_inverse=True)[1],
     )
+    b = survival.with_starts(b) if form in ("starts", "both") else b
     with np.errstate(all="ignore"):
         fit = loss.fit(Observations(loss.encoded(backend.put(b), many=False).T, backend.put(weights[None])))
         here = fit.evaluate(backend.put(np.where(weights > 0, z, 1e308)[None]), 0.0)
@@ -41,11 +47,13 @@ def test_value_and_derivatives(backend, ties, per_unit, slope):
         matrix = backend.get(fit.hessian_matrix(here, tiles, backend.xp.zeros(6, int)))
 
     def dloss(step):
-        return np.subtract(*survival.likelihood(z + np.longdouble(step), b, ties, weights)[1:])
+        return np.subtract(*survival.likelihood(z + np.longdouble(step), b, ties, weights, strata)[1:])
 
     expected = np.array([(dloss(1e-5 * column) - dloss(-1e-5 * column)) / 2e-5 for column in A.T], float)
-    assert (here.coupling.decay is None) == (slope == 0)
-    assert fit.value(here.z).item() == pytest.approx(survival.likelihood(z, b, ties, weights)[0], rel=1e-12)
+    assert isinstance(here.coupling.risks, SharedShift) == (slope == 0)
+    assert fit.value(here.z).item() == pytest.approx(
+        survival.likelihood(z, b, ties, weights, strata)[0], rel=1e-12
+    )
     assert_allclose(backend.get(here.dloss)[0], dloss(0).astype(float), atol=1e-14)
     assert_allclose(product, expected, atol=1e-9)
     assert_allclose(matrix, expected @ A, atol=1e-8)
@@ -144,7 +152,7 @@ def test_containers_of_survival_data():
         (B[:, ::-1], {}, "event column of b.*swapped"),
         (B + np.array([0, 1]), {}, "event column of b.*1 and 2, as in R"),
         (B[:, 0], {}, r"b has shape \(80,\).*two columns"),
-        (np.c_[0 * B[:, 0], B], {}, r"b has shape \(80, 3\).*two columns"),
+        (np.c_[B, B], {}, r"b has shape \(80, 4\).*two columns"),
         (np.dstack([B, B]), {}, r"b has shape \(80, 2, 2\).*two columns"),
         (B[1:], {}, "b has 79 entries but A has 80 rows"),
         (B, {"fit_intercept": True}, "fit_intercept=True cannot be used with the Cox loss"),
@@ -231,3 +239,70 @@ def test_noise_in_the_values_cannot_turn_a_short_step_uphill():
     noisy = here._replace(coupling=here.coupling._replace(excess=here.coupling.excess - 1e-9))
     step = -1e-9 * here.dloss
     assert fit.moved(noisy, step, None)[0] == pytest.approx((step * here.dloss).sum(), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("ties", TIES)
+@pytest.mark.parametrize("kind", ["C", "csr", "operator"])
+def test_strata_and_late_entry_are_statsmodels(backend, ties, kind):
+    b, strata = survival.with_starts(B), np.arange(80) % 3
+    peer = PHReg(B[:, 0], A, B[:, 1], entry=b[:, 0], strata=strata, ties=ties).fit()
+    result, x = backend.solve(A, b, 0.0, kind, loss=Cox(ties, strata))
+    assert result.converged
+    assert_allclose(x, peer.params, atol=1e-7)
+
+
+@pytest.mark.parametrize("ties", TIES)
+def test_cutting_a_row_in_two_changes_nothing_but_the_mean(ties):
+    """The cuts fall on event times, at which the second part is not yet at risk."""
+    cut = np.floor(B[:, 0] / 2)
+    parts = np.r_[np.c_[np.full(80, -np.inf), cut, 0 * cut], np.c_[cut, B]]
+    halves = tmap_gpu.solve(np.r_[A, A], parts, 0.01, loss=Cox(ties))
+    assert_allclose(halves.x, tmap_gpu.solve(A, B, 0.02, loss=Cox(ties)).x, atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [10, 40, 1000])
+def test_rows_that_have_yet_to_enter_cancel_nothing(backend, size):
+    b = survival.with_starts(B, shortest=0.7)
+    offset = size * b[:, 0] / b[:, 0].max()
+    model = {"loss": "cox", "offset": offset, "penalty_weights": FREE_FIRST}
+    result, x = backend.solve(A, b, 0.02, **model)
+    assert result.converged and not survival.judge(A, b, 0.02, x, **model)[1]
+
+
+def test_matched_pairs_are_a_logistic_regression_on_their_differences():
+    X = reference.design(20_000, 5)
+    first_fails = reference.targets(X[::2] - X[1::2], "logistic") > 0
+    b, loss = (
+        np.c_[np.ones(20_000), np.c_[first_fails, ~first_fails].ravel()],
+        Cox(strata=np.arange(20_000) // 2),
+    )
+    logistic = tmap_gpu.solve(X[::2] - X[1::2], first_fails, 0.02, loss="logistic")
+    assert_allclose(tmap_gpu.solve(X, b, 0.01, loss=loss).x, logistic.x, atol=1e-7)
+
+
+def test_containers_of_starts_and_strata():
+    b = np.c_[np.floor(B[:, 0] / 2), B]
+    x = tmap_gpu.solve(A, b, 0.02, loss=Cox(strata=STRATA)).x
+    start, stop = (24 * b[:, 0]).astype("m8[h]").astype("m8[s]"), b[:, 1].astype("m8[D]").astype("m8[ms]")
+    for frame in (
+        {"a": b[:, 0], "b": b[:, 1], "c": b[:, 2]},
+        {"event": b[:, 2] > 0, "in": start, "out": stop},
+    ):
+        loss = Cox(strata=pd.Series(STRATA, dtype="category"))
+        assert_allclose(tmap_gpu.solve(A, pd.DataFrame(frame), 0.02, loss=loss).x, x)
+    assert pickle.loads(pickle.dumps(Cox(strata=STRATA))) == Cox(strata=STRATA) != Cox()
+
+
+@pytest.mark.parametrize(
+    ("start", "strata", "message"),
+    [
+        (np.where(np.arange(80) == 7, B[:, 0], 0), None, "not before its stop, first in row 7"),
+        (np.where(np.arange(80) == 9, np.nan, 0), None, "start that is NaN.* row 9"),
+        (np.zeros(80), STRATA[1:], r"strata has shape \(79,\), but b has 80 rows"),
+        (np.zeros(80), np.r_[np.ones(79), np.nan], "strata has a missing label, first in row 79"),
+        (np.zeros(80), [None, *STRATA[1:]], "strata has a missing label, first in row 0"),
+    ],
+)
+def test_bad_starts_and_strata(start, strata, message):
+    with pytest.raises(ValueError, match=message):
+        tmap_gpu.solve(A, np.c_[start, B], 0.02, loss=Cox(strata=strata))

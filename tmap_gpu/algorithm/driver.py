@@ -159,7 +159,9 @@ class Solver(Batched):
     def _goal(self, loose: PerProblem) -> Goal:
         has_dual = self.descent.problem.has_dual(self.planner.target)
         goal = Goal(self.tolerance.residual, self.tolerance.aim, self.margin, has_dual, loose)
-        return goal._replace(by_gap=has_dual and self.tolerance.is_loose)
+        return goal._replace(
+            by_gap=has_dual and self.tolerance.is_loose, even_ridge=self.descent.problem.even_ridge
+        )
 
     def _outcomes(self, check: _Check, ended: PerProblem) -> Iterator[Outcome]:
         descent, size = self.descent, np.size(self.places)

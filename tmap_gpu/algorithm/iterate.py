@@ -91,6 +91,7 @@ class Gauge:
             stacked_norm=not options.adaptive,
             violation=goal.violation if any_problem(goal.loose == 0) else None,
             has_dual=goal.has_dual,
+            even_ridge=goal.even_ridge,
             by_gap=goal.by_gap and options.adaptive,
             loose_violation=any_problem(goal.loose),
             residual=monitored or goal.residual is not None,
@@ -118,6 +119,7 @@ class _Wanted(NamedTuple):
     stacked_norm: bool
     violation: float | None
     has_dual: bool
+    even_ridge: bool
     by_gap: bool
     loose_violation: bool
     residual: bool
@@ -154,10 +156,11 @@ def _measure(
         excess = penalty.once(namespace(x).maximum(violation - scales.rounding_error, 0.0))
         loose = (dot(excess, excess) / (dot(omega * nonzero, omega) + TINY)) ** 0.5
     if wanted.violation is not None:
-        allowed = wanted.violation * _references(estimator.ridge, term, scales, wanted)
+        ridge = estimator.ridge if wanted.even_ridge else None
+        allowed = wanted.violation * _references(ridge, term, scales, wanted)
         missed = largest(violation / (allowed + scales.rounding_error + TINY))
         if wanted.by_gap:
-            by_gap = _relative_gap(estimator, x, gradient, term, scales) / (GAP_ALLOWANCE * wanted.violation)
+            by_gap = _relative_gap(ridge, x, gradient, term, scales) / (GAP_ALLOWANCE * wanted.violation)
             missed = smaller(missed, larger(missed / COORDINATE_SLACK, by_gap))
     if wanted.residual:
         in_user_units = estimator.user_residual(x, gradient, term)
@@ -184,11 +187,11 @@ def _measure(
 
 
 def _relative_gap(
-    estimator: ScaleEstimator, x: Coefficients, gradient: Coefficients, term: PenaltyTerm, scales: Scales
+    ridge: Coefficients | None, x: Coefficients, gradient: Coefficients, term: PenaltyTerm, scales: Scales
 ) -> DevicePerProblem:
     """As the certificate will find it under least squares, and near that under other losses."""
-    if estimator.ridge is not None:
-        gap = term.gap_with_ridge(x, gradient, estimator.ridge, scales.rounding_error)
+    if ridge is not None:
+        gap = term.gap_with_ridge(x, gradient, ridge, scales.rounding_error)
     else:
         shrink = 1 / larger(term.infeasibility(x, gradient, scales.rounding_error), 1.0)
         gap = term.gap(x, shrink * gradient) + (1 - shrink) ** 2 * scales.suboptimality_bound

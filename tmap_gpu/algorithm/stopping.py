@@ -47,6 +47,8 @@ class Goal(NamedTuple):
     loose: PerProblem = np.float64(0.0)
     #: Whether it is enough that the duality gap on the working set is within `violation`.
     by_gap: bool = False
+    #: See `Problem`.
+    even_ridge: bool = True
 
 
 def shortfall(found: PerProblem, wanted: float | None) -> PerProblem:

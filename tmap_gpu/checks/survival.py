@@ -1,4 +1,4 @@
-"""Survival data: a time for each row, and whether it ended in an event or was censored."""
+"""Survival data: a time for each row, whether it ended in an event, and perhaps its start and its stratum."""
 
 from __future__ import annotations
 
@@ -6,38 +6,66 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import all_entries, device_of, fetch_floats
-from ..backend.arrays import Array
+from ..backend import all_entries, device_of, fetch_floats, to_host
+from ..backend.arrays import Array, Indices
 from . import columns, containers, limits, real_array
 
-LAYOUT = "two columns: a time, and 1 for an event or 0 for censoring"
+LAYOUT = "two columns: a time, and 1 for an event or 0 for censoring; or three: start, stop and event"
 
 
 def survival_array(value: Any, name: str) -> Array:
-    """Checked, as an array of (row, time or event), which may have a third axis for several problems.
+    """Checked, as an array of (row, column of `LAYOUT`), which may have a third axis for several problems.
 
-    Of a data frame's or a structured array's two columns the time comes first, unless that one is boolean
-    or the other holds durations. Durations become ticks of their unit.
+    In a data frame or a structured array the event may come first, if it is boolean or the last column holds
+    durations. Durations become ticks of `duration_type`.
     """
     if (found := _columns_of(value, name)) and all(column.dtype.kind != "M" for column in found):
+        unit = _finest_unit(found)
+        found = [column.astype(unit) if column.dtype.kind == "m" else column for column in found]
         array = np.stack([_numbers(column, name) for column in found], axis=-1)
     else:
         array = containers.dense(value, name)
     limits.check_room(array.size, device_of(array), f"{name}, of shape {array.shape},", "Use several calls")
     array = real_array(array, name)
-    if array.ndim not in (2, 3) or array.shape[1] != 2 or not array.size:
+    if array.ndim not in (2, 3) or array.shape[1] not in (2, 3) or not array.size:
         raise ValueError(f"{name} has shape {array.shape}, but for the Cox loss it must have {LAYOUT}")
     kinds = [column.dtype.kind for column in found]
-    if kinds[1:] == ["m"] or [kind == "b" for kind in kinds] == [True, False]:
-        array = array[:, ::-1]
+    if kinds and (kinds[-1] == "m" or (kinds[0] == "b" and kinds[-1] != "b")):
+        array = np.roll(array, -1, axis=1)
     with device_of(array).current():
-        _check_entries(array[:, 0], array[:, 1], name)
+        _check_entries(array[:, -2], array[:, -1], name)
+        if array.shape[1] == 3 and not all_entries(earlier := array[:, 0] < array[:, 1]):
+            raise ValueError(
+                f"{name} has a start that is NaN, or not before its stop, first in row "
+                f"{_first_false(earlier)}. Its three columns are start, stop and event"
+            )
     return array
 
 
 def duration_type(value: Any, name: str) -> Any:
     """NumPy's type for the times of survival data, if they are durations, and otherwise None."""
-    return next((column.dtype for column in _columns_of(value, name) if column.dtype.kind == "m"), None)
+    return _finest_unit(_columns_of(value, name))
+
+
+def numbered_strata(strata: Any, length: int, counted: str) -> tuple[Array, Indices]:
+    """On the host: the distinct labels, sorted, and each row's place among them."""
+    labels = to_host(containers.dense(strata, "strata"))
+    if labels.shape not in ((length,), (length, 1)):
+        raise ValueError(
+            f"strata has shape {labels.shape}, but {counted} has {length} rows, and each needs a label"
+        )
+    try:
+        missing = (labels != labels) | (labels == None)  # noqa: E711 (entry by entry)
+        if not missing.any():
+            return np.unique(labels.ravel(), return_inverse=True)
+    except TypeError as error:
+        raise ValueError(f"strata has missing labels, or labels of mixed types: {error}") from error
+    raise ValueError(f"strata has a missing label, first in row {missing.argmax()}")
+
+
+def _finest_unit(found: list[Array]) -> Any:
+    units = [column.dtype for column in found if column.dtype.kind == "m"]
+    return np.result_type(*units) if units else None
 
 
 def _columns_of(value: Any, name: str) -> list[Array]:

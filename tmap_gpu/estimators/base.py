@@ -7,10 +7,10 @@ Fitted attributes are NumPy arrays wherever the fit ran, so a pickle never needs
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -56,7 +56,7 @@ ESTIMATOR = Caller(
 # Parameters that count as true or false.
 SWITCHES = ("warm_start", "refit", "use_legacy_attributes", "verbose", "dual", "copy_X", "precompute")
 # Parameters that are arguments of `solve` as they stand.
-PASSED_ON = ("max_iter", "device", "penalty_weights", "bounds", "standardize")
+PASSED_ON = ("max_iter", "device", "penalty_weights", "l2_weights", "bounds", "standardize")
 FORGOTTEN_OFFSET = (
     "This model was fitted with an offset, but is now given none: pass offset, or offset=0 if that is meant. "
     "For GridSearchCV or cross_validate, call sklearn.set_config(enable_metadata_routing=True), and "
@@ -78,12 +78,34 @@ class LinearEstimator(BaseEstimator):
     nonconvex: Any = None
     feature_groups: Any = None
     penalty_weights: Any = None
+    l2_weights: Any = None
     bounds: Any = None
     standardize: bool = False
     # Accepted so that scikit-learn code runs unchanged. The solver is deterministic.
     random_state: Any = None
-    # Set by `fit`.
+    # Set by `fit`. The second has the columns in use, and their standard deviations.
     _had_offset = False
+    _stds = cast(Any, ((), ()))
+
+    def summary(self) -> Any:
+        """The nonzero coefficients as a pandas frame, by feature name, with the largest effects first.
+
+        `coef` is in the features' own units, and `standardized` is that times the feature's standard
+        deviation in the fit. With several targets or classes, the index has those as its first level. There
+        are no p-values, since selection makes the usual ones wrong.
+        """
+        self._require_fitted()
+        pandas, coef = require("pandas", extra="pandas"), np.atleast_2d(self._dense_coef())
+        stds, (outputs, columns) = np.full(coef.shape[1], np.nan), coef.nonzero()
+        stds[np.asarray(self._stds[0], int)] = self._stds[1]
+        index = pandas.Index(feature_names(self, columns), name="feature")
+        if len(coef) > 1:
+            labels = getattr(self, "classes_", np.arange(len(coef)))[outputs]
+            names = "class" if hasattr(self, "classes_") else "target", "feature"
+            index = pandas.MultiIndex.from_arrays([labels, index], names=names)
+        values = coef[outputs, columns]
+        table = pandas.DataFrame({"coef": values, "standardized": values * stds[columns]}, index=index)
+        return table.iloc[np.lexsort((-abs(values), -abs(table["standardized"].to_numpy()), outputs))]
 
     def sparsify(self) -> Any:
         """Store `coef_` as a SciPy CSR matrix, with one row if it was a vector."""
@@ -184,6 +206,11 @@ class LinearEstimator(BaseEstimator):
             return z
         return require("dask.array", extra="dask").from_array(z, chunks=(source.data.chunks[0], *z.shape[1:]))
 
+    def _measure_columns(self, job: Job) -> None:
+        """For `summary`, once `coef_` is set."""
+        columns = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0))
+        self._stds = columns, job.stds_of(columns)
+
     def _dense_coef(self) -> Array:
         return self.coef_.toarray() if scipy.sparse.issparse(self.coef_) else self.coef_
 
@@ -192,6 +219,12 @@ class LinearEstimator(BaseEstimator):
 
     def _require_fitted(self) -> None:
         check_is_fitted(self, "coef_")
+
+
+def feature_names(estimator: Any, columns: Iterable[int]) -> list[str]:
+    """As scikit-learn gives them."""
+    names = getattr(estimator, "feature_names_in_", None)
+    return [f"x{j}" if names is None else names[j] for j in columns]
 
 
 def within_bounds(coef: Array, bounds: Any, dtype: Any) -> Array:
@@ -228,7 +261,7 @@ def reported_gap(job: Job, answers: Answers) -> Array:
     return np.where(missing, answers.residual**2, answers.gap)
 
 
-def checked_l1_ratio(value: Any, name: str = "l1_ratio") -> float:
+def checked_share(value: Any, name: str) -> float:
     ratio = checks.number(value, name)
     if ratio > 1:
         raise ValueError(f"{name} must be between 0 and 1, not {ratio:g}")

@@ -159,13 +159,14 @@ class Classifier(ClassifierMixin, LinearEstimator):
         outcome = job.solve_one(data, answers.gammas[0], strength * (1 - l1_ratio), x0, monitor)
         answers.record(np.array([0]), outcome)
         answers.warn("fits")
-        self._set_solution(answers.full(np.array([0]))[0], answers.intercept[0], dtype)
+        self._set_solution(job, answers.full(np.array([0]))[0], answers.intercept[0], dtype)
         self.dual_gap_ = float(reported_gap(job, answers)[0])
         return max(1, int(answers.n_iter[0]))
 
-    def _set_solution(self, coef: Array, intercept: Array, dtype: Any) -> None:
+    def _set_solution(self, job: Job, coef: Array, intercept: Array, dtype: Any) -> None:
         self.intercept_: Array = np.array(intercept, dtype=dtype, ndmin=1)
         self.coef_ = within_bounds(coef.reshape(len(self.intercept_), -1), self.bounds, dtype)
+        self._measure_columns(job)
 
 
 @dataclass(repr=False, eq=False)
@@ -174,10 +175,10 @@ class LogisticRegression(CallbackSupport, Classifier):
 
     Parameters and attributes are those of `sklearn.linear_model.LogisticRegression`, except that
     the penalty is l1 unless `penalty` or `l1_ratio` says otherwise, and `tol` is the relative duality
-    gap (1e-8 if None). `device`, `penalty_weights`, `bounds` and `standardize` are as in `tmap_gpu.solve`.
-    The strength may be given as `C` or as ``alpha = 1 / C``. More than two classes are multinomial,
-    and with `joint` they all use a feature or none does. `feature_groups` is the `groups` of `solve`,
-    and `nonconvex` its `penalty`.
+    gap (1e-8 if None). `device`, `penalty_weights`, `l2_weights`, `bounds` and `standardize` are as in
+    `tmap_gpu.solve`. The strength may be given as `C` or as ``alpha = 1 / C``. More than two classes are
+    multinomial, and with `joint` they all use a feature or none does. `feature_groups` is the `groups` of
+    `solve`, and `nonconvex` its `penalty`.
 
     Examples
     --------

@@ -69,6 +69,11 @@ class LogisticRegressionCV(Splitting, Classifier):
         given, scoring = self.get_params(deep=False), Scoring(self.scoring)
         self.alphas_, self.l1_ratios_ = logistic_penalty.resolve(given, "Cs", "alphas", "l1_ratios")
         checked_rule(self.rule)
+        if isinstance(self.cv, str):
+            raise ValueError(
+                f"cv={self.cv!r} is not built for LogisticRegressionCV, which takes folds. For 'aic', "
+                "'bic' or 'ebic' with two classes, use SparseGLMCV('logistic')"
+            )
         self.Cs_: Array = logistic_penalty.given_Cs(given, self.alphas_)
         for_splitter, for_scorer = self._route(sample_weight, groups, params)
         with self._fitting(X, y, sample_weight) as (X, y, weights):
@@ -160,7 +165,7 @@ class LogisticRegressionCV(Splitting, Classifier):
             held_out = {name: _on_rows(value, name, rows, len(labels)) for name, value in metadata.items()}
             return scoring.held_out(self.classes_, points, logits, labels[rows], held_out)
 
-        for logits in map(to_host, search.predictions(fold.test, numbers)):
+        for logits in map(to_host, search.predictions(numbers, fold.test)):
             part, first = slice(first, first + len(logits)), first + len(logits)
             scores[part, 0] = score(points[part], logits, fold.test)
             if self.rule == "best" or known.all():
@@ -181,6 +186,7 @@ class LogisticRegressionCV(Splitting, Classifier):
         usable = ~np.isnan(scores).all(axis=(1, 2))
         # In scikit-learn the first C wins a tie, and then the first l1 ratio.
         j, i = search.best(-scores, usable, self.rule, refit=bool(self.refit), order="F")
+        self._fold_path = search.fold_path(j)
         if self.refit:
             start = points[usable, j, i, :, :-1].mean(axis=0) if self.nonconvex is None else None
             self._fit_at(search.job, search.data, self.alphas_[i], self.l1_ratios_[j], start, dtype)
@@ -190,7 +196,7 @@ class LogisticRegressionCV(Splitting, Classifier):
             scores = np.where(np.isnan(scores) | search.barred, -np.inf, scores)[usable].swapaxes(1, 2)
             i, j = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
         average = points[np.flatnonzero(usable), j, i].mean(axis=0)
-        self._set_solution(average[:, :-1], average[:, -1], dtype)
+        self._set_solution(search.job, average[:, :-1], average[:, -1], dtype)
         # The mean is taken in the parameter that was given.
         if logistic_penalty.uses_alpha(self.get_params(deep=False), "Cs", "alphas"):
             alpha = self.alphas_[i].mean()

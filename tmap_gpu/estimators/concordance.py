@@ -7,29 +7,39 @@ from sklearn.exceptions import UndefinedMetricWarning
 
 from ..backend.arrays import Array
 from ..checks.caller import warn
+from ..losses.ranks import decode
 
 # Scores this many units of rounding apart are tied: equal rows of X need not give equal bits.
 TIED = 8
 
 
-def concordance(ranks: Array, scores: Array, weights: Array) -> float:
+def concordance(numbers: Array, scores: Array, weights: Array) -> float:
     """The share of comparable pairs in which the earlier event has the higher score. A tie counts half.
 
-    `ranks` are those of `losses.risk_sets`: an event is comparable with every row of a higher rank. A pair
+    `numbers` are those of `losses.ranks`: an event is comparable with the survivors of its risk set. A pair
     weighs the product of its rows' weights.
     """
-    order = np.argsort(-ranks)
-    ranks, scores, weights = ranks[order], scores[order], weights[order] / weights.max()
-    events = np.flatnonzero(ranks % 2)
-    later = np.searchsorted(-ranks, -ranks[events])
-    if not (pairs := weights[events] @ np.append(0, weights.cumsum())[later]):
+    (ranks, entries), levels, weights = decode(numbers), _levels(scores), weights / weights.max()
+    events = np.flatnonzero((ranks % 2) * weights)
+    # The rows of a higher rank, less those that have yet to enter.
+    counts = _above(ranks, ranks[events], levels[events], levels, weights)
+    if entries.any():
+        counts -= _above(2 * entries, ranks[events], levels[events], levels, weights)
+    if not counts[0].any():
         warn(
             "y has no event that another row outlives, so the concordance is set to 0.5.",
             UndefinedMetricWarning,
         )
         return 0.5
-    levels = _levels(scores)
-    return float(weights[events] @ _weight_below(levels, weights, levels[events], later) / pairs)
+    return float(np.clip(weights[events] @ counts[2] / (weights[events] @ counts[1]), 0, 1))
+
+
+def _above(keys: Array, limits: Array, queries: Array, levels: Array, weights: Array) -> Array:
+    """Of the rows with keys above each limit: how many have weight, their weight, and `_weight_below`."""
+    order = np.argsort(-keys)
+    stops, weights = np.searchsorted(-keys[order], -limits), weights[order]
+    totals = (np.append(0, each.cumsum())[stops] for each in (weights > 0, weights))
+    return np.array([*totals, _weight_below(levels[order], weights, queries, stops)])
 
 
 def _levels(scores: Array) -> Array:

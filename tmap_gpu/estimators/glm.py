@@ -9,10 +9,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.utils.metaestimators import available_if
 
 from .. import checks
-from ..backend import CPU, fetch_floats, to_host
+from ..backend import CPU, device_of, fetch_floats, namespace, to_host
 from ..backend.arrays import Array
+from ..checks import containers
 from ..jobs.arguments import checked_sample_weight
 from ..jobs.data import TaskData
 from ..jobs.job import Job
@@ -20,7 +22,7 @@ from ..losses import Logistic, LogLinked, SeparableLoss, as_loss
 from ..losses.base import Observations
 from ..losses.cox import Cox
 from .base import as_estimator, offset_like, on_host, parsed
-from .regressor import OtherLoss, OtherLossAtAlpha
+from .regressor import OtherLoss
 from .regressor_cv import OtherLossCV, Validation, mean_errors
 
 
@@ -31,6 +33,14 @@ class Generalised(OtherLoss):
         """The mean of y, where X lives."""
         self._require_fitted()
         return self._linear_scores(X, self._dense_coef(), self.intercept_, offset, self._mean)
+
+    @available_if(lambda self: self.loss == "logistic")
+    def predict_proba(self, X: Any, *, offset: Any = None) -> Array:
+        """Under the logistic loss: a column for the negative class's chance, and one for the positive's."""
+        self._require_fitted()
+        z = containers.dense(self._linear_scores(X, self._dense_coef(), self.intercept_, offset), "X")
+        with device_of(z).current():
+            return Logistic().expected(namespace(z).stack([-z, z], axis=1))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """The share of the null model's deviance that is explained. For least squares it is R squared.
@@ -79,7 +89,7 @@ class Generalised(OtherLoss):
 
 
 @dataclass(repr=False, eq=False)
-class SparseGLM(Generalised, OtherLossAtAlpha):
+class SparseGLM(Generalised):
     """Minimise ``mean(loss(X @ w + c + offset, y))`` plus the penalty of `ElasticNet`.
 
     `loss` is any that `tmap_gpu.solve` takes but "multinomial" and "cox". The other parameters and the
@@ -96,6 +106,10 @@ class SparseGLM(Generalised, OtherLossAtAlpha):
     l1_ratio: float = 1.0
     _: KW_ONLY
     warm_start: bool = False
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> SparseGLM:
+        """Fit to X and y. `offset` is added to each row's linear prediction."""
+        return self._fit_once(X, y, sample_weight, offset=offset)
 
 
 @dataclass(repr=False, eq=False)
@@ -120,7 +134,7 @@ class SparseGLMCV(Generalised, OtherLossCV):
 
     def _validation(self, job: Job, data: TaskData) -> Validation:
         loss, b = job.loss.prepared(y := data.targets(slice(0, 1)), None, intercept=False)
-        return Validation(partial(mean_errors, loss.deviance, b), partial(_defect, job, to_host(y)))
+        return Validation(partial(mean_errors, job, loss.deviance, b), partial(_defect, job, to_host(y)))
 
 
 def _null_deviance(loss: SeparableLoss, y: Array, weights: Array, offset: Array) -> float:

@@ -15,7 +15,7 @@ from ..backend.arrays import Array
 from ..checks import limits
 from ..checks.caller import warn
 from ..checks.extras import version_of
-from .base import checked_l1_ratio, is_unset, number_list
+from .base import checked_share, is_unset, number_list
 
 # The values of `penalty` that fix the l1 ratio, and those that leave it to its own parameter.
 FIXED_RATIOS = {"l1": 1.0, "l2": 0.0, None: 1.0}
@@ -86,7 +86,7 @@ def _ratios(value: Any, name: str) -> Array:
         # "warn" comes from scikit-learn's `get_params`, where it stands for l2.
         return np.array([float(value is None)])
     single = name == "l1_ratio"
-    return np.array([checked_l1_ratio(value)] if single else number_list(value, name, checked_l1_ratio))
+    return np.array([checked_share(value, "l1_ratio")] if single else number_list(value, name, checked_share))
 
 
 def _checked_C(value: Any, name: str) -> float:

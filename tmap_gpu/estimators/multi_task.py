@@ -19,6 +19,7 @@ class MultiTask(Regressor):
     positive: ClassVar[bool] = False  # type: ignore[misc]
     bounds: ClassVar[Any] = None  # type: ignore[misc]
     nonconvex: ClassVar[Any] = None  # type: ignore[misc]
+    relax: ClassVar[Any] = 0.0  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -29,6 +30,8 @@ class MultiTask(Regressor):
         return super()._fitting(X, y, sample_weight, many_targets=True)
 
     def _job(self, X: Any, y: Array, weights: Array | None, **model: Any) -> Any:
+        if isinstance(cv := getattr(self, "cv", None), str):
+            raise ValueError(f"cv={cv!r} is not built for {type(self).__name__}, which takes folds")
         if y.ndim != 2:
             single = type(self).__name__.removeprefix("MultiTask")
             raise ValueError(f"y must have a column for each task. For mono-task outputs, use {single}")
@@ -43,7 +46,7 @@ class MultiTaskLasso(MultiTask, Lasso):
     """Minimise ``sum((Y - X @ W.T - c)**2) / (2 * n_samples) + alpha * sum(norm(W, axis=0))``.
 
     Parameters and attributes are those of `sklearn.linear_model.MultiTaskLasso`, with the differences of
-    `Lasso`. There is no `bounds` or `nonconvex`.
+    `Lasso`. There is no `bounds`, `nonconvex` or `relax`.
 
     Examples
     --------

@@ -17,7 +17,7 @@ from .base import (
     PASSED_ON,
     as_estimator,
     check_switches,
-    checked_l1_ratio,
+    checked_share,
     parsed,
     reported_gap,
     within_bounds,
@@ -50,8 +50,8 @@ def enet_path(
 
     Parameters are those of `sklearn.linear_model.enet_path`. `tol` is the relative duality gap, and
     `params` may also hold `device`, `sample_weight`, `feature_groups`, `nonconvex`, `penalty_weights`,
-    `bounds` and `standardize`. A y with T columns gives the path of `MultiTaskElasticNet`, as (T, n, alphas).
-    `precompute`, `Xy`, `copy_X`, `coef_init` and `check_input` are ignored.
+    `l2_weights`, `bounds` and `standardize`. A y with T columns gives the path of `MultiTaskElasticNet`, as
+    (T, n, alphas). `precompute`, `Xy`, `copy_X`, `coef_init` and `check_input` are ignored.
 
     Examples
     --------
@@ -62,7 +62,7 @@ def enet_path(
         raise ValueError(f"Unexpected parameters in params: {', '.join(sorted(unknown))}")
     flags = {"precompute": precompute, "copy_X": copy_X, "check_input": check_input}
     check_switches(verbose=verbose, return_n_iter=return_n_iter, **flags)
-    ratio, tol, length = checked_l1_ratio(l1_ratio), params.get("tol"), grid_length(alphas, n_alphas)
+    ratio, tol, length = checked_share(l1_ratio, "l1_ratio"), params.get("tol"), grid_length(alphas, n_alphas)
     gap_tol = None if tol is None else checks.number(tol, "tol")
     passed = {name: params[name] for name in (*PASSED_ON, "sample_weight") if name in params}
     passed |= {"groups": params.get("feature_groups"), "penalty": params.get("nonconvex")}

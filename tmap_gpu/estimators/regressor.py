@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -12,13 +12,15 @@ from sklearn.metrics import r2_score
 
 from .. import checks
 from ..backend.arrays import Array
+from ..checks.caller import caller, warn
 from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
+from ..jobs.refits import refit
 from .base import (
     LinearEstimator,
     check_switches,
-    checked_l1_ratio,
+    checked_share,
     gamma_of_alpha,
     on_host,
     parsed,
@@ -28,9 +30,16 @@ from .base import (
 from .paths import enet_path
 
 
+class PenaltyChoice(NamedTuple):
+    alpha: float
+    l1_ratio: float
+    relax: float
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
 class Regressor(RegressorMixin, LinearEstimator):
     positive: bool = False
+    relax: Any = 0.0
 
     def predict(self, X: Any) -> Array:
         """Predictions, where X lives."""
@@ -57,14 +66,17 @@ class Regressor(RegressorMixin, LinearEstimator):
         self,
         job: Job,
         data: TaskData,
-        alpha: float,
-        l1_ratio: float,
+        penalty: PenaltyChoice,
         start: Array | None,
         *,
         flat: bool,
         dtype: Any,
-    ) -> None:
-        """Fit each task, from the rows of `start` if it is given. `flat` says that y was a vector."""
+    ) -> bool:
+        """Fit each task, from the rows of `start` if it is given. `flat` says that y was a vector.
+
+        Returns whether every refit that `relax` needs exists. A fit whose refit does not is left unrelaxed.
+        """
+        alpha, l1_ratio, relax = penalty
         shape, starts = job.layout.shape, None
         if start is not None:
             if np.atleast_2d(start).shape != (data.size * job.matrix.outputs, shape[-1]):
@@ -79,14 +91,48 @@ class Regressor(RegressorMixin, LinearEstimator):
         strength = np.full((data.size, 1, 1), total * alpha)
         answers = job.solve(data, strength * l1_ratio, strength * (1 - l1_ratio), starts=starts)
         answers.warn("targets")
-        pick = 0 if data.size == 1 else slice(None)
-        coef = answers.full(np.arange(data.size), dtype).reshape(data.size, *shape)
-        self.coef_ = within_bounds(coef, self.bounds, dtype)[pick]
-        intercepts = answers.intercept.astype(dtype)
+        numbers, pick = np.arange(data.size), 0 if data.size == 1 else slice(None)
+        coef, intercepts, exists = (
+            answers.full(numbers, np.float64 if relax else dtype),
+            answers.intercept,
+            True,
+        )
+        if relax:
+            (columns, values), others, found = refit(job, data, answers, numbers)
+            coef[:, columns] += relax * (values - coef[:, columns])
+            intercepts, exists = intercepts + relax * (others - intercepts), bool(found.all())
+        self.coef_ = within_bounds(coef.reshape(data.size, *shape), self.bounds, dtype)[pick]
+        self._measure_columns(job)
+        intercepts = intercepts.astype(dtype)
         intercepts = intercepts[0] if flat or len(shape) > 1 else intercepts
         self.intercept_: Array = intercepts if self.fit_intercept else 0.0
         self.dual_gap_ = reported_gap(job, answers)[pick] / total
         self.n_iter_ = np.maximum(answers.n_iter, 1).tolist()[pick]
+        return exists
+
+    def _fit_once(self, X: Any, y: Any, sample_weight: Any, **model: Any) -> Any:
+        """The whole of `fit`, for an estimator with one alpha."""
+        penalty = PenaltyChoice(
+            checks.number(self.alpha, "alpha"),
+            checked_share(self.l1_ratio, "l1_ratio"),
+            checked_share(self.relax, "relax"),
+        )
+        with (
+            self._fitting(X, y, sample_weight, many_targets=model.get("many", False)) as (X, y, weights),
+            self._job(X, parsed(y), weights, **model) as (job, data),
+        ):
+            flat = y.ndim == 1 or "many" not in model
+            if not self._fit_at(job, data, penalty, self._start(), flat=flat, dtype=answer_dtype(X.dtype)):
+                warn_of_no_refit()
+        return self
+
+
+def warn_of_no_refit() -> None:
+    warn(
+        "relax is ignored, because the unpenalised fit on the support has no minimum, or no single one: its "
+        "features separate the classes, order the events, or outnumber the rows. Raise alpha or l1_ratio.",
+        caller().warning,
+    )
 
 
 class OtherLoss(Regressor):
@@ -97,21 +143,6 @@ class OtherLoss(Regressor):
         """Without that name, `SelectFromModel` reads this to decide that every nonzero counts."""
         ratio = vars(self).get("l1_ratio_", vars(self)["l1_ratio"])
         return "l1" if np.all(np.ravel(ratio) == 1) else "elasticnet"
-
-
-class OtherLossAtAlpha(OtherLoss):
-    alpha: float
-    l1_ratio: float
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Any:
-        """Fit to X and y. `offset` is added to each row's linear prediction."""
-        alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
-        with (
-            self._fitting(X, y, sample_weight) as (X, y, weights),
-            self._job(X, parsed(y), weights, offset=offset) as (job, data),
-        ):
-            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=True, dtype=answer_dtype(X.dtype))
-        return self
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -132,14 +163,7 @@ class SingleAlpha(LeastSquares):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> SingleAlpha:
         """Fit to X and y, which may have several columns. Input is always checked."""
         check_switches(check_input=check_input)
-        alpha, l1_ratio = checks.number(self.alpha, "alpha"), checked_l1_ratio(self.l1_ratio)
-        with (
-            self._fitting(X, y, sample_weight, many_targets=True) as (X, y, weights),
-            self._job(X, parsed(y), weights, many=True) as (job, data),
-        ):
-            dtype = answer_dtype(X.dtype)
-            self._fit_at(job, data, alpha, l1_ratio, self._start(), flat=y.ndim == 1, dtype=dtype)
-        return self
+        return self._fit_once(X, y, sample_weight, many=True)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -151,8 +175,9 @@ class Lasso(SingleAlpha):
     """Minimise ``sum((y - X @ w - c)**2) / (2 * n_samples) + alpha * sum(abs(w))``.
 
     Parameters and attributes are those of `sklearn.linear_model.Lasso`, except that `tol` is the
-    relative duality gap (1e-8 if None) and that `device`, `penalty_weights`, `bounds` and `standardize`
-    are as in `tmap_gpu.solve`. `feature_groups` is its `groups`, and `nonconvex` its `penalty`.
+    relative duality gap (1e-8 if None) and that `device`, `penalty_weights`, `l2_weights`, `bounds` and
+    `standardize` are as in `tmap_gpu.solve`. `feature_groups` is its `groups`, and `nonconvex` its `penalty`.
+    `relax`, from 0 to 1, moves the fit that share of the way to the unpenalised fit on its support.
 
     Examples
     --------

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,13 +15,14 @@ from ..checks import limits
 from ..jobs.arguments import answer_dtype
 from ..jobs.data import TaskData
 from ..jobs.job import Job
-from .base import checked_l1_ratio, gamma_of_alpha, number_list, parsed
+from .base import checked_share, gamma_of_alpha, number_list, parsed
+from .criteria import criterion, criterion_of
 from .folds import Fold, Folds, splitter_for
 from .grids import alpha_grids, grid_length, is_listed
 from .paths import lasso_path
-from .regressor import LeastSquares, OtherLoss, Regressor
+from .regressor import LeastSquares, OtherLoss, PenaltyChoice, Regressor, warn_of_no_refit
 from .routing import Splitting
-from .search import Search, checked_rule
+from .search import Predict, Search, checked_rule
 
 #: Gives each row's error from the predictions, which it may overwrite, and the targets.
 Errors: TypeAlias = Callable[[Array, Array], Array]
@@ -30,12 +31,14 @@ Errors: TypeAlias = Callable[[Array, Array], Array]
 class Validation(NamedTuple):
     """How a loss is judged on folds."""
 
-    #: From a fold and the numbers of its answers, their held-out errors.
-    errors: Callable[[Search, Fold, Array], Array]
+    #: The mean errors of a fold's fits on its held-out rows.
+    errors: Callable[[Folds, Fold, Predict], Array]
     #: `Folds`' test of a fold's training weights.
     defect: Callable[[Array], str | None] = lambda _: None
     #: What the splitter gets in place of y.
-    strata: Array | None = None
+    labels: Array | None = None
+    #: In place of `errors`, for a fold that trains and tests on all the rows.
+    training_errors: Callable[[Folds, Fold, Predict], Array] | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -46,38 +49,78 @@ class RegressorCV(Splitting, Regressor):
     rule: str = "best"
     verbose: int = 0
 
+    #: The attribute that gets the held-out errors, as (l1 ratio, alpha, fold) squeezed.
+    _errors_name: ClassVar[str] = "mse_path_"
+
+    # `fit` sets this. A model stored before there was `relax` works it out.
+    @cached_property
+    def relax_(self) -> float:
+        self._require_fitted()
+        return 0.0
+
     def _search(
         self, X: Any, y: Any, sample_weight: Any, groups: Any, params: dict[str, Any], **model: Any
-    ) -> Array:
-        """Choose the penalty and fit to all rows. Returns the errors, as (ratio, alpha, fold) squeezed."""
-        ratios, rule = number_list(self.l1_ratio, "l1_ratio", checked_l1_ratio), checked_rule(self.rule)
-        length = grid_length(self.alphas, getattr(self, "n_alphas", None))
+    ) -> Any:
+        """The whole of `fit`: choose the penalty, and fit to all rows."""
+        ratios, relaxes = (number_list(getattr(self, n), n, checked_share) for n in ("l1_ratio", "relax"))
+        length, rule = grid_length(self.alphas, getattr(self, "n_alphas", None)), checked_rule(self.rule)
         points = limits.check_grid(len(ratios) * length, "l1_ratio times alphas")
-        for_splitter, _ = self._route(sample_weight, groups, params)
+        limits.check_grid(points * len(relaxes), "relax times l1_ratio times alphas")
+        name, (for_splitter, _) = criterion_of(self.cv, rule), self._route(sample_weight, groups, params)
         with (
             self._fitting(X, y, sample_weight) as (X, y, weights),
             self._job(X, parsed(y), weights, **model) as (job, data),
         ):
-            measure, defect, strata = self._validation(job, data)
-            seen = y if strata is None else strata
-            folds = Folds(splitter_for(self.cv), X, seen, weights, for_splitter, points, defect=defect)
+            measure, defect, labels, on_training_rows = self._validation(job, data)
+            splitter = splitter_for([(np.arange(len(y)),) * 2] if name else self.cv)
+            folds = Folds(
+                splitter, X, y if labels is None else labels, weights, for_splitter, points, defect=defect
+            )
             grids = alpha_grids(job, data, ratios, self.alphas, length, self.eps)
-            strength = partial(gamma_of_alpha, job)
-            search = Search(job, data, folds, (np.array(ratios), grids), strength, self.verbose)
-            errors = search.over_folds(partial(measure, search))
-            i, j = search.best(errors, self._weigh_folds(folds), rule)
-            self.alpha_ = grids[i, j]
-            self.alphas_ = grids[0] if is_listed(self.alphas) or len(ratios) == 1 else grids
-            if "l1_ratio" in vars(self):
-                self.l1_ratio_ = ratios[i]
-            start = search.answers.full(np.array([i * length + j])).reshape(job.layout.shape)
-            # Where there are several minima, the refit must find the one that a plain fit would.
+            search = Search(
+                job, data, folds, (np.array(ratios), grids), partial(gamma_of_alpha, job), self.verbose
+            )
+            errors = search.errors(partial((name and on_training_rows) or measure, folds), relaxes)
+            if name:
+                nonzeros = np.tile(search.answers.nonzeros.reshape(grids.shape), (len(relaxes), 1))
+                errors = criterion(
+                    name, errors, nonzeros, folds.weights, X.shape[1], quadratic=job.loss.quadratic
+                )
+            first = self._choose(search, errors, ratios, relaxes, answer_dtype(X.dtype))
+        self.alphas_ = grids[0] if is_listed(self.alphas) or len(ratios) == 1 else grids
+        self.__dict__.pop(self._errors_name if name else "criterion_", None)
+        errors = np.moveaxis(errors[:, first : first + len(ratios)], 0, 2).squeeze()
+        setattr(self, "criterion_" if name else self._errors_name, errors)
+        return self
+
+    def _choose(
+        self, search: Search, errors: Array, ratios: list[float], relaxes: list[float], dtype: Any
+    ) -> int:
+        """Fit all rows at the best point whose refit exists. Returns where its `relax` begins in `errors`."""
+        job, weights, errors = search.job, self._weigh_folds(search.folds), errors.copy()
+        while True:
+            row, j = search.best(errors, weights, self.rule)
+            k, i = divmod(row, len(ratios))
+            start = search.answers.full(np.array([i * errors.shape[2] + j])).reshape(job.layout.shape)
+            # Where there are several minima, the last fit must find the one that a plain fit would.
             start = start if self.nonconvex is None else None
-            self._fit_at(job, data, self.alpha_, ratios[i], start, flat=True, dtype=answer_dtype(X.dtype))
-        return np.moveaxis(errors, 0, 2).squeeze()
+            choice = PenaltyChoice(search.alphas[i, j], ratios[i], relaxes[k])
+            if self._fit_at(job, search.data, choice, start, flat=True, dtype=dtype):
+                break
+            if np.isnan(errors[weights > 0, row, j]).any():
+                warn_of_no_refit()
+                choice = choice._replace(relax=0.0)
+                break
+            errors[:, np.flatnonzero(relaxes) * len(ratios) + i, j] = np.nan
+        self.alpha_, self._fold_path = choice.alpha, search.fold_path(i)
+        if "l1_ratio" in vars(self):
+            self.l1_ratio_ = choice.l1_ratio
+        if "relax" in vars(self):
+            self.relax_ = choice.relax
+        return k * len(ratios)
 
     def _validation(self, job: Job, data: TaskData) -> Validation:
-        return Validation(partial(mean_errors, _squared_errors, data.targets(slice(0, 1))))
+        return Validation(partial(mean_errors, job, _squared_errors, data.targets(slice(0, 1))))
 
     def _weigh_folds(self, folds: Folds) -> Array:
         """Their weights in the mean error."""
@@ -95,11 +138,12 @@ class CrossValidated(RegressorCV, LeastSquares):
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, **params: Any
     ) -> CrossValidated:
         """Choose the penalty by mean squared error on held-out rows, then fit to all rows."""
-        self.mse_path_ = self._search(X, y, sample_weight, groups, params)
-        return self
+        return self._search(X, y, sample_weight, groups, params)
 
 
 class OtherLossCV(OtherLoss, RegressorCV):
+    _errors_name = "deviance_path_"
+
     def fit(
         self,
         X: Any,
@@ -111,18 +155,17 @@ class OtherLossCV(OtherLoss, RegressorCV):
         **params: Any,
     ) -> Any:
         """Choose the penalty, then fit to all rows. `offset` is added to each row's linear prediction."""
-        self.deviance_path_ = self._search(X, y, sample_weight, groups, params, offset=offset)
-        return self
+        return self._search(X, y, sample_weight, groups, params, offset=offset)
 
 
-def mean_errors(measure: Errors, targets: Array, search: Search, fold: Fold, numbers: Array) -> Array:
-    """The mean held-out errors of some problems, over all their targets."""
-    job, counted = search.job, fold.test_weights > 0
+def mean_errors(job: Job, measure: Errors, targets: Array, _: Folds, fold: Fold, predict: Predict) -> Array:
+    """Over all the targets too."""
+    counted = fold.test_weights > 0
     rows = job.device.put(fold.test[counted])
     shares = job.device.put(fold.test_weights[counted] / fold.test_weights.sum())
-    y, parts = targets.reshape(job.matrix.outputs, -1)[:, rows], search.predictions(rows, numbers)
+    y, parts = targets.reshape(job.matrix.outputs, -1)[:, rows], predict(rows)
     errors = np.concatenate([to_host(measure(z, y).reshape(-1, len(rows)) @ shares) for z in parts])
-    return errors.reshape(len(numbers), -1).mean(axis=1)
+    return errors.reshape(-1, job.matrix.outputs).mean(axis=1)
 
 
 def _squared_errors(z: Array, y: Array) -> Array:
@@ -136,6 +179,8 @@ class LassoCV(CrossValidated):
 
     Parameters and attributes are those of `sklearn.linear_model.LassoCV`, with the differences
     of `Lasso`. ``rule="1se"`` takes the largest alpha whose error is within one standard error of the least.
+    `relax` may be a list, and `relax_` is then the one chosen. ``cv="aic"``, ``"bic"`` or ``"ebic"`` chooses
+    by that criterion, with no folds, and keeps it in `criterion_` in place of `mse_path_`.
 
     Examples
     --------

@@ -22,7 +22,7 @@ class Splitting:
         """Where scikit-learn's metadata routing sends the arguments of `fit` and `score`."""
         splitting = MethodMapping().add(caller="fit", callee="split")
         # A generator of splits can be read only once, and asks for nothing.
-        splitter = self.cv if hasattr(self.cv, "split") else check_cv()
+        splitter = self.cv if hasattr(self.cv, "split") and not isinstance(self.cv, str) else check_cv()
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(splitter=splitter, method_mapping=splitting)
 

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..backend import slices
 from ..backend.arrays import Array, Mask
-from ..jobs.data import TaskData
+from ..jobs.data import TaskData, for_all_tasks
 from ..jobs.job import Job
+from ..jobs.refits import Refits, refit
 from ..result import Status
 from .folds import Fold, Folds
 
 #: Gives gamma + l2 from alpha and the sum of the row weights.
 Strength: TypeAlias = Callable[[Array, Array], Array]
+#: From some rows, the predictions there of a few of a fold's fits at a time, as (fit, [class,] row).
+Predict: TypeAlias = Callable[[Array], Iterator[Array]]
+# A path that is kept for plotting has at most this many coefficients.
+MOST_DRAWN = 1000
 
 
 def checked_rule(rule: Any) -> str:
@@ -72,8 +78,35 @@ class Search:
             found[fold.number] = rows
         return found.reshape(len(found), *self.alphas.shape, *rows.shape[1:])
 
-    def predictions(self, rows: Array, numbers: Array) -> Iterator[Array]:
-        """The predictions on some rows, of a few of these problems at a time, as (problem, [class,] row)."""
+    def errors(self, measure: Callable[[Fold, Predict], Array], relaxes: list[float]) -> Array:
+        """As (fold, relax and l1 ratio, alpha). A relaxed fit whose refit does not exist has NaN."""
+
+        def of_fold(fold: Fold, numbers: Array) -> Array:
+            refits, found = None, []
+            if any(relaxes):
+                weights = for_all_tasks(self.job.device.put(self.folds.training_weights(fold)[None]))
+                refits = refit(self.job, self.data._replace(weights=weights), self.answers, numbers)
+            for relax in relaxes:
+                errors = measure(fold, partial(self.predictions, numbers, refits=refits, relax=relax))
+                found.append(np.where(refits.exists, errors, np.nan) if refits and relax else errors)
+            return np.transpose(found)
+
+        return np.moveaxis(self.over_folds(of_fold), 3, 1).reshape(self.folds.count, -1, self.alphas.shape[1])
+
+    def fold_path(self, ratio: int) -> dict[str, Array]:
+        """For the plots: the mean of the folds' paths at the l1 ratio with this number, in plain arrays."""
+        numbers = np.arange(len(self.answers.gammas)).reshape(-1, *self.alphas.shape)[:, ratio]
+        coordinates, values = self.answers.mean(numbers)
+        columns, places = np.unique(coordinates % self.job.layout.shape[-1], return_inverse=True)
+        stds = self.job.stds_of(columns)[places]
+        kept = np.argsort(-abs(values).max(axis=0) * stds, kind="stable")[:MOST_DRAWN]
+        found = {"coordinates": coordinates[kept], "values": values[:, kept], "stds": stds[kept]}
+        return found | {"alphas": self.alphas[ratio], "nonzeros": self.answers.nonzeros[numbers].mean(axis=0)}
+
+    def predictions(
+        self, numbers: Array, rows: Array, *, refits: Refits | None = None, relax: float = 0.0
+    ) -> Iterator[Array]:
+        """See `Predict`. Each of these answers is moved a share `relax` of the way to its refit."""
         job, data, answers, device = self.job, self.data, self.answers, self.job.device
         rows = device.put(rows)
         offset = device.xp.zeros(len(rows))
@@ -82,7 +115,12 @@ class Search:
         length = max(job.matrix.outputs * len(rows), job.matrix.shape[1])
         for part in slices(len(numbers), device.batch_entries // length):
             columns, values = answers.dense(numbers[part])
-            intercepts = device.put(answers.intercept[numbers[part]][..., None])
+            intercepts = answers.intercept[numbers[part]]
+            if refits and relax:
+                others = refits.points.values[part][:, refits.points.columns.searchsorted(columns)]
+                values = values + relax * (others - values)
+                intercepts = intercepts + relax * (refits.intercept[part] - intercepts)
+            intercepts = device.put(intercepts[..., None])
             if not len(columns):
                 yield intercepts + offset
                 continue
@@ -94,16 +132,19 @@ class Search:
     def best(
         self, errors: Array, weights: Array, rule: str, *, refit: bool = True, order: Any = "C"
     ) -> Array:
-        """Its place in the grid. Folds with no weight are left out, and a tie goes to the first in `order`.
+        """Its place in `errors`. Folds with no weight are left out, and a tie goes to the first in `order`.
 
         Under a capped penalty the fit to all rows may have no minimum, though the folds' fits have.
         """
         counted, job = weights > 0, self.job
         errors, weights = np.where(np.isnan(errors), np.inf, errors)[counted], weights[counted]
-        first = chosen = self._least(errors, barred := self.barred[counted], weights, rule, order)
+        # The grid stands once for each value of `relax`.
+        repeats = errors.shape[1] // len(self.alphas), 1
+        least = partial(_least, errors, np.tile(self.alphas, repeats), weights, rule, order)
+        first = chosen = least(barred := np.tile(self.barred[counted], repeats))
         if not (refit and job.settings.penalty.capped and job.loss.self_concordant):
             return first
-        gammas, l2s = self._penalties(job.total_weight)
+        gammas, l2s = (np.tile(each, repeats) for each in self._penalties(job.total_weight))
         passed_over = np.zeros(gammas.shape, dtype=bool)
         while not passed_over[chosen]:
             gamma, l2 = gammas[chosen], l2s[chosen]
@@ -111,22 +152,23 @@ class Search:
                 return chosen
             # What is flat here is flat under a weaker penalty too.
             passed_over |= (gammas <= gamma) & (l2s == 0)
-            chosen = self._least(errors, barred | passed_over, weights, rule, order)
+            chosen = least(barred | passed_over)
         return first
-
-    def _least(self, errors: Array, barred: Mask, weights: Array, rule: str, order: Any) -> Array:
-        left = np.where(barred, np.inf, errors)
-        unbarred, totals = ((each * weights[:, None, None]).sum(axis=0) for each in (errors, left))
-        # If a fit with no minimum did better, the best lies towards it, and so a tie goes that way.
-        ranks = np.where(totals == totals.min(), self.alphas * (unbarred.min() < totals.min()), np.inf)
-        i, j = np.unravel_index(ranks.ravel(order).argmin(), ranks.shape, order)
-        if rule == "best":
-            return i, j
-        mean = totals[i] / weights.sum()
-        with np.errstate(invalid="ignore"):
-            close = mean <= mean[j] + standard_error(left[:, i, j], weights)
-        return i, np.where(close, self.alphas[i], -1.0).argmax() if close.any() else j
 
     def _penalties(self, total_weight: Array) -> tuple[Array, Array]:
         strengths = self._strength(self.alphas, total_weight)
         return strengths * self._ratios, strengths * (1 - self._ratios)
+
+
+def _least(errors: Array, alphas: Array, weights: Array, rule: str, order: Any, barred: Mask) -> Array:
+    left = np.where(barred, np.inf, errors)
+    unbarred, totals = ((each * weights[:, None, None]).sum(axis=0) for each in (errors, left))
+    # If a fit with no minimum did better, the best lies towards it, and so a tie goes that way.
+    ranks = np.where(totals == totals.min(), alphas * (unbarred.min() < totals.min()), np.inf)
+    i, j = np.unravel_index(ranks.ravel(order).argmin(), ranks.shape, order)
+    if rule == "best":
+        return i, j
+    mean = totals[i] / weights.sum()
+    with np.errstate(invalid="ignore"):
+        close = mean <= mean[j] + standard_error(left[:, i, j], weights)
+    return i, np.where(close, alphas[i], -1.0).argmax() if close.any() else j

@@ -14,9 +14,10 @@ from ..backend import to_host
 from ..backend.arrays import Array, Indices
 from ..checks.caller import caller, warn
 from ..matrices.base import Matrix
+from ..path_result import PathResult
 from ..problems.base import COORDINATE_SLACK, Verdict
 from ..problems.regression import SparsePoints
-from ..result import PathResult, Status
+from ..result import Status
 from .layout import UserLayout
 
 R = TypeVar("R", bound=PathResult)
@@ -89,14 +90,22 @@ class Answers:
     def dense(self, numbers: Indices) -> SparsePoints:
         """These problems' solutions in float64, on the columns that some of them use."""
         entries, counts = self._entries(numbers)
-        used = np.zeros(self.width, dtype=bool)
-        used[self._columns[entries]] = True
-        (columns,) = used.nonzero()
-        slots = np.empty(self.width, dtype=int)
-        slots[columns] = np.arange(len(columns))
+        columns, slots = self._slots(entries)
         values = np.zeros((len(numbers), len(columns)))
-        values[np.arange(len(numbers)).repeat(counts), slots[self._columns[entries]]] = self._values[entries]
+        values[np.arange(len(numbers)).repeat(counts), slots] = self._values[entries]
         return SparsePoints(columns, values)
+
+    def mean(self, numbers: Indices) -> SparsePoints:
+        """Over the first axis of a matrix of problems."""
+        entries, counts = self._entries(numbers.ravel())
+        columns, slots = self._slots(entries)
+        places = np.tile(np.arange(numbers.shape[1]) * len(columns), len(numbers)).repeat(counts) + slots
+        sums = np.bincount(places, self._values[entries], numbers.shape[1] * len(columns))
+        return SparsePoints(columns, sums.reshape(numbers.shape[1], len(columns)) / len(numbers))
+
+    def columns_in_use(self) -> Indices:
+        """Those of A itself, whatever the output."""
+        return np.flatnonzero(np.bincount(self._columns[: self._used] % self.matrix.unrepeated.shape[1]))
 
     def full(self, numbers: Indices, dtype: Any = np.float64) -> Array:
         """These problems' solutions, whole."""
@@ -112,7 +121,7 @@ class Answers:
         x.sort_indices()
         return x
 
-    def result(self, kind: type[R], layout: UserLayout) -> R:
+    def result(self, kind: type[R], layout: UserLayout, stds: Array | None = None) -> R:
         x = self.sparse()
         return kind(
             gammas=self.gammas.copy(),
@@ -125,11 +134,12 @@ class Answers:
             status=tuple(self.status),
             n_passes=self.matrix.passes,
             device=str(self.matrix.device),
+            stds=stds,
         )
 
-    def warn(self, noun: str) -> None:
+    def warn(self, noun: str, *, ignoring: Status = Status.CONVERGED) -> None:
         """One warning for all the problems that fell short."""
-        (failed,) = (self.status != Status.CONVERGED).nonzero()
+        (failed,) = ((self.status != Status.CONVERGED) & (self.status != ignoring)).nonzero()
         if not len(failed):
             return
         k = failed[self.gammas[failed].argmax()]
@@ -139,6 +149,15 @@ class Answers:
             where = f"At {self.gammas[k]:.3g}" if noun == "gammas" else f"Number {k}"
             message = f"{len(failed)} of {len(self.gammas)} {noun} did not converge. {where}: {message}"
         warn(message, caller().warning)
+
+    def _slots(self, entries: Indices) -> tuple[Indices, Indices]:
+        """The columns that some entries are in, and each entry's place among those."""
+        used, slots = np.zeros(self.width, dtype=bool), np.empty(self.width, dtype=int)
+        own = self._columns[entries]
+        used[own] = True
+        (columns,) = used.nonzero()
+        slots[columns] = np.arange(len(columns))
+        return columns, slots[own]
 
     def _entries(self, numbers: Indices) -> tuple[Array, Array]:
         counts = self.nonzeros[numbers]

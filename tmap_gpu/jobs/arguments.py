@@ -32,6 +32,7 @@ class Arguments(NamedTuple):
     penalty: Any = None
     groups: Any = None
     joint: Any = False
+    l2_weights: Any = None
     penalty_weights: Any = None
     sample_weight: Any = None
     fit_intercept: Any = False
@@ -65,7 +66,8 @@ class Arguments(NamedTuple):
             weights = columns.aligned(weights, "penalty_weights", labels if labelled else None)
         if isinstance(bounds, tuple | list):
             bounds = [columns.aligned(side, "bounds", names) for side in bounds]
-        return self._replace(groups=groups, penalty_weights=weights, bounds=bounds)
+        l2_weights = columns.aligned(self.l2_weights, "l2_weights", names)
+        return self._replace(groups=groups, penalty_weights=weights, l2_weights=l2_weights, bounds=bounds)
 
     def checked_tolerance(self, dtype: Any) -> Tolerance:
         residual = None if self.tol is None else checks.number(self.tol, "tol")
@@ -132,6 +134,14 @@ class Arguments(NamedTuple):
             raise ValueError(
                 f"{cause} cannot be combined with {'positive=True' if self.bounds is None else 'bounds'}"
             )
+
+    def checked_l2_weights(self, length: int, counted: str, device: Device) -> Coefficients | None:
+        if self.l2_weights is None:
+            return None
+        weights = checks.vector(self.l2_weights, "l2_weights", length, counted, device)
+        if any_entry(checks.require_finite(weights, "l2_weights") < 0):
+            raise ValueError("l2_weights holds negative values; use 0 to free a coordinate from the ridge")
+        return weights[None]
 
     def checked_bounds(self, length: int, counted: str, device: Device, dtype: Any) -> Bounds | None:
         """Moved inwards to numbers of `dtype`; None if there are none."""

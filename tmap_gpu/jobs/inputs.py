@@ -67,6 +67,7 @@ def _opened(A: Any, b: Any, arguments: Arguments, many: bool, dtype: Any) -> Ite
         loss = loss.for_targets(b, source.shape, device)
         loss, data, layout = _read(loss.encoded(b, many=many), loss, structure, arguments, rows, columns)
         bounds = arguments.checked_bounds(n, columns.counted, device, dtype)
+        l2_weights = arguments.checked_l2_weights(n, columns.counted, device)
         matrix = place(source, device, dtype)
         true_gradients = source.kind != "operator" or has_true_adjoint(matrix)
         weights = data.typical_weights(matrix.shape[0])
@@ -75,10 +76,21 @@ def _opened(A: Any, b: Any, arguments: Arguments, many: bool, dtype: Any) -> Ite
             layout = layout._replace(column_means=to_host(matrix.means))
         matrix = repeated(matrix, loss.output_shape)
         bounds = bounds and Bounds(*map(matrix.for_each_output, bounds))
+        if l2_weights is not None:
+            l2_weights = device.xp.tile(l2_weights, matrix.shape[1] // n)
         grouping = structure.grouping(matrix)
         penalty = GroupNorm(grouping.segments) if grouping.grouped else penalty
         settings = Settings(
-            loss, penalty, intercept, standardize, bounds, dtype, options, grouping, true_gradients
+            loss,
+            penalty,
+            intercept,
+            standardize,
+            bounds,
+            dtype,
+            options,
+            grouping,
+            true_gradients,
+            l2_weights,
         )
         yield Job(matrix, source.home, layout, weights, settings, tolerance, max_iter), data
 

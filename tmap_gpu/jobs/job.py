@@ -16,12 +16,13 @@ from ..algorithm.monitor import Monitor
 from ..algorithm.planner import RegressionPlanner
 from ..algorithm.rules import rules_for
 from ..algorithm.stopping import Tolerance
-from ..backend import Device, fetch_floats, total
+from ..backend import Device, fetch_floats, to_host, total
 from ..backend.arrays import Array, Coefficients, Indices, PerProblem, RowValues
 from ..backend.batch import as_per_problem
 from ..linear_solvers.history import CGHistory
 from ..losses.base import Observations
 from ..matrices.base import Matrix
+from ..matrices.dense import some_columns
 from ..models.tasks import Tasks
 from ..problems import selection
 from ..problems.capped import CappedRegression
@@ -53,6 +54,8 @@ class Job:
     settings: Settings
     tolerance: Tolerance
     max_iter: int
+    #: Whether every column is sure to be needed.
+    holds_all: bool = False
 
     def __post_init__(self) -> None:
         self.device, self.loss, settings = self.matrix.device, self.settings.loss, self.settings
@@ -67,6 +70,19 @@ class Job:
         with self.device.current():
             m = self.matrix.unrepeated.shape[0]
             return m if self.weights is None else fetch_floats(total(self.weights))[0]
+
+    def stds_of(self, columns: Indices) -> Array:
+        """On the host: the standard deviations of some columns. A centred working set has them already."""
+        matrix, working_set = self.matrix.unrepeated, self.shared.working_set.columns
+        if self.settings.standardize:
+            return to_host(self._stds)[0, columns]
+        known = np.full(matrix.shape[1], np.nan)
+        if working_set.center:
+            known[to_host(working_set.index)] = to_host(working_set.norm) / matrix.shape[0] ** 0.5
+        if len(missing := columns[np.isnan(known[columns])]):
+            found = standard_deviations(some_columns(matrix, self.device.put(missing)), self.weights)
+            known[missing] = to_host(found)[0]
+        return known[columns]
 
     def gamma_max(self, data: TaskData, l2: float) -> float:
         """For the one task of `data`."""
@@ -181,7 +197,8 @@ class Job:
         if self.settings.grouping.joint:
             matrix, load = matrix.unrepeated, load._replace(problems=load.problems * matrix.outputs)
         holding = sizing.holding(matrix, load, self.settings, proposals=self.shared.takes_proposals)
-        return Holding.COLUMNS if holding is Holding.WORKING_SETS and self.shared.whole else holding
+        whole = self.shared.whole or self.holds_all
+        return Holding.COLUMNS if holding is Holding.WORKING_SETS and whole else holding
 
     def _begin_one(self, data: TaskData, l2: float, solves: int = 1) -> None:
         self._begin(data, slice(0, 1), solves)
@@ -199,8 +216,9 @@ class Job:
             norms = self._norms_under(weights, stds) if data.reweighted else self._norms
         # Groups have their standard deviations already.
         given = penalty_weights, None if self.settings.penalty.grouped else stds
-        per_column = (v if v is None else self.matrix.for_each_output(v) for v in given)
-        tasks = Tasks(fit, self.matrix.shape[1], *per_column, reweighted=data.reweighted)
+        penalty_weights, units = (v if v is None else self.matrix.for_each_output(v) for v in given)
+        width, l2_weights = self.matrix.shape[1], self.settings.l2_weights
+        tasks = Tasks(fit, width, penalty_weights, units, l2_weights, reweighted=data.reweighted)
         self.shared.begin(tasks, norms, solves)
 
     def _norms_under(self, weights: RowValues | None, stds: Coefficients | None) -> Coefficients:

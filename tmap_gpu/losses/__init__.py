@@ -10,12 +10,24 @@ from .base import Loss
 from .cox import Cox
 from .logistic import Logistic, softplus
 from .multinomial import Multinomial
+from .negative_binomial import NegativeBinomial
 from .rates import LogLinked, Poisson, Tweedie
 from .residuals import Huber, Squared
 from .separable import SeparableLoss
 from .user import UserLoss
 
-__all__ = ["Cox", "Huber", "LogLinked", "Logistic", "Loss", "SeparableLoss", "Tweedie", "as_loss", "softplus"]
+__all__ = [
+    "Cox",
+    "Huber",
+    "LogLinked",
+    "Logistic",
+    "Loss",
+    "NegativeBinomial",
+    "SeparableLoss",
+    "Tweedie",
+    "as_loss",
+    "softplus",
+]
 
 NAMED: dict[str, Callable[[], Loss]] = {
     "squared": Squared,

@@ -1,8 +1,4 @@
-"""Cox's partial likelihood, and its data term.
-
-A row's *risk* is its weight times exp(z - shift). One shift usually serves all rows. If late risk sets would
-then underflow, each has its own, and running sums decay from one to the next.
-"""
+"""Cox's partial likelihood, and its data term."""
 
 from __future__ import annotations
 
@@ -34,24 +30,37 @@ from ..backend import (
     weighted_gram,
 )
 from ..backend.arrays import Array, DevicePerProblem, Indices, Mask, RowValues
+from ..backend.batch import any_problem
 from ..checks.caller import caller
 from ..checks.parameters import Parameters
-from ..checks.survival import LAYOUT, survival_array
+from ..checks.survival import LAYOUT, numbered_strata, survival_array
 from .base import DataFit, FitSummary, Loss, Observations, Predictions
-from .risk_sets import EVENTS, RiskSets, time_ranks
+from .ranks import EVENTS, encode
+from .risk_sets import RiskSets
+from .risks import Chains, OwnShifts, Risks, SharedShift
 
 # With one shift, every risk set must hold this much risk, so that the inverse of its square is finite.
 LEAST_RISK = 1e-100
+# And the rows that have yet to enter may have this many times the survivors' risk, averaged over the events.
+MOST_CANCELLED = 256.0
 # The squared rounding error of a running sum, in units of rounding, grows by this with each term.
 SUM_ERROR = 1 / 64
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cox(Parameters, Loss):
     """Minus the log of Cox's partial likelihood, over the sum of the row weights.
 
-    b has two columns: a time, and 1 for an event or 0 for censoring. `ties` is "efron" or "breslow", and
-    says how events at the same time are treated. There is no intercept. ``loss="cox"`` means ``Cox()``.
+    b has two columns: a time, and 1 for an event or 0 for censoring. Or it has three: a start, a stop and the
+    event, and a row is then at risk at t if ``start < t <= stop``. There is no intercept. ``loss="cox"``
+    means ``Cox()``.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+        How events at the same time are treated.
+    strata : (m,) array, optional
+        A label for each row. Risk sets stay within a stratum, so each has its own baseline hazard.
 
     Examples
     --------
@@ -62,22 +71,35 @@ class Cox(Parameters, Loss):
     """
 
     ties: str = "efron"
+    strata: Any = None
     mean = self_concordant = ignores_constant = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.ties, str) and self.ties in ("efron", "breslow")):
             raise ValueError(f"ties must be 'efron' or 'breslow', not {self.ties!r}")
 
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Cox) and self.ties == other.ties and np.array_equal(self.strata, other.strata)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.ties)
+
     def as_array(self, b: Any) -> Array:
         return survival_array(b, caller().targets)
 
     def encoded(self, b: Array, *, many: bool) -> Array:
-        """The ranks of `risk_sets`."""
+        """As `ranks` has it."""
+        name, strata = caller().targets, None
         if b.ndim > 2 and not many:
-            raise ValueError(f"{caller().targets} has shape {b.shape}, but must have {LAYOUT}")
+            raise ValueError(f"{name} has shape {b.shape}, but must have {LAYOUT}")
+        if self.strata is not None:
+            strata = device_of(b).put(numbered_strata(self.strata, len(b), name)[1])
         with device_of(b).current():
-            problems = b.reshape(len(b), 2, -1).T
-            return namespace(b).stack([time_ranks(*problem) for problem in problems], axis=1)
+            problems = b.reshape(*b.shape[:2], -1).T
+            found = [encode(own[0] if len(own) > 2 else None, own[-2], own[-1], strata) for own in problems]
+            return namespace(b).stack(found, axis=1)
 
     def prepared(self, b: RowValues, active: Mask | None, *, intercept: bool) -> tuple[Cox, RowValues]:
         if intercept:
@@ -98,14 +120,12 @@ class Cox(Parameters, Loss):
 Cox.__module__ = "tmap_gpu"
 
 
-class _Risks(NamedTuple):
-    rows: RowValues
+class _Terms(NamedTuple):
+    risks: Risks
     #: For each event time, the risk of its survivors and of its events; and for each term, its whole risk.
     survivors: Array
     events: Array
-    terms: Array
-    #: Between the ranks' shifts, if they differ.
-    decay: Array | None
+    whole: Array
     #: The value, less the least that it can come near.
     excess: DevicePerProblem
 
@@ -113,8 +133,7 @@ class _Risks(NamedTuple):
 class _Coupling(NamedTuple):
     """The Hessian is diag(expected) less, for each event time, a quadratic form in two sums of risk * dz."""
 
-    risks: RowValues
-    decay: Array | None
+    risks: Risks
     excess: DevicePerProblem
     #: Each row's expected number of events, times its weight.
     expected: RowValues
@@ -126,13 +145,16 @@ class CoxFit(DataFit):
     coupled = True
     sets: RiskSets
     _least: DevicePerProblem
+    _chains: Chains | None = None
 
     def __init__(self, loss: Cox, data: Observations) -> None:
         super().__init__(loss, data)
         xp = namespace(self.b)
         weights = xp.full((1, self.m), 1 / self.m) if self.weights is None else self.weights
         self.sets = sets = RiskSets(self.b, weights, efron=loss.ties == "efron")
-        self.rank = larger(fetch(count(sets.weights > 0))[0] - 1, 1.0)
+        # A constant within a segment changes nothing.
+        (rows,) = fetch(count(sets.weights > 0))
+        self.rank = larger(rows - smaller(rows // 2, len(sets.timeline.starts)), 1.0)
         whole = self.m if data.weights is None else total(data.weights)
         self._least = sets.saturated + total(sets.mass) * namespace(whole).log(whole)
         #: The last evaluation. A trial step makes one, and the step is then usually taken.
@@ -143,14 +165,19 @@ class CoxFit(DataFit):
 
     def excess(self, z: RowValues) -> DevicePerProblem:
         """The value less the saturated model's, which is its infimum: half of the mean deviance."""
-        return (self._last[0].coupling if self._is_last(z) else self._risks(z)).excess
+        return (self._last[0].coupling if self._is_last(z) else self._terms(z)).excess
+
+    def log_hazards(self, z: RowValues) -> Array:
+        """Of a row whose prediction is zero, at each event time, by Breslow's estimate."""
+        (risks, survivors, events, *_), log = self._terms(z), namespace(z).log
+        return log(self.sets.over_terms(self.sets.mass)) - log(survivors + events) - risks.shift
 
     def evaluate(self, z: RowValues, intercept: DevicePerProblem) -> Predictions:
         if self._is_last(z):
             return self._last[0]
-        sets, risks, xp = self.sets, self._risks(z), namespace(z)
-        hazard = sets.mass / risks.terms
-        squared = hazard / risks.terms
+        sets, terms = self.sets, self._terms(z)
+        hazard = sets.mass / terms.whole
+        squared = hazard / terms.whole
         if sets.times is None:
             own_hazard, form = hazard, [squared] * 3
         else:
@@ -158,15 +185,12 @@ class CoxFit(DataFit):
             parts = hazard, hazard * sets.share, squared, crossed, crossed * sets.share
             hazard, own_hazard, *form = map(sets.over_terms, parts)
         # An untied event's chance less 1 would cancel, so the survivors' chance stands for it.
-        missed, in_dloss, in_curvature = _own_time(sets.untied, risks.survivors, risks.events, own_hazard)
-        for_dloss = sets.over_survived(hazard, risks.decay)
-        for_curvature, observed = for_dloss.copy(), xp.zeros(for_dloss.shape)
-        for_dloss[EVENTS] += in_dloss
-        for_curvature[EVENTS] += in_curvature
+        missed, *at_events = _own_time(sets.untied, terms.survivors, terms.events, own_hazard)
+        observed = namespace(z).zeros((len(missed), sets.timeline.ranks.count))
         observed[EVENTS] = missed
-        by_row = map(sets.ranks.spread, (for_dloss, for_curvature, observed))
-        dloss, curvature, expected = _derivatives(risks.rows, sets.event_weights, *by_row)
-        coupling = _Coupling(risks.rows, risks.decay, risks.excess, expected, tuple(form))
+        by_row = *terms.risks.spread(hazard, *at_events), sets.timeline.ranks.spread(observed)
+        dloss, curvature, expected = _derivatives(sets.event_weights, *by_row)
+        coupling = _Coupling(terms.risks, terms.excess, expected, tuple(form))
         self._last[:] = [Predictions(z, intercept, dloss, curvature, coupling)]
         return self._last[0]
 
@@ -197,64 +221,66 @@ class CoxFit(DataFit):
         return (1 - shrink) * larger(self.excess(z), 0.0)
 
     def hessian_product(self, here: Predictions, dz: RowValues) -> RowValues:
-        sets, (risks, decay, _, expected, form) = self.sets, here.coupling
-        for_survivors, for_events = _form_times(form, *sets.sums(sets.ranks.sums(risks * dz), decay))
-        by_rank = sets.over_survived(for_survivors, decay)
-        by_rank[EVENTS] += for_events
-        return _difference(expected, dz, risks, sets.ranks.spread(by_rank))
+        risks, _, expected, form = here.coupling
+        return _product_less(expected, dz, *risks.spread(*_form_times(form, *risks.sums(dz))))
 
     def hessian_matrix(self, here: Predictions, tiles: Iterator[Any], outputs: Indices) -> Array:
-        sets, (risks, decay, _, expected, (first, crossed, last)) = self.sets, here.coupling
-        xp, size, times = namespace(risks), len(outputs), first.shape[1]
-        hessian, sums = xp.zeros((size, size)), xp.zeros((size, sets.ranks.count))
+        sets, (risks, _, expected, (first, crossed, last)) = self.sets, here.coupling
+        xp, size, times = namespace(expected), len(outputs), first.shape[1]
+        hessian, sums = xp.zeros((size, size)), xp.zeros((size, risks.width))
         for rows, tile in tiles:
             hessian += weighted_gram(tile.T, expected[0, rows], 0)
-            tile *= risks[:, rows]
-            sets.ranks.add_to(sums, tile, rows)
+            risks.store(sums, tile, rows)
         # What follows cancels where events are nearly certain, and must leave no negative eigenvalue.
         hessian = add_to_diagonal(hessian, 4 * EPS * (size**0.5 + self._sum_error) * hessian.diagonal())
-        share = None
+        share, tied = None, ()
         if sets.times is not None:
             # Complete the square in Efron's form.
             share = xp.where(first > 0, crossed / first, 0.0)
-            if len(tied := xp.flatnonzero((rest := last - share * crossed)[0] * ~sets.untied[0] > 0)):
-                hessian -= weighted_gram(sums.take(2 * tied + 1, axis=1).T, rest[0, tied], 0)
-        for part in slices(size, device_of(risks).tile_entries // times):
-            survivors, events = sets.sums(sums[part], decay)
+            tied = xp.flatnonzero((rest := last - share * crossed)[0] * ~sets.untied[0] > 0)
+        of_ties = xp.empty((size, len(tied)))
+        for part in slices(size, device_of(expected).tile_entries // times):
+            survivors, events = risks.stored_sums(sums[part])
+            if len(tied):
+                of_ties[part] = events.take(tied, axis=1)
             sums[part, :times] = survivors + (events if share is None else share * events)
+        if len(tied):
+            hessian -= weighted_gram(of_ties.T, rest[0, tied], 0)
         return hessian - weighted_gram(sums[:, :times].T, first[0], 0)
 
     def hessian_costs(self, size: int, prices: costs.Prices) -> tuple[float, float]:
-        return prices.risk_set_hessian(self.m, self.sets.ranks.count, size)
+        return prices.risk_set_hessian(self.m, self.sets.timeline.ranks.count, size)
 
     @property
     def _sum_error(self) -> float:
-        return (1 + SUM_ERROR * self.m) ** 0.5
+        """The errors of a difference of running sums have random signs, so they grow as a root."""
+        return (
+            (1 + SUM_ERROR * self.m) * (1.0 if self.sets.timeline.late is None else MOST_CANCELLED)
+        ) ** 0.5
 
     def _is_last(self, z: RowValues) -> bool:
         return bool(self._last) and self._last[0].z is z
 
-    def _risks(self, z: RowValues) -> _Risks:
-        sets, xp = self.sets, namespace(z)
-        z = xp.where(sets.weights > 0, z, -HUGE)
-        risks = self._shifted_risks(z - largest(z), None)
-        if all_entries(risks.terms >= LEAST_RISK):
-            return risks
-        shifts = sets.shifts(z)
-        return self._shifted_risks(z - sets.ranks.spread(shifts), xp.exp(shifts[:, 1:] - shifts[:, :-1]))
-
-    def _shifted_risks(self, z: RowValues, decay: Array | None) -> _Risks:
+    def _terms(self, z: RowValues) -> _Terms:
         sets = self.sets
-        rows, linear = _row_risks(z, sets.weights, sets.event_weights)
-        survivors, events = sets.sums(sets.ranks.sums(rows), decay)
+        z = namespace(z).where(sets.weights > 0, z, -HUGE)
+        terms = self._terms_of(risks := SharedShift(sets, z))
+        accurate = all_entries(terms.whole >= LEAST_RISK)
+        if accurate and sets.timeline.late is not None:
+            margins = sets.for_each_term(MOST_CANCELLED * terms.survivors - risks.with_late_rows())
+            accurate = not any_problem(*fetch(dot(sets.mass, margins / terms.whole) < 0))
+        if accurate:
+            return terms
+        self._chains = self._chains or Chains(sets.timeline)
+        return self._terms_of(OwnShifts(sets, z, self._chains))
+
+    def _terms_of(self, risks: Risks) -> _Terms:
+        sets, (survivors, events) = self.sets, risks.sums()
+        if sets.timeline.late is not None:
+            survivors = namespace(events).maximum(survivors, 0.0)
         by_term = sets.for_each_term(survivors), sets.for_each_term(events)
-        terms, logs = _term_risks(*by_term, sets.share, sets.mass)
-        return _Risks(rows, survivors, events, terms, decay, logs - linear - sets.saturated)
-
-
-@fused
-def _row_risks(z: RowValues, weights: RowValues, event_weights: RowValues) -> tuple[Array, Array]:
-    return weights * namespace(z).exp(z), dot(event_weights, z)
+        whole, logs = _term_risks(*by_term, sets.share, sets.mass)
+        return _Terms(risks, survivors, events, whole, logs - risks.linear - sets.saturated)
 
 
 @fused
@@ -273,11 +299,12 @@ def _own_time(untied: Mask, survivors: Array, events: Array, hazard: Array) -> t
 
 @fused
 def _derivatives(
-    risks: RowValues, event_weights: RowValues, for_dloss: Array, for_curvature: Array, observed: Array
+    event_weights: RowValues, rising: RowValues, curvature: RowValues, observed: Array
 ) -> tuple[RowValues, ...]:
     """dloss; a bound on the Hessian's diagonal, which leaves out other times' squared chances; `expected`."""
-    rising = risks * for_dloss
-    return rising - event_weights * observed, risks * for_curvature, rising + event_weights * (1 - observed)
+    # A difference of running sums may round to just below zero.
+    rising, curvature = (namespace(rising).maximum(each, 0.0) for each in (rising, curvature))
+    return rising - event_weights * observed, curvature, rising + event_weights * (1 - observed)
 
 
 @fused
@@ -314,5 +341,5 @@ def _form_times(form: tuple[Array, Array, Array], survivors: Array, events: Arra
 
 
 @fused
-def _difference(a: RowValues, b: RowValues, c: RowValues, d: RowValues) -> RowValues:
-    return a * b - c * d
+def _product_less(a: RowValues, b: RowValues, c: RowValues) -> RowValues:
+    return a * b - c

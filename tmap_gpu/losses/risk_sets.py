@@ -1,38 +1,65 @@
-"""Sums over the risk sets of survival data, each in time linear in the rows, which stay in their order.
-
-One sort gives each row a *rank*. It is 2k - 1 for an event at the k-th distinct event time, and 2k for a row
-that is censored then or before the next. So the k-th risk set is the rows of rank 2k - 1 or more, and its sum
-is a running sum over the ranks. Its *survivors* are those of its rows that have no event at that time.
-"""
+"""What the partial likelihood needs of survival data and row weights, whatever the predictions are."""
 
 from __future__ import annotations
 
-from ..backend import HUGE, Labels, dot, fetch_floats, largest, namespace, running_maxima, running_sums
-from ..backend.arrays import Array, RowValues
-from ..backend.batch import Batched
+import numpy as np
 
-#: In a vector over the ranks: the events at each event time, and the rows that are censored after it.
-EVENTS, CENSORED = (slice(None), slice(1, None, 2)), (slice(None), slice(2, None, 2))
+from ..backend import Labels, RunningSumsInSegments, device_of, dot, fetch_floats, largest, namespace, to_host
+from ..backend.arrays import Array, Indices, RowValues
+from ..backend.batch import Batched, PerBatch
+from .ranks import ENTRY_UNIT, EVENTS, decode
 
 
-def time_ranks(time: Array, event: Array) -> Array:
-    """For one vector of each."""
-    xp, order = namespace(time), time.argsort()
-    time, event, ranks = time[order], event[order], xp.zeros(len(time))
-    if len(times := time[event == 1]):
-        distinct = xp.concatenate([times[:1], times[1:][times[1:] > times[:-1]]])
-        ranks[order] = 2.0 * xp.searchsorted(distinct, time, side="right") - event
-    return ranks
+class Timeline(Batched):
+    """The rows' places among the event times. See `ranks`.
+
+    The times fall into *segments* that no row spans two of, such as strata. A row that enters after its
+    segment has begun is *late*.
+    """
+
+    ranks: Labels
+    #: Twice each row's entry, which is the last rank before it; and the same for late rows alone, if any.
+    entries: Indices | None
+    late: Labels | None
+    #: On the host, the event times, counted from zero, at which segments begin.
+    starts: PerBatch[Indices]
+    #: None if there is one segment.
+    in_segments: PerBatch[RunningSumsInSegments | None]
+
+    def __init__(self, numbers: RowValues) -> None:
+        greatest, device = int(fetch_floats(largest(numbers.reshape(-1)))[0]), device_of(numbers)
+        self.entries = self.late = self.in_segments = None
+        self.starts, ranks = np.zeros(1, int), numbers.astype("int64")
+        if greatest >= ENTRY_UNIT:
+            ranks, entries = decode(to_host(numbers))
+            last, greatest = (ranks + 1) // 2, int(ranks.max())
+            # For each event time, the rows that are at risk both then and at the one before.
+            ends = (np.bincount(each[ranks > 0], minlength=last.max() + 1) for each in (entries + 1, last))
+            spanning = np.subtract(*ends).cumsum()
+            self.starts, late = np.flatnonzero(spanning[:-1] == 0), spanning[entries] > 0
+            ranks, self.entries = device.put(ranks), device.put(2 * entries)
+        self.ranks = Labels(ranks, greatest + 1 + greatest % 2)
+        if self.entries is not None and late.any():
+            self.late = Labels(device.put(2 * entries * late), self.ranks.count)
+        if len(self.starts) > 1:
+            self.in_segments = RunningSumsInSegments(
+                np.append(0, 2 * self.starts[1:] + 1), self.ranks.count, device
+            )
+
+    @property
+    def n_times(self) -> int:
+        return self.ranks.count // 2
 
 
 class RiskSets(Batched):
     """The partial likelihood has a *term* log(survivors' risk + share * events' risk), times a mass.
 
-    Breslow's has one for each event time, with a share of 1. Efron's has d for d tied events, with the shares
+    A risk set's *survivors* are those of its rows that have no event at its time. Breslow's likelihood has
+    one term for each event time, with a share of 1. Efron's has d for d tied events, with the shares
     1, 1 - 1/d, ..., 1/d. Rows without weight are absent, and terms that they leave over have no mass.
     """
 
-    ranks: Labels
+    timeline: Timeline
     #: The weights of the rows that are in some risk set, and of the events. Both are zero elsewhere.
     weights: RowValues
     event_weights: RowValues
@@ -45,32 +72,22 @@ class RiskSets(Batched):
     #: The sum of mass * log(share * the events' weight), which the loss nears if events are certain.
     saturated: Array
 
-    def __init__(self, ranks: RowValues, weights: RowValues, *, efron: bool) -> None:
-        xp, is_event = namespace(ranks), ranks % 2 == 1
-        last = int(fetch_floats(largest(ranks.reshape(-1)))[0])
-        self.ranks = Labels(ranks.astype("int64"), last + 1 + last % 2)
+    def __init__(self, numbers: RowValues, weights: RowValues, *, efron: bool) -> None:
+        xp, is_event, self.timeline = namespace(numbers), numbers % 2 == 1, Timeline(numbers)
+        ranks, entries = self.timeline.ranks, self.timeline.entries
         self.event_weights = weights * is_event
-        first = -largest(xp.where(self.event_weights > 0, -ranks, -last))
-        self.weights = weights * (ranks >= first)
-        counts = self.ranks.sums(1.0 * (self.event_weights > 0))[EVENTS]
-        totals = self.ranks.sums(self.event_weights)[EVENTS]
+        counts = ranks.sums(1.0 * (self.event_weights > 0))
+        so_far = counts.cumsum(axis=1)
+        before = 0.0 if entries is None else Labels(entries, ranks.count).spread(so_far)
+        self.weights = weights * (ranks.spread(so_far) > before)
+        counts, totals = counts[EVENTS], ranks.sums(self.event_weights)[EVENTS]
         self.untied, self.times, self.share, self.mass = counts == 1, None, 1.0, totals
         if efron and fetch_floats(largest(counts.reshape(-1)))[0] > 1:
-            self.times, place = _terms(self.ranks.sums(1.0 * is_event)[EVENTS])
+            self.times, place = _terms(ranks.sums(1.0 * is_event)[EVENTS])
             counts, totals = self.times.spread(counts), self.times.spread(totals)
             self.share = xp.where(place < counts, 1 - place / counts, 1.0)
             self.mass = xp.where(place < counts, totals / counts, 0.0)
         self.saturated = dot(self.mass, xp.log(self.share * totals + (totals == 0)))
-
-    def sums(self, by_rank: Array, decay: Array | None) -> tuple[Array, Array]:
-        """From sums for each rank, those over each event time's survivors and over its events."""
-        return running_sums(by_rank, decay, backwards=True)[CENSORED], by_rank[EVENTS]
-
-    def over_survived(self, values: Array, decay: Array | None) -> Array:
-        """For each rank, the sum of the values of the event times that it has survived."""
-        by_rank = namespace(values).zeros((len(values), self.ranks.count))
-        by_rank[CENSORED] = values
-        return running_sums(by_rank, decay)
 
     def for_each_term(self, values: Array) -> Array:
         return values if self.times is None else self.times.spread(values)
@@ -78,12 +95,6 @@ class RiskSets(Batched):
     def over_terms(self, values: Array) -> Array:
         """For each event time."""
         return values if self.times is None else self.times.sums(values)
-
-    def shifts(self, z: RowValues) -> Array:
-        """For each rank, the greatest z in the last risk set that holds it."""
-        shifts = running_maxima(self.ranks.maxima(z, -HUGE)[:, ::-1])[:, ::-1].copy()
-        shifts[CENSORED] = shifts[EVENTS]
-        return shifts
 
 
 def _terms(events: Array) -> tuple[Labels, Array]:

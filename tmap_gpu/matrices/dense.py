@@ -227,3 +227,11 @@ class CenteredColumns(Matrix):
     def product_cost(self, problems: int = 1) -> float:
         entries, prices = self.shape[0] * self.shape[1], self.device.prices
         return prices.dense_product(entries, problems, 2 * prices.copied_entry * entries)
+
+
+def some_columns(matrix: Matrix, index: Indices) -> Matrix:
+    """As a matrix of their own: a dense copy if there is room for one."""
+    if not matrix.fits_dense(index):
+        return matrix.restrict(index)
+    matrix.gather(index, lines := matrix.device.xp.empty((len(index), matrix.shape[0])))
+    return DenseMatrix(lines.T)

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..backend import EPS, TINY, dot, fused, joined, larger, largest
+from ..backend import EPS, TINY, choose, count, dot, fetch, fused, joined, larger, largest
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset, any_problem
 from ..losses.base import DataFit, FitSummary, Predictions
@@ -114,6 +114,11 @@ class LinearModel(Model):
     def level(self) -> Array | None:
         """See `DataFit`."""
         return self.tasks.each(self.tasks.fit.level, self.task)
+
+    @property
+    def lacks_ridge(self) -> PerProblem:
+        """Whether some coordinate may have no l2 term."""
+        return (self.l2 == 0) | (self.tasks.l2_weights is not None)
 
     @property
     def gathers(self) -> bool:
@@ -276,8 +281,14 @@ class LinearModel(Model):
         self.ridge = self.corrections = None
         self.rank = self.tasks.each(self.tasks.fit.rank, self.task)
         if any_problem(self.l2 > 0):
-            self.rank = larger(self.rank, 3 * len(working_set) * (self.l2 > 0))
             self.ridge = (self.device.send(self.l2**0.5) * self.standardised(working_set.group_scale)) ** 2
+            curved = len(working_set)
+            if (weights := self.tasks.l2_weights) is not None:
+                self.ridge = self.ridge * (own := weights[:, working_set.index])
+                (curved,) = fetch(count(own > 0))
+            # A ridge on every coordinate leaves no system singular.
+            ample = 3 * curved if curved == len(working_set) else self.rank + curved
+            self.rank = choose(self.l2 > 0, larger(self.rank, ample), self.rank)
 
     def _evaluate(self, predictions: Predictions) -> None:
         self.predictions, self.intercept = predictions, predictions.intercept

@@ -35,13 +35,20 @@ class Tasks:
     """Its arrays have a vector for each task, or one for all."""
 
     def __init__(
-        self, fit: DataFit, width: int, penalty_weights: Array | None, stds: Array | None, *, reweighted: bool
+        self,
+        fit: DataFit,
+        width: int,
+        penalty_weights: Array | None,
+        stds: Array | None,
+        l2_weights: Array | None = None,
+        *,
+        reweighted: bool,
     ) -> None:
         """Both penalties act on x times the standard deviations `stds`, and a column with none is left out.
 
         `reweighted` says that the columns are centred and scaled under other row weights than these.
         """
-        self.stds = None
+        self.stds, self.l2_weights = None, l2_weights
         if stds is not None:
             where = namespace(stds).where
             self.stds = where(stds > 0, stds, 1.0)

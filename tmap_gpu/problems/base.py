@@ -53,6 +53,8 @@ class Problem(Batched, ABC):
     gamma_exponent = 1.0
     #: If not, a certificate still ends the iteration, but proves nothing.
     true_gradients = True
+    #: Whether any l2 term has no weights, so that the gap can rest on it in every coordinate.
+    even_ridge = True
     #: Whether the compiled kernels may propose points. If so, the model is a linear one.
     takes_proposals = False
     #: Whether this is least squares on an operator, which may begin with `algorithm.first_order`.

@@ -34,7 +34,8 @@ class CappedRegression(Regression):
         weights, stds, total = tasks.each(tasks.capped_terms, task)
         slopes = given = self.penalty.slopes(weights, total)
         if shared.settings.loss.quadratic:
-            curvature = (tasks.each(shared.norms, task) / stds) ** 2 + self.device.send(l2)
+            ridge = self.device.send(l2) * (1.0 if tasks.l2_weights is None else tasks.l2_weights)
+            curvature = (tasks.each(shared.norms, task) / stds) ** 2 + ridge
             # A column that changes nothing stays at zero in any case.
             slopes = given.envelope(xp.where(curvature > 0, curvature, 1.0))
         self.gamma_exponent = self.penalty.gamma_exponent

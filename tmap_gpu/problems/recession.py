@@ -44,14 +44,14 @@ class Watch:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._warned = settings, False
         # Under l1, programs rely on getting a large finite fit from the losses of the first releases.
-        self._as_status = settings.penalty.capped or settings.loss.ignores_constant
+        self._as_status = settings.penalty.capped or settings.loss.ignores_constant or settings.strict
         #: With class labels the data term nears zero only at infinity. Counts can be fitted exactly.
         self.separable = settings.loss.least_is_zero or self._as_status
 
     def applies(self, model: LinearModel, any_unpenalised: bool) -> bool:
         """Whether the loss could fall for ever along coordinates that no penalty holds back."""
         flat = self._settings.penalty.capped or any_unpenalised
-        return self._settings.loss.self_concordant and flat and any_problem(model.l2 == 0)
+        return self._settings.loss.self_concordant and flat and any_problem(model.lacks_ridge)
 
     def without_minimum(self, model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> PerProblem:
         """Of the `tested` problems, whose iterations have ended, those that get that status."""
@@ -69,11 +69,16 @@ def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
     Then nothing is left to fit, and no tolerance that is relative to the data term could ever be met.
     """
     (excess,) = fetch(model.summary.value - model.least_value)
-    if not any_problem(near := (excess < NEARLY_SEPARATED) & (model.l2 == 0)):
+    if not any_problem(near := (excess < NEARLY_SEPARATED) & (model.lacks_ridge)):
         return np.False_
     least = fetch(model.least_value)[0]
-    further = _value(model, term, model.x + FURTHER * model.x * term.flat(model.x)) - least
+    further = _value(model, term, model.x + FURTHER * model.x * _flat(model, term)) - least
     return near & (further <= smaller(RISE, 1e-3 * excess)) & (excess > 100 * EPS * abs(least))
+
+
+def _flat(model: LinearModel, term: PenaltyTerm) -> Mask:
+    flat = term.flat(model.x)
+    return flat if model.ridge is None else flat & (model.ridge == 0)
 
 
 def _report(model: LinearModel, term: PenaltyTerm, tested: PerProblem) -> bool:
@@ -96,10 +101,10 @@ def _escapes(
     model: LinearModel, term: PenaltyTerm, tested: PerProblem, least_move: float
 ) -> Iterator[tuple[int, Coefficients]]:
     """Each problem that is running away, with its direction."""
-    size, tested = len(model.x), tested & (model.l2 == 0)
+    size, tested = len(model.x), tested & (model.lacks_ridge)
     if not (any_problem(tested) and model.x.size):
         return
-    flat = term.flat(model.x)
+    flat = _flat(model, term)
     (move,) = fetch(largest(abs(model.working_set.matvec(model.x * flat))))
     for k in np.flatnonzero(as_flat(tested & (move > least_move), size)).tolist():
         if (direction := _escape(*ProblemSubset(np.array([k]), size).take((model, term, flat)))) is not None:

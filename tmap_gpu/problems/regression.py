@@ -67,6 +67,7 @@ class Regression(Problem):
         self.shared, self.working_set, self.device = shared, shared.working_set, shared.device
         self.matrix, self.settings, self.redundancy = shared.matrix, shared.settings, shared.redundancy
         self.true_gradients, self.takes_proposals = shared.settings.true_gradients, shared.takes_proposals
+        self.even_ridge = self.settings.l2_weights is None
         self.takes_first_order_steps = self.settings.allow_first_order and not self.matrix.has_columns
         self.weights = shared.tasks.each(shared.tasks.penalty_weights, task)
         self._least_weight = shared.tasks.least_weight

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from ..backend.arrays import Coefficients
 from ..losses.base import Loss
 from ..options import Options
 from ..penalties.base import Penalty
@@ -23,6 +24,10 @@ class Settings(NamedTuple):
     grouping: Grouping
     #: False if A's two products disagree, so that no gradient can be trusted.
     true_gradients: bool = True
+    #: For every coordinate; None if they are all 1.
+    l2_weights: Coefficients | None = None
+    #: Whether a fit with no minimum is to say so by its status, under every loss.
+    strict: bool = False
 
     @property
     def capped_least_squares(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..backend import all_entries, fetch_floats
+from ..backend import all_entries, fetch_floats, total
 from ..backend.arrays import Coefficients, Indices, PerProblem, RowValues
 from ..checks.caller import caller
 from ..matrices.base import Matrix
@@ -77,6 +77,12 @@ class SharedState:
         row_weight = 1 / self.tasks.fit.m if self.settings.loss.mean else self.working_set.mean_weight
         norm, stds = float((l2 / row_weight) ** 0.5), self.tasks.stds
         norm = norm * stds[:, new].min(axis=0) if norm and stds is not None else norm
+        if (weights := self.tasks.l2_weights) is not None and l2:
+            # A group's columns must share their scale.
+            typical = self.settings.penalty.grouped
+            norm = (
+                norm * (fetch_floats(total(weights))[0] / weights.size if typical else weights[0, new]) ** 0.5
+            )
         self.working_set.resize(keep, new, norm)
 
     def admit(self, columns: Indices, l2: float) -> None:

@@ -73,6 +73,9 @@ def _penalties(
         value = PenaltyTerm(penalty, threshold, scale=stds).value(values)
     if not batch_max(l2):
         return value
+    if tasks.l2_weights is not None:
+        weighted = x0 * tasks.l2_weights**0.5
+        values = grouping.norms(weighted, 1) if grouping.grouped else weighted[:, support]
     sizes = values if stds is None else values * stds
     return value + 0.5 * send(l2) * dot(sizes, sizes)
 

@@ -91,10 +91,19 @@ class Judge:
 
 def _duality_gap(model: LinearModel, found: Optimality, outside: Outside) -> PerProblem:
     with_ridge = found.gap_with_ridge + outside.excess_for_ridge * outside.excess_for_ridge / (2 * model.l2)
-    if not any_problem(model.l2 == 0):
+    if not any_problem(model.lacks_ridge):
         return with_ridge
+    # Here any ridge counts as further rows of least squares, whose dual point shrinks with the rest.
+    uneven = model.tasks.l2_weights is not None and model.ridge is not None
     if model.loss.quadratic or not any_problem(found.shrink != 1):
         data_share = (1 - found.shrink) ** 2 * found.smooth_value
     else:
         (data_share,) = fetch(model.fit.fenchel_gap(model.predictions.z, model.device.send(found.shrink)))
+        if uneven:
+            data_share = data_share + (1 - found.shrink) ** 2 * fetch(model.value - model.summary.value)[0]
+    if uneven:
+        # The other bound then holds only if no column outside wants to join.
+        with_ridge = np.fmin(
+            choose(outside.excess > 0, math.inf, found.gap_with_ridge), found.gap + data_share
+        )
     return choose(model.l2 > 0, with_ridge, found.gap + data_share)

@@ -30,10 +30,7 @@ print(f"R^2 on held-out rows: {model.score(X_test, y_test):.3f}")
 gamma = model.alpha_ * len(y)
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 plot.cv_curve(model, ax=left)
-plot.coefficient_path(
-    tmap_gpu.solve_path(X, y, fit_intercept=True), feature_names=data.feature_names, ax=middle
-)
-middle.axvline(gamma, color="0.3", linestyle="--")
+plot.coefficient_path(model, feature_names=data.feature_names, ax=middle)
 plot.convergence(tmap_gpu.solve(X, y, gamma, fit_intercept=True), ax=right)
 figure.savefig(args.output)
 print(f"Wrote {args.output}")

@@ -90,15 +90,13 @@ def coefficient_path(
         if lines.final is not None and lines.final[j] and not style:
             ax.scatter(lines.chosen, lines.final[j] * factors[j], 14, color=line.get_color(), zorder=3)
     if lines.final is not None:
-        ax.axvline(
-            lines.chosen, color="0.3", linestyle="--", label=f"chosen {lines.name} = {lines.chosen:.3g}"
-        )
+        ax.axvline(lines.chosen, color="0.3", linestyle="--", label="chosen")
     ax.set(
         xscale="log", xlabel=lines.name, ylabel="standardised coefficient" if standardized else "coefficient"
     )
     _count_nonzeros(ax, lines.grid, lines.nonzeros)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", ncols=2)
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -137,7 +137,7 @@ def test_a_large_product_has_a_block_for_every_multiprocessor(name, itemsize):
         assert count * length < 2**24 or blocks * parts >= 128
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", [*DTYPES, lines.BFLOAT16])
 def test_nvrtc_gives_wide_loads_no_spills_and_room_for_two_blocks(machine, dtype):
     usage, dtype = importlib.import_module("cpucuda.real_nvrtc").usage, np.dtype(dtype)
     for name, grouped, squared in itertools.product([DotLines.name, CombineLines.name], *[[False, True]] * 2):

@@ -30,8 +30,7 @@ CASES = pytest.mark.parametrize(
 def compare(kind, b, loss, scale, ridge, a, standardize, intercept, limits, factors):
     shared = {"standardize": standardize, "fit_intercept": intercept}
     limit = {"lower_limits": np.full(12, -limits), "upper_limits": np.full(12, limits)}
-    # glmnet's penalty factors act on its ridge term too, so they are compared under the l1 penalty alone.
-    a = a if factors is None else 1.0
+    weights = None if factors is None else factors / factors.mean()
     peer = kind(alpha=a, lambda_path=LAMBDAS, n_splits=0, tol=1e-22, max_iter=10**8, **shared, **limit)
     peer.fit(A, b, sample_weight=WEIGHTS, relative_penalties=factors)
     path = tmap_gpu.solve_path(
@@ -41,7 +40,8 @@ def compare(kind, b, loss, scale, ridge, a, standardize, intercept, limits, fact
         l2=scale * LAMBDAS * (1 - a) / ridge,
         loss=loss,
         sample_weight=WEIGHTS,
-        penalty_weights=None if factors is None else factors / factors.mean(),
+        penalty_weights=weights,
+        l2_weights=weights,
         bounds=(-limits, limits),
         **shared,
     )

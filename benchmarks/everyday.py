@@ -138,20 +138,29 @@ def against_glmnet(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
             yield _label("glmnet", name, X, "glmnet by default") | {"case": case.name} | found
 
 
+def _logistic_gap(case: problems.Case, gamma: float, x: Any) -> float:
+    return problems.GroupCase("", case.A, case.b, gamma, "logistic").error(x)
+
+
 def text_paths(runner: Runner, files: list[Path]) -> Iterator[Row]:
-    """Logistic paths of 100 points down to 0.01. glmnet keeps its default tolerance, which is far looser."""
+    """Logistic paths of 100 points down to 0.01, beside glmnet at its default, and its worst gap."""
     for case in map(problems.libsvm_file, files if importlib.util.find_spec("glmnet") else ()):
         peer = importlib.import_module("glmnet").LogitNet(
             n_splits=0, min_lambda_ratio=0.01, standardize=False, fit_intercept=False
         )
+        label = partial(_label, "textpath", case.name, case.A)
         ours = partial(tmap_gpu.solve_path, loss="logistic", min_ratio=0.01, device=str(runner.device))
-        for method, fit in ((OURS, ours), ("glmnet", peer.fit)):
-            seconds = _seconds(runner, partial(fit, case.A, case.b))
-            yield _label("textpath", case.name, case.A, method) | {"seconds": seconds}
+        yield label(OURS) | {"seconds": _seconds(runner, partial(ours, case.A, case.b))}
+        seconds = _seconds(runner, partial(peer.fit, case.A, case.b))
+        reached = max(map(partial(_logistic_gap, case), peer.lambda_path_, peer.coef_path_[0].T))
+        yield label("glmnet") | {"seconds": seconds, "reached": reached}
 
 
 def small_gammas(runner: Runner, files: list[Path]) -> Iterator[Row]:
-    """Text under a weak penalty, beside LIBLINEAR at its default tolerance."""
+    """Text under a weak penalty, beside LIBLINEAR at its default tolerance.
+
+    At C = 10 we also stop at the gap that it reaches.
+    """
     from sklearn import linear_model
 
     from tmap_gpu import estimators
@@ -162,14 +171,21 @@ def small_gammas(runner: Runner, files: list[Path]) -> Iterator[Row]:
     def searched(module: Any) -> Any:
         return module.LogisticRegressionCV(Cs=np.logspace(-1, 2, 10), l1_ratios=[1], solver="liblinear")
 
+    def row(case: problems.Case, job: str, method: str, model: Any) -> Row:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            found = {"seconds": _seconds(runner, partial(model.fit, case.A, case.b))}
+        if method != OURS and not hasattr(model, "C_"):
+            found["reached"] = _logistic_gap(case, 1 / (model.C * len(case.b)), model.coef_[0])
+        return _label("textcv", f"{case.name} {job}", case.A, method) | found
+
     for case in map(problems.libsvm_file, files):
-        for name, make in ((f"{case.name} at C=10", one), (f"{case.name} cross-validated", searched)):
+        for job, make in (("at C=10", one), ("cross-validated", searched)):
             ours = make(estimators).set_params(device=str(runner.device))
-            for method, model in ((OURS, ours), ("LIBLINEAR", make(linear_model))):
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", FutureWarning)
-                    seconds = _seconds(runner, partial(model.fit, case.A, case.b))
-                yield _label("textcv", name, case.A, method) | {"seconds": seconds}
+            yield row(case, job, OURS, ours)
+            yield (theirs := row(case, job, "LIBLINEAR", make(linear_model)))
+            if "reached" in theirs:
+                yield row(case, job, f"{OURS} to its gap", ours.set_params(tol=theirs["reached"]))
 
 
 def more_targets(runner: Runner, *, full: bool) -> Iterator[Row]:

@@ -14,7 +14,7 @@ from .penalties.mcp import MCP
 from .penalties.scad import SCAD
 from .result import ConvergenceWarning, Iteration, Result, Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "L0",

@@ -223,7 +223,8 @@ def test_wide_systems_are_solved_by_their_rows_unless_that_cancels(backend, cent
     H = np.array([B.T * own @ B + np.diag(d) for B, own, d in zip(columns, weights, ridge, strict=True)])
 
     def system(ridge):
-        form = LowRankForm(working_set, CoordinateSubset(None, 60), put(weights), put(ridge))
+        unit = put(ridge.max(axis=1, keepdims=True))
+        form = LowRankForm(working_set, CoordinateSubset(None, 60), put(weights), put(ridge), unit)
         return Woodbury(form, np.float64(0.0), put(rhs))
 
     def product(v):

@@ -137,8 +137,8 @@ class Prices(NamedTuple):
 
     def woodbury(self, m: int, size: int, problems: int, *, compiled: bool) -> float:
         """For `size` coordinates and m rows."""
-        # Four systems share a reading of the columns.
-        forming = m**2 * (0.25 * size / self.gemm_speed + 5) + 8 * m * size / min(problems, 4)
+        # A tenth of the coordinates is new in each system, and four systems share a reading of the columns.
+        forming = m**2 * (0.1 * size / self.gemm_speed + 5) + 8 * m * size / min(problems, 4)
         fixed = (0.3 if compiled else 4) * self.overhead + FACTORING_LAUNCHES * self.launch
         return problems * (forming + fixed) + on_threads(problems * compiled_cholesky(m))
 

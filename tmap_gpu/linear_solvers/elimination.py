@@ -112,10 +112,11 @@ class ByRows(NamedTuple):
 
     @classmethod
     def of(cls, form: LowRankForm, problem: int, columns: Indices | slice) -> ByRows:
-        working_set, subset, weights, ridge = form
+        working_set, subset, weights, ridge, _ = form
         xp, weights = working_set.device.xp, weights[problem if len(weights) > 1 else 0]
         positions = xp.arange(subset.width) if subset.positions is None else subset.positions[problem]
-        root = working_set.dense_columns(positions[columns])
+        tiles = [tile for _, tile in working_set.dense_tiles(positions[columns])]
+        root = tiles[0] if len(tiles) == 1 else xp.concatenate(tiles, axis=1)
         if working_set.center:
             root -= times(weights / larger(total(weights), TINY), root.T)[:, None]
         root *= weights**0.5

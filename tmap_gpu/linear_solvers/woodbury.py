@@ -11,11 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import kernels
-from ..backend import TINY, add_to_diagonal, cholesky, costs, device_of, marked_columns, namespace, slices
+from ..backend import TINY, add_to_diagonal, cholesky, costs, device_of, namespace, slices
 from ..backend.arrays import Array, Coefficients, Mask, PerProblem, RowValues
 from ..backend.batch import ProblemSubset, any_problem
 from ..backend.per_problem import dot, fetch, larger, total
-from ..backend.products import weighted_gram
 from ..kernels.threads import threads_for
 from ..models.base import LowRankForm
 from .base import ACCURACY, KEPT_ENTRIES, DirectSolver
@@ -59,8 +58,10 @@ class Woodbury(DirectSolver):
         form, held = self.form, None if mask is None or guess is None else guess * ~mask
         unknown: Array = 1.0 if mask is None else mask
         rhs = (self.rhs if held is None else self.rhs - self.apply(held)) * unknown
-        inverse = unknown / self.diagonal
-        solver = _solver(_row_grams(form, form.subset.spread(inverse)), 1 / form.weights)
+        # In this unit D is the same for all problems, so their matrices differ by a few columns only.
+        inverse = unknown * form.unit / self.diagonal
+        matrices = form.working_set.row_grams(form.subset.spread(inverse))
+        solver = _solver(matrices, form.unit / form.weights)
         if (y := solver(self._times(inverse * rhs))) is None:
             return None
         if form.working_set.center and (for_ones := solver(namespace(y).ones(y.shape))) is not None:
@@ -76,13 +77,6 @@ class Woodbury(DirectSolver):
 
     def _transposed_times(self, y: RowValues) -> Coefficients:
         return self.form.subset.pick(self.form.working_set.rmatvec(y))[0]
-
-
-def _row_grams(form: LowRankForm, inverse: Coefficients) -> Array:
-    """B D^-1 B' for each problem, from the diagonals of D^-1 on the working set."""
-    used = marked_columns(inverse != 0)
-    columns = form.working_set.dense_columns(used if len(used) else namespace(used).arange(1))
-    return namespace(columns).stack([weighted_gram(columns[: len(used)], own[used], 0) for own in inverse])
 
 
 def _solver(matrices: Array, shifts: Array) -> Callable[[Array], Array | None]:

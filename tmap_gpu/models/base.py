@@ -66,6 +66,8 @@ class LowRankForm(NamedTuple):
     subset: CoordinateSubset
     weights: RowValues
     ridge: Coefficients | None
+    #: The greatest entry of the l2 term's ridge on the whole working set, if there is one.
+    unit: DevicePerProblem | None
 
 
 class Submatrices(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import TINY, add_to_diagonal, count, fetch_floats, fused, larger, total
+from ..backend import TINY, add_to_diagonal, count, fetch_floats, fused, larger, largest, total
 from ..backend.arrays import Array, Coefficients, Indices, Mask, PerProblem, RowValues
 from ..backend.batch import ALL, CoordinateSubset, ProblemSubset
 from ..losses.base import DataFit, Predictions
@@ -50,19 +50,18 @@ class ScaledColumns(NamedTuple):
 
 
 class LinearHessian(Hessian):
-    #: What is added to the diagonal, on the subset.
+    #: What is added to the diagonal, on the subset; and the ridge on the working set, while it is only that.
     ridge: Coefficients | None
+    _whole_ridge: Coefficients | None
 
     def __init__(
         self, working_set: WorkingSet, subset: CoordinateSubset, ridge: Coefficients | None, problems: int
     ) -> None:
         super().__init__(subset, problems)
-        self.working_set, (self.ridge,) = working_set, subset.pick(ridge)
-        #: Whether the diagonal is an l2 term's alone, and so positive.
-        self._has_l2 = ridge is not None
+        self.working_set, self._whole_ridge, (self.ridge,) = working_set, ridge, subset.pick(ridge)
 
     def add_diagonal(self, values: Coefficients) -> None:
-        self.ridge, self._has_l2 = values if self.ridge is None else self.ridge + values, False
+        self.ridge, self._whole_ridge = values if self.ridge is None else self.ridge + values, None
 
     def apply(self, v: Coefficients) -> Coefficients:
         product = self._data_product(v)
@@ -78,10 +77,11 @@ class LinearHessian(Hessian):
     def _low_rank_form(self, weights: Callable[[], RowValues | None]) -> LowRankForm | None:
         """`weights` gives D."""
         working_set, m = self.working_set, self.working_set.matrix.shape[0]
-        if not (self._has_l2 or working_set.grouping.grouped) or self.subset.size < WIDE * m:
+        if (self._whole_ridge is None and not working_set.grouping.grouped) or self.subset.size < WIDE * m:
             return None
         curvature = working_set.device.xp.ones((1, m)) if (found := weights()) is None else found
-        return LowRankForm(working_set, self.subset, curvature, self.ridge)
+        unit = None if self._whole_ridge is None else largest(self._whole_ridge)
+        return LowRankForm(working_set, self.subset, curvature, self.ridge, unit)
 
     def _positions(self, problem: int, entries: Indices | slice) -> Indices:
         positions = self.subset.positions

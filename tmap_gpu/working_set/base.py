@@ -19,6 +19,7 @@ from ..matrices.dense import GRAM_ROWS, DenseMatrix
 from .float32 import Float32Copy
 from .gpu_columns import GPUColumns
 from .grouping import Grouping
+from .row_grams import RowGrams
 from .sampling import sample_rows
 from .scaling import Scaler
 
@@ -63,7 +64,7 @@ class WorkingSet:
         self._stored: Matrix = matrix
         self._buffer: Array | None = None
         self._stored_mean: Array | None = None
-        self._float32 = Float32Copy(matrix.shape)
+        self._float32, self._row_grams = Float32Copy(matrix.shape), RowGrams()
         self._on_gpu: GPUColumns | None = None
         self._large_means = self._moderate = False
         self._product_cost = 0.0
@@ -102,7 +103,7 @@ class WorkingSet:
         `keep` moves columns only towards the front. `ridge_norm` is the norm of a column whose
         curvature equals that of the l2 term: one number, or one for each new column.
         """
-        self._on_gpu = None
+        self._row_grams, self._on_gpu = RowGrams(), None
         if keep is not None:
             self._compact(keep)
         kept, copied = len(self), None
@@ -262,10 +263,9 @@ class WorkingSet:
             grams *= scale[start:, None]
         return grams if grams.ndim == 3 else grams[None]
 
-    def dense_columns(self, positions: Indices) -> Array:
-        """A new array whose rows are these columns."""
-        tiles = [tile for _, tile in self.dense_tiles(positions)]
-        return tiles[0] if len(tiles) == 1 else self.device.xp.concatenate(tiles, axis=1)
+    def row_grams(self, weights: Coefficients) -> Array:
+        """B diag(weights) B' for each vector of weights."""
+        return self._row_grams.stack(self.dense_tiles, self.matrix.shape[0], weights)
 
     def product_cost(self, problems: int = 1, positions: Indices | None = None) -> float:
         """Of `normal_product`."""

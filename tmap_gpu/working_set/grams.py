@@ -147,7 +147,7 @@ class Grams:
         """`product` to float32's accuracy, which is enough for CG, if that is faster."""
         size, device = v.shape[1], self.device
         large = size**2 > device.overhead and self.count == 1 and self.working_set.rescale
-        if not large or device.is_gpu or device.has_kernels:
+        if not large or device.is_gpu:
             return self.product(v, index)
         if "float32" not in self.cache:
             unit, gram = self.working_set.mean_weight, self.buffer[0, :size, :size]

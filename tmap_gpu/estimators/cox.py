@@ -170,11 +170,8 @@ class Survival(OtherLoss):
         for name in ("strata_", "baseline_strata_", "baseline_times_"):
             self.__dict__.pop(name, None)
         if labels is not None:
-            self.strata_, self.baseline_strata_, self.baseline_times_ = (
-                labels,
-                baseline.strata,
-                baseline.times,
-            )
+            self.strata_, self.baseline_strata_ = labels, baseline.strata
+            self.baseline_times_ = baseline.times
 
 
 @dataclass(repr=False, eq=False)

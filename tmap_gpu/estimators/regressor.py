@@ -92,11 +92,8 @@ class Regressor(RegressorMixin, LinearEstimator):
         answers = job.solve(data, strength * l1_ratio, strength * (1 - l1_ratio), starts=starts)
         answers.warn("targets")
         numbers, pick = np.arange(data.size), 0 if data.size == 1 else slice(None)
-        coef, intercepts, exists = (
-            answers.full(numbers, np.float64 if relax else dtype),
-            answers.intercept,
-            True,
-        )
+        coef = answers.full(numbers, np.float64 if relax else dtype)
+        intercepts, exists = answers.intercept, True
         if relax:
             (columns, values), others, found = refit(job, data, answers, numbers)
             coef[:, columns] += relax * (values - coef[:, columns])

@@ -68,10 +68,10 @@ def trace(machine: Any, method: Callable[[], Any]) -> Trace:
         hidden.append(self._lines[0].nbytes)
         return multiply(self, vectors)
 
-    def gather(matrix: Any, index: Any, out: Any) -> None:
+    def gather(matrix: Any, index: Any, out: Any, entry: Any) -> None:
         per_entry = matrix.itemsize if matrix.strides[0] == matrix.itemsize else SECTOR
         hidden.extend((min(out.size * per_entry, matrix.nbytes), out.nbytes))
-        lines.gather_columns(matrix, index, out)
+        lines.gather_columns(matrix, index, out, entry)
 
     method()
     with (

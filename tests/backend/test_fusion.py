@@ -271,6 +271,7 @@ def test_nvrtc_compiles_every_kernel_that_we_define(gpu, machine):
     targets = problem[0][:, :30] @ np.random.default_rng(0).standard_normal((30, 40))
     gpu.solve(problem[0][:, :60], targets, 1.0, joint=True)
     gpu.solve(problem[0], survival.times(problem[0]), 0.1, loss="cox", options=tmap_gpu.Options(max_direct=0))
+    gpu.solve(*problem, "operator", gap_tol=1e-2)
     ours = {f: kernels for f, kernels in fusion.KERNELS.items() if f.__module__.startswith("tmap_gpu")}
     assert [function.__qualname__ for function, kernels in ours.items() if not any(kernels.values())] == []
     entrywise(*gpu.put(np.ones((2, 2, 3))), 3.0)

@@ -69,7 +69,7 @@ def separated(model: LinearModel, term: PenaltyTerm) -> PerProblem:
     Then nothing is left to fit, and no tolerance that is relative to the data term could ever be met.
     """
     (excess,) = fetch(model.summary.value - model.least_value)
-    if not any_problem(near := (excess < NEARLY_SEPARATED) & (model.lacks_ridge)):
+    if not any_problem(near := (excess < NEARLY_SEPARATED) & model.lacks_ridge):
         return np.False_
     least = fetch(model.least_value)[0]
     further = _value(model, term, model.x + FURTHER * model.x * _flat(model, term)) - least
@@ -101,7 +101,7 @@ def _escapes(
     model: LinearModel, term: PenaltyTerm, tested: PerProblem, least_move: float
 ) -> Iterator[tuple[int, Coefficients]]:
     """Each problem that is running away, with its direction."""
-    size, tested = len(model.x), tested & (model.lacks_ridge)
+    size, tested = len(model.x), tested & model.lacks_ridge
     if not (any_problem(tested) and model.x.size):
         return
     flat = _flat(model, term)

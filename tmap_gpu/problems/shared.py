@@ -79,10 +79,9 @@ class SharedState:
         norm = norm * stds[:, new].min(axis=0) if norm and stds is not None else norm
         if (weights := self.tasks.l2_weights) is not None and l2:
             # A group's columns must share their scale.
-            typical = self.settings.penalty.grouped
-            norm = (
-                norm * (fetch_floats(total(weights))[0] / weights.size if typical else weights[0, new]) ** 0.5
-            )
+            grouped = self.settings.penalty.grouped
+            weights = fetch_floats(total(weights))[0] / weights.size if grouped else weights[0, new]
+            norm = norm * weights**0.5
         self.working_set.resize(keep, new, norm)
 
     def admit(self, columns: Indices, l2: float) -> None:

@@ -208,9 +208,8 @@ def _along_path(
     penalty = cast(Capped, shared.settings.penalty)
     scale = to_host(gram.scale)
     caps = np.where(scale > 0, to_host(penalty.slopes(weights, whole).cap)[0], np.inf)
-    ridge = (to_host(stds)[0] * scale) ** 2 * (
-        1.0 if tasks.l2_weights is None else to_host(tasks.l2_weights)[0]
-    )
+    l2_weights = 1.0 if tasks.l2_weights is None else to_host(tasks.l2_weights)[0]
+    ridge = (to_host(stds)[0] * scale) ** 2 * l2_weights
     # The search makes its columns and rows dense, so it gains little from a matrix being sparse.
     product_cost = matrix.shape[0] * matrix.shape[1] if matrix.sparse else matrix.product_cost()
     may_give_up = len(gammas) == 1 and product_cost > COSTLY_PRODUCT * CPU.overhead

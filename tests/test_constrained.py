@@ -178,3 +178,10 @@ def test_random_problems(first):
     seeds = range(first, first + 30)
     found = [campaign.check_constrained(Backend(np, "cpu"), seed, extended=seed % 2)[0] for seed in seeds]
     assert found == ["converged"] * 30
+
+
+def test_a_loose_answer_that_happens_to_meet_the_limit_does_not_end_the_search(no_proposals):
+    # With these data a loose solve lands on the radius, and the exact one at its gamma just beyond.
+    A, b = (np.ldexp(np.round(256 * m) / 256, e) for m, e in map(np.frexp, reference.problem(60, 300)[:2]))
+    result = tmap_gpu.solve_constrained(A, b, radius=3.0)
+    assert result.converged and abs(result.x).sum() == pytest.approx(3.0, rel=1e-8)

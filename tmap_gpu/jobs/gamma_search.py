@@ -123,7 +123,8 @@ class GammaSearch:
     def _move_towards(self, gamma: float, step: float) -> Start:
         """Along the line through the last two answers, which is the path while the support stays the same."""
         x, earlier, last = self.problem.solution()[None], self._before, self.trial
-        if gamma != last.gamma:
+        # Across a step that is short beside the last answer's own error, a secant would measure that error.
+        if step * last.gamma * last.norm > last.gap or (earlier is None and step):
             self._before = last, x
         if earlier is None or earlier[0].gamma == self._top:
             return Start.FAR

@@ -7,7 +7,11 @@ their other tests can still be collected.
 
 import importlib
 import importlib.util
+import os
 import re
+
+# PyLops would import CuPy, and fail with the oldest that we allow, or with one that has no cuBLAS.
+os.environ["CUPY_PYLOPS"] = "0"
 
 PACKAGES = {
     "dask", "distributed", "glmnet", "hypothesis", "jax", "matplotlib", "pandas", "polars", "pyarrow",

@@ -20,8 +20,7 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 def run(folder, *arguments, importing_from=()):
     paths = os.pathsep.join(map(str, (ROOT, ROOT / "tests", *importing_from)))
-    # PyLops would load cuBLAS for the emulator's CuPy, which has none.
-    environment = os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "agg", "CUPY_PYLOPS": "0"}
+    environment = os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "agg"}
     return subprocess.run(
         [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
     )

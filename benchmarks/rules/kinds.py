@@ -190,6 +190,9 @@ KINDS: dict[str, Callable[[int], Job]] = {
     "text path": lambda s: call("solve_path", text(s), loss="logistic", min_ratio=0.03, n_gammas=50),
     "least-squares text path": lambda s: call("solve_path", text(s), min_ratio=0.03, n_gammas=50),
     "text CV": lambda s: call("LogisticRegressionCV", text(s), Cs=np.geomspace(0.1, 1, 4)),
+    "text CV, to a weak penalty": lambda s: call(
+        "LogisticRegressionCV", tuple(each[::3] for each in text(s)), Cs=np.geomspace(0.1, 100, 10)
+    ),
     "multinomial text": lambda s: one(topics(4000 + s, 20_000, 10), 0.02, loss="multinomial"),
     "multinomial path": partial(path, 500, 50, 0.5, "multinomial"),
     "logistic path": partial(path, 300, 1000, 0.5, "logistic"),

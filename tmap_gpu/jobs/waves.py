@@ -8,10 +8,15 @@ from functools import partial
 import numpy as np
 
 from ..algorithm.proposals import largest_system
+from ..backend.arrays import Indices
 from ..models.hessians import WIDE
 from ..problems.shared import SharedState
 from . import schedule, sizing
 from .starts import Batch, Starts
+
+# With more nonzeros, CG gains more from a lone problem's preconditioner than from sharing a sparse product,
+# if that product costs this many overheads.
+LONE_SUPPORT, COSTLY_PRODUCT = 700, 25
 
 
 def batches(starts: Starts) -> Iterator[Batch]:
@@ -27,10 +32,20 @@ def batches(starts: Starts) -> Iterator[Batch]:
         unpenalised = ((starts.answers.gammas[own] == 0) | (not shared.tasks.penalised)) & (l2s[own] == 0)
         # On a wide matrix, only those with a ridge can use Woodbury's identity.
         kinds = unpenalised + 2 * ((l2s[own] > 0) & (matrix.shape[1] >= WIDE * matrix.shape[0]))
+        size = 1 if _better_alone(starts, left, None if wave.is_stretch else right) else most
         for (waiting,) in ((kinds == kind).nonzero() for kind in range(3)):
             while len(waiting):
-                chosen, waiting = np.split(waiting, [sizing.even_share(len(waiting), most)])
+                chosen, waiting = np.split(waiting, [sizing.even_share(len(waiting), size)])
                 yield Batch(*(None if each is None else each[chosen] for each in problems))
+
+
+def _better_alone(starts: Starts, left: Indices | None, right: Indices | None) -> bool:
+    """Whether a wave's problems, which lie beyond or between these solved ones, should go one by one."""
+    matrix, nonzeros = starts.shared.matrix, starts.answers.nonzeros
+    if left is None or not matrix.sparse or starts.shared.settings.loss.quadratic:
+        return False
+    support = schedule.COARSE_FACTOR * nonzeros[left].max() if right is None else nonzeros[right].max()
+    return support > LONE_SUPPORT and matrix.product_cost() > COSTLY_PRODUCT * matrix.device.overhead
 
 
 def _schedule(starts: Starts, most: int) -> Iterator[schedule.Wave]:

@@ -23,8 +23,8 @@ STEADY_RATE = 0.5
 
 class CGHistory:
     def __init__(self) -> None:
-        #: The steps that CG last took, or several times as many if it gave up.
-        self._steps = FEWEST_STEPS
+        #: The steps that CG last took, and whether in this round it then gave up.
+        self._steps, self._gave_up = FEWEST_STEPS, False
         #: Steps since the residual last halved. They add up, so that many short solves lead to factoring too.
         self._since_progress = 0
         self.lbfgs = LBFGS()
@@ -36,14 +36,14 @@ class CGHistory:
         self._rate = math.inf
 
     def restart(self) -> None:
-        self._since_progress, self._misled = 0, False
+        self._since_progress, self._misled, self._gave_up = 0, False, False
 
     def note_progress(self) -> None:
         self._since_progress = 0
 
     def note_cg(self, steps: int, *, gave_up: bool) -> None:
         self._since_progress += steps
-        self._steps = max(FEWEST_STEPS, self._since_progress) * (4 if gave_up else 1)
+        self._steps, self._gave_up = max(FEWEST_STEPS, self._since_progress), gave_up
 
     def note_outcome(self, rate: float, *, misled: bool) -> None:
         self._rate, self._misled = rate, self._misled or misled
@@ -62,4 +62,5 @@ class CGHistory:
         return self._steps >= SAMPLING_STEPS and not self._misled
 
     def expected_steps(self, in_batch: bool) -> float:
-        return max(self._steps, BATCH_STEPS * in_batch, PARALLEL_STEPS * self.many_parallel)
+        recent = self._steps * (4 if self._gave_up else 1)
+        return max(recent, BATCH_STEPS * in_batch, PARALLEL_STEPS * self.many_parallel)

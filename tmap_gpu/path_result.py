@@ -70,9 +70,8 @@ class PathResult:
         (m, n), x = source.shape, self.x.astype(np.result_type(self.x.dtype, np.float64))
         if n * math.prod(outputs) != x.shape[1]:
             raise ValueError(f"A has {n} columns, but the solutions have {x.shape[1] // math.prod(outputs)}")
-        if (
-            source.kind == "operator"
-        ):  # It cannot say where it lives, so it is taken to be where the solve was.
+        if source.kind == "operator":
+            # It cannot say where it lives, so it is taken to be where the solve was.
             source = replace(source, home=choose_device(self.device, CPU))
         with working_on(device := source.home, source):
             shifts = self._offset(offset, m, device)

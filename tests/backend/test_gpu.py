@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from tmap_gpu.__main__ import main
-from tmap_gpu.backend import CPU, GPU, dense_rows, is_canonical
+from tmap_gpu.backend import CPU, GPU
+from tmap_gpu.backend.compressed import dense_rows, is_canonical
 from tmap_gpu.estimators import Lasso, LassoCV
 from tmap_gpu.matrices import sparse
 from tmap_gpu.matrices.dense import DenseMatrix

@@ -25,7 +25,7 @@ from .stopping import Goal, Tolerance
 
 # The iteration aims this far inside the tolerance, so that the certificate seldom fails.
 MARGIN = np.float64(0.5)
-# Rounds that may pass with no progress before a problem ending as stalled.
+# Rounds that may pass with no progress before a problem ends as stalled.
 IDLE_ROUNDS = 2
 
 

@@ -5,7 +5,6 @@ array only if the caller has imported CuPy, so recognising one needs no import.
 """
 
 from .cholesky import cholesky, inverse_factor
-from .compressed import dense_rows, entry_columns, is_canonical, marked_canonical, with_values
 from .device import (
     CPU,
     GPU,
@@ -28,7 +27,6 @@ from .joining import joined
 from .labels import Labels
 from .linalg import (
     add_to_diagonal,
-    column_squares,
     fill_holes,
     identity_outside,
     least_by_label,
@@ -39,7 +37,6 @@ from .linalg import (
     top,
 )
 from .per_problem import (
-    NUMBERS,
     all_entries,
     any_entry,
     choose,
@@ -55,7 +52,7 @@ from .per_problem import (
     smaller,
     total,
 )
-from .products import compiled_times, kernels_can_read, times, times_own_matrix, weighted_gram
+from .products import kernels_can_read, times, times_own_matrix, weighted_gram
 from .scans import RunningSumsInSegments, running, running_sums
 from .segments import Segments
-from .tensors import TensorOperator, from_dlpack, takes_tensors
+from .tensors import from_dlpack

@@ -84,7 +84,7 @@ def proposals_on_all_columns(entries: int, problems: int, tasks: int) -> float:
 
 
 def radial_in_stack(columns: int, outputs: int) -> float:
-    """The same as one of a stack, which the library solves at a lower speed."""
+    """A system that is reduced to its groups' norms as one of a stack, which the library solves slowly."""
     return columns * ((columns + outputs) * (columns / 3 + 60) + 100 * outputs)
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..backend import HUGE, TINY, dot, fused, largest, namespace, peak, safe_norm
 from ..backend.arrays import Array, Coefficients, DevicePerProblem, Indices, Mask, PerProblem
 from ..penalties.bounds import Bounds
@@ -70,6 +72,8 @@ def excess_over(
 ) -> tuple[DevicePerProblem, DevicePerProblem]:
     """The strongest score, and the norm of the gradient's excess over its thresholds."""
     xp, strongest = namespace(scores), largest(scores)
+    if xp is np and np.all(strongest <= gamma):
+        return strongest, np.zeros_like(strongest)[()]
     beyond = xp.maximum(scores - gamma, 0.0)
     if weights is not None:
         return strongest, safe_norm(beyond * xp.minimum(weights, HUGE))

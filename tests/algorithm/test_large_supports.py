@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 
 import tmap_gpu
 from benchmarks.problems import synthetic_text
+from tmap_gpu.jobs import waves
 from tmap_gpu.linear_solvers import woodbury
+from tmap_gpu.linear_solvers.history import CGHistory
 from tmap_gpu.linear_solvers.updated import UpdatedFactors
 from tmap_gpu.matrices.base import Columns, Matrix
 from tmap_gpu.matrices.sparse import SparseMatrix
@@ -97,3 +99,27 @@ def test_later_iterations_share_a_factor(needs_kernels, no_proposals, monkeypatc
     assert len(set(used)) < len(used) / 2
     for gamma, x in list(zip(path.gammas, path.x.toarray(), strict=True))[1::7]:
         assert not oracle.wrong_coordinates(A, b, gamma, x)
+
+
+def test_a_sparse_path_goes_one_by_one_once_its_support_is_large(monkeypatch):
+    monkeypatch.setattr(waves, "LONE_SUPPORT", 250)
+    monkeypatch.setattr(waves, "COSTLY_PRODUCT", 0)
+    made, original = [], waves.batches
+    monkeypatch.setattr(waves, "batches", lambda starts: (made.append(b) or b for b in original(starts)))
+    case = synthetic_text(1000, 5000, 20)
+    path = tmap_gpu.solve_path(case.A, case.b, loss="logistic", n_gammas=30, min_ratio=0.01)
+    nonzeros = np.diff(path.x.indptr)
+    shared = np.concatenate([batch.numbers for batch in made if len(batch.numbers) > 1])
+    assert nonzeros[shared].max() <= 250 < nonzeros[-5:].min()
+    A = case.A.toarray()
+    for gamma, x in zip(path.gammas[-3:], path.x.toarray()[-3:], strict=True):
+        assert not oracle.wrong_coordinates(A, case.b, gamma, x, 0.0, loss="logistic")
+
+
+def test_cg_that_gave_up_is_priced_as_slow_for_that_round_only():
+    gave_up, finished = CGHistory(), CGHistory()
+    gave_up.note_cg(50, gave_up=True)
+    finished.note_cg(50, gave_up=False)
+    assert gave_up.expected_steps(False) > finished.expected_steps(False)
+    gave_up.restart()
+    assert gave_up.expected_steps(False) == finished.expected_steps(False)

@@ -95,6 +95,14 @@ def jobs(tables: list[Path], *, full: bool) -> Iterator[Job]:
         )
 
 
+def multi_task_jobs() -> Iterator[Job]:
+    from sklearn.datasets import make_regression
+
+    for m, n in ((300, 30), (50, 200)):
+        X, y = make_regression(m, n, n_informative=m // 10, n_targets=5, noise=10, random_state=1)
+        yield Job("MultiTaskLassoCV random", lambda module: module.MultiTaskLassoCV(), X, y)
+
+
 def _label(suite: str, name: str, X: Any, method: str) -> Row:
     case = f"{name} {X.shape[0]}x{X.shape[1]}"
     return {"suite": suite, "case": case, "seed": 0, "method": method, "tolerance": GAP}
@@ -106,7 +114,7 @@ def _seconds(runner: Runner, function: Callable[[], Any]) -> float:
     return runner.best(function, runner.timed(function)[0])
 
 
-def at_defaults(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
+def at_defaults(runner: Runner, chosen: Iterator[Job], suite: str = "everyday") -> Iterator[Row]:
     """Each library at its own default tolerance, which for scikit-learn is 1e-4."""
     from sklearn import linear_model
 
@@ -114,11 +122,11 @@ def at_defaults(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:
 
     for name, make, X, y in chosen:
         ours = make(estimators).set_params(device=str(runner.device))
-        yield _label("everyday", name, X, OURS) | {"seconds": _seconds(runner, partial(ours.fit, X, y))}
+        yield _label(suite, name, X, OURS) | {"seconds": _seconds(runner, partial(ours.fit, X, y))}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             seconds = _seconds(runner, partial(make(linear_model).fit, X, y))
-        yield _label("everyday", name, X, "scikit-learn") | {"seconds": seconds}
+        yield _label(suite, name, X, "scikit-learn") | {"seconds": seconds}
 
 
 def against_glmnet(runner: Runner, chosen: Iterator[Job]) -> Iterator[Row]:

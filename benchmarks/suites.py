@@ -191,6 +191,7 @@ SUITES: dict[str, Callable[[Plan], Iterator[Row]]] = {
     "multitask": lambda plan: groups.against_scikit_learn(
         plan.runner, groups.multi_task_cases(full=plan.full)
     ),
+    "multitaskcv": lambda plan: everyday.at_defaults(plan.runner, everyday.multi_task_jobs(), "multitaskcv"),
     "fourier": lambda plan: groups.against_fista(plan.runner, groups.fourier_cases(full=plan.full)),
     "cox": lambda plan: survival.solves(plan.runner, survival.cases(full=plan.full)),
     "coxpath": lambda plan: survival.paths(plan.runner, survival.cases(full=plan.full, ties=False)),

@@ -55,11 +55,11 @@ def _headline(rows: list[Row], folder: Path) -> None:
     }
     if not (jobs or any(large.values())):
         return
-    figure = _figure(11, 5)
+    figure = _figure(12, 5)
     axes = figure.subplot_mosaic([[title, "jobs"] for title in large], width_ratios=[2, 3])
     for title, found in large.items():
         _bars(axes[title], {name: ratio for name, ratio in found.items() if name != OURS})
-        axes[title].set(title=f"One solve: {title}", xlabel="their time over ours, to a residual of 1e-10")
+        axes[title].set(title=f"One solve: {title}", xlabel="their time over ours, to 1e-10")
     _bars(axes["jobs"], jobs)
     axes["jobs"].set(title="Everyday jobs", xlabel="scikit-learn's time at its 1e-4, over ours at 1e-8")
     figure.savefig(folder / "headline.png", dpi=90)

@@ -154,7 +154,9 @@ def half_deviance(z, b, p):
 def count_deviance(z, b, theta):
     """Half the negative binomial's."""
     z, b = np.asarray(z, np.longdouble), np.asarray(b, np.longdouble)
-    return b * (np.log(b + (b == 0)) - z) + (b + theta) * np.log1p((np.exp(z) - b) / (b + theta))
+    ratio = (np.exp(z) + theta) / (b + theta)
+    log_ratio = np.where(ratio < 0.5, np.log(ratio), np.log1p((np.exp(z) - b) / (b + theta)))
+    return b * (np.log(b + (b == 0)) - z) + (b + theta) * log_ratio
 
 
 def violation(

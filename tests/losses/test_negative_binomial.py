@@ -51,6 +51,13 @@ def test_a_rows_gap_is_that_of_the_conjugate(z, b, shrink):
     assert NegativeBinomial(1.5).fenchel_gap(np.array([z]), shrink, np.array([b])) == pytest.approx(expected)
 
 
+def test_a_huge_count_keeps_its_digits():
+    # From decimal arithmetic with 60 digits.
+    exact, z, b = pytest.approx(7045810941.7846365, rel=1e-13), np.array([0.01]), np.array([3.9e10])
+    assert NegativeBinomial(0.2).value(z, b)[0] == exact
+    assert float(reference.count_deviance(z, b, 0.2)[0]) == exact
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="theta must be positive"):
         NegativeBinomial(0)
